@@ -1,0 +1,55 @@
+PYTHON ?= python3
+VENV := .venv
+BIN := $(VENV)/bin
+PROTOS := $(wildcard proto/exchanged/v1/*.proto)
+
+# $(call protoc,DIR) writes the Python code for proto/ below DIR.
+protoc = PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python -m grpc_tools.protoc -Iproto \
+	--python_out=$(1) --mypy_out=quiet:$(1) $(PROTOS) && \
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python -m grpc_tools.protoc -Iproto \
+	--grpc_python_out=$(1) --mypy_grpc_out=quiet:$(1) $(shell grep -l '^service' $(PROTOS))
+
+.PHONY: run install test interop lint generate bench clean
+
+run: $(VENV)/.runtime  ## Start the broker; flags go in ARGS
+	exec $(BIN)/exchanged serve $(ARGS)
+
+install: $(VENV)/.runtime  ## Set up .venv without starting anything
+
+test: $(VENV)/.dev  ## The tests that need only Python
+	$(BIN)/pytest --ignore=tests/interop $(ARGS)
+
+interop: $(VENV)/.dev  ## The tests that need the packages in ops/debian-packages.txt
+	$(BIN)/pytest tests/interop $(ARGS)
+
+lint: $(VENV)/.dev  ## Style, types, the API's rules, and whether generated code is current
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/buf lint proto
+	$(BIN)/buf format --diff --exit-code proto
+	rm -rf build/generated && mkdir -p build/generated
+	$(call protoc,build/generated)
+	diff -r -x __pycache__ -x __init__.py build/generated/exchanged/v1 exchanged/v1
+
+generate: $(VENV)/.dev  ## Rewrite exchanged/v1 from proto/
+	rm -f exchanged/v1/*_pb2*
+	$(call protoc,.)
+
+bench: $(VENV)/.dev  ## Measure beside RabbitMQ; needs ops/debian-packages.txt
+	$(BIN)/python -m ops.bench $(ARGS)
+
+clean:  ## Remove what make built; the broker's data stays
+	rm -rf $(VENV) build dist
+
+$(BIN)/pip:
+	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("exchanged needs Python 3.11 or later: try make PYTHON=python3.11")'
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.runtime: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable .
+	touch $@
+
+$(VENV)/.dev: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable '.[dev]'
+	touch $@ $(VENV)/.runtime
