@@ -1,0 +1,1 @@
+"""What runs beside the broker and is not installed with it."""

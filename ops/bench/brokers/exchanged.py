@@ -1,0 +1,53 @@
+"""Runs this checkout's daemon with its default settings."""
+
+import os
+import platform
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib.metadata import version
+from pathlib import Path
+
+import grpc
+from grpc_health.v1.health_pb2 import HealthCheckRequest, HealthCheckResponse
+from grpc_health.v1.health_pb2_grpc import HealthStub
+
+from ops.bench.broker import Broker
+from ops.bench.servers import LOOPBACK, accepts, free_ports, running
+
+
+@contextmanager
+def _serve(directory: Path) -> Iterator[str]:
+    port, metrics_port = free_ports(2)
+    command = [sys.executable, "-m", "exchanged.cli", "serve", f"--data-dir={directory / 'data'}"]
+    command += [f"--listen={LOOPBACK}:{port}", f"--metrics-listen={LOOPBACK}:{metrics_port}"]
+    env = {name: value for name, value in os.environ.items() if not name.startswith("EXCHANGED_")}
+    with running(command, env, directory / "exchanged.log", lambda: _serving(port)):
+        yield f"{LOOPBACK}:{port}"
+
+
+def _serving(port: int) -> bool:
+    if not accepts(port):
+        return False
+    with grpc.insecure_channel(f"{LOOPBACK}:{port}", [("grpc.enable_http_proxy", 0)]) as channel:
+        check = HealthStub(channel).Check  # type: ignore[attr-defined]  # missing in the stubs
+        try:
+            answer = check(HealthCheckRequest(), timeout=1)
+        except grpc.RpcError:
+            return False
+    return bool(answer.status == HealthCheckResponse.SERVING)
+
+
+def _version() -> str:
+    libraries = ", ".join(f"{name} {version(name)}" for name in ("grpcio", "protobuf", "lmdb"))
+    return f"{version('exchanged')} on Python {platform.python_version()}, {libraries}"
+
+
+EXCHANGED = Broker(
+    name="exchanged",
+    driver="exchanged",
+    setups={"exchanged": {}},
+    packages=(),
+    serve=_serve,
+    version=_version,
+)

@@ -1,0 +1,66 @@
+// Command load measures one run of one workload against one broker. It reads a job as JSON on
+// standard input and writes the result as JSON on standard output.
+package main
+
+import (
+	"encoding/json"
+	"fmt"
+	"os"
+	"runtime/debug"
+)
+
+// A workload has the fields of Workload in workloads.py, which explains them.
+type workload struct {
+	Name        string `json:"name"`
+	BodyBytes   int    `json:"body_bytes"`
+	RoutingKeys int    `json:"routing_keys"`
+	InFlight    int    `json:"in_flight"`
+	Prefetch    int    `json:"prefetch"`
+	Batch       int    `json:"batch"`
+}
+
+type job struct {
+	Driver   string            `json:"driver"`
+	Address  string            `json:"address"`
+	Options  map[string]string `json:"options"`
+	Messages int               `json:"messages"`
+	Workload workload          `json:"workload"`
+}
+
+type result struct {
+	Seconds    float64 `json:"seconds"`
+	CPUSeconds float64 `json:"cpu_seconds"`
+	Confirmed  int     `json:"confirmed"`
+	Delivered  int     `json:"delivered"`
+}
+
+func main() {
+	// The live heap is tiny, so by default the collector runs all the time, on the broker's cores.
+	debug.SetGCPercent(1000)
+	if err := runJob(); err != nil {
+		fmt.Fprintln(os.Stderr, err)
+		os.Exit(1)
+	}
+}
+
+func runJob() error {
+	var j job
+	decoder := json.NewDecoder(os.Stdin)
+	decoder.DisallowUnknownFields()
+	if err := decoder.Decode(&j); err != nil {
+		return fmt.Errorf("reading the job: %w", err)
+	}
+	connect, known := drivers[j.Driver]
+	if !known {
+		return fmt.Errorf("there is no driver named %q", j.Driver)
+	}
+	d, err := connect(j.Address, j.Options)
+	if err != nil {
+		return fmt.Errorf("connecting: %w", err)
+	}
+	r, err := measure(d, j.Workload, j.Messages)
+	if err != nil {
+		return err
+	}
+	return json.NewEncoder(os.Stdout).Encode(r)
+}

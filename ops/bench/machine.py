@@ -1,0 +1,25 @@
+"""Describes the hardware that a figure was measured on."""
+
+import os
+import platform
+import re
+import subprocess
+from pathlib import Path
+
+
+def hardware() -> str:
+    model = re.search(r"^model name\s*: (.+)", Path("/proc/cpuinfo").read_text(), re.MULTILINE)
+    memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    return (
+        f"{len(os.sched_getaffinity(0))} cores of {model[1] if model else platform.machine()}, "
+        f"{memory / 2**30:.0f} GiB, {platform.system()} {platform.release()}"
+    )
+
+
+def storage(directory: Path) -> str:
+    query = ["findmnt", "--noheadings", "--output=FSTYPE", f"--target={directory}"]
+    # Of mounts that lie on top of each other, the last is the one in use.
+    kind = subprocess.check_output(query, text=True).split()[-1]
+    if kind in ("tmpfs", "ramfs"):
+        return f"{kind}, NOT A DISK: fsync costs nothing here. Give --scratch a directory on a disk"
+    return kind
