@@ -1,0 +1,160 @@
+"""`AsyncClient`: the one implementation, and the life of its publisher and its consumers."""
+
+import asyncio
+import os
+from collections.abc import Iterable
+from datetime import timedelta
+from types import TracebackType
+from typing import Self, Unpack
+
+from exchanged.client._address import Address
+from exchanged.client._confirmations import AsyncConfirmation
+from exchanged.client._connection import Connection
+from exchanged.client._consumers import AsyncConsumer
+from exchanged.client._errors import ClientClosed
+from exchanged.client._messages import Message, Properties, Receipt, encode, read_receipt
+from exchanged.client._publisher import Publisher
+from exchanged.client._subscription import Subscription
+from exchanged.client._topology_calls import TopologyCalls
+from exchanged.client._waiting import close_after, seconds
+from exchanged.v1 import messaging_pb2
+
+DEFAULT_SERVER = "127.0.0.1:7672"
+DEFAULT_TIMEOUT = 30.0
+DEFAULT_PREFETCH = 100
+
+_MAX_PREFETCH = 65_535
+
+
+class AsyncClient(TopologyCalls):
+    """A client of one virtual host, for one event loop. It connects at first use.
+
+    `server` is HOST:PORT, by default $EXCHANGED_SERVER or 127.0.0.1:7672. `vhost` is by default
+    $EXCHANGED_VHOST or "/". `timeout`, in seconds or as a timedelta, is how long anything waits
+    for a daemon that is away or silent.
+    """
+
+    def __init__(
+        self,
+        server: str | None = None,
+        *,
+        vhost: str | None = None,
+        timeout: float | timedelta = DEFAULT_TIMEOUT,
+    ) -> None:
+        if server is None:
+            server = os.environ.get("EXCHANGED_SERVER") or DEFAULT_SERVER
+        if vhost is None:
+            vhost = os.environ.get("EXCHANGED_VHOST") or "/"
+        # Found later, a name that is no UTF-8 would fail in a task that no caller is watching.
+        vhost.encode()
+        self._connection = Connection(Address(server), vhost, seconds("timeout", timeout))
+        self._publisher: Publisher | None = None
+        self._subscriptions: set[Subscription] = set()
+        self._closing = False
+
+    async def wait_ready(self, *, timeout: float | timedelta | None = None) -> None:
+        """Waits until the daemon is serving, or raises Unavailable. No other call needs it."""
+        limit = self._connection.timeout if timeout is None else seconds("timeout", timeout)
+        await self._connection.wait_ready(limit)
+
+    async def publish(
+        self, exchange: str, routing_key: str, body: bytes = b"", **properties: Unpack[Properties]
+    ) -> Receipt:
+        """Publishes one message, and waits until it is on disk.
+
+        The properties are `headers`, `delay`, `message_id`, `content_type`, `correlation_id`
+        and `reply_to`.
+        """
+        message = encode(exchange, routing_key, body, **properties)
+        publisher = self._start_publisher()
+        batch, index = publisher.submit(message, awaited=True)
+        await batch.done.wait()
+        return publisher.outbox.result(batch, index)
+
+    async def publish_nowait(
+        self, exchange: str, routing_key: str, body: bytes = b"", **properties: Unpack[Properties]
+    ) -> AsyncConfirmation:
+        """Publishes without waiting for the confirm. It waits only while much is unconfirmed."""
+        message = encode(exchange, routing_key, body, **properties)
+        publisher = self._start_publisher()
+        batch, index = publisher.submit(message, awaited=False)
+        if congestion := publisher.outbox.congestion():
+            await congestion.wait()
+        return AsyncConfirmation(publisher.outbox, batch, index)
+
+    async def flush(self) -> None:
+        """Waits for every publish so far, then raises the first failure that nobody looked at."""
+        publisher = self._start_publisher()
+        await publisher.drain()
+        publisher.outbox.raise_unseen()
+
+    async def publish_batch(self, messages: Iterable[Message]) -> list[Receipt]:
+        """Stores all of the messages, after every earlier publish; or raises and stores none."""
+        request = messaging_pb2.PublishRequest(
+            vhost=self._connection.vhost, messages=[encode(**vars(each)) for each in messages]
+        )
+        await self._start_publisher().drain()
+        confirm = await self._connection.call(self._connection.messaging.Publish, request)
+        return [read_receipt(confirm, index) for index in range(len(request.messages))]
+
+    def consume(
+        self,
+        queue: str,
+        *,
+        prefetch: int = DEFAULT_PREFETCH,
+        limit: int | None = None,
+        idle_timeout: float | timedelta | None = None,
+    ) -> AsyncConsumer:
+        """Subscribes to a queue, holding at most `prefetch` unsettled deliveries.
+
+        The iteration ends after `limit` deliveries, or when none has come for `idle_timeout`.
+        """
+        if not 1 <= prefetch <= _MAX_PREFETCH:
+            raise ValueError(f"prefetch must be from 1 to {_MAX_PREFETCH:,}, not {prefetch}")
+        if limit is not None and limit < 1:
+            raise ValueError(f"limit must be at least 1, not {limit}")
+        idle = None if idle_timeout is None else seconds("idle_timeout", idle_timeout)
+        self._require_open()
+        subscription = Subscription(self._connection, queue, prefetch, limit, idle)
+        self._subscriptions.add(subscription)
+        subscription.task.add_done_callback(lambda _: self._subscriptions.discard(subscription))
+        return AsyncConsumer(subscription)
+
+    async def close(self) -> None:
+        """Flushes, closes the consumers and disconnects. Raises what any of that raises."""
+        await self._close(None)
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(
+        self,
+        kind: type[BaseException] | None,
+        error: BaseException | None,
+        traceback: TracebackType | None,
+    ) -> None:
+        await close_after(error, self._close)
+
+    async def _close(self, grace: float | None) -> None:
+        self._closing = True
+        closing = [subscription.close(grace) for subscription in self._subscriptions]
+        if self._publisher:
+            closing.insert(0, self._publisher.close(grace))
+        try:
+            results = await asyncio.gather(*closing, return_exceptions=True)
+        finally:
+            await self._connection.close()
+        for result in results:
+            if result is not None:
+                raise result
+
+    def _start_publisher(self) -> Publisher:
+        self._require_open()
+        if self._publisher is None:
+            self._publisher = Publisher(self._connection)
+        return self._publisher
+
+    def _require_open(self) -> None:
+        if self._closing:
+            raise ClientClosed("the client is closed")
+        self._connection.require_usable()

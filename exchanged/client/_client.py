@@ -1,0 +1,136 @@
+"""`Client`: an `AsyncClient` on the background thread, behind methods that block."""
+
+import functools
+import weakref
+from collections.abc import Callable, Coroutine, Iterable
+from datetime import timedelta
+from types import TracebackType
+from typing import Any, Concatenate, ParamSpec, Self, TypeVar, Unpack
+
+from exchanged.client._async_client import DEFAULT_PREFETCH, DEFAULT_TIMEOUT, AsyncClient
+from exchanged.client._background import background
+from exchanged.client._confirmations import Confirmation
+from exchanged.client._consumers import AsyncConsumer, Consumer
+from exchanged.client._messages import Message, Properties, Receipt, encode
+from exchanged.client._publisher import Publisher
+
+_P = ParamSpec("_P")
+_T = TypeVar("_T")
+
+
+def _blocking(
+    method: Callable[Concatenate[AsyncClient, _P], Coroutine[Any, Any, _T]],
+) -> Callable[Concatenate["Client", _P], _T]:
+    @functools.wraps(method)
+    def call(self: "Client", /, *args: _P.args, **kwargs: _P.kwargs) -> _T:
+        return self._background.run(method(self._client, *args, **kwargs))
+
+    return call
+
+
+class Client:
+    """A client of one virtual host, which threads may share. It connects at first use.
+
+    `server` is HOST:PORT, by default $EXCHANGED_SERVER or 127.0.0.1:7672. `vhost` is by default
+    $EXCHANGED_VHOST or "/". `timeout`, in seconds or as a timedelta, is how long anything waits
+    for a daemon that is away or silent.
+    """
+
+    def __init__(
+        self,
+        server: str | None = None,
+        *,
+        vhost: str | None = None,
+        timeout: float | timedelta = DEFAULT_TIMEOUT,
+    ) -> None:
+        client = self._client = AsyncClient(server, vhost=vhost, timeout=timeout)
+
+        async def start() -> Publisher:
+            return client._start_publisher()
+
+        self._background = background()
+        self._publisher = self._background.run(start())
+        self._background.close_at_exit(client._close)
+        weakref.finalize(self, self._background.close_soon, client._close).atexit = False
+
+    wait_ready = _blocking(AsyncClient.wait_ready)
+    declare_vhost = _blocking(AsyncClient.declare_vhost)
+    list_vhosts = _blocking(AsyncClient.list_vhosts)
+    delete_vhost = _blocking(AsyncClient.delete_vhost)
+    declare_exchange = _blocking(AsyncClient.declare_exchange)
+    get_exchange = _blocking(AsyncClient.get_exchange)
+    list_exchanges = _blocking(AsyncClient.list_exchanges)
+    delete_exchange = _blocking(AsyncClient.delete_exchange)
+    declare_queue = _blocking(AsyncClient.declare_queue)
+    get_queue = _blocking(AsyncClient.get_queue)
+    list_queues = _blocking(AsyncClient.list_queues)
+    purge_queue = _blocking(AsyncClient.purge_queue)
+    delete_queue = _blocking(AsyncClient.delete_queue)
+    bind = _blocking(AsyncClient.bind)
+    unbind = _blocking(AsyncClient.unbind)
+    list_bindings = _blocking(AsyncClient.list_bindings)
+    flush = _blocking(AsyncClient.flush)
+    close = _blocking(AsyncClient.close)
+
+    # Publishing goes straight to the outbox: a hop to the other thread is paid per batch.
+
+    def publish(
+        self, exchange: str, routing_key: str, body: bytes = b"", **properties: Unpack[Properties]
+    ) -> Receipt:
+        """Publishes one message, and waits until it is on disk.
+
+        The properties are `headers`, `delay`, `message_id`, `content_type`, `correlation_id`
+        and `reply_to`.
+        """
+        self._background.require_alive()
+        message = encode(exchange, routing_key, body, **properties)
+        batch, index = self._publisher.submit(message, awaited=True)
+        batch.done.block()
+        return self._publisher.outbox.result(batch, index)
+
+    def publish_nowait(
+        self, exchange: str, routing_key: str, body: bytes = b"", **properties: Unpack[Properties]
+    ) -> Confirmation:
+        """Publishes without waiting for the confirm. It blocks only while much is unconfirmed."""
+        self._background.require_alive()
+        message = encode(exchange, routing_key, body, **properties)
+        batch, index = self._publisher.submit(message, awaited=False)
+        if congestion := self._publisher.outbox.congestion():
+            congestion.block()
+        return Confirmation(self._publisher.outbox, batch, index)
+
+    def publish_batch(self, messages: Iterable[Message]) -> list[Receipt]:
+        """Stores all of the messages, after every earlier publish; or raises and stores none."""
+        # The caller's generator may block, or use this client: it must not run on the loop.
+        return self._background.run(self._client.publish_batch(list(messages)))
+
+    def consume(
+        self,
+        queue: str,
+        *,
+        prefetch: int = DEFAULT_PREFETCH,
+        limit: int | None = None,
+        idle_timeout: float | timedelta | None = None,
+    ) -> Consumer:
+        """Subscribes to a queue, holding at most `prefetch` unsettled deliveries.
+
+        The iteration ends after `limit` deliveries, or when none has come for `idle_timeout`.
+        """
+
+        async def subscribe() -> AsyncConsumer:
+            return await self._client.consume(
+                queue, prefetch=prefetch, limit=limit, idle_timeout=idle_timeout
+            ).__aenter__()
+
+        return Consumer(self._background.run(subscribe()), self._background, self)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(
+        self,
+        kind: type[BaseException] | None,
+        error: BaseException | None,
+        traceback: TracebackType | None,
+    ) -> None:
+        self._background.run(self._client.__aexit__(kind, error, traceback))

@@ -1,0 +1,180 @@
+"""Calls and streams to one virtual host: their time limits, and which are tried again."""
+
+import asyncio
+import contextlib
+import logging
+from collections.abc import Awaitable, Callable
+from functools import cached_property
+from typing import Generic, TypeVar
+
+import grpc
+from grpc_health.v1 import health_pb2
+
+from exchanged.client._address import Address
+from exchanged.client._errors import (
+    ClientClosed,
+    DeadlineExceeded,
+    ExchangedError,
+    Unavailable,
+    from_rpc_error,
+)
+from exchanged.client._waiting import backoff
+from exchanged.v1 import messaging_pb2_grpc, topology_pb2_grpc
+
+Request = TypeVar("Request")
+Response = TypeVar("Response")
+
+log = logging.getLogger("exchanged.client")
+
+
+class Connection:
+    """Opens its channel at first use, so it can be made where no event loop runs."""
+
+    def __init__(self, address: Address, vhost: str, timeout: float) -> None:
+        self.address = address
+        self.vhost = vhost
+        self.timeout = timeout
+        self._open_channel: grpc.aio.Channel | None = None
+        self._loop: asyncio.AbstractEventLoop | None = None
+        self._closed = False
+
+    @cached_property
+    def topology(self) -> "topology_pb2_grpc.TopologyServiceAsyncStub":
+        return topology_pb2_grpc.TopologyServiceStub(self._channel())
+
+    @cached_property
+    def messaging(self) -> "messaging_pb2_grpc.MessagingServiceAsyncStub":
+        return messaging_pb2_grpc.MessagingServiceStub(self._channel())
+
+    def _channel(self) -> grpc.aio.Channel:
+        self.require_usable()
+        if self._open_channel is None:
+            self._open_channel = self.address.open_channel()
+        return self._open_channel
+
+    def require_usable(self) -> None:
+        if self._closed:
+            raise ClientClosed("the client is closed")
+        loop = asyncio.get_running_loop()
+        if self._loop is None:
+            self._loop = loop
+        elif self._loop is not loop:
+            raise RuntimeError("an AsyncClient works only in the event loop that first used it")
+
+    async def call(
+        self, method: Callable[[Request], Awaitable[Response]], request: Request
+    ) -> Response:
+        """Makes a call that is safe to repeat."""
+        return await self.retry(lambda: method(request))
+
+    async def call_once(
+        self, method: Callable[[Request], Awaitable[Response]], request: Request
+    ) -> Response:
+        """Makes a call whose repeat could destroy what has come since, or would miscount."""
+        await self.wait_ready(self.timeout)
+        try:
+            async with asyncio.timeout(self.timeout):
+                return await self._attempt(lambda: method(request))
+        except TimeoutError:
+            raise self.timed_out(self.timeout, None) from None
+        except Unavailable as error:
+            raise Unavailable(
+                f"lost the daemon at {self.address} ({error}); "
+                "the request may have taken effect, and was not repeated",
+                reason=error.reason,
+            ) from None
+
+    async def wait_ready(self, timeout: float) -> None:
+        # Not through HealthStub, whose type stubs lack its methods.
+        health = self._channel().unary_unary(
+            "/grpc.health.v1.Health/Check",
+            health_pb2.HealthCheckRequest.SerializeToString,
+            health_pb2.HealthCheckResponse.FromString,
+        )
+
+        async def check() -> None:
+            response = await health(health_pb2.HealthCheckRequest())
+            if response.status != health_pb2.HealthCheckResponse.SERVING:
+                raise Unavailable("it is starting or stopping")
+
+        await self.retry(check, timeout)
+
+    async def retry(
+        self, attempt: Callable[[], Awaitable[Response]], timeout: float | None = None
+    ) -> Response:
+        """Repeats `attempt` while the daemon is unavailable, until the time is up."""
+        timeout = timeout or self.timeout
+        cause = None
+        pauses = backoff()
+        try:
+            async with asyncio.timeout(timeout):
+                while True:
+                    try:
+                        return await self._attempt(attempt)
+                    except Unavailable as error:
+                        cause = error
+                    await asyncio.sleep(next(pauses))
+        except TimeoutError:
+            raise self.timed_out(timeout, cause) from None
+
+    async def _attempt(self, attempt: Callable[[], Awaitable[Response]]) -> Response:
+        self.require_usable()
+        try:
+            return await attempt()
+        except grpc.aio.AioRpcError as error:
+            raise from_rpc_error(error) from None
+        except asyncio.CancelledError:
+            # Closing a channel cancels its calls, which must not look like a cancelled task.
+            task = asyncio.current_task()
+            if self._closed and task and not task.cancelling():
+                raise ClientClosed("the client was closed during the call") from None
+            raise
+
+    def timed_out(self, timeout: float, cause: Unavailable | None) -> ExchangedError:
+        """The error for time that ran out. `cause` is what the last failed attempt met."""
+        if cause is None and self._channel().get_state() is grpc.ChannelConnectivity.READY:
+            return DeadlineExceeded(
+                f"the daemon at {self.address} did not answer within {timeout:g} s"
+            )
+        why = cause.detail.rpartition("last error: ")[2] if cause else "no answer"
+        return Unavailable(
+            f"no daemon was serving at {self.address} within {timeout:g} s ({why}); "
+            "check the address, and that `exchanged serve` is running",
+            reason=cause.reason if cause else "",
+        )
+
+    async def close(self) -> None:
+        self._closed = True
+        if self._open_channel is not None:
+            await self._open_channel.close()
+
+
+class Stream(Generic[Request, Response]):
+    """A two-way call whose failure is told once, to the side that receives."""
+
+    def __init__(self, call: "grpc.aio.StreamStreamCall[Request, Response]") -> None:
+        self._call = call
+        self._responses = aiter(call)
+        self._half_closed = False
+
+    async def send(self, request: Request) -> None:
+        with contextlib.suppress(grpc.aio.AioRpcError, asyncio.InvalidStateError):
+            await self._call.write(request)
+
+    async def half_close(self) -> None:
+        if not self._call.done():
+            self._half_closed = True
+            await self._call.done_writing()
+
+    async def receive(self) -> Response | None:
+        """The next response, or None for the OK that answers a half-close."""
+        try:
+            response = await anext(self._responses, None)
+        except grpc.aio.AioRpcError as error:
+            raise from_rpc_error(error) from None
+        if response is None and not self._half_closed:
+            raise Unavailable("the daemon ended the stream")
+        return response
+
+    def cancel(self) -> None:
+        self._call.cancel()

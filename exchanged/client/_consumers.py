@@ -1,0 +1,102 @@
+"""What `consume` returns: iterators over a subscription, one for asyncio and one that blocks."""
+
+import contextlib
+import weakref
+from types import TracebackType
+from typing import Self
+
+from exchanged.client._background import Background
+from exchanged.client._delivery import Delivery
+from exchanged.client._subscription import Subscription
+from exchanged.client._waiting import close_after
+
+
+class AsyncConsumer:
+    """The deliveries of one queue, for `async for`. Leaving an `async with` closes it."""
+
+    def __init__(self, subscription: Subscription) -> None:
+        self._subscription = subscription
+        weakref.finalize(self, _abandon, subscription)
+
+    def __aiter__(self) -> Self:
+        return self
+
+    async def __anext__(self) -> Delivery:
+        subscription = self._subscription
+        if not subscription.buffer and not await subscription.fill():
+            raise StopAsyncIteration
+        delivery = subscription.buffer.popleft()
+        delivery._consumer = self
+        return delivery
+
+    async def close(self) -> None:
+        """Waits until the settlements are on disk. What is unsettled goes back to the queue."""
+        await self._subscription.close(None)
+
+    async def __aenter__(self) -> Self:
+        try:
+            await self._subscription.wait_subscribed()
+        except BaseException:
+            self._subscription.stop()
+            raise
+        return self
+
+    async def __aexit__(
+        self,
+        kind: type[BaseException] | None,
+        error: BaseException | None,
+        traceback: TracebackType | None,
+    ) -> None:
+        await close_after(error, self._subscription.close)
+
+
+class Consumer:
+    """The deliveries of one queue, for `for`. Leaving a `with` closes it.
+
+    Threads may share it, and any may close it, which ends the iteration in the others.
+    """
+
+    def __init__(self, consumer: AsyncConsumer, background: Background, client: object) -> None:
+        self._consumer = consumer
+        self._subscription = consumer._subscription
+        self._background = background
+        # A client closes when nothing refers to it.
+        self._client = client
+
+    def __iter__(self) -> Self:
+        return self
+
+    def __next__(self) -> Delivery:
+        # Only an empty buffer costs a hop to the event loop, and an interrupted wait loses nothing.
+        while True:
+            try:
+                delivery = self._subscription.buffer.popleft()
+            except IndexError:
+                pass
+            else:
+                delivery._consumer = self
+                return delivery
+            if not self._background.run(self._subscription.fill()):
+                raise StopIteration
+
+    def close(self) -> None:
+        """Waits until the settlements are on disk. What is unsettled goes back to the queue."""
+        self._background.run(self._consumer.close())
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(
+        self,
+        kind: type[BaseException] | None,
+        error: BaseException | None,
+        traceback: TracebackType | None,
+    ) -> None:
+        self._background.run(self._consumer.__aexit__(kind, error, traceback))
+
+
+def _abandon(subscription: Subscription) -> None:
+    """Stops a consumer that a plain `for` has left behind. Runs in any thread, and cannot wait."""
+    # RuntimeError: the loop is closed, and the stream with it.
+    with contextlib.suppress(RuntimeError):
+        subscription.task.get_loop().call_soon_threadsafe(subscription.stop)

@@ -1,0 +1,105 @@
+"""The task that carries the outbox over one PublishStream, and over a new one when that breaks."""
+
+import asyncio
+import contextlib
+
+from exchanged.client._connection import Connection, Stream, log
+from exchanged.client._errors import ClientClosed, ExchangedError, Unavailable
+from exchanged.client._outbox import Batch, Outbox
+from exchanged.client._waiting import Wakeup, backoff
+from exchanged.v1.message_pb2 import Message
+from exchanged.v1.messaging_pb2 import PublishStreamRequest, PublishStreamResponse
+
+_PublishStream = Stream[PublishStreamRequest, PublishStreamResponse]
+
+
+class Publisher:
+    def __init__(self, connection: Connection) -> None:
+        self.outbox = Outbox()
+        self._connection = connection
+        self._wakeup = Wakeup()
+        self._pauses = backoff()
+        self._outage: Unavailable | None = None
+        self._task = asyncio.create_task(self._run(), name="exchanged publisher")
+
+    def submit(self, message: Message, *, awaited: bool) -> tuple[Batch, int]:
+        """Adds a message to the outbox, from any thread."""
+        place = self.outbox.add(message, awaited)
+        self._wakeup.ring()
+        return place
+
+    async def drain(self) -> None:
+        """Waits until everything submitted so far is confirmed or has failed."""
+        if batch := self.outbox.newest():
+            self._wakeup.ring()
+            await batch.done.wait()
+
+    async def close(self, grace: float | None) -> None:
+        self.outbox.close()
+        try:
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(grace):
+                    await self.drain()
+        finally:
+            self._task.cancel()
+        await asyncio.wait([self._task])
+        self.outbox.raise_unseen()
+
+    async def _run(self) -> None:
+        try:
+            while True:
+                try:
+                    async with asyncio.timeout(None) as deadline:
+                        await self._reconnect_forever(deadline)
+                except TimeoutError:
+                    error = self._connection.timed_out(self._connection.timeout, self._outage)
+                    self.outbox.fail_all(error)
+                except ExchangedError as error:
+                    self.outbox.fail_all(error)
+        finally:
+            self.outbox.close()
+            self.outbox.fail_all(ClientClosed("the client was closed before the confirm came"))
+
+    async def _reconnect_forever(self, deadline: asyncio.Timeout) -> None:
+        self._outage = None
+        while True:
+            while not self.outbox.newest():
+                await self._wakeup.wait()
+            self._start_clock(deadline)
+            stream = Stream(self._connection.messaging.PublishStream())
+            sender = asyncio.create_task(self._send(stream, deadline))
+            try:
+                await self._receive(stream, deadline)
+            except Unavailable as error:
+                if self._outage is None:
+                    log.info("publishing to %s broke off: %s", self._connection.address, error)
+                self._outage = error
+            finally:
+                sender.cancel()
+                stream.cancel()
+            self.outbox.rewind()
+            await asyncio.sleep(next(self._pauses))
+
+    async def _send(self, stream: _PublishStream, deadline: asyncio.Timeout) -> None:
+        vhost = self._connection.vhost
+        while True:
+            while batch := self.outbox.next_to_send():
+                self._start_clock(deadline)
+                await stream.send(PublishStreamRequest(vhost=vhost, messages=batch.messages))
+            await self._wakeup.wait()
+
+    async def _receive(self, stream: _PublishStream, deadline: asyncio.Timeout) -> None:
+        while (confirm := await stream.receive()) is not None:
+            self.outbox.confirm_oldest(confirm)
+            if self._outage:
+                self._outage, self._pauses = None, backoff()
+            if not deadline.expired():
+                deadline.reschedule(None)
+            if self.outbox.newest():
+                self._start_clock(deadline)
+                self._wakeup.ring()
+
+    def _start_clock(self, deadline: asyncio.Timeout) -> None:
+        """The clock runs while anything is unconfirmed, and each confirm starts it anew."""
+        if deadline.when() is None:
+            deadline.reschedule(asyncio.get_running_loop().time() + self._connection.timeout)

@@ -1,0 +1,175 @@
+"""The task behind a consumer: it fills a buffer, sends settlements, and subscribes again."""
+
+import asyncio
+import contextlib
+import copy
+import math
+from collections import deque
+from collections.abc import Sequence
+
+from exchanged.client._connection import Connection, Stream, log
+from exchanged.client._delivery import Delivery, Settlements
+from exchanged.client._errors import ExchangedError, NotFound, Unavailable
+from exchanged.client._waiting import backoff
+from exchanged.v1 import messaging_pb2
+from exchanged.v1.messaging_pb2 import ConsumeRequest, ConsumeResponse, Settle, Subscribe
+
+_ConsumeStream = Stream[ConsumeRequest, ConsumeResponse]
+
+
+class Subscription:
+    """Any thread may pop from `buffer`. The rest happens on the event loop."""
+
+    def __init__(
+        self,
+        connection: Connection,
+        queue: str,
+        prefetch: int,
+        limit: int | None,
+        idle_timeout: float | None,
+    ) -> None:
+        self.buffer: deque[Delivery] = deque()
+        self._connection = connection
+        self._subscribe = Subscribe(vhost=connection.vhost, queue=queue, prefetch=prefetch)
+        self._wanted: float = math.inf if limit is None else limit
+        self._idle_timeout = idle_timeout
+        self._settlements = Settlements()
+        self._changed = asyncio.Event()
+        self._connected = False
+        self._stopping = False
+        self._error: ExchangedError | None = None
+        self.task = asyncio.create_task(self._run(), name="exchanged consumer")
+        self.task.add_done_callback(lambda _: self._changed.set())
+
+    async def wait_subscribed(self) -> None:
+        while not (self._connected or self.task.done()):
+            await self._change()
+        self._raise_error()
+
+    async def fill(self) -> bool:
+        """Waits for a delivery in the buffer. False means that the iteration is over."""
+        while not self.buffer:
+            if self._stopping or not self._wanted:
+                return False
+            if self.task.done():
+                self._raise_error()
+                return False
+            try:
+                # An outage says nothing about the queue, so it does not count as idleness.
+                async with asyncio.timeout(self._idle_timeout if self._connected else None):
+                    await self._change()
+            except TimeoutError:
+                return bool(self.buffer)
+        return True
+
+    def stop(self) -> None:
+        """Begins to close: the last settlements go out, and then the half-close."""
+        if self._stopping:
+            return
+        self._stopping = True
+        self.buffer.clear()
+        self._changed.set()
+        if self._connected:
+            self._settlements.wakeup.ring()
+            timer = self.task.get_loop().call_later(self._connection.timeout, self.task.cancel)
+            self.task.add_done_callback(lambda _: timer.cancel())
+        else:
+            self.task.cancel()
+
+    async def close(self, grace: float | None) -> None:
+        self.stop()
+        try:
+            await asyncio.wait([self.task], timeout=grace)
+        finally:
+            self.task.cancel()
+        await asyncio.wait([self.task])
+        in_doubt, self._settlements.used = self._settlements.used, False
+        if in_doubt and not isinstance(self._error, NotFound):
+            raise Unavailable(
+                f"the daemon at {self._connection.address} did not confirm the settlements on "
+                f"queue {self._subscribe.queue!r}; those messages may be delivered again"
+            )
+
+    async def _change(self) -> None:
+        self._changed.clear()
+        await self._changed.wait()
+
+    def _raise_error(self) -> None:
+        if self._error:
+            raise copy.copy(self._error)
+        if self.task.done() and not self.task.cancelled():
+            self.task.result()
+
+    async def _run(self) -> None:
+        try:
+            while self._wanted and not self._stopping:
+                self._subscribe.prefetch = int(min(self._subscribe.prefetch, self._wanted))
+                stream, first = await self._connection.retry(self._open)
+                try:
+                    await self._receive(stream, first)
+                except Unavailable as error:
+                    log.info("consuming from %s broke off: %s", self._connection.address, error)
+                    await asyncio.sleep(next(backoff()))
+        except ExchangedError as error:
+            self._error = error
+
+    async def _open(self) -> tuple[_ConsumeStream, ConsumeResponse | None]:
+        stream = Stream(self._connection.messaging.Consume())
+        try:
+            await stream.send(ConsumeRequest(subscribe=self._subscribe))
+            return stream, await stream.receive()
+        except BaseException:
+            stream.cancel()
+            raise
+
+    async def _receive(self, stream: _ConsumeStream, response: ConsumeResponse | None) -> None:
+        settlements = self._settlements = Settlements()
+        allowance = self._wanted - self._subscribe.prefetch
+        sender = asyncio.create_task(self._send(stream, settlements, allowance))
+        self._connected = True
+        try:
+            while response is not None:
+                if not self._stopping:
+                    self._buffer(response.deliveries, settlements)
+                response = await stream.receive()
+            settlements.used = False
+        finally:
+            self._connected = False
+            settlements.ended = True
+            sender.cancel()
+            stream.cancel()
+            self._drop_buffer()
+
+    def _buffer(self, deliveries: Sequence[messaging_pb2.Delivery], to: Settlements) -> None:
+        self._wanted -= len(deliveries)
+        self.buffer.extend([Delivery(delivery, to) for delivery in deliveries])
+        self._changed.set()
+
+    def _drop_buffer(self) -> None:
+        # One by one, because another thread may be taking from it.
+        with contextlib.suppress(IndexError):
+            while True:
+                self.buffer.pop()
+                self._wanted += 1
+        self._changed.set()
+
+    async def _send(self, stream: _ConsumeStream, source: Settlements, allowance: float) -> None:
+        """Each settlement lets the daemon send one more message, so those that would draw
+        messages past the limit are kept for the close."""
+        while not self._stopping:
+            if taken := source.take(allowance):
+                allowance -= sum(map(len, taken.values()))
+                await stream.send(_settle(taken))
+            else:
+                await source.wakeup.wait()
+        if taken := source.take(math.inf):
+            await stream.send(_settle(taken))
+        await stream.half_close()
+
+
+def _settle(taken: dict[str, list[int]]) -> ConsumeRequest:
+    return ConsumeRequest(
+        settle=Settle(
+            ack=taken.get("ack"), requeue=taken.get("requeue"), reject=taken.get("reject")
+        )
+    )

@@ -1,0 +1,89 @@
+"""Waiting: signals between threads and the event loop, back-off, and time to close."""
+
+import asyncio
+import math
+import random
+import threading
+from collections.abc import Awaitable, Callable, Iterator
+from datetime import timedelta
+
+from exchanged.client._errors import ExchangedError
+
+# How long closing may take once the program has been told to stop.
+HURRIED_SECONDS = 2.0
+
+
+class Wakeup:
+    """Lets any thread wake one task, at the cost of one hop however often it rings meanwhile."""
+
+    def __init__(self) -> None:
+        self._loop = asyncio.get_running_loop()
+        self._event = asyncio.Event()
+        self._rung = False
+
+    def ring(self) -> None:
+        if self._rung:
+            return
+        try:
+            self._rung = True
+            self._loop.call_soon_threadsafe(self._event.set)
+        except BaseException:
+            # Ctrl-C between those two lines would silence every later ring.
+            self._rung = False
+            raise
+
+    async def wait(self) -> None:
+        """Returns after a ring. The caller looks for work after this, so no ring is missed."""
+        await self._event.wait()
+        self._event.clear()
+        self._rung = False
+
+
+class Latch:
+    """Opens once, on the event loop. Tasks and threads can wait for that."""
+
+    def __init__(self) -> None:
+        self._for_tasks = asyncio.Event()
+        self._for_threads = threading.Event()
+
+    def open(self) -> None:
+        self._for_threads.set()
+        self._for_tasks.set()
+
+    def is_open(self) -> bool:
+        return self._for_threads.is_set()
+
+    async def wait(self) -> None:
+        await self._for_tasks.wait()
+
+    def block(self, timeout: float | None = None) -> bool:
+        return self._for_threads.is_set() or self._for_threads.wait(timeout)
+
+
+def backoff() -> Iterator[float]:
+    """Pauses between attempts, jittered so that a restarted daemon's clients come back apart."""
+    pause = 0.02
+    while True:
+        yield random.uniform(pause / 2, pause)
+        pause = min(pause * 2, 0.5)
+
+
+def seconds(name: str, duration: float | timedelta) -> float:
+    value = duration.total_seconds() if isinstance(duration, timedelta) else duration
+    if not 0 < value < math.inf:
+        raise ValueError(f"{name} must be above zero and finite, not {duration}")
+    return value
+
+
+async def close_after(
+    error: BaseException | None, close: Callable[[float | None], Awaitable[None]]
+) -> None:
+    """Closes at the end of a `with` block, without hiding the `error` that ended it."""
+    interrupted = isinstance(error, KeyboardInterrupt | asyncio.CancelledError)
+    try:
+        await close(HURRIED_SECONDS if interrupted else None)
+    except ExchangedError as failure:
+        # Those two print no traceback, so a note on them would go unread.
+        if error is None or isinstance(error, SystemExit | GeneratorExit):
+            raise
+        error.add_note(f"Closing failed too: {failure}")
