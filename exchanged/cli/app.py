@@ -1,0 +1,67 @@
+"""The table of commands, and the one place where an error becomes a line and an exit code."""
+
+import importlib.metadata
+import sys
+from collections.abc import Sequence
+from typing import Annotated, NoReturn
+
+import typer
+
+from exchanged.cli import listing, topology
+from exchanged.cli.consume import consume
+from exchanged.cli.exits import ExitCode, Failure
+from exchanged.cli.output import complain, say
+from exchanged.cli.publish import publish
+from exchanged.cli.serve import serve
+from exchanged.client import DeadlineExceeded, ExchangedError, Unavailable
+
+app = typer.Typer(add_completion=False, rich_markup_mode=None)
+app.command()(serve)
+app.add_typer(topology.declare, name="declare")
+app.command()(topology.bind)
+app.command()(topology.unbind)
+app.add_typer(listing.commands, name="list")
+app.add_typer(topology.delete, name="delete")
+app.command()(topology.purge)
+app.command()(publish)
+app.command()(consume)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        say(f"exchanged {importlib.metadata.version('exchanged')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version and exit.")
+    ] = False,
+) -> None:
+    """A durable message broker with RabbitMQ's routing."""
+
+
+def run(arguments: Sequence[str]) -> int:
+    """Runs one command line, and returns its exit code."""
+    command = typer.main.get_command(app)
+    try:
+        code = command.main(arguments or ["--help"], "exchanged", standalone_mode=False)
+    except Failure as failure:
+        if failure.message:
+            complain(failure.message)
+        return failure.code
+    except typer.TyperException as error:
+        context = getattr(error, "ctx", None)
+        hint = f" (see '{context.command_path} --help')" if context else ""
+        complain(error.format_message().removesuffix(".") + hint)
+        return error.exit_code
+    except ExchangedError as error:
+        complain(error.detail)
+        away = isinstance(error, Unavailable | DeadlineExceeded)
+        return ExitCode.UNAVAILABLE if away else ExitCode.FAILED
+    return code if isinstance(code, int) else ExitCode.OK
+
+
+def main() -> NoReturn:
+    sys.exit(run(sys.argv[1:]))

@@ -1,0 +1,109 @@
+"""What the commands share on the way out: lines, tables and JSON in which text stays text."""
+
+import base64
+import json
+import math
+import os
+import re
+import select
+import sys
+from collections.abc import Mapping, Sequence
+from datetime import datetime
+
+from rich.cells import cell_len
+from rich.console import Console
+from rich.table import Column, Table
+from rich.text import Text
+
+from exchanged.cli.exits import ExitCode, Failure
+
+# Control characters, line separators, marks that reorder text, and undecodable bytes.
+_UNSAFE = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
+
+
+def escape(text: str) -> str:
+    """One line, with nothing in it that a terminal would act on."""
+    return _UNSAFE.sub(lambda match: ascii(match[0])[1:-1], text)
+
+
+def on_terminal() -> bool:
+    return sys.stdout is not None and sys.stdout.isatty()
+
+
+def write(data: bytes) -> None:
+    """Returns once the system has all of `data`: nothing is left in a buffer of ours."""
+    if sys.stdout is None:
+        raise Failure(ExitCode.FAILED, "standard output is closed")
+    descriptor, rest = sys.stdout.fileno(), memoryview(data)
+    while rest:
+        try:
+            rest = rest[os.write(descriptor, rest) :]
+        except BlockingIOError:
+            select.select([], [descriptor], [])
+        except BrokenPipeError:
+            raise Failure(ExitCode.PIPE_CLOSED) from None
+        except OSError as error:
+            raise Failure(ExitCode.FAILED, f"cannot write the output: {error.strerror}") from None
+
+
+def say(line: str) -> None:
+    _write_text(escape(line) + "\n")
+
+
+def complain(line: str) -> None:
+    if sys.stderr is not None:
+        print(f"exchanged: {escape(line)}", file=sys.stderr)
+
+
+def _write_text(text: str) -> None:
+    write(text.encode(getattr(sys.stdout, "encoding", "utf-8"), "backslashreplace"))
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{'s' * (count != 1)}"
+
+
+def show_table(headings: Sequence[str], rows: Sequence[Sequence[str | int]]) -> None:
+    """Cuts nothing off: on a terminal a long cell folds, and elsewhere a row is one line."""
+    cells = [[escape(str(cell)) for cell in row] for row in rows]
+    if on_terminal():
+        columns = (Column(heading, overflow="fold") for heading in headings)
+        table = Table(*columns, box=None, pad_edge=False)
+        for row in cells:
+            table.add_row(*map(Text, row))
+        console = Console()
+        with console.capture() as captured:
+            console.print(table)
+        _write_text(captured.get())
+    else:
+        cells.insert(0, list(headings))
+        widths = [max(map(cell_len, column)) for column in zip(*cells, strict=True)]
+        _write_text("".join(_aligned(row, widths) + "\n" for row in cells))
+
+
+def _aligned(row: list[str], widths: list[int]) -> str:
+    padded = (
+        cell + " " * (width - cell_len(cell)) for cell, width in zip(row, widths, strict=True)
+    )
+    return "  ".join(padded).rstrip(" ")
+
+
+def to_json(value: object, *, ascii_only: bool = True) -> str:
+    return json.dumps(_plain(value), ensure_ascii=ascii_only)
+
+
+def _plain(value: object) -> object:
+    """Stands in for the values that JSON does not have."""
+    match value:
+        case bytes():
+            return {"base64": base64.b64encode(value).decode()}
+        case datetime():
+            return value.isoformat()
+        case float() if not math.isfinite(value):
+            return json.dumps(value)
+        case Mapping():
+            return {key: _plain(item) for key, item in value.items()}
+        case list():
+            return [_plain(item) for item in value]
+        case _:
+            return value

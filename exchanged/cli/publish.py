@@ -1,0 +1,103 @@
+"""The `publish` command."""
+
+import sys
+from datetime import timedelta
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from exchanged.cli.exits import ExitCode, Failure
+from exchanged.cli.options import (
+    Server,
+    Vhost,
+    connect,
+    duration,
+    table,
+    text_argument,
+    text_option,
+)
+from exchanged.cli.output import say
+from exchanged.client import Outcome
+from exchanged.limits import MIB, REQUEST_BYTES
+
+
+def publish(
+    exchange: Annotated[
+        str, text_argument("EXCHANGE", "The exchange; '' sends to the queue named by the key.")
+    ],
+    routing_key: Annotated[str, text_argument("ROUTING_KEY", "The routing key.")],
+    body: Annotated[
+        str | None, text_argument("BODY", "The body; by default --file or standard input.")
+    ] = None,
+    file: Annotated[
+        str | None, typer.Option(metavar="PATH", help="Read the body from a file.")
+    ] = None,
+    headers: Annotated[
+        list[str] | None,
+        text_option("--header", "K=V", "A header: K=V is a string, K:=JSON is typed. May repeat."),
+    ] = None,
+    delay: Annotated[
+        timedelta | None,
+        typer.Option(
+            parser=duration,
+            metavar="DURATION",
+            help="How long a delayed exchange holds it, such as 500ms, 3s or 1h30m.",
+        ),
+    ] = None,
+    message_id: Annotated[str, text_option("--message-id", "ID", "Its identifier.")] = "",
+    content_type: Annotated[str, text_option("--content-type", "TYPE", "Its media type.")] = "",
+    correlation_id: Annotated[
+        str, text_option("--correlation-id", "ID", "The request that it answers.")
+    ] = "",
+    reply_to: Annotated[str, text_option("--reply-to", "NAME", "Where answers should go.")] = "",
+    server: Server = None,
+    vhost: Vhost = None,
+) -> None:
+    """Publish one message, and wait until it is on disk.
+
+    Exits with 4 if the message reached no queue and no delay.
+    """
+    if body is not None and file is not None:
+        raise Failure(ExitCode.USAGE, "give a BODY or --file, not both")
+    values = table(headers, "--header")
+    content = _read(file) if body is None else body.encode()
+    with connect(server, vhost) as client:
+        receipt = client.publish(
+            exchange,
+            routing_key,
+            content,
+            headers=values,
+            delay=delay,
+            message_id=message_id,
+            content_type=content_type,
+            correlation_id=correlation_id,
+            reply_to=reply_to,
+        )
+    say(f"{receipt.outcome.value} (sequence {receipt.sequence})")
+    if receipt.outcome is Outcome.UNROUTED:
+        raise Failure(
+            ExitCode.UNROUTED,
+            f'the message with key "{routing_key}" reached no queue from exchange "{exchange}"; '
+            f"see `exchanged list {'bindings' if exchange else 'queues'}`",
+        )
+
+
+def _read(file: str | None) -> bytes:
+    """Reads no further than a request could carry, since the source may have no end."""
+    name = "standard input" if file in (None, "-") else file
+    try:
+        if file is not None and file != "-":
+            with Path(file).open("rb") as source:
+                content = source.read(REQUEST_BYTES + 1)
+        elif sys.stdin is None:
+            raise Failure(ExitCode.USAGE, "give a BODY or --file: standard input is closed")
+        else:
+            content = sys.stdin.buffer.read(REQUEST_BYTES + 1)
+    except OSError as error:
+        raise Failure(ExitCode.FAILED, f"cannot read {name}: {error.strerror}") from None
+    if len(content) > REQUEST_BYTES:
+        raise Failure(
+            ExitCode.FAILED, f"{name} is larger than any request may be, {REQUEST_BYTES // MIB} MiB"
+        )
+    return content

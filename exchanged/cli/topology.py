@@ -1,0 +1,156 @@
+"""The commands that change topology: declare, bind, unbind, delete and purge."""
+
+from typing import Annotated
+
+import typer
+
+from exchanged.cli.exits import ExitCode, Failure
+from exchanged.cli.options import Server, Vhost, connect, table, text_argument, text_option
+from exchanged.cli.output import counted, say
+
+declare = typer.Typer(help="Make a virtual host, an exchange or a queue, unless it exists.")
+delete = typer.Typer(help="Remove a virtual host, an exchange or a queue, if it exists.")
+
+_TYPES = (
+    "direct, topic, fanout, headers, x-jms-queue, x-jms-topic, x-delayed-message or "
+    "x-consistent-hash."
+)
+
+Name = Annotated[str, text_argument("NAME", "Its name.")]
+Arguments = Annotated[
+    list[str] | None,
+    text_option("--arg", "K=V", "An argument: K=V is a string, K:=JSON is typed. May repeat."),
+]
+Source = Annotated[str, text_argument("SOURCE", "The exchange that messages come from.")]
+ToQueue = Annotated[str | None, text_option("--queue", "NAME", "The queue that they go to.")]
+ToExchange = Annotated[
+    str | None, text_option("--exchange", "NAME", "The exchange that they go to.")
+]
+Key = Annotated[str, text_option("--key", "KEY", "A routing key, a topic pattern or a weight.")]
+
+
+@declare.command("vhost")
+def declare_vhost(name: Name, server: Server = None, vhost: Vhost = None) -> None:
+    """Make a virtual host."""
+    with connect(server, vhost) as client:
+        client.declare_vhost(name)
+    say(f'declared virtual host "{name}"')
+
+
+@declare.command("exchange")
+def declare_exchange(
+    name: Name,
+    type: Annotated[str, text_option("--type", "TYPE", _TYPES)],
+    arguments: Arguments = None,
+    server: Server = None,
+    vhost: Vhost = None,
+) -> None:
+    """Make an exchange."""
+    values = table(arguments, "--arg")
+    with connect(server, vhost) as client:
+        client.declare_exchange(name, type, arguments=values)
+    say(f'declared exchange "{name}"')
+
+
+@declare.command("queue")
+def declare_queue(
+    name: Name, arguments: Arguments = None, server: Server = None, vhost: Vhost = None
+) -> None:
+    """Make a queue."""
+    values = table(arguments, "--arg")
+    with connect(server, vhost) as client:
+        client.declare_queue(name, arguments=values)
+    say(f'declared queue "{name}"')
+
+
+def bind(
+    source: Source,
+    queue: ToQueue = None,
+    exchange: ToExchange = None,
+    key: Key = "",
+    arguments: Arguments = None,
+    server: Server = None,
+    vhost: Vhost = None,
+) -> None:
+    """Bind a queue or an exchange to an exchange."""
+    destination, values = _destination(queue, exchange), table(arguments, "--arg")
+    with connect(server, vhost) as client:
+        client.bind(source, queue=queue, exchange=exchange, key=key, arguments=values)
+    say(f'bound {destination} to "{source}"')
+
+
+def unbind(
+    source: Source,
+    queue: ToQueue = None,
+    exchange: ToExchange = None,
+    key: Key = "",
+    arguments: Arguments = None,
+    server: Server = None,
+    vhost: Vhost = None,
+) -> None:
+    """Remove a binding, if it exists."""
+    destination, values = _destination(queue, exchange), table(arguments, "--arg")
+    with connect(server, vhost) as client:
+        client.unbind(source, queue=queue, exchange=exchange, key=key, arguments=values)
+    say(f'unbound {destination} from "{source}"')
+
+
+def _destination(queue: str | None, exchange: str | None) -> str:
+    if (queue is None) == (exchange is None):
+        raise Failure(ExitCode.USAGE, "a binding has one destination: give --queue or --exchange")
+    return f'exchange "{exchange}"' if queue is None else f'queue "{queue}"'
+
+
+@delete.command("vhost")
+def delete_vhost(name: Name, server: Server = None, vhost: Vhost = None) -> None:
+    """Remove a virtual host with everything in it."""
+    with connect(server, vhost) as client:
+        client.delete_vhost(name)
+    say(f'deleted virtual host "{name}"')
+
+
+@delete.command("exchange")
+def delete_exchange(
+    name: Name,
+    if_unused: Annotated[
+        bool,
+        typer.Option(
+            "--if-unused", help="Refuse if it is the source of a binding or holds delayed messages."
+        ),
+    ] = False,
+    server: Server = None,
+    vhost: Vhost = None,
+) -> None:
+    """Remove an exchange, its bindings and its delayed messages."""
+    with connect(server, vhost) as client:
+        dropped = client.delete_exchange(name, if_unused=if_unused)
+    say(f'deleted exchange "{name}" ({counted(dropped, "delayed message")} dropped)')
+
+
+@delete.command("queue")
+def delete_queue(
+    name: Name,
+    if_unused: Annotated[
+        bool, typer.Option("--if-unused", help="Refuse if it has consumers.")
+    ] = False,
+    if_empty: Annotated[
+        bool, typer.Option("--if-empty", help="Refuse if it has messages.")
+    ] = False,
+    server: Server = None,
+    vhost: Vhost = None,
+) -> None:
+    """Remove a queue, its bindings and its messages."""
+    with connect(server, vhost) as client:
+        dropped = client.delete_queue(name, if_unused=if_unused, if_empty=if_empty)
+    say(f'deleted queue "{name}" ({counted(dropped, "message")} dropped)')
+
+
+def purge(
+    queue: Annotated[str, text_argument("QUEUE", "The queue to empty.")],
+    server: Server = None,
+    vhost: Vhost = None,
+) -> None:
+    """Drop a queue's ready messages."""
+    with connect(server, vhost) as client:
+        dropped = client.purge_queue(queue)
+    say(f'purged queue "{queue}" ({counted(dropped, "message")} dropped)')
