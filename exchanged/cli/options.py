@@ -14,7 +14,7 @@ from exchanged.client import Client, Value
 
 # A daemon that is not there is reported soon. One that has answered gets the client's full
 # timeout, for a slow commit or a restart.
-_FIRST_CONTACT = timedelta(seconds=2)
+_FIRST_CONTACT = timedelta(seconds=3)
 
 _UNITS = {"ms": "milliseconds", "s": "seconds", "m": "minutes", "h": "hours", "d": "days"}
 _AMOUNT = re.compile(r"([0-9]+(?:\.[0-9]+)?)(ms|s|m|h|d)")

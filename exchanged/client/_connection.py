@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import logging
+import re
 from collections.abc import Awaitable, Callable
 from functools import cached_property
 from typing import Generic, TypeVar
@@ -25,6 +26,8 @@ Request = TypeVar("Request")
 Response = TypeVar("Response")
 
 log = logging.getLogger("exchanged.client")
+
+_GRPC_PREAMBLE = re.compile(r"^.*last error: [A-Z_]+: (ipv[46]:\S+ )?")
 
 
 class Connection:
@@ -136,7 +139,7 @@ class Connection:
             return DeadlineExceeded(
                 f"the daemon at {self.address} did not answer within {timeout:g} s"
             )
-        why = cause.detail.rpartition("last error: ")[2] if cause else "no answer"
+        why = _GRPC_PREAMBLE.sub("", cause.detail) if cause else "no answer"
         return Unavailable(
             f"no daemon was serving at {self.address} within {timeout:g} s ({why}); "
             "check the address, and that `exchanged serve` is running",

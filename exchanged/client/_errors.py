@@ -35,7 +35,7 @@ class AlreadyExists(ExchangedError):
 
 
 class InvalidArgument(ExchangedError):
-    """The request is wrong, whatever state the daemon is in."""
+    """The request is wrong in itself, or past a limit."""
 
     code = grpc.StatusCode.INVALID_ARGUMENT
 
@@ -47,7 +47,7 @@ class FailedPrecondition(ExchangedError):
 
 
 class ResourceExhausted(ExchangedError):
-    """The request is past a limit."""
+    """The daemon has no room for the request."""
 
     code = grpc.StatusCode.RESOURCE_EXHAUSTED
 

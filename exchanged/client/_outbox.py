@@ -8,7 +8,7 @@ import threading
 from collections import deque
 from dataclasses import dataclass
 
-from exchanged.client._errors import ClientClosed, ExchangedError, ResourceExhausted, from_refusal
+from exchanged.client._errors import ClientClosed, ExchangedError, InvalidArgument, from_refusal
 from exchanged.client._messages import Receipt, read_receipt
 from exchanged.client._waiting import Latch
 from exchanged.v1 import message_pb2, messaging_pb2
@@ -64,7 +64,7 @@ class Outbox:
         """
         size = message.ByteSize()
         if size > MAX_MESSAGE_BYTES:
-            raise ResourceExhausted(
+            raise InvalidArgument(
                 f"the message has {size:,} bytes, and no request may have more than 64 MiB",
                 reason="MESSAGE_TOO_LARGE",
             )

@@ -8,7 +8,7 @@ from exchanged.client import (
     AsyncClient,
     Client,
     ClientClosed,
-    ExchangedError,
+    InvalidArgument,
     Message,
     NotFound,
     Outcome,
@@ -135,7 +135,7 @@ def test_a_message_beyond_grpcs_default_limit_gets_through(client):
 @pytest.mark.parametrize("size", [17 * MIB, 65 * MIB])
 def test_an_oversized_message_fails_only_itself(client, size):
     client.publish_nowait("", "q", b"before")
-    with pytest.raises(ExchangedError) as caught:
+    with pytest.raises(InvalidArgument) as caught:
         client.publish("", "q", bytes(size))
     assert caught.value.reason == "MESSAGE_TOO_LARGE"
     client.publish("", "q", b"after")

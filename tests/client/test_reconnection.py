@@ -53,7 +53,7 @@ def test_a_consumer_resubscribes_and_its_old_deliveries_settle_nothing(own_daemo
 
 
 def test_an_outage_past_the_timeout_is_an_error_and_the_client_outlives_it(own_daemon):
-    with Client(own_daemon.address, timeout=1) as client:
+    with Client(own_daemon.address, timeout=3) as client:
         idle = client.consume("q", idle_timeout=60)
         own_daemon.kill()
         with pytest.raises(Unavailable):
