@@ -1,0 +1,1 @@
+"""The process: settings, start and stop, and the metrics endpoint."""

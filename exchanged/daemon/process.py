@@ -1,0 +1,130 @@
+"""Starts the daemon's parts in order, waits for a signal, and stops them in order."""
+
+import asyncio
+import errno
+import logging
+import resource
+import signal
+import socket
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager, suppress
+
+import uvloop
+from prometheus_client import CollectorRegistry, ProcessCollector, start_http_server
+
+from exchanged.daemon.metrics import BrokerCollector
+from exchanged.daemon.settings import Address, Settings
+from exchanged.engine.broker import Broker
+from exchanged.engine.statistics import VhostStatistics, statistics
+from exchanged.log.directory import DataDirectory
+from exchanged.log.seal import StoreError
+from exchanged.rpc.server import Server
+
+logger = logging.getLogger(__name__)
+
+_SCRAPE_TIMEOUT = 30
+
+
+class CannotStart(Exception):
+    """The text is for the operator."""
+
+
+def run(settings: Settings) -> None:
+    """Returns after SIGTERM or SIGINT."""
+    # Each virtual host keeps three files open, and each connection one.
+    _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
+    with suppress(ValueError, OSError):
+        resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
+    uvloop.run(_serve(settings))
+
+
+async def _serve(settings: Settings) -> None:
+    stop = asyncio.Event()
+    for number in (signal.SIGTERM, signal.SIGINT):
+        asyncio.get_running_loop().add_signal_handler(number, stop.set)
+
+    with ExitStack() as stack:
+        with _using_data_directory(settings):
+            directory = stack.enter_context(closing(DataDirectory(settings.data_dir)))
+            broker = Broker(directory)
+        server = Server(broker, settings.max_message_size, settings.heartbeat_seconds)
+        with _listening(settings.listen, "--listen"):
+            _try_to_bind(settings.listen)
+            listen = Address(settings.listen.host, await server.listen(str(settings.listen)))
+        try:
+            with _listening(settings.metrics_listen, "--metrics-listen"):
+                metrics = stack.enter_context(_metrics_endpoint(settings.metrics_listen, broker))
+            starting = asyncio.create_task(broker.start())
+            stopping = asyncio.create_task(stop.wait())
+            await asyncio.wait([starting, stopping], return_when=asyncio.FIRST_COMPLETED)
+            if not stop.is_set():
+                starting.result()
+                await server.serving()
+                logger.info("data in %s; metrics at http://%s/metrics", directory.path, metrics)
+                logger.info("serving on %s", listen)
+            await stopping
+        finally:
+            await server.not_serving()
+            await broker.stop()
+            await server.stop()
+    logger.info("stopped")
+
+
+@contextmanager
+def _using_data_directory(settings: Settings) -> Iterator[None]:
+    try:
+        yield
+    except StoreError as error:
+        raise CannotStart(str(error)) from error
+    except OSError as error:
+        raise CannotStart(f"cannot use the data directory {settings.data_dir}: {error}") from error
+
+
+@contextmanager
+def _listening(address: Address, flag: str) -> Iterator[None]:
+    try:
+        yield
+    except (OSError, RuntimeError, UnicodeError) as error:
+        cause = getattr(error, "strerror", None) or error
+        raise CannotStart(
+            f"cannot listen on {address}: {cause}; choose another address with {flag}"
+        ) from error
+
+
+def _try_to_bind(address: Address) -> None:
+    """gRPC does not say why it cannot bind, and is content with any one address of a host."""
+    found = socket.getaddrinfo(address.host, address.port, type=socket.SOCK_STREAM)
+    failures = []
+    for family, kind, _, _, where in found:
+        try:
+            with socket.socket(family, kind) as trial:
+                trial.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+                trial.bind(where)
+        except OSError as error:
+            failures.append(error)
+    for failure in failures:
+        if failure.errno == errno.EADDRINUSE or len(failures) == len(found):
+            raise failure
+
+
+@contextmanager
+def _metrics_endpoint(address: Address, broker: Broker) -> Iterator[Address]:
+    loop = asyncio.get_running_loop()
+
+    async def gather() -> list[VhostStatistics]:
+        return [statistics(driver, time.time_ns()) for driver in broker.drivers.values()]
+
+    def read() -> list[VhostStatistics]:
+        """State belongs to the loop; a scrape runs in a thread of its own."""
+        return asyncio.run_coroutine_threadsafe(gather(), loop).result(_SCRAPE_TIMEOUT)
+
+    registry = CollectorRegistry()
+    registry.register(BrokerCollector(read))
+    ProcessCollector(namespace="exchanged", registry=registry)
+    server, _ = start_http_server(address.port, address.host, registry)
+    try:
+        yield Address(address.host, server.server_port)
+    finally:
+        server.shutdown()
+        server.server_close()

@@ -1,0 +1,52 @@
+"""What an operator can set, and how such values are spelled."""
+
+import re
+from dataclasses import dataclass
+from decimal import Decimal
+from pathlib import Path
+from typing import Self
+
+from exchanged import limits
+
+_SIZE = re.compile(r"([0-9]+(?:\.[0-9]+)?) ?(?:([kmgt])(i?))?b?", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class Address:
+    host: str
+    port: int
+
+    @classmethod
+    def parse(cls, text: str) -> Self:
+        found = re.fullmatch(r"(?:\[([0-9a-fA-F:.]+)\]|([\w.-]+)):([0-9]{1,5})", text.strip())
+        if not found or int(found[3]) > 65535:
+            raise ValueError(f"{text!r} is not HOST:PORT, such as 127.0.0.1:7672 or [::1]:7672")
+        return cls(found[1] or found[2], int(found[3]))
+
+    def __str__(self) -> str:
+        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+
+
+@dataclass(frozen=True)
+class Settings:
+    data_dir: Path
+    listen: Address
+    metrics_listen: Address
+    max_message_size: int
+    heartbeat_seconds: float
+
+
+def parse_size(text: str) -> int:
+    found = _SIZE.fullmatch(text.strip())
+    if not found:
+        raise ValueError(f"{text!r} is not a size, such as 4096, 500kB or 16MiB")
+    power = " kmgt".index((found[2] or " ").lower())
+    return int(Decimal(found[1]) * (1024 if found[3] else 1000) ** power)
+
+
+def parse_message_size(text: str) -> int:
+    size = parse_size(text)
+    # A request must hold the body with its headers.
+    if not 0 < size <= limits.REQUEST_BYTES - limits.MIB:
+        raise ValueError(f"{text!r} is not between 1 byte and 63MiB")
+    return size

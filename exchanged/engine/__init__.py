@@ -1,0 +1,1 @@
+"""What makes a virtual host run: turns, commits, timers and subscriptions."""

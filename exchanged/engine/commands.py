@@ -1,0 +1,92 @@
+"""What a door can ask of a virtual host. Each function makes a command for `Driver.submit`."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import TypeVar
+
+from exchanged.engine.machine import Machine
+from exchanged.engine.subscription import Subscription
+from exchanged.engine.turn import Turn
+from exchanged.errors import Refused
+from exchanged.log import entries
+from exchanged.log.block import Kind
+from exchanged.state import passes, runs, topology
+from exchanged.state.batch import Batch
+from exchanged.state.vhost import State
+from exchanged.v1.event_pb2 import Event
+
+T = TypeVar("T")
+Run = Callable[[Machine, Turn], T]
+
+
+def change(decide: Callable[[State], Event | None]) -> Run[None]:
+    """For the changes of topology that have nothing to report."""
+    return lambda machine, turn: turn.emit(decide(turn.state))
+
+
+def delete_exchange(name: str, if_unused: bool) -> Run[int]:
+    def run(machine: Machine, turn: Turn) -> int:
+        dropped = turn.state.held.get(name, 0)
+        turn.emit(topology.delete_exchange(turn.state, name, if_unused))
+        return dropped
+
+    return run
+
+
+def purge_queue(name: str) -> Run[int]:
+    def run(machine: Machine, turn: Turn) -> int:
+        dropped = len(turn.state.queue(name).ready)
+        turn.emit(topology.purge_queue(turn.state, name))
+        return dropped
+
+    return run
+
+
+def delete_queue(name: str, if_unused: bool, if_empty: bool) -> Run[int]:
+    def run(machine: Machine, turn: Turn) -> int:
+        dropped = len(turn.state.queues.get(name, ()))
+        consumers = machine.consumers.count(name)
+        turn.emit(topology.delete_queue(turn.state, name, consumers, if_unused, if_empty))
+        machine.consumers.queue_deleted(turn, name)
+        return dropped
+
+    return run
+
+
+def publish(batch: Batch, all_or_nothing: bool) -> Run[passes.Decision]:
+    def run(machine: Machine, turn: Turn) -> passes.Decision:
+        decision = passes.publish(turn.state, batch, turn.now)
+        first, messages = decision.first_sequence, batch.messages
+        if not messages:
+            return decision
+        sequences = [first, first + len(messages)]
+        if refusals := decision.refusals:
+            machine.meters.count_refusals(refusals.values())
+            if all_or_nothing:
+                index = min(refusals)
+                detail = f"message {index} was refused, so none was stored: {refusals[index]}"
+                raise Refused(refusals[index].reason, detail)
+            sequences = runs.toggle(sequences, runs.of([first + index for index in refusals]))
+            messages = [each for index, each in enumerate(messages) if index not in refusals]
+        encoded = entries.encode(runs.each(sequences), messages, turn.now)
+        turn.emit(decision.event)
+        turn.store(Kind.ENTRIES, sequences, encoded)
+        turn.then(partial(machine.meters.count_pass, decision))
+        return decision
+
+    return run
+
+
+def subscribe(subscription: Subscription) -> Run[None]:
+    return lambda machine, turn: machine.consumers.add(turn, subscription)
+
+
+def unsubscribe(subscription: Subscription) -> Run[None]:
+    """Answered once its settlements are on disk, and what it still held is back in the queue."""
+
+    def run(machine: Machine, turn: Turn) -> None:
+        if subscription.ended:
+            raise subscription.ended.fresh()
+        machine.consumers.remove(turn, subscription)
+
+    return run

@@ -1,0 +1,189 @@
+"""Runs one virtual host: waits for work, has a turn decided, commits it, and goes round again.
+
+Whatever arrives during a commit shares the next one. That is all there is to group commit.
+"""
+
+import asyncio
+import logging
+import threading
+import time
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TypeVar
+
+from exchanged import limits
+from exchanged.engine.commands import Run
+from exchanged.engine.machine import Command, Machine
+from exchanged.engine.meters import Meters
+from exchanged.engine.recovery import Replay
+from exchanged.engine.subscription import How, Subscription
+from exchanged.errors import Reason, Refused, quote
+from exchanged.log.seal import StoreError
+from exchanged.log.store import Commit, Store, Tables
+
+logger = logging.getLogger(__name__)
+T = TypeVar("T")
+
+# The wall clock can jump, so a sleep towards a due time never lasts longer than this.
+_LONGEST_SLEEP = 0.5
+_PAUSE_AFTER_FAILURE = 0.25
+STARTING = Refused(Reason.STARTING, "the daemon is replaying its log; try again shortly")
+STOPPING = Refused(Reason.STOPPING, "the daemon is stopping; try again once it is back")
+
+
+class Driver:
+    def __init__(self, name: str, path: Path, clock: Callable[[], int] = time.time_ns) -> None:
+        self.name = name
+        self.path = path
+        self.meters = Meters()
+        # Set while it serves. Otherwise `_out_of_service` says why not.
+        self.machine: Machine | None = None
+        self._out_of_service = STARTING
+        self._stopping: Refused | None = None
+        self._failed_read: Exception | None = None
+        self._clock = clock
+        self._wake = asyncio.Event()
+        self._started = asyncio.Event()
+        # A write transaction belongs to one thread.
+        self._writer = ThreadPoolExecutor(1, thread_name_prefix="commit")
+        self._task = asyncio.create_task(self._run())
+
+    async def started(self) -> None:
+        """Returns once it serves, or has found that it cannot."""
+        await self._started.wait()
+
+    async def stop(self, why: Refused = STOPPING) -> None:
+        """Commits and answers what has been submitted, ends the subscriptions, closes the store."""
+        self._stopping = self._stopping or why
+        if self.machine:
+            self.machine.draining = True
+        self._wake.set()
+        await asyncio.shield(self._task)
+
+    def submit(self, run: Run[T], weight: int = 8 * limits.KIB) -> asyncio.Future[T]:
+        """The future is done once the command's turn is on disk. Commands run in this order."""
+        reply: asyncio.Future[T] = asyncio.get_running_loop().create_future()
+        if self.machine and not self._stopping:
+            self.machine.submit(Command(run, weight, reply))
+            self._wake.set()
+        else:
+            reply.set_exception((self._stopping or self._out_of_service).fresh())
+        return reply
+
+    def settle(self, subscription: Subscription, how: How, sequences: Iterable[int]) -> None:
+        if self.machine and not self._stopping:
+            self.machine.consumers.settle(subscription, how, sequences)
+            self._wake.set()
+
+    def next_frame(self, subscription: Subscription) -> bytes:
+        """For a subscription that has something unsent."""
+        with self.reading() as tables:
+            return subscription.next_frame(tables.messages)
+
+    @contextmanager
+    def reading(self) -> Iterator[Tables]:
+        """For reads outside a turn. One that fails counts as a failed turn would."""
+        if not self.machine:
+            raise self._out_of_service.fresh()
+        try:
+            with self.machine.store.read() as tables:
+                yield tables
+        except Refused:
+            raise
+        except Exception as error:
+            self._failed_read = error
+            self._wake.set()
+            raise self._explain(error) from error
+
+    async def _run(self) -> None:
+        while not self._stopping:
+            try:
+                await self._open_and_serve()
+            except StoreError as error:
+                logger.error("%s", self._out_of_service_for(error))
+                break
+            except Exception as error:
+                self.meters.failed_commits += 1
+                logger.exception("%s", self._out_of_service_for(error))
+                await asyncio.sleep(_PAUSE_AFTER_FAILURE)
+        self._started.set()
+        self._writer.shutdown()
+
+    def _out_of_service_for(self, error: Exception) -> Refused:
+        self._out_of_service = self._explain(error)
+        self._started.set()
+        return self._out_of_service
+
+    def _explain(self, error: Exception) -> Refused:
+        subject = f"virtual host {quote(self.name)}"
+        if isinstance(error, StoreError):
+            detail = f"{subject} is out of service: in {self.path}, {error}"
+            return Refused(Reason.STORE_DAMAGED, detail)
+        detail = f"{subject} could not commit ({error}) and is reloading its log; try again"
+        return Refused(Reason.COMMIT_FAILED, detail)
+
+    async def _open_and_serve(self) -> None:
+        """After any failure, state is rebuilt from the log. Only that knows what was stored."""
+        began = time.monotonic()
+        store = Store(self.path, self.name)
+        try:
+            replay = Replay(store, self.name)
+            for _ in replay.steps():
+                await asyncio.sleep(0)
+                if self._stopping:
+                    return
+            self.meters.replay_seconds = time.monotonic() - began
+            self.machine = Machine(store, replay.state, replay.position, self.meters)
+            self._started.set()
+            await self._serve(self.machine)
+            self.machine.abandon(self._stopping or STOPPING)
+        except Exception as error:
+            if self.machine:
+                self.machine.abandon(self._explain(error))
+            raise
+        finally:
+            self.machine = None
+            store.close()
+
+    async def _serve(self, machine: Machine) -> None:
+        while True:
+            if failure := self._failed_read:
+                self._failed_read = None
+                raise failure
+            now = self._clock()
+            if machine.has_work(now):
+                turn = machine.decide(now)
+                if turn.events:
+                    await self._commit(machine.store, turn.commit)
+                machine.committed(turn, self._clock())
+                # Let the doors send what this turn has made before the next one takes the loop.
+                await asyncio.sleep(0)
+            elif self._stopping:
+                return
+            else:
+                await self._sleep(machine.timers.next_due, now)
+
+    async def _sleep(self, until: int | None, now: int) -> None:
+        self._wake.clear()
+        if until is None:
+            await self._wake.wait()
+            return
+        # uvloop's timers count whole milliseconds; a shorter sleep would be a busy loop.
+        seconds = min(max((until - now) / 1e9, 0.001), _LONGEST_SLEEP)
+        alarm = asyncio.get_running_loop().call_later(seconds, self._wake.set)
+        await self._wake.wait()
+        alarm.cancel()
+
+    async def _commit(self, store: Store, commit: Commit) -> None:
+        began = time.monotonic()
+        staged = threading.Event()
+        writing = self._writer.submit(store.append, commit, staged.set)
+        writing.add_done_callback(lambda _: staged.set())
+        # Each put gives up the GIL, and would wait milliseconds to get it back from a busy loop.
+        # So the loop stands still for the puts, which are quick, and runs on during the sync.
+        staged.wait()
+        size = await asyncio.wrap_future(writing)
+        self.meters.commit_seconds.observe(time.monotonic() - began)
+        self.meters.commit_bytes.observe(size)

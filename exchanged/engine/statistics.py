@@ -1,0 +1,98 @@
+"""A virtual host's figures at one moment, as plain values that another thread may read."""
+
+from contextlib import suppress
+from copy import deepcopy
+from dataclasses import dataclass, field
+
+from exchanged.engine.driver import Driver
+from exchanged.engine.machine import Machine
+from exchanged.engine.meters import ExchangeMeters, Histogram, QueueMeters
+from exchanged.errors import Reason, Refused
+
+
+@dataclass(frozen=True, slots=True)
+class ExchangeStatistics:
+    publishes: dict[int, int]
+    missing_alternates: int
+    releases: dict[int, int]
+    # None unless it is a delayed exchange.
+    held: int | None
+
+
+@dataclass(frozen=True, slots=True)
+class QueueStatistics:
+    ready: int
+    unacked: int
+    consumers: int
+    oldest_age_seconds: float
+    deliveries: int
+    settlements: dict[int, int]
+
+
+@dataclass(frozen=True, slots=True)
+class VhostStatistics:
+    name: str
+    serving: bool
+    log_bytes: int
+    replay_seconds: float
+    failed_commits: int
+    refusals: dict[Reason, int]
+    commit_seconds: Histogram
+    commit_bytes: Histogram
+    lateness_seconds: Histogram
+    exchanges: dict[str, ExchangeStatistics] = field(default_factory=dict)
+    queues: dict[str, QueueStatistics] = field(default_factory=dict)
+
+
+def statistics(driver: Driver, now: int) -> VhostStatistics:
+    meters, machine = driver.meters, driver.machine
+    found = VhostStatistics(
+        name=driver.name,
+        serving=machine is not None,
+        log_bytes=machine.store.size() if machine else 0,
+        replay_seconds=meters.replay_seconds,
+        failed_commits=meters.failed_commits,
+        refusals=dict(meters.refusals),
+        commit_seconds=deepcopy(meters.commit_seconds),
+        commit_bytes=deepcopy(meters.commit_bytes),
+        lateness_seconds=deepcopy(meters.lateness_seconds),
+    )
+    if machine:
+        found.exchanges.update(_exchanges(machine))
+        # The driver reports a store that cannot be read; the other figures still stand.
+        with suppress(Refused):
+            found.queues.update(_queues(driver, machine, now))
+    return found
+
+
+def _exchanges(machine: Machine) -> dict[str, ExchangeStatistics]:
+    found, idle = {}, ExchangeMeters()
+    for name in machine.state.exchanges:
+        meters = machine.meters.exchanges.get(name, idle)
+        found[name] = ExchangeStatistics(
+            dict(meters.publishes),
+            meters.missing_alternates,
+            dict(meters.releases),
+            machine.state.held.get(name),
+        )
+    return found
+
+
+def _queues(driver: Driver, machine: Machine, now: int) -> dict[str, QueueStatistics]:
+    oldest = {name: queue.oldest() for name, queue in machine.state.queues.items()}
+    # State may be a turn ahead of the store. What that turn adds has no age yet.
+    stored = sorted({each for each in oldest.values() if each and each < machine.stored_below})
+    with driver.reading() as tables:
+        routed_at: dict[int | None, int] = {s: tables.messages.block(s).time for s in stored}
+    found, idle = {}, QueueMeters()
+    for name, queue in machine.state.queues.items():
+        meters = machine.meters.queues.get(name, idle)
+        found[name] = QueueStatistics(
+            ready=len(queue.ready),
+            unacked=len(queue.unacked),
+            consumers=machine.consumers.count(name),
+            oldest_age_seconds=max(0, now - routed_at.get(oldest[name], now)) / 1e9,
+            deliveries=meters.deliveries,
+            settlements=dict(meters.settlements),
+        )
+    return found

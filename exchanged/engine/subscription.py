@@ -1,0 +1,95 @@
+"""One consumer's side of a queue: what it is owed, what it holds, and what it has settled."""
+
+from collections import deque
+from collections.abc import Callable, Iterable
+from typing import TypeAlias
+
+from exchanged import limits
+from exchanged.errors import Reason, Refused
+from exchanged.log.messages import Messages
+from exchanged.state import runs
+from exchanged.state.runs import Runs
+from exchanged.v1 import event_pb2
+
+How: TypeAlias = event_pb2.Settlement.ValueType
+
+# Well below what a client accepts, so that it can work on one frame while the next travels.
+_FULL_FRAME = limits.MIB
+
+
+class Subscription:
+    """Holds sequences only. Bodies are read a frame at a time, as fast as the consumer takes
+    them, so one that never reads costs little whatever its prefetch."""
+
+    def __init__(self, queue: str, prefetch: int, wake: Callable[[], object]) -> None:
+        """`wake` is called when there is something to send, or the subscription has ended."""
+        if prefetch > limits.PREFETCH:
+            raise Refused(
+                Reason.PREFETCH_TOO_LARGE,
+                f"the prefetch is {prefetch}; the limit is {limits.PREFETCH}",
+            )
+        self.queue = queue
+        self.credit = prefetch or limits.DEFAULT_PREFETCH
+        self.ended: Refused | None = None
+        self._wake = wake
+        self._unsent: deque[tuple[Runs, dict[int, int]]] = deque()
+        self._held: set[int] = set()
+        self._settled: dict[How, set[int]] = {}
+
+    @property
+    def has_unsent(self) -> bool:
+        return bool(self._unsent)
+
+    def give(self, sequences: Runs, redeliveries: dict[int, int]) -> None:
+        if not redeliveries and self._unsent and self._unsent[-1][0][-1] <= sequences[0]:
+            runs.extend(self._unsent[-1][0], sequences)
+        else:
+            self._unsent.append((sequences, redeliveries))
+        self._wake()
+
+    def next_frame(self, messages: Messages) -> bytes:
+        """An encoded ConsumeResponse. From here on the consumer holds what is in it."""
+        pieces: list[bytes] = []
+        size = 0
+        while self._unsent:
+            sequences, redeliveries = self._unsent.popleft()
+            taken = 0
+            for count, piece in messages.deliveries(sequences, redeliveries):
+                if pieces and size + len(piece) > _FULL_FRAME:
+                    break
+                pieces.append(piece)
+                size += len(piece)
+                taken += count
+            sent, rest = runs.split(sequences, taken)
+            self._held.update(runs.each(sent))
+            if rest:
+                self._unsent.appendleft((rest, redeliveries))
+                break
+        return b"".join(pieces)
+
+    def settle(self, how: How, sequences: Iterable[int]) -> bool:
+        """Notes those that it holds, for the next turn. False if it holds none of them."""
+        held = self._held.intersection(sequences)
+        if held:
+            self._held -= held
+            self._settled.setdefault(how, set()).update(held)
+        return bool(held)
+
+    def let_go(self) -> None:
+        """The consumer is gone. What it never got does not count against a message."""
+        self.settle(event_pb2.SETTLEMENT_ABANDONED, self._held)
+        for sequences, _ in self._unsent:
+            unsent = self._settled.setdefault(event_pb2.SETTLEMENT_RECALLED, set())
+            unsent.update(runs.each(sequences))
+        self._unsent.clear()
+
+    def take_settled(self) -> dict[How, Runs]:
+        settled, self._settled = self._settled, {}
+        self.credit += sum(map(len, settled.values()))
+        return {how: runs.of(sequences) for how, sequences in settled.items()}
+
+    def end(self, why: Refused) -> None:
+        self.ended = why.fresh()
+        self._unsent.clear()
+        self._held.clear()
+        self._wake()

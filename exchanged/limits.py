@@ -1,0 +1,65 @@
+"""The bounds on what a request may hold, and the checks that name them."""
+
+from collections.abc import Iterable, Mapping
+
+from exchanged.errors import Reason, Refused, quote
+from exchanged.v1.message_pb2 import Value, ValueTable
+
+KIB = 1 << 10
+MIB = 1 << 20
+
+NAME_BYTES = 255
+DEFAULT_BODY_BYTES = 16 * MIB
+REQUEST_BYTES = 64 * MIB
+REQUEST_MESSAGES = 10_000
+TABLE_BYTES = 128 * KIB
+TABLE_DEPTH = 16
+DEFAULT_PREFETCH = 100
+PREFETCH = 65_535
+VHOSTS = 1_000
+# Ten years, however their leap days fall.
+DELAY_MS = 3653 * 24 * 3600 * 1000
+# What gRPC clients accept by default, less a margin for those that count the frame's header.
+FRAME_BYTES = 4 * MIB - KIB
+
+
+def check_name(what: str, name: str) -> None:
+    size = len(name.encode())
+    if size > NAME_BYTES:
+        raise Refused(
+            Reason.NAME_TOO_LONG,
+            f"{what} {quote(name, 40)} has {size} bytes; the limit is {NAME_BYTES} bytes",
+        )
+
+
+def check_table(what: str, table: Mapping[str, Value]) -> None:
+    """Checks headers or arguments."""
+    size = ValueTable(fields=table).ByteSize()
+    if size > TABLE_BYTES:
+        raise Refused(
+            Reason.TABLE_TOO_LARGE,
+            f"the {what} take {size} bytes; the limit is 128 KiB ({TABLE_BYTES} bytes)",
+        )
+    check_nesting(what, table)
+
+
+def check_nesting(what: str, table: Mapping[str, Value], depth: int = 0) -> None:
+    """Checks the depth, and the names at every level."""
+    for name in table:
+        if len(name) * 4 > NAME_BYTES:
+            check_name(f"in the {what}, the name", name)
+    _check_values(what, map(table.__getitem__, table), depth)
+
+
+def _check_values(what: str, values: Iterable[Value], depth: int) -> None:
+    if depth > TABLE_DEPTH:
+        raise Refused(
+            Reason.TABLE_TOO_DEEP,
+            f"the {what} nest lists and tables too deeply; the limit is {TABLE_DEPTH} levels",
+        )
+    for value in values:
+        kind = value.WhichOneof("kind")
+        if kind == "list_value":
+            _check_values(what, value.list_value.values, depth + 1)
+        elif kind == "table_value":
+            check_nesting(what, value.table_value.fields, depth + 1)

@@ -1,0 +1,79 @@
+"""A block: the messages of some ascending sequences, as one stored value.
+
+Blocks are small so that one message is cheap to read and check, however large its batch was.
+"""
+
+import struct
+from bisect import bisect_right
+from collections.abc import Iterator, Sequence
+from enum import IntEnum
+from itertools import accumulate
+from operator import sub
+from typing import Self
+
+from exchanged.state import runs
+from exchanged.state.runs import Runs
+
+BLOCK_BYTES = 60 * 1024
+
+# Kind, time, number of edges. Then the edges, the offsets of the items and of their end, the items.
+_HEADER = struct.Struct("<BqI")
+_OFFSET = struct.Struct("<I")
+LINK = struct.Struct("<Q")
+
+
+class Kind(IntEnum):
+    # Each item is an entry.
+    ENTRIES = 1
+    # Each item is the sequence whose entry has the message. This is what a released delay stores.
+    LINKS = 2
+
+
+class Block:
+    def __init__(self, data: bytes | memoryview) -> None:
+        self.data = data
+        self.kind: int
+        # When these sequences were routed.
+        self.time: int
+        self.kind, self.time, edges = _HEADER.unpack_from(data)
+        self.sequences: Runs = list(struct.unpack_from(f"<{edges}Q", data, _HEADER.size))
+        self._before_run = [0, *accumulate(map(sub, self.sequences[1::2], self.sequences[::2]))]
+        self._offsets: int = _HEADER.size + 8 * edges
+        self._items: int = self._offsets + _OFFSET.size * (self._before_run[-1] + 1)
+
+    @classmethod
+    def of(cls, kind: Kind, time: int, sequences: Runs, items: Sequence[bytes]) -> Self:
+        header = _HEADER.pack(kind, time, len(sequences))
+        edges = struct.pack(f"<{len(sequences)}Q", *sequences)
+        offsets = struct.pack(f"<{len(items) + 1}I", 0, *accumulate(map(len, items)))
+        return cls(b"".join((header, edges, offsets, *items)))
+
+    @property
+    def last(self) -> int:
+        return self.sequences[-1] - 1
+
+    def end_of_run(self, sequence: int) -> int | None:
+        """Where the run with this sequence ends, or None if the block does not have it."""
+        edge = bisect_right(self.sequences, sequence)
+        return self.sequences[edge] if edge % 2 else None
+
+    def items(self, start: int, end: int) -> bytes:
+        """Those of the sequences from `start` up to `end`, which lie in one run, end to end."""
+        run = bisect_right(self.sequences, start) // 2
+        first = self._before_run[run] + start - self.sequences[2 * run]
+        return bytes(self.data[self._offset(first) : self._offset(first + end - start)])
+
+    def _offset(self, index: int) -> int:
+        offset: int = _OFFSET.unpack_from(self.data, self._offsets + _OFFSET.size * index)[0]
+        return self._items + offset
+
+
+def pack(kind: Kind, time: int, sequences: Runs, items: Sequence[bytes]) -> Iterator[Block]:
+    """Cuts the items into blocks of BLOCK_BYTES at most; a larger item gets one to itself."""
+    offsets = [0, *accumulate(map(len, items))]
+    start = 0
+    while start < len(items):
+        end = max(start + 1, bisect_right(offsets, offsets[start] + BLOCK_BYTES) - 1)
+        these, sequences = runs.split(sequences, end - start)
+        yield Block.of(kind, time, these, items[start:end])
+        start = end

@@ -1,0 +1,64 @@
+"""Protobuf by hand, so that a message is never decoded or encoded on its way through.
+
+An entry is a ConsumeResponse with one delivery, its message first. Entries laid end to end are a
+ConsumeResponse with all of their deliveries, so a frame is a slice of what is stored.
+"""
+
+from collections.abc import Iterable
+from functools import lru_cache
+
+from google.protobuf.timestamp_pb2 import Timestamp
+
+from exchanged.v1.messaging_pb2 import Delivery
+
+_DELIVERY = b"\x0a"
+_SEQUENCE = b"\x08"
+_MESSAGE = b"\x12"
+_LOW_BITS = [bytes([0x80 | low]) for low in range(128)]
+
+
+def encode(sequences: Iterable[int], messages: Iterable[bytes], time: int) -> list[bytes]:
+    seconds, nanos = divmod(time, 10**9)
+    stamp = Delivery(publish_time=Timestamp(seconds=seconds, nanos=nanos)).SerializeToString()
+    stamp += _SEQUENCE
+    entries = []
+    for sequence, message in zip(sequences, messages, strict=True):
+        # The high bits repeat, so they come from the cache.
+        number = _LOW_BITS[sequence & 127] + _varint(sequence >> 7) if sequence >> 7 else None
+        tail = stamp + (number or _varint(sequence))
+        entries.append(b"".join((_head(len(message), len(tail)), message, tail)))
+    return entries
+
+
+def amended(entry: bytes, fields: Delivery) -> bytes:
+    """Overrides scalar fields. On the wire, the last value of a field is the one that counts."""
+    _, start = _read_varint(entry, 1)
+    tail = fields.SerializeToString()
+    return b"".join((_DELIVERY, _varint(len(entry) - start + len(tail)), entry[start:], tail))
+
+
+def message_of(entry: bytes) -> bytes:
+    _, delivery = _read_varint(entry, 1)
+    size, start = _read_varint(entry, delivery + 1)
+    return entry[start : start + size]
+
+
+@lru_cache(maxsize=4096)
+def _head(message_size: int, tail_size: int) -> bytes:
+    field = _MESSAGE + _varint(message_size)
+    return _DELIVERY + _varint(len(field) + message_size + tail_size) + field
+
+
+@lru_cache(maxsize=4096)
+def _varint(number: int) -> bytes:
+    return _LOW_BITS[number & 127] + _varint(number >> 7) if number >> 7 else bytes([number])
+
+
+def _read_varint(data: bytes, offset: int) -> tuple[int, int]:
+    """The number, and the offset after it."""
+    number = shift = 0
+    while data[offset] & 0x80:
+        number |= (data[offset] & 127) << shift
+        offset += 1
+        shift += 7
+    return number | data[offset] << shift, offset + 1

@@ -1,0 +1,37 @@
+"""The wrapping of every stored value: a checksum and a format version. LMDB has neither."""
+
+from xxhash import xxh3_64_digest, xxh3_64_intdigest
+
+FORMAT = 1
+_CHECKSUM = 8
+
+
+class StoreError(Exception):
+    """The data directory cannot be used as it is. The text says where and why."""
+
+
+class Damaged(StoreError):
+    """What is on disk is not what was written."""
+
+
+class TooNew(StoreError):
+    def __init__(self, place: str, version: object) -> None:
+        super().__init__(
+            f"{place} has store format {version}, and this version of exchanged reads only up to "
+            f"{FORMAT}; upgrade exchanged"
+        )
+
+
+def seal(key: bytes, payload: bytes) -> bytes:
+    """The checksum covers the key too, so a value under the wrong key does not pass."""
+    content = bytes([FORMAT]) + payload
+    return xxh3_64_digest(content, xxh3_64_intdigest(key)) + content
+
+
+def unseal(key: bytes, value: bytes, place: str) -> memoryview:
+    content = memoryview(value)[_CHECKSUM:]
+    if not content or xxh3_64_digest(content, xxh3_64_intdigest(key)) != value[:_CHECKSUM]:
+        raise Damaged(f"{place} fails its checksum")
+    if content[0] > FORMAT:
+        raise TooNew(place, content[0])
+    return content[1:]

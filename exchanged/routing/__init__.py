@@ -1,0 +1,1 @@
+"""Where a message goes: one router per exchange type, and the walk through them."""

@@ -1,0 +1,21 @@
+"""The fanout type."""
+
+from collections.abc import Iterable
+
+from exchanged.routing.router import Arguments, Binding, Destination, Destinations, Envelope, Router
+
+
+class FanoutRouter(Router):
+    """Every binding matches."""
+
+    def __init__(self, arguments: Arguments) -> None:
+        self._destinations = Destinations()
+
+    def add(self, binding: Binding) -> None:
+        self._destinations.add(binding.destination)
+
+    def remove(self, binding: Binding) -> None:
+        self._destinations.remove(binding.destination)
+
+    def match(self, message: Envelope) -> Iterable[Destination]:
+        return self._destinations

@@ -1,0 +1,132 @@
+"""The one walk through the exchanges, and a cache of where it led."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from exchanged.routing.delayed import delay_of
+from exchanged.routing.exchange import Exchange
+from exchanged.routing.router import Envelope
+
+# The exchange that a pass starts at, and the routing key.
+Address = tuple[str, str]
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Route:
+    """Where a pass led. Compared by identity, which is quick: `Routes` shares equal ones."""
+
+    exchange: str
+    queues: tuple[str, ...]
+    # The delayed exchanges that hold the message, for `delay` nanoseconds.
+    holders: tuple[str, ...]
+    delay: int
+    # The exchanges whose alternate was called for and does not exist.
+    missing_alternates: tuple[str, ...]
+
+
+class Walk:
+    """One message's pass. `served` says that it has waited out its delay already."""
+
+    def __init__(
+        self, exchanges: Mapping[str, Exchange], start: Exchange, message: Envelope, served: bool
+    ) -> None:
+        self._exchanges = exchanges
+        self._message = message
+        self._served = served
+        self._seen = {start.name}
+        # In the order of their visits. It grows while it is being read.
+        self._visits = [start]
+        self._visited = 0
+        self.queues: set[str] = set()
+        self.holders: list[str] = []
+        self.delay = 0
+        self.missing_alternates: list[str] = []
+
+        self._visit_the_rest()
+        # A binding to an exchange matched, but led nowhere: the alternates get their chance.
+        for exchange in self._visits:
+            if self.queues or self.holders:
+                break
+            self._go_to_alternate(exchange)
+            self._visit_the_rest()
+
+    def _visit_the_rest(self) -> None:
+        while self._visited < len(self._visits):
+            self._visit(self._visits[self._visited])
+            self._visited += 1
+
+    def _visit(self, exchange: Exchange) -> None:
+        if exchange.delays and not self._served:
+            self.delay = delay_of(self._message)
+            if self.delay:
+                self.holders.append(exchange.name)
+                return
+        matched = False
+        onward = []
+        for kind, name in exchange.router.match(self._message):
+            matched = True
+            if kind == "queue":
+                self.queues.add(name)
+            else:
+                onward.append(name)
+        # Sorted, so that which alternate comes first never depends on a router's inner order.
+        for name in sorted(onward):
+            self._go_to(name)
+        if not matched:
+            self._go_to_alternate(exchange)
+
+    def _go_to_alternate(self, exchange: Exchange) -> None:
+        if exchange.alternate is None:
+            return
+        if exchange.alternate in self._exchanges:
+            self._go_to(exchange.alternate)
+        elif exchange.name not in self.missing_alternates:
+            self.missing_alternates.append(exchange.name)
+
+    def _go_to(self, name: str) -> None:
+        if name not in self._seen:
+            self._seen.add(name)
+            self._visits.append(self._exchanges[name])
+
+
+class Routes:
+    """Walks, and remembers each route that depended on the address alone."""
+
+    # In addresses plus the names in their routes. Past it, the cache starts again.
+    _CAPACITY = 32_768
+
+    def __init__(self, exchanges: Mapping[str, Exchange], served: bool) -> None:
+        self._exchanges = exchanges
+        self._served = served
+        self.known: dict[Address | None, Route] = {}
+        self._shared: dict[tuple[object, ...], Route] = {}
+        self._load = 0
+
+    def find(self, start: Exchange, routing_key: str, encoded: bytes) -> Route:
+        address = start.name, routing_key
+        if route := self.known.get(address):
+            return route
+        if self._load > self._CAPACITY:
+            self.forget()
+        message = Envelope(routing_key, encoded)
+        walk = Walk(self._exchanges, start, message, self._served)
+        fields = (
+            start.name,
+            tuple(sorted(walk.queues)),
+            tuple(walk.holders),
+            walk.delay,
+            tuple(walk.missing_alternates),
+        )
+        route = self._shared.get(fields)
+        if route is None:
+            route = self._shared[fields] = Route(*fields)
+            self._load += 2 + len(route.queues) // 16
+        if not message.headers_were_read:
+            self.known[address] = route
+            self._load += 1
+        return route
+
+    def forget(self) -> None:
+        self.known.clear()
+        self._shared.clear()
+        self._load = 0

@@ -1,0 +1,1 @@
+"""The gRPC door. It translates and applies back-pressure; no rule lives here."""

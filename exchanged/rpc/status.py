@@ -1,0 +1,68 @@
+"""Turns a refusal into a gRPC status with an ErrorInfo."""
+
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from typing import Any, TypeVar
+
+import grpc
+from google.protobuf.message import DecodeError, Message
+from google.rpc import error_details_pb2, status_pb2
+from grpc import StatusCode
+
+from exchanged.errors import Reason, Refused
+
+M = TypeVar("M", bound=Message)
+# Handlers take and give bytes, so that a request that cannot be decoded gets a proper refusal.
+Context = grpc.aio.ServicerContext[bytes, bytes]
+
+DOMAIN = "exchanged"
+# The text travels twice, once percent-encoded, and clients drop trailers beyond 8 KiB.
+_DETAIL_BYTES = 1600
+_CODES = {
+    Reason.NOT_IMPLEMENTED: StatusCode.UNIMPLEMENTED,
+    Reason.VHOST_NOT_FOUND: StatusCode.NOT_FOUND,
+    Reason.EXCHANGE_NOT_FOUND: StatusCode.NOT_FOUND,
+    Reason.QUEUE_NOT_FOUND: StatusCode.NOT_FOUND,
+    Reason.EXCHANGE_MISMATCH: StatusCode.ALREADY_EXISTS,
+    Reason.EXCHANGE_IN_USE: StatusCode.FAILED_PRECONDITION,
+    Reason.QUEUE_IN_USE: StatusCode.FAILED_PRECONDITION,
+    Reason.QUEUE_NOT_EMPTY: StatusCode.FAILED_PRECONDITION,
+    Reason.TOO_MANY_VHOSTS: StatusCode.RESOURCE_EXHAUSTED,
+    Reason.STARTING: StatusCode.UNAVAILABLE,
+    Reason.STOPPING: StatusCode.UNAVAILABLE,
+    Reason.COMMIT_FAILED: StatusCode.UNAVAILABLE,
+    Reason.STORE_DAMAGED: StatusCode.DATA_LOSS,
+    Reason.INTERNAL: StatusCode.INTERNAL,
+}
+
+
+def code_of(reason: Reason) -> StatusCode:
+    return _CODES.get(reason, StatusCode.INVALID_ARGUMENT)
+
+
+def number_of(reason: Reason) -> int:
+    value: Any = code_of(reason).value
+    return int(value[0])
+
+
+def decode(kind: type[M], frame: bytes) -> M:
+    try:
+        return kind.FromString(frame)
+    except DecodeError:
+        raise Refused(
+            Reason.MALFORMED_REQUEST,
+            "the request cannot be decoded: it is of the wrong type, a string in it is not UTF-8, "
+            "or its arguments nest far past the limit of 16 levels",
+        ) from None
+
+
+@asynccontextmanager
+async def refusals_as_status(context: Context) -> AsyncIterator[None]:
+    try:
+        yield
+    except Refused as refusal:
+        detail = refusal.detail.encode()[:_DETAIL_BYTES].decode(errors="ignore")
+        status = status_pb2.Status(code=number_of(refusal.reason), message=detail)
+        status.details.add().Pack(error_details_pb2.ErrorInfo(reason=refusal.reason, domain=DOMAIN))
+        trailers = (("grpc-status-details-bin", status.SerializeToString()),)
+        await context.abort(code_of(refusal.reason), detail, trailers)

@@ -1,0 +1,121 @@
+"""A sorted set of sequences that stays small and quick at tens of millions.
+
+Consecutive sequences cost nothing. Scattered ones, as when many queues share one stream of
+messages, cost two to four bytes each, since all but the newest runs are kept encoded.
+"""
+
+from array import array
+from bisect import bisect_right
+from collections.abc import Iterator
+
+from exchanged.state import runs
+from exchanged.state.runs import Runs
+from exchanged.v1 import event_pb2
+
+_CHUNK_EDGES = 128
+_END = 1 << 64
+
+
+class SequenceSet:
+    __slots__ = ("_chunks", "_size", "_starts", "_tail")
+
+    def __init__(self) -> None:
+        # Encoded runs, none empty, and the first sequence of each. The tail follows them all, and
+        # is empty only if the set is.
+        self._chunks: list[bytes] = []
+        self._starts = array("Q")
+        self._tail = array("Q")
+        self._size = 0
+
+    def __len__(self) -> int:
+        return self._size
+
+    def add(self, added: Runs) -> None:
+        """None of them may be in the set."""
+        self._change(added, runs.count(added))
+
+    def remove(self, removed: Runs) -> None:
+        """All of them must be in the set."""
+        self._change(removed, -runs.count(removed))
+
+    def lowest(self) -> int | None:
+        return next(iter(self._starts or self._tail), None)
+
+    def first(self, size: int) -> Runs:
+        """The lowest `size` sequences, or all if there are fewer."""
+        found: Runs = []
+        for piece in self._pieces():
+            part, _ = runs.split(piece, size)
+            runs.extend(found, part)
+            size -= runs.count(part)
+            if not size:
+                break
+        return found
+
+    def between(self, start: int = 0, end: int = _END) -> Runs:
+        found: Runs = []
+        for piece in self._pieces(self._chunk_of(start)):
+            if piece and piece[0] >= end:
+                break
+            runs.extend(found, runs.between(piece, start, end))
+        return found
+
+    def _pieces(self, first_chunk: int = 0) -> Iterator[Runs]:
+        for index in range(first_chunk, len(self._chunks)):
+            yield _decode(self._chunks[index])
+        yield self._tail.tolist()
+
+    def _chunk_of(self, sequence: int) -> int:
+        return max(0, bisect_right(self._starts, sequence) - 1)
+
+    def _change(self, changed: Runs, growth: int) -> None:
+        """Hands each piece its share, from the last piece down, so that indexes stay valid."""
+        before = self._size
+        border = self._tail[0] if self._chunks else 0
+        self._change_tail(runs.between(changed, border, _END))
+        changed = runs.between(changed, 0, border)
+        while changed:
+            index = self._chunk_of(changed[-1] - 1)
+            border = self._starts[index] if index else 0
+            old = _decode(self._chunks[index])
+            self._store(index, index + 1, self._toggled(old, runs.between(changed, border, _END)))
+            changed = runs.between(changed, 0, border)
+        if self._chunks and not self._tail:
+            self._starts.pop()
+            self._tail = array("Q", _decode(self._chunks.pop()))
+        if self._size != before + growth:
+            raise ValueError("a sequence was added twice, or removed without being there")
+
+    def _change_tail(self, changed: Runs) -> None:
+        tail = self._tail
+        if not changed:
+            return
+        if not tail or changed[0] > tail[-1]:
+            self._size += runs.count(changed)
+            tail.extend(changed)
+        else:
+            tail = self._tail = array("Q", self._toggled(tail.tolist(), changed))
+        if len(tail) > _CHUNK_EDGES:
+            self._store(len(self._chunks), len(self._chunks), tail[:-2].tolist())
+            self._tail = tail[-2:]
+
+    def _toggled(self, old: Runs, changed: Runs) -> Runs:
+        new = runs.toggle(old, changed)
+        self._size += runs.count(new) - runs.count(old)
+        return new
+
+    def _store(self, start: int, end: int, content: Runs) -> None:
+        """Replaces these chunks with as many, of about equal size, as the content needs."""
+        pieces = max(1, len(content) // _CHUNK_EDGES)
+        step = 2 * (len(content) // 2 // pieces + 1)
+        cuts = range(0, len(content), step)
+        self._chunks[start:end] = [_encode(content[cut : cut + step]) for cut in cuts]
+        self._starts[start:end] = array("Q", [content[cut] for cut in cuts])
+
+
+def _encode(content: Runs) -> bytes:
+    return runs.to_proto(content).SerializeToString()
+
+
+def _decode(chunk: bytes) -> Runs:
+    return runs.from_proto(event_pb2.Runs.FromString(chunk))

@@ -1,0 +1,145 @@
+"""Decides changes of topology. Each function is a list of refusals, then the event.
+
+None means that there is nothing to change.
+"""
+
+from exchanged import limits
+from exchanged.errors import Reason, Refused, not_implemented, quote
+from exchanged.routing.exchange import check_declaration, suggest
+from exchanged.routing.router import Binding
+from exchanged.routing.values import canonical_table, show
+from exchanged.state.vhost import BUILT_IN, DEFAULT_EXCHANGE, State
+from exchanged.v1 import topology_pb2
+from exchanged.v1.event_pb2 import Event
+
+QUEUE_ARGUMENTS = (
+    "x-message-ttl",
+    "x-max-length",
+    "x-max-length-bytes",
+    "x-overflow",
+    "x-delivery-limit",
+    "x-dead-letter-exchange",
+    "x-dead-letter-routing-key",
+    "x-single-active-consumer",
+    "x-expires",
+)
+
+
+def declare_exchange(state: State, wanted: topology_pb2.Exchange) -> Event | None:
+    limits.check_name("the exchange name", wanted.name)
+    check_declaration(wanted)
+    if wanted.name not in state.exchanges:
+        _refuse_reserved("exchange", wanted.name)
+        return Event(exchange_declared=wanted)
+    existing = state.exchanges[wanted.name].declaration
+    same_arguments = canonical_table(existing.arguments) == canonical_table(wanted.arguments)
+    if existing.type != wanted.type or not same_arguments:
+        raise Refused(
+            Reason.EXCHANGE_MISMATCH,
+            f"exchange {quote(wanted.name)} exists with {_settings(existing)}, and was declared "
+            f"with {_settings(wanted)}; declare it as it is, or delete it first",
+        )
+    return None
+
+
+def delete_exchange(state: State, name: str, if_unused: bool) -> Event | None:
+    limits.check_name("the exchange name", name)
+    if name in BUILT_IN:
+        raise Refused(
+            Reason.RESERVED_NAME, f"exchange {quote(name)} is built in and cannot be deleted"
+        )
+    if name not in state.exchanges:
+        return None
+    bindings, held = len(state.exchanges[name].bindings), state.held.get(name, 0)
+    if if_unused and (bindings or held):
+        raise Refused(
+            Reason.EXCHANGE_IN_USE,
+            f"exchange {quote(name)} is in use (bindings: {bindings}, delayed messages: {held}); "
+            "to delete it all the same, leave out the condition",
+        )
+    return Event(exchange_deleted=name)
+
+
+def declare_queue(state: State, wanted: topology_pb2.Queue) -> Event | None:
+    limits.check_name("the queue name", wanted.name)
+    if not wanted.name:
+        raise Refused(Reason.RESERVED_NAME, "a queue's name cannot be empty; give it one")
+    _refuse_reserved("queue", wanted.name)
+    limits.check_table("arguments", wanted.arguments)
+    for name in sorted(set(wanted.arguments) - set(QUEUE_ARGUMENTS)):
+        raise Refused(
+            Reason.UNKNOWN_ARGUMENT,
+            f"queue {quote(wanted.name)} has the unknown argument {suggest(name, QUEUE_ARGUMENTS)}",
+        )
+    for name in sorted(wanted.arguments):
+        raise not_implemented(f"the queue argument {name}")
+    return None if wanted.name in state.queues else Event(queue_declared=wanted)
+
+
+def purge_queue(state: State, name: str) -> Event | None:
+    return Event(queue_purged=name) if state.queue(name).ready else None
+
+
+def delete_queue(
+    state: State, name: str, consumers: int, if_unused: bool, if_empty: bool
+) -> Event | None:
+    limits.check_name("the queue name", name)
+    if name not in state.queues:
+        return None
+    if if_unused and consumers:
+        raise Refused(
+            Reason.QUEUE_IN_USE,
+            f"queue {quote(name)} is in use (consumers: {consumers}); stop them first, or leave "
+            "out the condition",
+        )
+    if if_empty and (messages := len(state.queues[name])):
+        raise Refused(
+            Reason.QUEUE_NOT_EMPTY,
+            f"queue {quote(name)} is not empty (messages: {messages}); consume them first, or "
+            "leave out the condition",
+        )
+    return Event(queue_deleted=name)
+
+
+def bind(state: State, wanted: topology_pb2.Binding) -> Event | None:
+    binding = _checked(wanted)
+    source = state.exchange(binding.source)
+    if binding.destination.kind == "queue":
+        state.queue(binding.destination.name)
+    else:
+        state.exchange(binding.destination.name)
+    source.router.check(binding)
+    return None if binding in source.bindings else Event(bound=wanted)
+
+
+def unbind(state: State, unwanted: topology_pb2.Binding) -> Event | None:
+    binding = _checked(unwanted)
+    return Event(unbound=unwanted) if binding in state.bindings_to(binding.destination) else None
+
+
+def _checked(proto: topology_pb2.Binding) -> Binding:
+    limits.check_name("the exchange name", proto.source)
+    limits.check_name("the binding key", proto.key)
+    limits.check_table("arguments", proto.arguments)
+    binding = Binding.from_proto(proto)
+    limits.check_name(f"the {binding.destination.kind} name", binding.destination.name)
+    if binding.source == DEFAULT_EXCHANGE or binding.destination == ("exchange", DEFAULT_EXCHANGE):
+        raise Refused(
+            Reason.INVALID_BINDING,
+            'the default exchange "" has each queue bound by its name and takes no other binding; '
+            "use a named exchange, such as amq.direct",
+        )
+    return binding
+
+
+def _refuse_reserved(kind: str, name: str) -> None:
+    if name.startswith("amq."):
+        raise Refused(
+            Reason.RESERVED_NAME,
+            f'{kind} {quote(name)}: names that start with "amq." are reserved; choose another',
+        )
+
+
+def _settings(exchange: topology_pb2.Exchange) -> str:
+    arguments = (f"{name}={show(exchange.arguments[name])}" for name in sorted(exchange.arguments))
+    return f"type {exchange.type} and {', '.join(arguments) or 'no arguments'}"
