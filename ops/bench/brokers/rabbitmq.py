@@ -27,7 +27,7 @@ def _serve(directory: Path) -> Iterator[str]:
         "ERL_EPMD_ADDRESS": LOOPBACK,
         "ERL_EPMD_PORT": str(epmd_port),
         # For the short-lived Erlang node that RabbitMQ starts before it reads its configuration.
-        "ERL_AFLAGS": f"-kernel inet_dist_use_interface {{{LOOPBACK.replace('.', ',')}}}",
+        "ERL_AFLAGS": "-kernel inet_dist_use_interface {127,0,0,1}",
         "RABBITMQ_NODENAME": "bench@localhost",
         "RABBITMQ_DIST_PORT": str(distribution_port),
         "RABBITMQ_CONF_ENV_FILE": str(directory / "rabbitmq-env.conf"),
