@@ -66,5 +66,6 @@ def quote(text: str, limit: int = 260) -> str:
     """A user's text for an error or a log line: in quotes, cut short, and with nothing in it
     that a terminal would act on."""
     quoted = json.dumps(text[:limit], ensure_ascii=False)
-    safe = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in quoted)
-    return safe + "..." * (len(text) > limit)
+    if not quoted.isprintable():
+        quoted = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in quoted)
+    return quoted + "..." * (len(text) > limit)

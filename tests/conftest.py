@@ -4,6 +4,7 @@ import pytest
 from hypothesis import settings
 
 from tests.harness import Daemon
+from tests.rig import Rig
 from tests.wire import Wire
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
@@ -51,3 +52,10 @@ def start_daemon(tmp_path):
     yield start
     for each in started:
         each.kill()
+
+
+@pytest.fixture
+def rig(tmp_path):
+    made = Rig(tmp_path)
+    yield made
+    made.store.close()

@@ -156,8 +156,8 @@ class Wire:
     def frame(self, *messages):
         return messaging_pb2.PublishStreamRequest(vhost=self.vhost, messages=messages)
 
-    def consume(self, name="q", prefetch=0):
-        subscribe = messaging_pb2.Subscribe(vhost=self.vhost, queue=name, prefetch=prefetch)
+    def consume(self, name="q", **options):
+        subscribe = messaging_pb2.Subscribe(vhost=self.vhost, queue=name, **options)
         return Consumer(self.messaging.Consume, subscribe)
 
     def drain(self, name="q", count=None):

@@ -29,17 +29,16 @@ class Settlements:
             sequences.append(sequence)
             self.wakeup.ring()
 
-    def take(self, most: float) -> dict[str, list[int]]:
-        """Removes up to `most` settlements, and gives them as the fields of a Settle."""
+    def take(self) -> dict[str, list[int]]:
+        """Removes the settlements so far, and gives them as the fields of a Settle."""
         taken = {}
         for field, sequences in (
             ("ack", self.acks),
             ("requeue", self.requeues),
             ("reject", self.rejects),
         ):
-            if count := int(min(len(sequences), most)):
+            if count := len(sequences):
                 taken[field] = [sequences.popleft() for _ in range(count)]
-                most -= count
         return taken
 
 

@@ -103,7 +103,7 @@ class Subscription:
     async def _run(self) -> None:
         try:
             while self._wanted and not self._stopping:
-                self._subscribe.prefetch = int(min(self._subscribe.prefetch, self._wanted))
+                self._subscribe.limit = int(self._wanted) if self._wanted < 2**64 else 0
                 stream, first = await self._connection.retry(self._open)
                 try:
                     await self._receive(stream, first)
@@ -124,8 +124,7 @@ class Subscription:
 
     async def _receive(self, stream: _ConsumeStream, response: ConsumeResponse | None) -> None:
         settlements = self._settlements = Settlements()
-        allowance = self._wanted - self._subscribe.prefetch
-        sender = asyncio.create_task(self._send(stream, settlements, allowance))
+        sender = asyncio.create_task(self._send(stream, settlements))
         self._connected = True
         try:
             while response is not None:
@@ -153,16 +152,13 @@ class Subscription:
                 self._wanted += 1
         self._changed.set()
 
-    async def _send(self, stream: _ConsumeStream, source: Settlements, allowance: float) -> None:
-        """Each settlement lets the daemon send one more message, so those that would draw
-        messages past the limit are kept for the close."""
+    async def _send(self, stream: _ConsumeStream, source: Settlements) -> None:
         while not self._stopping:
-            if taken := source.take(allowance):
-                allowance -= sum(map(len, taken.values()))
+            if taken := source.take():
                 await stream.send(_settle(taken))
             else:
                 await source.wakeup.wait()
-        if taken := source.take(math.inf):
+        if taken := source.take():
             await stream.send(_settle(taken))
         await stream.half_close()
 

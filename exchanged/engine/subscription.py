@@ -15,13 +15,14 @@ How: TypeAlias = event_pb2.Settlement.ValueType
 
 # Well below what a client accepts, so that it can work on one frame while the next travels.
 _FULL_FRAME = limits.MIB
+_NO_LIMIT = 1 << 64
 
 
 class Subscription:
     """Holds sequences only. Bodies are read a frame at a time, as fast as the consumer takes
     them, so one that never reads costs little whatever its prefetch."""
 
-    def __init__(self, queue: str, prefetch: int, wake: Callable[[], object]) -> None:
+    def __init__(self, queue: str, prefetch: int, limit: int, wake: Callable[[], object]) -> None:
         """`wake` is called when there is something to send, or the subscription has ended."""
         if prefetch > limits.PREFETCH:
             raise Refused(
@@ -29,7 +30,9 @@ class Subscription:
                 f"the prefetch is {prefetch}; the limit is {limits.PREFETCH}",
             )
         self.queue = queue
-        self.credit = prefetch or limits.DEFAULT_PREFETCH
+        self.credit = 0
+        self._not_yet_credited = limit or _NO_LIMIT
+        self._add_credit(prefetch or limits.DEFAULT_PREFETCH)
         self.ended: Refused | None = None
         self._wake = wake
         self._unsent: deque[tuple[Runs, dict[int, int]]] = deque()
@@ -85,8 +88,13 @@ class Subscription:
 
     def take_settled(self) -> dict[How, Runs]:
         settled, self._settled = self._settled, {}
-        self.credit += sum(map(len, settled.values()))
+        self._add_credit(sum(map(len, settled.values())))
         return {how: runs.of(sequences) for how, sequences in settled.items()}
+
+    def _add_credit(self, credit: int) -> None:
+        credit = min(credit, self._not_yet_credited)
+        self._not_yet_credited -= credit
+        self.credit += credit
 
     def end(self, why: Refused) -> None:
         self.ended = why.fresh()

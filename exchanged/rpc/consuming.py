@@ -17,9 +17,10 @@ async def consume(broker: Broker, context: Context) -> None:
     first = decode(ConsumeRequest, await read(context) or b"")
     if not first.HasField("subscribe"):
         raise Refused(Reason.MALFORMED_REQUEST, "the first request of a stream must be a subscribe")
-    driver = broker.vhost(first.subscribe.vhost)
+    wanted = first.subscribe
+    driver = broker.vhost(wanted.vhost)
     news = asyncio.Event()
-    subscription = Subscription(first.subscribe.queue, first.subscribe.prefetch, news.set)
+    subscription = Subscription(wanted.queue, wanted.prefetch, wanted.limit, news.set)
     reader: asyncio.Task[None] | None = None
     try:
         await driver.submit(commands.subscribe(subscription))
@@ -43,21 +44,19 @@ async def consume(broker: Broker, context: Context) -> None:
 
 async def _read_settlements(driver: Driver, subscription: Subscription, context: Context) -> None:
     """Unsubscribes at the end of the requests, even if the writer is stuck on a full stream."""
-    try:
-        while (frame := await read(context)) is not None:
-            request = decode(ConsumeRequest, frame)
-            if not request.HasField("settle"):
-                raise Refused(
-                    Reason.MALFORMED_REQUEST,
-                    "every request after the subscribe must be a settle; open another stream to "
-                    "consume another queue",
-                )
-            settle = request.settle
-            if settle.HasField("requeue_after"):
-                raise not_implemented("requeue_after")
-            # Of a sequence that is named twice, the settlement that loses nothing counts.
-            driver.settle(subscription, event_pb2.SETTLEMENT_REQUEUED, settle.requeue)
-            driver.settle(subscription, event_pb2.SETTLEMENT_ACKED, settle.ack)
-            driver.settle(subscription, event_pb2.SETTLEMENT_REJECTED, settle.reject)
-    finally:
-        await driver.submit(commands.unsubscribe(subscription))
+    while (frame := await read(context)) is not None:
+        request = decode(ConsumeRequest, frame)
+        if not request.HasField("settle"):
+            raise Refused(
+                Reason.MALFORMED_REQUEST,
+                "every request after the subscribe must be a settle; open another stream to "
+                "consume another queue",
+            )
+        settle = request.settle
+        if settle.HasField("requeue_after"):
+            raise not_implemented("requeue_after")
+        # Of a sequence that is named twice, the settlement that loses nothing counts.
+        driver.settle(subscription, event_pb2.SETTLEMENT_REQUEUED, settle.requeue)
+        driver.settle(subscription, event_pb2.SETTLEMENT_ACKED, settle.ack)
+        driver.settle(subscription, event_pb2.SETTLEMENT_REJECTED, settle.reject)
+    await driver.submit(commands.unsubscribe(subscription))

@@ -65,6 +65,7 @@ class Publishing:
         async with self._unary_readers:
             await self._intake.room()
             reading = asyncio.ensure_future(self._take_one(context))
+            reading.add_done_callback(drop)
             await asyncio.wait([reading], timeout=_UNARY_PATIENCE)
         decision = await (await reading).result()
         response = api.PublishResponse(

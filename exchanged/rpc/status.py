@@ -1,5 +1,6 @@
 """Turns a refusal into a gRPC status with an ErrorInfo."""
 
+import asyncio
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from typing import Any, TypeVar
@@ -59,10 +60,18 @@ def decode(kind: type[M], frame: bytes) -> M:
 @asynccontextmanager
 async def refusals_as_status(context: Context) -> AsyncIterator[None]:
     try:
-        yield
-    except Refused as refusal:
-        detail = refusal.detail.encode()[:_DETAIL_BYTES].decode(errors="ignore")
-        status = status_pb2.Status(code=number_of(refusal.reason), message=detail)
-        status.details.add().Pack(error_details_pb2.ErrorInfo(reason=refusal.reason, domain=DOMAIN))
-        trailers = (("grpc-status-details-bin", status.SerializeToString()),)
-        await context.abort(code_of(refusal.reason), detail, trailers)
+        try:
+            yield
+        except Refused as refusal:
+            await _abort(context, refusal)
+    except grpc.aio.InternalError:
+        # That is how a write to a peer that has gone fails. It is no fault to log.
+        raise asyncio.CancelledError from None
+
+
+async def _abort(context: Context, refusal: Refused) -> None:
+    detail = refusal.detail.encode()[:_DETAIL_BYTES].decode(errors="ignore")
+    status = status_pb2.Status(code=number_of(refusal.reason), message=detail)
+    status.details.add().Pack(error_details_pb2.ErrorInfo(reason=refusal.reason, domain=DOMAIN))
+    trailers = (("grpc-status-details-bin", status.SerializeToString()),)
+    await context.abort(code_of(refusal.reason), detail, trailers)

@@ -27,15 +27,15 @@ from google.protobuf import duration_pb2 as google_dot_protobuf_dot_duration__pb
 from google.protobuf import timestamp_pb2 as google_dot_protobuf_dot_timestamp__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1c\x65xchanged/v1/messaging.proto\x12\x0c\x65xchanged.v1\x1a\x1a\x65xchanged/v1/message.proto\x1a\x1egoogle/protobuf/duration.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"F\n\x07Refusal\x12\r\n\x05index\x18\x01 \x01(\r\x12\x0e\n\x06reason\x18\x02 \x01(\t\x12\x0e\n\x06\x64\x65tail\x18\x03 \x01(\t\x12\x0c\n\x04\x63ode\x18\x04 \x01(\r\"H\n\x0ePublishRequest\x12\r\n\x05vhost\x18\x01 \x01(\t\x12\'\n\x08messages\x18\x02 \x03(\x0b\x32\x15.exchanged.v1.Message\"R\n\x0fPublishResponse\x12\x16\n\x0e\x66irst_sequence\x18\x01 \x01(\x04\x12\'\n\x08outcomes\x18\x02 \x03(\x0e\x32\x15.exchanged.v1.Outcome\"N\n\x14PublishStreamRequest\x12\r\n\x05vhost\x18\x01 \x01(\t\x12\'\n\x08messages\x18\x02 \x03(\x0b\x32\x15.exchanged.v1.Message\"\x81\x01\n\x15PublishStreamResponse\x12\x16\n\x0e\x66irst_sequence\x18\x01 \x01(\x04\x12\'\n\x08outcomes\x18\x02 \x03(\x0e\x32\x15.exchanged.v1.Outcome\x12\'\n\x08refusals\x18\x03 \x03(\x0b\x32\x15.exchanged.v1.Refusal\"p\n\x0e\x43onsumeRequest\x12,\n\tsubscribe\x18\x01 \x01(\x0b\x32\x17.exchanged.v1.SubscribeH\x00\x12&\n\x06settle\x18\x02 \x01(\x0b\x32\x14.exchanged.v1.SettleH\x00\x42\x08\n\x06\x61\x63tion\";\n\tSubscribe\x12\r\n\x05vhost\x18\x01 \x01(\t\x12\r\n\x05queue\x18\x02 \x01(\t\x12\x10\n\x08prefetch\x18\x03 \x01(\r\"h\n\x06Settle\x12\x0b\n\x03\x61\x63k\x18\x01 \x03(\x04\x12\x0f\n\x07requeue\x18\x02 \x03(\x04\x12\x0e\n\x06reject\x18\x03 \x03(\x04\x12\x30\n\rrequeue_after\x18\x04 \x01(\x0b\x32\x19.google.protobuf.Duration\"=\n\x0f\x43onsumeResponse\x12*\n\ndeliveries\x18\x01 \x03(\x0b\x32\x16.exchanged.v1.Delivery\"\xac\x01\n\x08\x44\x65livery\x12\x10\n\x08sequence\x18\x01 \x01(\x04\x12&\n\x07message\x18\x02 \x01(\x0b\x32\x15.exchanged.v1.Message\x12\x30\n\x0cpublish_time\x18\x03 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x0e\n\x06origin\x18\x04 \x01(\x04\x12\x13\n\x0bredelivered\x18\x05 \x01(\x08\x12\x0f\n\x07returns\x18\x06 \x01(\r*\x8d\x01\n\x07Outcome\x12\x17\n\x13OUTCOME_UNSPECIFIED\x10\x00\x12\x12\n\x0eOUTCOME_ROUTED\x10\x01\x12\x14\n\x10OUTCOME_UNROUTED\x10\x02\x12\x13\n\x0fOUTCOME_DELAYED\x10\x03\x12\x15\n\x11OUTCOME_DUPLICATE\x10\x04\x12\x13\n\x0fOUTCOME_REFUSED\x10\x05\x32\x84\x02\n\x10MessagingService\x12\x46\n\x07Publish\x12\x1c.exchanged.v1.PublishRequest\x1a\x1d.exchanged.v1.PublishResponse\x12\\\n\rPublishStream\x12\".exchanged.v1.PublishStreamRequest\x1a#.exchanged.v1.PublishStreamResponse(\x01\x30\x01\x12J\n\x07\x43onsume\x12\x1c.exchanged.v1.ConsumeRequest\x1a\x1d.exchanged.v1.ConsumeResponse(\x01\x30\x01\x62\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1c\x65xchanged/v1/messaging.proto\x12\x0c\x65xchanged.v1\x1a\x1a\x65xchanged/v1/message.proto\x1a\x1egoogle/protobuf/duration.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"F\n\x07Refusal\x12\r\n\x05index\x18\x01 \x01(\r\x12\x0e\n\x06reason\x18\x02 \x01(\t\x12\x0e\n\x06\x64\x65tail\x18\x03 \x01(\t\x12\x0c\n\x04\x63ode\x18\x04 \x01(\r\"H\n\x0ePublishRequest\x12\r\n\x05vhost\x18\x01 \x01(\t\x12\'\n\x08messages\x18\x02 \x03(\x0b\x32\x15.exchanged.v1.Message\"R\n\x0fPublishResponse\x12\x16\n\x0e\x66irst_sequence\x18\x01 \x01(\x04\x12\'\n\x08outcomes\x18\x02 \x03(\x0e\x32\x15.exchanged.v1.Outcome\"N\n\x14PublishStreamRequest\x12\r\n\x05vhost\x18\x01 \x01(\t\x12\'\n\x08messages\x18\x02 \x03(\x0b\x32\x15.exchanged.v1.Message\"\x81\x01\n\x15PublishStreamResponse\x12\x16\n\x0e\x66irst_sequence\x18\x01 \x01(\x04\x12\'\n\x08outcomes\x18\x02 \x03(\x0e\x32\x15.exchanged.v1.Outcome\x12\'\n\x08refusals\x18\x03 \x03(\x0b\x32\x15.exchanged.v1.Refusal\"p\n\x0e\x43onsumeRequest\x12,\n\tsubscribe\x18\x01 \x01(\x0b\x32\x17.exchanged.v1.SubscribeH\x00\x12&\n\x06settle\x18\x02 \x01(\x0b\x32\x14.exchanged.v1.SettleH\x00\x42\x08\n\x06\x61\x63tion\"J\n\tSubscribe\x12\r\n\x05vhost\x18\x01 \x01(\t\x12\r\n\x05queue\x18\x02 \x01(\t\x12\x10\n\x08prefetch\x18\x03 \x01(\r\x12\r\n\x05limit\x18\x04 \x01(\x04\"h\n\x06Settle\x12\x0b\n\x03\x61\x63k\x18\x01 \x03(\x04\x12\x0f\n\x07requeue\x18\x02 \x03(\x04\x12\x0e\n\x06reject\x18\x03 \x03(\x04\x12\x30\n\rrequeue_after\x18\x04 \x01(\x0b\x32\x19.google.protobuf.Duration\"=\n\x0f\x43onsumeResponse\x12*\n\ndeliveries\x18\x01 \x03(\x0b\x32\x16.exchanged.v1.Delivery\"\xac\x01\n\x08\x44\x65livery\x12\x10\n\x08sequence\x18\x01 \x01(\x04\x12&\n\x07message\x18\x02 \x01(\x0b\x32\x15.exchanged.v1.Message\x12\x30\n\x0cpublish_time\x18\x03 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x0e\n\x06origin\x18\x04 \x01(\x04\x12\x13\n\x0bredelivered\x18\x05 \x01(\x08\x12\x0f\n\x07returns\x18\x06 \x01(\r*\x8d\x01\n\x07Outcome\x12\x17\n\x13OUTCOME_UNSPECIFIED\x10\x00\x12\x12\n\x0eOUTCOME_ROUTED\x10\x01\x12\x14\n\x10OUTCOME_UNROUTED\x10\x02\x12\x13\n\x0fOUTCOME_DELAYED\x10\x03\x12\x15\n\x11OUTCOME_DUPLICATE\x10\x04\x12\x13\n\x0fOUTCOME_REFUSED\x10\x05\x32\x84\x02\n\x10MessagingService\x12\x46\n\x07Publish\x12\x1c.exchanged.v1.PublishRequest\x1a\x1d.exchanged.v1.PublishResponse\x12\\\n\rPublishStream\x12\".exchanged.v1.PublishStreamRequest\x1a#.exchanged.v1.PublishStreamResponse(\x01\x30\x01\x12J\n\x07\x43onsume\x12\x1c.exchanged.v1.ConsumeRequest\x1a\x1d.exchanged.v1.ConsumeResponse(\x01\x30\x01\x62\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
 _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'exchanged.v1.messaging_pb2', _globals)
 if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
-  _globals['_OUTCOME']._serialized_start=1101
-  _globals['_OUTCOME']._serialized_end=1242
+  _globals['_OUTCOME']._serialized_start=1116
+  _globals['_OUTCOME']._serialized_end=1257
   _globals['_REFUSAL']._serialized_start=139
   _globals['_REFUSAL']._serialized_end=209
   _globals['_PUBLISHREQUEST']._serialized_start=211
@@ -49,13 +49,13 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_CONSUMEREQUEST']._serialized_start=581
   _globals['_CONSUMEREQUEST']._serialized_end=693
   _globals['_SUBSCRIBE']._serialized_start=695
-  _globals['_SUBSCRIBE']._serialized_end=754
-  _globals['_SETTLE']._serialized_start=756
-  _globals['_SETTLE']._serialized_end=860
-  _globals['_CONSUMERESPONSE']._serialized_start=862
-  _globals['_CONSUMERESPONSE']._serialized_end=923
-  _globals['_DELIVERY']._serialized_start=926
-  _globals['_DELIVERY']._serialized_end=1098
-  _globals['_MESSAGINGSERVICE']._serialized_start=1245
-  _globals['_MESSAGINGSERVICE']._serialized_end=1505
+  _globals['_SUBSCRIBE']._serialized_end=769
+  _globals['_SETTLE']._serialized_start=771
+  _globals['_SETTLE']._serialized_end=875
+  _globals['_CONSUMERESPONSE']._serialized_start=877
+  _globals['_CONSUMERESPONSE']._serialized_end=938
+  _globals['_DELIVERY']._serialized_start=941
+  _globals['_DELIVERY']._serialized_end=1113
+  _globals['_MESSAGINGSERVICE']._serialized_start=1260
+  _globals['_MESSAGINGSERVICE']._serialized_end=1520
 # @@protoc_insertion_point(module_scope)

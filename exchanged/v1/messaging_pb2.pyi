@@ -223,20 +223,24 @@ class Subscribe(_message.Message):
     VHOST_FIELD_NUMBER: _builtins.int
     QUEUE_FIELD_NUMBER: _builtins.int
     PREFETCH_FIELD_NUMBER: _builtins.int
+    LIMIT_FIELD_NUMBER: _builtins.int
     vhost: _builtins.str
     queue: _builtins.str
     prefetch: _builtins.int
     """How many deliveries may be unsettled at once, up to 65,535. 0 asks for 100."""
+    limit: _builtins.int
+    """If not 0, the stream gets no more deliveries than this in all. It stays open for settling."""
     def __init__(
         self,
         *,
         vhost: _builtins.str = ...,
         queue: _builtins.str = ...,
         prefetch: _builtins.int = ...,
+        limit: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["prefetch", b"prefetch", "queue", b"queue", "vhost", b"vhost"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["limit", b"limit", "prefetch", b"prefetch", "queue", b"queue", "vhost", b"vhost"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

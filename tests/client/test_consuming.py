@@ -99,6 +99,7 @@ def test_a_limit_draws_no_more_messages_than_it_yields(client, limit, prefetch):
         assert len([delivery.ack() for delivery in deliveries]) == limit
         assert depth(client)[0] == 20 - limit
     assert depth(client) == (20 - limit, 0, 0)
+    assert not any(delivery.redelivered for delivery in client.consume("q", limit=20 - limit))
 
 
 def test_threads_can_share_a_consumer(client):

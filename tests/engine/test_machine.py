@@ -1,0 +1,136 @@
+import pytest
+
+from exchanged.engine import commands
+from exchanged.errors import Reason, Refused
+from exchanged.state import topology
+from tests.rig import publishing
+from tests.wire import binding, message
+
+
+@pytest.fixture(autouse=True)
+def _topology(rig):
+    rig.queue()
+    for name in ("d", "dd"):
+        rig.exchange(name, "x-delayed-message", {"x-delayed-type": "fanout"})
+        rig.bind(name, queue="q")
+
+
+def delayed(body, delay, exchange="d"):
+    return message(exchange, "k", body.encode(), {"x-delay": delay})
+
+
+def bodies(rig, subscription):
+    return "".join(d.message.body.decode() for d in rig.receive(subscription))
+
+
+def test_nothing_is_answered_or_delivered_before_the_commit(rig):
+    consumer = rig.subscribe()
+    replies = [rig.submit(publishing(message(body=b"a"))), rig.submit(commands.purge_queue("no"))]
+    turn = rig.machine.decide(rig.now)
+    assert not any(reply.done() for reply in replies)
+    assert not consumer.has_unsent
+    rig.store.append(turn.commit)
+    rig.machine.committed(turn, rig.now)
+    assert all(reply.done() for reply in replies)
+    assert bodies(rig, consumer) == "a"
+
+
+def test_waiting_commands_share_one_record(rig):
+    before = rig.machine.position
+    for _ in range(50):
+        rig.submit(publishing(message()))
+    rig.run()
+    with rig.store.read() as tables:
+        assert [len(record.events) for _, record in tables.records(after=before)] == [50]
+
+
+def test_an_abandoned_turn_fails_everyone_and_leaves_no_trace(rig):
+    consumer = rig.subscribe()
+    replies = [rig.submit(publishing(message())), rig.submit(commands.delete_queue("q", 0, 0))]
+    rig.machine.decide(rig.now)
+    replies.append(rig.submit(publishing(message())))
+    rig.machine.abandon(Refused(Reason.COMMIT_FAILED, "the disk said no"))
+    assert {reply.exception().reason for reply in replies} == {Reason.COMMIT_FAILED}
+    assert consumer.ended.reason == Reason.COMMIT_FAILED
+    rig.restart()
+    assert len(rig.machine.state.queues["q"]) == 0
+
+
+def test_a_fault_in_one_command_spares_its_neighbours(rig):
+    broken, sound = rig.submit(lambda machine, turn: 1 / 0), rig.submit(publishing(message()))
+    rig.run()
+    assert broken.exception().reason == Reason.INTERNAL
+    assert sound.result().first_sequence == 1
+
+
+def test_what_a_consumer_was_never_sent_is_no_return(rig):
+    rig.publish(message())
+    rig.do(commands.unsubscribe(rig.subscribe()))
+    assert [d.returns for d in rig.receive(rig.subscribe())] == [0]
+
+
+def test_a_consumer_of_a_deleted_queue_cannot_touch_the_new_one(rig):
+    old = rig.subscribe()
+    rig.submit(commands.delete_queue("q", False, False))
+    rig.queue()
+    rig.publish(message())
+    assert old.ended.reason == Reason.QUEUE_NOT_FOUND
+    assert len(rig.machine.state.queues["q"].ready) == 1
+
+
+def test_a_delay_is_never_early(rig):
+    consumer = rig.subscribe()
+    rig.publish(delayed("a", "1000.5"))
+    rig.run(1000.499999)
+    assert bodies(rig, consumer) == ""
+    rig.run(0.000001)
+    assert bodies(rig, consumer) == "a"
+
+
+def test_delays_end_in_order_of_due_time_then_of_sequence(rig):
+    consumer = rig.subscribe()
+    rig.publish(delayed("z", 9000), delayed("b", 30, "dd"), delayed("c", 30), delayed("a", 20))
+    rig.run(10)
+    rig.publish(delayed("d", 20, "dd"), delayed("e", 20), delayed("f", 20, "dd"))
+    rig.run(100)
+    assert bodies(rig, consumer) == "abcdef"
+
+
+def test_a_due_message_takes_the_bindings_of_that_moment(rig):
+    rig.publish(delayed("a", 10))
+    rig.change(topology.unbind, binding("d", queue="q"))
+    rig.queue("new")
+    rig.bind("d", queue="new")
+    rig.run(10)
+    assert (bodies(rig, rig.subscribe("q")), bodies(rig, rig.subscribe("new"))) == ("", "a")
+
+
+def test_what_fell_due_during_a_stop_goes_out_at_the_start_and_only_once(rig):
+    rig.publish(delayed("a", 10), delayed("b", 5000))
+    rig.now += 10**9
+    for _ in range(2):
+        rig.restart()
+        rig.run()
+    assert bodies(rig, rig.subscribe()) == "a"
+    assert rig.machine.state.held["d"] == 1
+
+
+def test_a_new_exchange_does_not_inherit_the_delays_of_a_deleted_one(rig):
+    rig.publish(delayed("a", 10), delayed("b", 10, "dd"))
+    rig.submit(publishing(delayed("c", 10)))
+    rig.submit(commands.delete_exchange("d", False))
+    rig.exchange("d", "x-delayed-message", {"x-delayed-type": "fanout"})
+    rig.bind("d", queue="q")
+    rig.run(10)
+    assert bodies(rig, rig.subscribe()) == "b"
+
+
+def test_a_flood_of_due_delays_lets_other_commands_through(rig):
+    rig.publish(*[delayed("a", 10)] * 10_000)
+    rig.now += 10**9
+    reply = rig.submit(publishing(message()))
+    rig.turn()
+    assert reply.done()
+    assert rig.machine.state.held["d"] > 8000
+    rig.run()
+    assert len(rig.machine.state.queues["q"]) == 10_001

@@ -1,0 +1,62 @@
+import json
+from contextlib import closing
+
+import lmdb
+import pytest
+from xxhash import xxh3_64_digest, xxh3_64_intdigest
+
+from exchanged.log.directory import DataDirectory
+from exchanged.log.seal import Damaged, TooNew, seal, unseal
+from exchanged.log.table import number_key
+from tests.wire import message
+
+
+def test_a_seal_notices_any_changed_byte_and_a_wrong_key():
+    sealed = seal(b"key", b"payload")
+    assert unseal(b"key", sealed, "here") == b"payload"
+    changed = [sealed[:n] + bytes([sealed[n] ^ 1]) + sealed[n + 1 :] for n in range(len(sealed))]
+    for key, value in [(b"kez", sealed), (b"key", b""), *((b"key", each) for each in changed)]:
+        with pytest.raises(Damaged, match="here"):
+            unseal(key, value, "here")
+
+
+def test_a_value_of_a_newer_format_is_not_read():
+    content = b"\x02payload"
+    with pytest.raises(TooNew, match="format 2"):
+        unseal(b"key", xxh3_64_digest(content, xxh3_64_intdigest(b"key")) + content, "here")
+
+
+def test_replay_notices_a_missing_record(rig):
+    rig.queue()
+    rig.publish(message())
+    rig.publish(message())
+    rig.store.close()
+    with lmdb.open(str(rig.path), max_dbs=9) as environment:
+        log = environment.open_db(b"log")
+        with environment.begin(log, write=True) as transaction:
+            transaction.delete(number_key(2))
+    with pytest.raises(Damaged, match="record 2 of the log is missing"):
+        rig.restart()
+
+
+def test_a_change_of_the_catalog_that_was_cut_short_is_cleared_away(tmp_path):
+    with closing(DataDirectory(tmp_path)) as directory:
+        kept, removed = directory.add("kept"), directory.add("removed")
+        directory.remove("removed")
+    with closing(DataDirectory(tmp_path)) as directory:
+        assert directory.vhosts() == {"kept": kept}
+    assert not removed.exists()
+
+
+@pytest.mark.parametrize(
+    "content", [None, "", "[]", json.dumps({"format": 1, "vhosts": {}, "discard": [".."]})]
+)
+def test_without_a_sound_catalog_nothing_opens_and_nothing_is_removed(tmp_path, content):
+    with closing(DataDirectory(tmp_path)) as directory:
+        store = directory.add("v")
+    (tmp_path / "catalog.json").unlink()
+    if content is not None:
+        (tmp_path / "catalog.json").write_text(content)
+    with pytest.raises(Damaged, match=r"catalog\.json"):
+        DataDirectory(tmp_path)
+    assert store.exists()

@@ -1,0 +1,88 @@
+"""The real machine on a real store, with the test as its driver and its clock."""
+
+from concurrent.futures import Future
+from functools import partial
+
+from exchanged import limits
+from exchanged.engine import commands
+from exchanged.engine.machine import Command, Machine
+from exchanged.engine.meters import Meters
+from exchanged.engine.recovery import Replay
+from exchanged.engine.subscription import Subscription
+from exchanged.log.store import Store
+from exchanged.state import topology
+from exchanged.state.batch import check_batch
+from exchanged.v1 import topology_pb2
+from exchanged.v1.messaging_pb2 import ConsumeResponse
+from tests.wire import binding, table
+
+MS = 10**6
+
+
+class Rig:
+    def __init__(self, path):
+        self.path = path
+        self.now = 1_700_000_000_000 * MS
+        self.store = Store(path, "/", create=True)
+        self.restart()
+
+    def restart(self):
+        self.store.close()
+        self.store = Store(self.path, "/")
+        replay = Replay(self.store, "/")
+        list(replay.steps())
+        self.machine = Machine(self.store, replay.state, replay.position, Meters())
+
+    def submit(self, run):
+        reply = Future()
+        self.machine.submit(Command(run, 1, reply))
+        return reply
+
+    def turn(self):
+        turn = self.machine.decide(self.now)
+        if turn.events:
+            self.store.append(turn.commit)
+        self.machine.committed(turn, self.now)
+
+    def run(self, milliseconds=0):
+        self.now += round(milliseconds * MS)
+        while self.machine.has_work(self.now):
+            self.turn()
+
+    def do(self, run):
+        reply = self.submit(run)
+        self.run()
+        return reply.result(timeout=0)
+
+    def change(self, decide, *args):
+        self.do(commands.change(lambda state: decide(state, *args)))
+
+    def exchange(self, name, kind, arguments=None):
+        declared = topology_pb2.Exchange(name=name, type=kind, arguments=table(arguments))
+        self.change(topology.declare_exchange, declared)
+
+    def queue(self, name="q"):
+        self.change(topology.declare_queue, topology_pb2.Queue(name=name))
+
+    def bind(self, *args, **kwargs):
+        self.change(topology.bind, binding(*args, **kwargs))
+
+    def publish(self, *messages):
+        return self.do(publishing(*messages))
+
+    def subscribe(self, name="q", prefetch=limits.PREFETCH):
+        subscription = Subscription(name, prefetch, limit=0, wake=lambda: None)
+        self.do(commands.subscribe(subscription))
+        return subscription
+
+    def receive(self, subscription):
+        deliveries = []
+        with self.store.read() as tables:
+            for frame in iter(partial(subscription.next_frame, tables.messages), b""):
+                deliveries += ConsumeResponse.FromString(frame).deliveries
+        return deliveries
+
+
+def publishing(*messages):
+    encoded = [each.SerializeToString() for each in messages]
+    return commands.publish(check_batch(encoded, limits.DEFAULT_BODY_BYTES), all_or_nothing=False)

@@ -1,0 +1,62 @@
+import random
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from exchanged.state import runs
+from exchanged.state.sequence_set import SequenceSet
+
+numbers = st.integers(0, 40)
+sets = st.sets(numbers)
+
+
+@given(sets, sets, numbers, numbers)
+def test_runs_behave_as_sets(a, b, m, n):
+    of_a = runs.of(a)
+    assert list(runs.each(of_a)) == sorted(a)
+    assert of_a == sorted(set(of_a))
+    assert runs.count(of_a) == len(a)
+    assert runs.toggle(of_a, runs.of(b)) == runs.of(a ^ b)
+    assert runs.join([of_a, runs.of(b - a)]) == runs.of(a | b)
+    assert runs.between(of_a, m, n) == runs.of({x for x in a if m <= x < n})
+    assert runs.split(of_a, n) == (runs.of(sorted(a)[:n]), runs.of(sorted(a)[n:]))
+    assert runs.from_proto(runs.to_proto(of_a)) == of_a
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_a_sequence_set_behaves_as_a_sorted_set(seed):
+    dice = random.Random(seed)
+    real, model, top = SequenceSet(), set(), 1
+    for _ in range(150):
+        size = dice.choice([1, 3, 40, 600])
+        match dice.choice(["append", "append", "insert", "scatter", "front"]):
+            case "append":
+                changed = {top + n for n in range(size) if dice.random() < 0.5}
+                top += size
+                real.add(runs.of(changed))
+            case "insert":
+                start = dice.randrange(top)
+                changed = set(range(start, min(top, start + size))) - model
+                real.add(runs.of(changed))
+            case "scatter":
+                changed = set(dice.sample(sorted(model), min(size, len(model))))
+                real.remove(runs.of(changed))
+            case "front":
+                changed = set(sorted(model)[:size])
+                assert real.first(size) == runs.of(changed)
+                real.remove(runs.of(changed))
+        model ^= changed
+        start, end = sorted(dice.randrange(top + 1) for _ in range(2))
+        assert real.between(start, end) == runs.of({x for x in model if start <= x < end})
+        assert real.between() == runs.of(model)
+        assert (len(real), real.lowest()) == (len(model), min(model, default=None))
+
+
+def test_a_sequence_set_notices_a_change_that_does_not_fit():
+    sequences = SequenceSet()
+    sequences.add([1, 5])
+    with pytest.raises(ValueError, match="added twice"):
+        sequences.add([4, 6])
+    with pytest.raises(ValueError, match="without being there"):
+        sequences.remove([8, 9])
