@@ -19,7 +19,7 @@ install: $(VENV)/.runtime  ## Set up .venv without starting anything
 test: $(VENV)/.dev  ## The tests that need only Python
 	$(BIN)/pytest --ignore=tests/interop $(ARGS)
 
-interop: $(VENV)/.dev  ## The tests that need the packages in ops/debian-packages.txt
+interop: $(VENV)/.dev  ## The tests that need the packages in ops/debian-packages.txt, or a package index
 	$(BIN)/pytest tests/interop $(ARGS)
 
 lint: $(VENV)/.dev  ## Style, types, the API's rules, and whether generated code is current
