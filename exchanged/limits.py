@@ -17,10 +17,9 @@ TABLE_DEPTH = 16
 DEFAULT_PREFETCH = 100
 PREFETCH = 65_535
 VHOSTS = 1_000
+CALLS_PER_CONNECTION = 2_048
 # Ten years, however their leap days fall.
 DELAY_MS = 3653 * 24 * 3600 * 1000
-# What gRPC clients accept by default, less a margin for those that count the frame's header.
-FRAME_BYTES = 4 * MIB - KIB
 
 
 def check_name(what: str, name: str) -> None:

@@ -16,7 +16,9 @@ EXCHANGED = [sys.executable, "-m", "exchanged.cli"]
 
 
 def clean_environment(**variables):
-    kept = {name: value for name, value in os.environ.items() if not name.startswith("EXCHANGED_")}
+    """Without the user's settings, and without what `make test` passes on to a make below it."""
+    dropped = ("EXCHANGED_", "MAKE", "MFLAGS", "ARGS")
+    kept = {name: value for name, value in os.environ.items() if not name.startswith(dropped)}
     return kept | variables
 
 

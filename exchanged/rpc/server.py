@@ -112,6 +112,15 @@ def _options(heartbeat_seconds: float) -> list[tuple[str, int]]:
         # Or a second daemon would share the port without a word.
         ("grpc.so_reuseport", 0),
         ("grpc.max_receive_message_length", limits.REQUEST_BYTES),
+        # gRPC buffers a window for each call that is not being read. Left to itself it grows the
+        # window to megabytes, and a flood of unary calls would get round the back-pressure.
+        ("grpc.http2.bdp_probe", 0),
+        ("grpc.http2.lookahead_bytes", 256 * limits.KIB),
+        # Further calls wait in the client. Here, gRPC would cancel a burst beyond 1,000.
+        ("grpc.max_concurrent_streams", limits.CALLS_PER_CONNECTION),
+        ("grpc.http.overload_protection", 0),
+        ("grpc.server.max_pending_requests", 100_000),
+        ("grpc.server.max_pending_requests_hard_limit", 100_000),
         # It takes all three to notice a peer that has gone silent.
         ("grpc.keepalive_time_ms", heartbeat),
         ("grpc.keepalive_timeout_ms", heartbeat),

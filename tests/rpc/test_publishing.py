@@ -108,6 +108,13 @@ def test_a_request_has_limits_of_its_own(wire):
     assert wire.stats() == (1, 0, 0)
 
 
+def test_a_burst_of_unary_calls_is_served_in_full(wire):
+    wire.queue()
+    request = api.PublishRequest(vhost=wire.vhost, messages=[message()])
+    calls = [wire.messaging.Publish.future(request) for _ in range(4000)]
+    assert sorted(call.result().first_sequence for call in calls) == list(range(1, 4001))
+
+
 def test_ten_thousand_refusals_fit_in_a_response(wire):
     stream = wire.publish_stream()
     stream.send(wire.frame(*[message("\x01" * 255)] * 10_000))
