@@ -9,6 +9,7 @@ import typer
 
 from exchanged.cli import listing, topology
 from exchanged.cli.consume import consume
+from exchanged.cli.drill import drill
 from exchanged.cli.exits import ExitCode, Failure
 from exchanged.cli.output import complain, say
 from exchanged.cli.publish import publish
@@ -25,6 +26,7 @@ app.add_typer(topology.delete, name="delete")
 app.command()(topology.purge)
 app.command()(publish)
 app.command()(consume)
+app.command()(drill)
 
 
 def _show_version(wanted: bool) -> None:

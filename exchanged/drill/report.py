@@ -1,0 +1,47 @@
+"""What a drill found."""
+
+import enum
+from dataclasses import dataclass, field
+
+
+class Phase(enum.StrEnum):
+    """Where a kill is aimed, and where it lands."""
+
+    LOAD = "load"
+    SNAPSHOT = "snapshot"
+    COMPACTION = "compaction"
+    RECOVERY = "recovery"
+    OFFLINE_COMPACT = "offline_compact"
+    # Never an aim: where a kill lands that came too late for a recovery or an offline copy.
+    OTHER = "other"
+
+
+class DrillError(Exception):
+    """The drill cannot go on. The text is for the operator."""
+
+
+@dataclass(slots=True)
+class Report:
+    seed: int
+    kills: dict[Phase, int] = field(default_factory=lambda: dict.fromkeys(Phase, 0))
+    confirmed: int = 0
+    delivered: int = 0
+    redelivered: int = 0
+    # None unless the drill got as far as emptying the queues.
+    lost: int | None = None
+    faults: dict[str, int] = field(default_factory=dict)
+    examples: list[str] = field(default_factory=list)
+    recovery_median_seconds: float | None = None
+    recovery_worst_seconds: float | None = None
+    verified: bool = False
+    interrupted: bool = False
+    error: str | None = None
+    kept: str | None = None
+
+    @property
+    def found_trouble(self) -> bool:
+        return bool(self.lost or any(self.faults.values()) or self.error)
+
+    @property
+    def passed(self) -> bool:
+        return self.verified and not self.found_trouble

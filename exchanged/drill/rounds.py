@@ -1,0 +1,181 @@
+"""The course of a drill: set up, aim and kill again and again, drain, verify."""
+
+import asyncio
+import time
+from collections.abc import AsyncIterator, Callable, Iterator
+from contextlib import asynccontextmanager
+from random import Random
+
+from exchanged.client import AsyncClient
+from exchanged.drill import traffic
+from exchanged.drill.ledger import Ledger
+from exchanged.drill.load import Load
+from exchanged.drill.processes import Child, Scratch
+from exchanged.drill.report import DrillError, Phase
+
+_SERVE = (
+    *("serve", "--listen", "127.0.0.1:0", "--metrics-listen", "127.0.0.1:0"),
+    # So little that snapshots and compactions follow each other several times a second.
+    *("--retain-bytes", "2MiB", "--log-level", "debug"),
+)
+_TEN_AIMS = [
+    *[Phase.LOAD] * 3,
+    *[Phase.SNAPSHOT, Phase.COMPACTION, Phase.RECOVERY] * 2,
+    Phase.OFFLINE_COMPACT,
+]
+
+# All in seconds.
+_LOAD_TIME = 0.2, 1.5
+_AIMING_TIME = 3
+_PATIENCE = 120
+
+
+class Rounds:
+    def __init__(self, scratch: Scratch, ledger: Ledger, seed: int) -> None:
+        self.recoveries: list[float] = []
+        self._scratch = scratch
+        self._ledger = ledger
+        self._random = Random(seed)
+        self._killed = False
+
+    async def kill(self, count: int, landed: Callable[[Phase], None]) -> None:
+        async with self._serving() as daemon, _client(daemon) as client:
+            await traffic.declare(client)
+            await _stop(daemon)
+        aims = self._aims()
+        while count:
+            aim = next(aims)
+            # Drawn here, so that the timing of one round does not shift the choices of the next.
+            random = Random(self._random.getrandbits(64))
+            if aim is Phase.RECOVERY:
+                phase = await self._kill_recovery(random)
+            elif aim is Phase.OFFLINE_COMPACT:
+                phase = await self._kill_offline_compact(random)
+            else:
+                phase = await self._kill_under_load(aim, random)
+            if phase:
+                self._killed = True
+                landed(phase)
+                count -= 1
+
+    async def drain(self) -> None:
+        async with self._serving() as daemon:
+            load = Load(daemon.address, self._ledger, self._random)
+            load.start_draining()
+            try:
+                async with _client(daemon) as client:
+                    await _until_empty(client, load)
+            finally:
+                await load.close()
+            await _stop(daemon)
+
+    async def verify(self) -> None:
+        async with self._scratch.run("verify") as child:
+            await child.finish(_PATIENCE)
+
+    def _aims(self) -> Iterator[Phase]:
+        # An empty store has nothing to recover or to compact.
+        yield Phase.LOAD
+        while True:
+            yield from self._random.sample(_TEN_AIMS, len(_TEN_AIMS))
+
+    @asynccontextmanager
+    async def _serving(self) -> AsyncIterator[Child]:
+        began = time.monotonic()
+        async with self._scratch.run(*_SERVE) as daemon:
+            if not await daemon.until(lambda: daemon.address, _PATIENCE):
+                raise DrillError(f"the daemon did not serve within {_PATIENCE} s")
+            if self._killed:
+                self.recoveries.append(time.monotonic() - began)
+            yield daemon
+
+    async def _kill_under_load(self, aim: Phase, random: Random) -> Phase | None:
+        seconds, share = random.uniform(*_LOAD_TIME), random.random()
+        async with self._serving() as daemon:
+            load = Load(daemon.address, self._ledger, random)
+            load.start()
+            grace = 0
+            try:
+                await _until_flowing(load)
+                await asyncio.sleep(seconds)
+                if aim is not Phase.LOAD:
+                    await self._aim(daemon, aim, share)
+                load.check()
+                phase = await _kill(daemon, otherwise=Phase.LOAD)
+                grace = 5
+            finally:
+                await load.close(grace)
+        return phase
+
+    async def _aim(self, daemon: Child, aim: Phase, share: float) -> None:
+        """Returns about `share` of the way through the phase, or when the time to aim is up."""
+        deadline = time.monotonic() + _AIMING_TIME
+        while await daemon.until(lambda: aim in daemon.phases, deadline - time.monotonic()):
+            await asyncio.sleep(share * self._scratch.durations.get(aim, 0))
+            if aim in daemon.phases:
+                return
+            share /= 2
+
+    async def _kill_recovery(self, random: Random) -> Phase | None:
+        async with self._scratch.run(*_SERVE) as daemon:
+            await daemon.until(lambda: daemon.phases or daemon.address, _PATIENCE)
+            # There is no second try, so it aims at the first half. asyncio sleeps too coarsely.
+            time.sleep(random.random() / 2 * self._scratch.durations.get(Phase.RECOVERY, 0))
+            return await _kill(daemon, otherwise=Phase.OTHER)
+
+    async def _kill_offline_compact(self, random: Random) -> Phase | None:
+        """None if the command was done first. A file that was not there before is its copy."""
+        before = self._scratch.files()
+        deadline = time.monotonic() + _PATIENCE
+        async with self._scratch.run("compact") as child:
+            while not child.ended and self._scratch.files() <= before:
+                if time.monotonic() > deadline:
+                    raise DrillError(f"`exchanged compact` wrote nothing within {_PATIENCE} s")
+                await asyncio.sleep(0.001)
+            time.sleep(random.uniform(0, 0.003))
+            if not await child.kill():
+                await child.finish(_PATIENCE)
+                return None
+        return Phase.OTHER if self._scratch.files() <= before else Phase.OFFLINE_COMPACT
+
+
+def _client(daemon: Child) -> AsyncClient:
+    return AsyncClient(daemon.address, vhost="/", timeout=_PATIENCE)
+
+
+async def _stop(daemon: Child) -> None:
+    daemon.terminate()
+    await daemon.finish(_PATIENCE)
+
+
+async def _kill(daemon: Child, otherwise: Phase) -> Phase:
+    """Where the kill landed, by the daemon's last words rather than by the aim."""
+    if not await daemon.kill():
+        await daemon.finish(_PATIENCE)
+        raise DrillError("the daemon stopped by itself")
+    return next(reversed(daemon.phases), otherwise)
+
+
+async def _until_flowing(load: Load) -> None:
+    deadline = time.monotonic() + _PATIENCE
+    while not load.flowing:
+        load.check()
+        if time.monotonic() > deadline:
+            raise DrillError(f"the daemon confirmed nothing within {_PATIENCE} s")
+        await asyncio.sleep(0.01)
+
+
+async def _until_empty(client: AsyncClient, load: Load) -> None:
+    fewest, deadline = None, 0.0
+    while True:
+        # Delays first: one that ends between the two calls is then counted in its queue.
+        left = sum(exchange.delayed for exchange in await client.list_exchanges())
+        left += sum(queue.ready + queue.unacked for queue in await client.list_queues())
+        load.check()
+        if not left:
+            return
+        if fewest is None or left < fewest:
+            fewest, deadline = left, time.monotonic() + _PATIENCE
+        elif time.monotonic() > deadline:
+            raise DrillError(f"the daemon holds {left} messages that it does not deliver")
+        await asyncio.sleep(0.1)
