@@ -36,6 +36,8 @@ class Reason(StrEnum):
     TOO_MANY_VHOSTS = "TOO_MANY_VHOSTS"
 
     # The fault is the daemon's.
+    DISK_LOW = "DISK_LOW"
+    BACKUP_INTERRUPTED = "BACKUP_INTERRUPTED"
     STARTING = "STARTING"
     STOPPING = "STOPPING"
     COMMIT_FAILED = "COMMIT_FAILED"

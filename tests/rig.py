@@ -1,14 +1,16 @@
 """The real machine on a real store, with the test as its driver and its clock."""
 
 from concurrent.futures import Future
+from dataclasses import replace
 from functools import partial
 
 from exchanged import limits
 from exchanged.engine import commands
 from exchanged.engine.machine import Command, Machine
 from exchanged.engine.meters import Meters
-from exchanged.engine.recovery import Replay
+from exchanged.engine.policy import Policy
 from exchanged.engine.subscription import Subscription
+from exchanged.log.recovery import Replay
 from exchanged.log.store import Store
 from exchanged.state import topology
 from exchanged.state.batch import check_batch
@@ -22,16 +24,18 @@ MS = 10**6
 class Rig:
     def __init__(self, path):
         self.path = path
+        self.policy = Policy()
         self.now = 1_700_000_000_000 * MS
         self.store = Store(path, "/", create=True)
         self.restart()
 
-    def restart(self):
+    def restart(self, **policy):
+        self.policy = replace(self.policy, **policy)
         self.store.close()
         self.store = Store(self.path, "/")
         replay = Replay(self.store, "/")
         list(replay.steps())
-        self.machine = Machine(self.store, replay.state, replay.position, Meters())
+        self.machine = Machine(self.store, replay, self.policy, Meters())
 
     def submit(self, run):
         reply = Future()
@@ -40,7 +44,7 @@ class Rig:
 
     def turn(self):
         turn = self.machine.decide(self.now)
-        if turn.events:
+        if turn.events or turn.commit.chore:
             self.store.append(turn.commit)
         self.machine.committed(turn, self.now)
 

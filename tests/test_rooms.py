@@ -6,10 +6,33 @@ import pytest
 
 from tests.harness import ROOT
 
-ROOMS = ["cli", "daemon", "rpc", "engine", "log", "state", "routing", "limits", "errors", "client"]
+ROOMS = [
+    "cli",
+    "drill",
+    "maintenance",
+    "daemon",
+    "rpc",
+    "engine",
+    "log",
+    "state",
+    "routing",
+    "limits",
+    "errors",
+    "client",
+]
 CORE = ["state", "routing", "limits", "errors"]
 PURE = {
-    *("array", "bisect", "collections", "dataclasses", "decimal", "difflib", "enum", "fractions"),
+    *(
+        "array",
+        "bisect",
+        "collections",
+        "copy",
+        "dataclasses",
+        "decimal",
+        "difflib",
+        "enum",
+        "fractions",
+    ),
     *("itertools", "json", "math", "operator", "re", "sys", "typing"),
     *("exchanged", "google", "xxhash"),
 }

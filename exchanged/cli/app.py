@@ -7,7 +7,7 @@ from typing import Annotated, NoReturn
 
 import typer
 
-from exchanged.cli import listing, topology
+from exchanged.cli import listing, maintenance, topology
 from exchanged.cli.consume import consume
 from exchanged.cli.drill import drill
 from exchanged.cli.exits import ExitCode, Failure
@@ -26,6 +26,11 @@ app.add_typer(topology.delete, name="delete")
 app.command()(topology.purge)
 app.command()(publish)
 app.command()(consume)
+app.command()(maintenance.backup)
+app.command()(maintenance.restore)
+app.command()(maintenance.verify)
+app.command()(maintenance.repair)
+app.command()(maintenance.compact)
 app.command()(drill)
 
 

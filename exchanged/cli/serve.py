@@ -10,23 +10,27 @@ import typer
 
 from exchanged.cli.exits import ExitCode, Failure
 from exchanged.cli.options import duration
-from exchanged.daemon.settings import Address, Settings, parse_message_size
+from exchanged.daemon.settings import Address, Settings, parse_message_size, parse_size
+from exchanged.engine.policy import Policy, nanoseconds
 
 
-def _setting(flag: str, metavar: str, parse: Callable[[str], object], help: str) -> Any:
-    """A flag that is also a variable: --data-dir is EXCHANGED_DATA_DIR."""
-
+def parser_of(parse: Callable[[str], object]) -> Callable[[str], object]:
     def parser(text: str) -> object:
         try:
             return parse(text)
         except ValueError as error:
             raise typer.BadParameter(str(error)) from None
 
+    return parser
+
+
+def setting(flag: str, metavar: str, parse: Callable[[str], object], help: str) -> Any:
+    """A flag that is also a variable: --data-dir is EXCHANGED_DATA_DIR."""
     variable = "EXCHANGED_" + flag.removeprefix("--").upper().replace("-", "_")
-    return typer.Option(flag, metavar=metavar, parser=parser, envvar=variable, help=help)
+    return typer.Option(flag, metavar=metavar, parser=parser_of(parse), envvar=variable, help=help)
 
 
-def _directory(text: str) -> Path:
+def directory(text: str) -> Path:
     if not text:
         raise ValueError("it is empty")
     return Path(text).expanduser().absolute()
@@ -39,41 +43,66 @@ def _heartbeat(text: str) -> timedelta:
     return interval
 
 
+def _level(text: str) -> str:
+    if text.lower() not in ("debug", "info", "warning", "error"):
+        raise ValueError(f"{text!r} is not debug, info, warning or error")
+    return text.upper()
+
+
 def _default(text: str) -> Any:
     """A default is spelled, and parsed, as a user's value would be."""
     return text
 
 
+DEFAULT_DATA_DIR = _default("exchanged-data")
+
+
 def serve(
     data_dir: Annotated[
-        Path, _setting("--data-dir", "DIR", _directory, "Where everything is stored.")
-    ] = _default("exchanged-data"),
+        Path, setting("--data-dir", "DIR", directory, "Where everything is stored.")
+    ] = DEFAULT_DATA_DIR,
     listen: Annotated[
-        Address, _setting("--listen", "HOST:PORT", Address.parse, "The address for gRPC.")
+        Address, setting("--listen", "HOST:PORT", Address.parse, "The address for gRPC.")
     ] = _default("127.0.0.1:7672"),
     metrics_listen: Annotated[
         Address,
-        _setting("--metrics-listen", "HOST:PORT", Address.parse, "The address for /metrics."),
+        setting("--metrics-listen", "HOST:PORT", Address.parse, "The address for /metrics."),
     ] = _default("127.0.0.1:9672"),
     max_message_size: Annotated[
-        int, _setting("--max-message-size", "SIZE", parse_message_size, "The largest body.")
+        int, setting("--max-message-size", "SIZE", parse_message_size, "The largest body.")
     ] = _default("16MiB"),
     heartbeat: Annotated[
         timedelta,
-        _setting(
+        setting(
             "--heartbeat",
             "DURATION",
             _heartbeat,
             "How often a quiet client is pinged, and how long it has to answer.",
         ),
     ] = _default("10s"),
+    retain: Annotated[
+        timedelta, setting("--retain", "DURATION", duration, "How long settled history is kept.")
+    ] = _default("24h"),
+    retain_bytes: Annotated[
+        int,
+        setting("--retain-bytes", "SIZE", parse_size, "How much history a virtual host keeps."),
+    ] = _default("1GiB"),
+    min_free: Annotated[
+        int, setting("--min-free", "SIZE", parse_size, "Refuse publishes below this much disk.")
+    ] = _default("256MiB"),
+    log_level: Annotated[
+        str, setting("--log-level", "LEVEL", _level, "debug, info, warning or error.")
+    ] = _default("info"),
 ) -> None:
     """Run the broker until SIGTERM or Ctrl-C."""
     # Imported here, so that the other commands start without loading the daemon.
     from exchanged.daemon.process import CannotStart, run
 
-    logging.basicConfig(level=logging.INFO, format="%(asctime)s %(levelname)s %(message)s")
+    logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s")
+    logging.getLogger("exchanged").setLevel(log_level)
+    policy = Policy(nanoseconds(retain), retain_bytes, min_free)
+    seconds = heartbeat.total_seconds()
     try:
-        run(Settings(data_dir, listen, metrics_listen, max_message_size, heartbeat.total_seconds()))
+        run(Settings(data_dir, listen, metrics_listen, max_message_size, seconds, policy))
     except CannotStart as error:
         raise Failure(ExitCode.FAILED, str(error)) from None

@@ -2,12 +2,14 @@
 
 import asyncio
 import os
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from datetime import timedelta
+from pathlib import Path
 from types import TracebackType
 from typing import Self, Unpack
 
 from exchanged.client._address import Address
+from exchanged.client._backup import save_backup
 from exchanged.client._confirmations import AsyncConfirmation
 from exchanged.client._connection import Connection
 from exchanged.client._consumers import AsyncConsumer
@@ -119,6 +121,22 @@ class AsyncClient(TopologyCalls):
         self._subscriptions.add(subscription)
         subscription.task.add_done_callback(lambda _: self._subscriptions.discard(subscription))
         return AsyncConsumer(subscription)
+
+    async def backup(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        vhosts: Iterable[str] = (),
+        progress: Callable[[int, int], object] | None = None,
+    ) -> int:
+        """Writes a backup of these virtual hosts, or of all, and returns its size.
+
+        The file appears only once it is whole and on disk. `progress` is called with the bytes
+        so far and an estimate of all.
+        """
+        if isinstance(vhosts, str):
+            raise TypeError("vhosts must be a list of names, not one name")
+        return await save_backup(self._connection, Path(path), list(vhosts), progress)
 
     async def close(self) -> None:
         """Flushes, closes the consumers and disconnects. Raises what any of that raises."""

@@ -69,6 +69,7 @@ class Client:
     bind = _blocking(AsyncClient.bind)
     unbind = _blocking(AsyncClient.unbind)
     list_bindings = _blocking(AsyncClient.list_bindings)
+    backup = _blocking(AsyncClient.backup)
     flush = _blocking(AsyncClient.flush)
     close = _blocking(AsyncClient.close)
 

@@ -20,7 +20,7 @@ from exchanged.client._errors import (
     from_rpc_error,
 )
 from exchanged.client._waiting import backoff
-from exchanged.v1 import messaging_pb2_grpc, topology_pb2_grpc
+from exchanged.v1 import admin_pb2_grpc, messaging_pb2_grpc, topology_pb2_grpc
 
 Request = TypeVar("Request")
 Response = TypeVar("Response")
@@ -48,6 +48,10 @@ class Connection:
     @cached_property
     def messaging(self) -> "messaging_pb2_grpc.MessagingServiceAsyncStub":
         return messaging_pb2_grpc.MessagingServiceStub(self._channel())
+
+    @cached_property
+    def admin(self) -> "admin_pb2_grpc.AdminServiceAsyncStub":
+        return admin_pb2_grpc.AdminServiceStub(self._channel())
 
     def _channel(self) -> grpc.aio.Channel:
         self.require_usable()

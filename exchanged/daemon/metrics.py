@@ -122,15 +122,17 @@ def _vhost_metrics(vhosts: list[VhostStatistics]) -> Iterator[Metric]:
         ["vhost", "reason"],
         (((v.name, reason.value), n) for v in vhosts for reason, n in v.refusals.items()),
     )
-    yield _counter(
-        "commit_failures",
-        "Commits that failed, after each of which state was rebuilt from the log.",
-        ["vhost"],
-        (([v.name], v.failed_commits) for v in vhosts),
-    )
+    for name, text, attribute in (
+        ("commit_failures", "Failed commits, each followed by a replay.", "failed_commits"),
+        ("snapshots", "Snapshots completed.", "snapshots"),
+        ("compactions", "Passes that have freed the space of old messages.", "compactions"),
+    ):
+        yield _counter(name, text, ["vhost"], (([v.name], getattr(v, attribute)) for v in vhosts))
     for name, text, attribute in (
         ("vhost_up", "1 while the virtual host serves.", "serving"),
         ("log_size_bytes", "Size of the store's file.", "log_bytes"),
+        ("history_size_bytes", "Retained history, which --retain-bytes bounds.", "history_bytes"),
+        ("disk_room_bytes", "Free disk space, plus what the store can reuse.", "room_bytes"),
         ("replay_duration_seconds", "How long state last took to rebuild.", "replay_seconds"),
     ):
         yield _gauge(name, text, ["vhost"], (([v.name], getattr(v, attribute)) for v in vhosts))

@@ -2,6 +2,7 @@
 
 import asyncio
 import errno
+import gc
 import logging
 import resource
 import signal
@@ -47,7 +48,7 @@ async def _serve(settings: Settings) -> None:
     with ExitStack() as stack:
         with _using_data_directory(settings):
             directory = stack.enter_context(closing(DataDirectory(settings.data_dir)))
-            broker = Broker(directory)
+            broker = Broker(directory, settings.policy)
         server = Server(broker, settings.max_message_size, settings.heartbeat_seconds)
         with _listening(settings.listen, "--listen"):
             _try_to_bind(settings.listen)
@@ -55,9 +56,13 @@ async def _serve(settings: Settings) -> None:
         try:
             with _listening(settings.metrics_listen, "--metrics-listen"):
                 metrics = stack.enter_context(_metrics_endpoint(settings.metrics_listen, broker))
+            # Replay makes long-lived objects by the million, and no garbage worth looking for.
+            gc.disable()
             starting = asyncio.create_task(broker.start())
             stopping = asyncio.create_task(stop.wait())
             await asyncio.wait([starting, stopping], return_when=asyncio.FIRST_COMPLETED)
+            gc.freeze()
+            gc.enable()
             if not stop.is_set():
                 starting.result()
                 await server.serving()
@@ -76,7 +81,7 @@ def _using_data_directory(settings: Settings) -> Iterator[None]:
     try:
         yield
     except StoreError as error:
-        raise CannotStart(str(error)) from error
+        raise CannotStart(f"{error}{error.advice}") from error
     except OSError as error:
         raise CannotStart(f"cannot use the data directory {settings.data_dir}: {error}") from error
 

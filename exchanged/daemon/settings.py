@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Self
 
 from exchanged import limits
+from exchanged.engine.policy import Policy
 
 _SIZE = re.compile(r"([0-9]+(?:\.[0-9]+)?) ?(?:([kmgt])(i?))?b?", re.IGNORECASE)
 
@@ -34,6 +35,7 @@ class Settings:
     metrics_listen: Address
     max_message_size: int
     heartbeat_seconds: float
+    policy: Policy
 
 
 def parse_size(text: str) -> int:
@@ -41,7 +43,10 @@ def parse_size(text: str) -> int:
     if not found:
         raise ValueError(f"{text!r} is not a size, such as 4096, 500kB or 16MiB")
     power = " kmgt".index((found[2] or " ").lower())
-    return int(Decimal(found[1]) * (1024 if found[3] else 1000) ** power)
+    size = int(Decimal(found[1]) * (1024 if found[3] else 1000) ** power)
+    if size >= 1 << 63:
+        raise ValueError(f"{text!r} is too large")
+    return size
 
 
 def parse_message_size(text: str) -> int:

@@ -1,12 +1,12 @@
 """All the virtual hosts of a data directory, each with its driver."""
 
 import asyncio
-import time
 from collections.abc import Callable, Coroutine
 from typing import Any
 
 from exchanged import limits
 from exchanged.engine.driver import STARTING, STOPPING, Driver
+from exchanged.engine.policy import Policy
 from exchanged.errors import Reason, Refused, quote
 from exchanged.log.directory import DataDirectory
 
@@ -14,10 +14,10 @@ DEFAULT_VHOST = "/"
 
 
 class Broker:
-    def __init__(self, directory: DataDirectory, clock: Callable[[], int] = time.time_ns) -> None:
+    def __init__(self, directory: DataDirectory, policy: Policy) -> None:
         self.drivers: dict[str, Driver] = {}
         self._directory = directory
-        self._clock = clock
+        self._policy = policy
         self._closed: Refused | None = STARTING
         self._changing = asyncio.Lock()
         if DEFAULT_VHOST not in directory.vhosts():
@@ -26,7 +26,7 @@ class Broker:
     async def start(self) -> None:
         """Returns once every log has been replayed."""
         for name, path in self._directory.vhosts().items():
-            self.drivers[name] = Driver(name, path, self._clock)
+            self.drivers[name] = Driver(name, path, self._policy)
         for driver in list(self.drivers.values()):
             await driver.started()
         if self._closed is STARTING:
@@ -87,7 +87,7 @@ class Broker:
                 Reason.TOO_MANY_VHOSTS,
                 f"the limit is {limits.VHOSTS} virtual hosts; delete one first",
             )
-        driver = Driver(name, await asyncio.to_thread(self._directory.add, name), self._clock)
+        driver = Driver(name, await asyncio.to_thread(self._directory.add, name), self._policy)
         await driver.started()
         self.drivers[name] = driver
 

@@ -55,6 +55,7 @@ def delete_queue(name: str, if_unused: bool, if_empty: bool) -> Run[int]:
 
 def publish(batch: Batch, all_or_nothing: bool) -> Run[passes.Decision]:
     def run(machine: Machine, turn: Turn) -> passes.Decision:
+        machine.require_room(len(batch.messages))
         decision = passes.publish(turn.state, batch, turn.now)
         first, messages = decision.first_sequence, batch.messages
         if not messages:

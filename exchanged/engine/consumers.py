@@ -52,6 +52,7 @@ class Consumers:
     def queue_deleted(self, turn: Turn, queue: str) -> None:
         why = Refused(Reason.QUEUE_NOT_FOUND, f"queue {quote(queue)} was deleted")
         for subscription in self._by_queue.pop(queue, ()):
+            subscription.forget()
             self._orphans.add(subscription)
             turn.then(partial(subscription.end, why))
             turn.then(partial(self._orphans.remove, subscription))

@@ -17,11 +17,13 @@ from exchanged import limits
 from exchanged.engine.commands import Run
 from exchanged.engine.machine import Command, Machine
 from exchanged.engine.meters import Meters
-from exchanged.engine.recovery import Replay
+from exchanged.engine.policy import Policy
 from exchanged.engine.subscription import How, Subscription
 from exchanged.errors import Reason, Refused, quote
+from exchanged.log.recovery import Replay
 from exchanged.log.seal import StoreError
-from exchanged.log.store import Commit, Store, Tables
+from exchanged.log.store import Commit, Store
+from exchanged.log.tables import Tables
 
 logger = logging.getLogger(__name__)
 T = TypeVar("T")
@@ -34,7 +36,9 @@ STOPPING = Refused(Reason.STOPPING, "the daemon is stopping; try again once it i
 
 
 class Driver:
-    def __init__(self, name: str, path: Path, clock: Callable[[], int] = time.time_ns) -> None:
+    def __init__(
+        self, name: str, path: Path, policy: Policy, clock: Callable[[], int] = time.time_ns
+    ) -> None:
         self.name = name
         self.path = path
         self.meters = Meters()
@@ -43,6 +47,8 @@ class Driver:
         self._out_of_service = STARTING
         self._stopping: Refused | None = None
         self._failed_read: Exception | None = None
+        self._policy = policy
+        self._failures_in_a_row = 0
         self._clock = clock
         self._wake = asyncio.Event()
         self._started = asyncio.Event()
@@ -61,6 +67,11 @@ class Driver:
             self.machine.draining = True
         self._wake.set()
         await asyncio.shield(self._task)
+
+    def serving(self) -> Machine:
+        if not self.machine:
+            raise self._out_of_service.fresh()
+        return self.machine
 
     def submit(self, run: Run[T], weight: int = 8 * limits.KIB) -> asyncio.Future[T]:
         """The future is done once the command's turn is on disk. Commands run in this order."""
@@ -85,10 +96,8 @@ class Driver:
     @contextmanager
     def reading(self) -> Iterator[Tables]:
         """For reads outside a turn. One that fails counts as a failed turn would."""
-        if not self.machine:
-            raise self._out_of_service.fresh()
         try:
-            with self.machine.store.read() as tables:
+            with self.serving().store.read() as tables:
                 yield tables
         except Refused:
             raise
@@ -107,9 +116,16 @@ class Driver:
             except Exception as error:
                 self.meters.failed_commits += 1
                 logger.exception("%s", self._out_of_service_for(error))
-                await asyncio.sleep(_PAUSE_AFTER_FAILURE)
+                await self._pause()
         self._started.set()
         self._writer.shutdown()
+
+    async def _pause(self) -> None:
+        """Longer each time that the store does not even open, but never past a `stop`."""
+        self._failures_in_a_row += 1
+        for _ in range(min(self._failures_in_a_row, 20)):
+            if not self._stopping:
+                await asyncio.sleep(_PAUSE_AFTER_FAILURE)
 
     def _out_of_service_for(self, error: Exception) -> Refused:
         self._out_of_service = self._explain(error)
@@ -119,7 +135,7 @@ class Driver:
     def _explain(self, error: Exception) -> Refused:
         subject = f"virtual host {quote(self.name)}"
         if isinstance(error, StoreError):
-            detail = f"{subject} is out of service: in {self.path}, {error}"
+            detail = f"{subject} is out of service: in {self.path}, {error}{error.advice}"
             return Refused(Reason.STORE_DAMAGED, detail)
         detail = f"{subject} could not commit ({error}) and is reloading its log; try again"
         return Refused(Reason.COMMIT_FAILED, detail)
@@ -127,7 +143,8 @@ class Driver:
     async def _open_and_serve(self) -> None:
         """After any failure, state is rebuilt from the log. Only that knows what was stored."""
         began = time.monotonic()
-        store = Store(self.path, self.name)
+        logger.debug("virtual host %s: recovery begins", quote(self.name))
+        store = await asyncio.wrap_future(self._writer.submit(Store, self.path, self.name))
         try:
             replay = Replay(store, self.name)
             for _ in replay.steps():
@@ -135,7 +152,11 @@ class Driver:
                 if self._stopping:
                     return
             self.meters.replay_seconds = time.monotonic() - began
-            self.machine = Machine(store, replay.state, replay.position, self.meters)
+            logger.debug("virtual host %s: recovery ends", quote(self.name))
+            self.machine = Machine(store, replay, self._policy, self.meters)
+            if self._failures_in_a_row:
+                self.machine.housekeeper.rest(self._clock())
+            self._failures_in_a_row = 0
             self._started.set()
             await self._serve(self.machine)
             self.machine.abandon(self._stopping or STOPPING)
@@ -155,7 +176,7 @@ class Driver:
             now = self._clock()
             if machine.has_work(now):
                 turn = machine.decide(now)
-                if turn.events:
+                if turn.events or turn.commit.chore:
                     await self._commit(machine.store, turn.commit)
                 machine.committed(turn, self._clock())
                 # Let the doors send what this turn has made before the next one takes the loop.
@@ -163,7 +184,8 @@ class Driver:
             elif self._stopping:
                 return
             else:
-                await self._sleep(machine.timers.next_due, now)
+                alarms = (machine.timers.next_due, machine.housekeeper.next_due(now))
+                await self._sleep(min(filter(None, alarms), default=None), now)
 
     async def _sleep(self, until: int | None, now: int) -> None:
         self._wake.clear()
@@ -185,5 +207,6 @@ class Driver:
         # So the loop stands still for the puts, which are quick, and runs on during the sync.
         staged.wait()
         size = await asyncio.wrap_future(writing)
-        self.meters.commit_seconds.observe(time.monotonic() - began)
-        self.meters.commit_bytes.observe(size)
+        if size:
+            self.meters.commit_seconds.observe(time.monotonic() - began)
+            self.meters.commit_bytes.observe(size)

@@ -12,13 +12,15 @@ from typing import Any, Protocol
 
 from exchanged import limits
 from exchanged.engine.consumers import Consumers, recall_all
+from exchanged.engine.housekeeper import Housekeeper
 from exchanged.engine.meters import Meters
+from exchanged.engine.policy import Policy
 from exchanged.engine.timers import Timers
 from exchanged.engine.turn import Turn
 from exchanged.errors import Reason, Refused, quote
+from exchanged.log.recovery import Replay
 from exchanged.log.seal import StoreError
 from exchanged.log.store import Store
-from exchanged.state.vhost import State
 
 logger = logging.getLogger(__name__)
 
@@ -43,10 +45,11 @@ class Command:
 
 
 class Machine:
-    def __init__(self, store: Store, state: State, position: int, meters: Meters) -> None:
+    def __init__(self, store: Store, replay: Replay, policy: Policy, meters: Meters) -> None:
         self.store = store
-        self.state = state
-        self.position = position
+        self.state = state = replay.state
+        self.policy = policy
+        self.housekeeper = Housekeeper(replay, policy, meters)
         self.stored_below = state.next_sequence
         self.meters = meters
         self.consumers = Consumers()
@@ -54,6 +57,9 @@ class Machine:
         # While it drains, it finishes what was asked of it and starts nothing.
         self.draining = False
         self._recalled = False
+        # Looked up once a turn at most.
+        self._room: int | None = None
+        self._was_low = False
         self._waiting: deque[Command] = deque()
         self._in_turn: list[Command] = []
 
@@ -62,11 +68,34 @@ class Machine:
 
     def has_work(self, now: int) -> bool:
         asked = bool(self._waiting) or self.consumers.have_settled
-        return asked or (not self.draining and self.timers.is_due(now))
+        if asked or self.draining:
+            return asked
+        return self.timers.is_due(now) or self.housekeeper.is_due(now)
+
+    def require_room(self, messages: int) -> None:
+        """Refuses a publish while the disk is low. What is left of it is for consuming."""
+        if self._room is None:
+            self._room = self.store.room(self.policy.min_free)
+            low = self._room < self.policy.min_free
+            if low != self._was_low:
+                text = (
+                    "the disk is low; publishes are refused" if low else "the disk has room again"
+                )
+                logger.warning("virtual host %s: %s", quote(self.state.name), text)
+            self._was_low = self.housekeeper.short_of_space = low
+        if self._room < self.policy.min_free:
+            self.meters.refusals[Reason.DISK_LOW] += messages
+            raise Refused(
+                Reason.DISK_LOW,
+                f"the disk has {self._room} bytes of room for virtual host "
+                f"{quote(self.state.name)}, and --min-free is {self.policy.min_free}; consume or "
+                "delete messages, or free some space, and publish again",
+            )
 
     def decide(self, now: int) -> Turn:
         """If this raises, or the turn's commit fails, state is ahead of the log: call `abandon`."""
-        turn = Turn(self.state, self.position + 1, now)
+        turn = Turn(self.state, now)
+        self._room = None
         if not self._recalled:
             recall_all(turn)
             self._recalled = True
@@ -78,10 +107,12 @@ class Machine:
         if not self.draining:
             self.consumers.dispatch(turn)
         turn.pack()
+        self.housekeeper.note(turn.commit)
+        if not self.draining and self.housekeeper.is_due(now):
+            turn.commit.chore = self.housekeeper.step
         return turn
 
     def committed(self, turn: Turn, now: int) -> None:
-        self.position += bool(turn.events)
         self.stored_below = self.state.next_sequence
         for effect in turn.effects:
             effect()

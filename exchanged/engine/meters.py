@@ -51,6 +51,8 @@ class Meters:
         self.commit_bytes = Histogram(_BYTES)
         self.lateness_seconds = Histogram(_SECONDS)
         self.failed_commits = 0
+        self.snapshots = 0
+        self.compactions = 0
         self.replay_seconds = 0.0
 
     def count_refusals(self, refusals: Iterable[Refused]) -> None:

@@ -36,6 +36,10 @@ class VhostStatistics:
     log_bytes: int
     replay_seconds: float
     failed_commits: int
+    snapshots: int
+    compactions: int
+    history_bytes: int
+    room_bytes: int
     refusals: dict[Reason, int]
     commit_seconds: Histogram
     commit_bytes: Histogram
@@ -49,7 +53,11 @@ def statistics(driver: Driver, now: int) -> VhostStatistics:
     found = VhostStatistics(
         name=driver.name,
         serving=machine is not None,
-        log_bytes=machine.store.size() if machine else 0,
+        log_bytes=machine.store.size if machine else 0,
+        snapshots=meters.snapshots,
+        compactions=meters.compactions,
+        history_bytes=machine.housekeeper.history_bytes() if machine else 0,
+        room_bytes=_room(driver),
         replay_seconds=meters.replay_seconds,
         failed_commits=meters.failed_commits,
         refusals=dict(meters.refusals),
@@ -63,6 +71,12 @@ def statistics(driver: Driver, now: int) -> VhostStatistics:
         with suppress(Refused):
             found.queues.update(_queues(driver, machine, now))
     return found
+
+
+def _room(driver: Driver) -> int:
+    with suppress(Refused), driver.reading():
+        return driver.serving().store.room()
+    return 0
 
 
 def _exchanges(machine: Machine) -> dict[str, ExchangeStatistics]:

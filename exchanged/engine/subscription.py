@@ -96,8 +96,12 @@ class Subscription:
         self._not_yet_credited -= credit
         self.credit += credit
 
-    def end(self, why: Refused) -> None:
-        self.ended = why.fresh()
+    def forget(self) -> None:
+        """Its messages are gone with their queue, and compaction may take them at once."""
         self._unsent.clear()
         self._held.clear()
+
+    def end(self, why: Refused) -> None:
+        self.ended = why.fresh()
+        self.forget()
         self._wake()

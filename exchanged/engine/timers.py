@@ -1,12 +1,14 @@
 """Knows when the next delay is due, and releases what is."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from heapq import merge
 from itertools import takewhile
 
 from exchanged import limits
 from exchanged.engine.turn import Turn
+from exchanged.errors import quote
 from exchanged.log.block import LINK, Kind
+from exchanged.log.seal import Damaged
 from exchanged.log.store import Store
 from exchanged.state import passes
 from exchanged.v1.event_pb2 import Event, Hold
@@ -19,11 +21,12 @@ _STEP_BYTES = 8 * limits.MIB
 class Timers:
     """Keeps only each exchange's first due time in memory."""
 
-    def __init__(self, store: Store, exchanges: Iterable[str]) -> None:
+    def __init__(self, store: Store, held: Mapping[str, int]) -> None:
         self._store = store
+        self._held = held
         self._first_due: dict[str, int] = {}
         self.next_due: int | None = None
-        self._look_up(exchanges)
+        self._look_up(held)
 
     def committed(self, events: Iterable[Event]) -> None:
         changed = set()
@@ -49,7 +52,7 @@ class Timers:
         size = 0
         with self._store.read() as tables:
             due = [tables.delays.holds(e) for e, at in self._first_due.items() if at <= turn.now]
-            in_order = merge(*due, key=lambda hold: (hold.due, hold.first_sequence))
+            in_order = merge(*due, key=lambda hold: (hold.due, hold.first_sequence, hold.exchange))
             for hold in takewhile(lambda hold: hold.due <= turn.now, in_order):
                 sequences = range(hold.first_sequence, hold.first_sequence + hold.count)
                 holds.append(hold)
@@ -69,6 +72,8 @@ class Timers:
             for exchange in exchanges:
                 if first := next(tables.delays.holds(exchange), None):
                     self._first_due[exchange] = first.due
+                elif self._held.get(exchange):
+                    raise Damaged(f"the delay index has lost holds of exchange {quote(exchange)}")
                 else:
                     self._first_due.pop(exchange, None)
         self.next_due = min(self._first_due.values(), default=None)

@@ -14,10 +14,10 @@ class Turn:
     """State changes at once, so that each command sees those before it. The world hears nothing
     until the commit is on disk: whatever would tell it goes through `then`."""
 
-    def __init__(self, state: State, position: int, now: int) -> None:
+    def __init__(self, state: State, now: int) -> None:
         self.state = state
         self.now = now
-        self.commit = Commit(position, Record(time=now))
+        self.commit = Commit(Record(time=now))
         self.events = self.commit.record.events
         self.effects: list[Callable[[], object]] = []
         self._kind = Kind.ENTRIES

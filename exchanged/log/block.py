@@ -63,6 +63,10 @@ class Block:
         first = self._before_run[run] + start - self.sequences[2 * run]
         return bytes(self.data[self._offset(first) : self._offset(first + end - start)])
 
+    def origin(self, sequence: int) -> int:
+        """What the link with this sequence points at."""
+        return int(LINK.unpack(self.items(sequence, sequence + 1))[0])
+
     def _offset(self, index: int) -> int:
         offset: int = _OFFSET.unpack_from(self.data, self._offsets + _OFFSET.size * index)[0]
         return self._items + offset

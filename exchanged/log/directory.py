@@ -9,13 +9,63 @@ import os
 import re
 import secrets
 import shutil
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
+
+from xxhash import xxh3_64_hexdigest
 
 from exchanged.log.seal import FORMAT, Damaged, StoreError, TooNew
 from exchanged.log.store import Store
 
 CATALOG = "catalog.json"
+STORES = "vhosts"
+_LOCK = "lock"
 _FOLDER = re.compile(r"[0-9a-f]{16}")
+
+
+@dataclass(frozen=True)
+class Catalog:
+    vhosts: dict[str, str] = field(default_factory=dict)
+    # Folders whose making or removal was begun. Nothing else is ever removed.
+    discard: list[str] = field(default_factory=list)
+
+    @classmethod
+    def read(cls, directory: Path) -> "Catalog":
+        file, stores = directory / CATALOG, directory / STORES
+        if not file.exists():
+            if stores.is_dir() and any(stores.iterdir()):
+                raise Damaged(f"{file} is missing, though {stores} is not empty")
+            return cls()
+        try:
+            fields = json.loads(file.read_bytes())
+            if fields["format"] > FORMAT:
+                raise TooNew(str(directory), fields["format"])
+            catalog = cls(dict(fields["vhosts"]), list(fields["discard"]))
+            if not all(map(_FOLDER.fullmatch, [*catalog.vhosts.values(), *catalog.discard])):
+                raise ValueError("it names a folder that exchanged did not make")
+            if fields != catalog._fields():
+                raise ValueError("it fails its checksum")
+        except (ValueError, KeyError, TypeError) as error:
+            raise Damaged(f"{file} cannot be read: {error}") from error
+        return catalog
+
+    def write(self, directory: Path) -> None:
+        draft = directory / f"{CATALOG}.new"
+        draft.touch(mode=0o600)
+        draft.write_text(json.dumps(self._fields(), indent=2) + "\n")
+        sync(draft)
+        draft.replace(directory / CATALOG)
+        sync(directory)
+
+    def paths(self, directory: Path) -> dict[str, Path]:
+        return {name: directory / STORES / folder for name, folder in self.vhosts.items()}
+
+    def _fields(self) -> dict[str, object]:
+        fields = {"format": FORMAT, **asdict(self)}
+        checksum = xxh3_64_hexdigest(json.dumps(fields, sort_keys=True).encode())
+        return fields | {"checksum": checksum}
 
 
 class DataDirectory:
@@ -23,73 +73,97 @@ class DataDirectory:
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        self._stores = path / "vhosts"
-        self._folders: dict[str, str] = {}
-        # Folders whose making or removal was begun. Nothing else is ever removed.
-        self._discard: list[str] = []
+        # Even the lock is left alone in a directory of a newer format.
+        with suppress(Damaged):
+            Catalog.read(path)
         _make_directory(path)
         self._lock = _lock(path)
         try:
-            self._load()
+            self._catalog = Catalog.read(path)
+            self.sweep()
         except BaseException:
             self.close()
             raise
 
     def vhosts(self) -> dict[str, Path]:
-        return {name: self._stores / folder for name, folder in self._folders.items()}
+        return self._catalog.paths(self.path)
 
     def add(self, name: str) -> Path:
-        folder = secrets.token_hex(8)
-        self._save(self._folders, [*self._discard, folder])
-        path = self._stores / folder
-        _make_directory(path)
-        Store(path, name, create=True).close()
-        sync(path)
-        self._save({**self._folders, name: folder}, self._discard[:-1])
+        before, folder = self._catalog, secrets.token_hex(8)
+        self._save(Catalog(before.vhosts, [*before.discard, folder]))
+        path = make_store(self.path / STORES / folder, name)
+        self._save(Catalog({**before.vhosts, name: folder}, before.discard))
         return path
 
     def remove(self, name: str) -> None:
         """Its files stay until the next `sweep`, so its store may still be open."""
-        kept = {other: folder for other, folder in self._folders.items() if other != name}
-        self._save(kept, [*self._discard, self._folders[name]])
+        kept = dict(self._catalog.vhosts)
+        self._save(Catalog(kept, [*self._catalog.discard, kept.pop(name)]))
+
+    def sweep(self) -> None:
+        if self._catalog.discard:
+            for folder in self._catalog.discard:
+                if (path := self.path / STORES / folder).exists():
+                    shutil.rmtree(path)
+                    sync(path.parent)
+            self._save(Catalog(self._catalog.vhosts))
 
     def close(self) -> None:
         os.close(self._lock)
 
-    def _load(self) -> None:
-        file = self.path / CATALOG
-        if not file.exists():
-            if self._stores.is_dir() and any(self._stores.iterdir()):
-                raise Damaged(f"{file} is missing, though {self._stores} is not empty")
-            return
-        try:
-            catalog = json.loads(file.read_bytes())
-            if catalog["format"] > FORMAT:
-                raise TooNew(str(self.path), catalog["format"])
-            self._folders, self._discard = dict(catalog["vhosts"]), list(catalog["discard"])
-            if not all(map(_FOLDER.fullmatch, [*self._folders.values(), *self._discard])):
-                raise ValueError("it names a folder that exchanged did not make")
-        except (ValueError, KeyError, TypeError) as error:
-            raise Damaged(f"{file} cannot be read: {error}") from error
-        self.sweep()
+    def _save(self, catalog: Catalog) -> None:
+        catalog.write(self.path)
+        self._catalog = catalog
 
-    def sweep(self) -> None:
-        if self._discard:
-            for folder in self._discard:
-                if (self._stores / folder).exists():
-                    shutil.rmtree(self._stores / folder)
-                    sync(self._stores)
-            self._save(self._folders, [])
 
-    def _save(self, folders: dict[str, str], discard: list[str]) -> None:
-        draft = self.path / f"{CATALOG}.new"
-        draft.touch(mode=0o600)
-        catalog = {"format": FORMAT, "vhosts": folders, "discard": discard}
-        draft.write_text(json.dumps(catalog, indent=2) + "\n")
-        sync(draft)
-        draft.replace(self.path / CATALOG)
-        sync(self.path)
-        self._folders, self._discard = folders, discard
+def require_data(path: Path) -> None:
+    if not (path / CATALOG).exists() and not (path / STORES).exists():
+        raise StoreError(f"{path} is not a data directory of exchanged; check --data-dir")
+
+
+@contextmanager
+def stopped(path: Path) -> Iterator[None]:
+    """Keeps a daemon out while the directory is read. Changes nothing in it."""
+    require_data(path)
+    with ExitStack() as stack:
+        if (path / _LOCK).exists():
+            descriptor = os.open(path / _LOCK, os.O_RDONLY)
+            stack.callback(os.close, descriptor)
+            _take(descriptor, fcntl.LOCK_SH, path)
+        yield
+
+
+@contextmanager
+def building(path: Path) -> Iterator[Callable[[str], Path]]:
+    """Makes a new data directory. Gives a function that adds a virtual host's empty store.
+
+    The catalog is written last, so a daemon refuses a directory that was left half built.
+    """
+    if path.exists() and {each.name for each in path.iterdir()} - {"lost+found", _LOCK}:
+        raise StoreError(f"{path} is not empty; choose a new directory")
+    _make_directory(path)
+    lock, catalog = _lock(path), Catalog()
+
+    def add(name: str) -> Path:
+        catalog.vhosts[name] = secrets.token_hex(8)
+        return make_store(catalog.paths(path)[name], name)
+
+    try:
+        yield add
+        catalog.write(path)
+    except BaseException:
+        shutil.rmtree(path / STORES, ignore_errors=True)
+        (path / _LOCK).unlink()
+        raise
+    finally:
+        os.close(lock)
+
+
+def make_store(path: Path, name: str) -> Path:
+    _make_directory(path)
+    Store(path, name, create=True).close()
+    sync(path)
+    return path
 
 
 def sync(path: Path) -> None:
@@ -110,15 +184,33 @@ def _make_directory(path: Path) -> None:
 
 def _lock(path: Path) -> int:
     """LMDB would let a second process write. The kernel drops this lock when its holder dies."""
-    descriptor = os.open(path / "lock", os.O_RDWR | os.O_CREAT, 0o600)
+    descriptor = os.open(path / _LOCK, os.O_RDWR | os.O_CREAT, 0o600)
     try:
-        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except BlockingIOError:
-        holder = os.read(descriptor, 20).decode(errors="replace").strip()
+        _take(descriptor, fcntl.LOCK_EX, path)
+        os.pwrite(descriptor, b"%-20d" % os.getpid(), 0)
+    except BaseException:
         os.close(descriptor)
-        raise StoreError(
-            f"the data directory {path} is in use by another exchanged (process {holder}); stop "
-            "that one, or choose another --data-dir"
-        ) from None
-    os.pwrite(descriptor, b"%-20d" % os.getpid(), 0)
+        raise
     return descriptor
+
+
+def _take(descriptor: int, mode: int, path: Path) -> None:
+    if _try_lock(descriptor, mode):
+        return
+    # Only the holder of the exclusive lock writes its process id.
+    holder = "a tool that is reading it"
+    if not _try_lock(descriptor, fcntl.LOCK_SH):
+        process = os.read(descriptor, 20).decode(errors="replace").strip()
+        holder = f"another exchanged (process {process})"
+    raise StoreError(
+        f"the data directory {path} is in use by {holder}; stop that first, or choose another "
+        "--data-dir"
+    )
+
+
+def _try_lock(descriptor: int, mode: int) -> bool:
+    try:
+        fcntl.flock(descriptor, mode | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return False
+    return True

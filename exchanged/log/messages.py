@@ -3,15 +3,16 @@
 from collections.abc import Iterator, Mapping
 
 from exchanged.log import entries
-from exchanged.log.block import LINK, Block, Kind
+from exchanged.log.block import Block, Kind, pack
 from exchanged.log.seal import Damaged
 from exchanged.log.table import Table, number_key
+from exchanged.state import runs
 from exchanged.state.runs import Runs
 from exchanged.v1.messaging_pb2 import Delivery
 
 
 class Messages:
-    """The table of blocks, each under its last sequence."""
+    """The table of blocks, each under its last sequence and its kind."""
 
     def __init__(self, table: Table) -> None:
         self._table = table
@@ -19,14 +20,37 @@ class Messages:
         self._recent: dict[int, Block] = {}
 
     def append(self, block: Block) -> None:
-        self._table.append(number_key(block.last), bytes(block.data))
+        self._table.append(_key(block.last, block.kind), bytes(block.data))
+
+    def blocks(self, start: int, most: int) -> list[tuple[int, int]]:
+        """The last sequence and the kind of each, from the first that ends at `start` or later."""
+        return [
+            (int.from_bytes(key[:8]), key[8]) for key in self._table.keys(number_key(start), most)
+        ]
+
+    def scan(self, start: int = 0) -> Iterator[Block]:
+        return (Block(data) for _, data in self._table.scan(number_key(start)))
+
+    def drop(self, last: int, kind: int) -> None:
+        self._table.delete(_key(last, kind))
+        self._recent.clear()
+
+    def thin(self, block: Block, kept: Runs) -> int:
+        """Leaves only these of the block's sequences, and returns the bytes written.
+
+        A link becomes an entry, so that what it pointed at can go.
+        """
+        items = [self.entry(sequence) for sequence in runs.each(kept)]
+        self.drop(block.last, block.kind)
+        for part in pack(Kind.ENTRIES, block.time, kept, items):
+            self._table.put(_key(part.last, part.kind), bytes(part.data))
+        return sum(map(len, items))
 
     def block(self, sequence: int) -> Block:
         for block in self._recent.values():
             if block.end_of_run(sequence):
                 return block
-        for _, data in self._table.scan(number_key(sequence)):
-            block = Block(data)
+        for block in self.scan(sequence):
             if block.end_of_run(sequence):
                 self._recent[block.kind] = block
                 return block
@@ -35,10 +59,9 @@ class Messages:
 
     def entry(self, sequence: int) -> bytes:
         block = self.block(sequence)
-        item = block.items(sequence, sequence + 1)
         if block.kind == Kind.ENTRIES:
-            return item
-        (origin,) = LINK.unpack(item)
+            return block.items(sequence, sequence + 1)
+        origin = block.origin(sequence)
         return entries.amended(self.entry(origin), Delivery(sequence=sequence, origin=origin))
 
     def message(self, sequence: int) -> bytes:
@@ -67,3 +90,7 @@ class Messages:
                     entry = entries.amended(entry, marks)
                 yield 1, entry
                 start += 1
+
+
+def _key(last: int, kind: int) -> bytes:
+    return number_key(last) + bytes([kind])

@@ -1,5 +1,7 @@
 """The wrapping of every stored value: a checksum and a format version. LMDB has neither."""
 
+from collections.abc import Callable
+
 from xxhash import xxh3_64_digest, xxh3_64_intdigest
 
 FORMAT = 1
@@ -9,9 +11,13 @@ _CHECKSUM = 8
 class StoreError(Exception):
     """The data directory cannot be used as it is. The text says where and why."""
 
+    advice = ""
+
 
 class Damaged(StoreError):
     """What is on disk is not what was written."""
+
+    advice = "; restore a backup, or run `exchanged repair`"
 
 
 class TooNew(StoreError):
@@ -28,10 +34,10 @@ def seal(key: bytes, payload: bytes) -> bytes:
     return xxh3_64_digest(content, xxh3_64_intdigest(key)) + content
 
 
-def unseal(key: bytes, value: bytes, place: str) -> memoryview:
+def unseal(key: bytes, value: bytes, place: Callable[[], str]) -> memoryview:
     content = memoryview(value)[_CHECKSUM:]
     if not content or xxh3_64_digest(content, xxh3_64_intdigest(key)) != value[:_CHECKSUM]:
-        raise Damaged(f"{place} fails its checksum")
+        raise Damaged(f"{place()} fails its checksum")
     if content[0] > FORMAT:
-        raise TooNew(place, content[0])
+        raise TooNew(place(), content[0])
     return content[1:]

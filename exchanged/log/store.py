@@ -1,123 +1,214 @@
-"""One virtual host's LMDB environment: its log of records, its messages and its delay index."""
+"""One virtual host's LMDB environment: opening it safely, transactions, and commits."""
 
+import os
+import struct
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 
 import lmdb
+import lmdb.verify
 
 from exchanged.errors import quote
 from exchanged.log.block import Block
-from exchanged.log.delays import DelayIndex
-from exchanged.log.messages import Messages
-from exchanged.log.seal import Damaged
+from exchanged.log.seal import Damaged, StoreError, seal, unseal
 from exchanged.log.table import Table, number_key
+from exchanged.log.tables import NAMES, VHOST_KEY, Tables
 from exchanged.v1.event_pb2 import Record
+from exchanged.v1.snapshot_pb2 import History, Mark, Snapshot
 
 DATA_FILE = "data.mdb"
-_TABLES = ("meta", "log", "messages", "delays")
-_NAME = b"vhost"
-# The map stays this far ahead of the data, which is more than any commit needs. It grows as the
-# data does, since a vast one for each virtual host would use up the address space.
-_MAP_SLACK = 1 << 30
+HEAD_FILE = "head"
+_HEAD = struct.Struct("<QQ")
+# The map is kept this far ahead of the data, to twice as far. A vast one for each virtual host
+# would use up the address space. Growing it ends open transactions, so it waits for a backup
+# until only the last of it is left.
+_MAP_SLACK = 16 << 30
+_LAST_OF_THE_MAP = 1 << 30
+# LMDB's structure is checked at opening if there are no more rows than this: half a second's work.
+_ROWS_WORTH_CHECKING = 100_000
 
 
 @dataclass(slots=True)
 class Commit:
-    """What is stored in one transaction, or not at all."""
+    """What is stored in one transaction, or not at all. Without events there is no record."""
 
-    position: int
     record: Record
+    position: int = 0
+    next_sequence: int = 0
     blocks: list[Block] = field(default_factory=list)
-
-
-class Tables:
-    """The store as one transaction sees it."""
-
-    def __init__(self, table: Callable[[str], Table]) -> None:
-        self.meta = table("meta")
-        self.log = table("log")
-        self.messages = Messages(table("messages"))
-        self.delays = DelayIndex(table("delays"))
-
-    def records(self, after: int) -> Iterator[tuple[int, Record]]:
-        """With their positions, which have no gaps."""
-        for position, (key, data) in enumerate(self.log.scan(number_key(after + 1)), after + 1):
-            if key != number_key(position):
-                raise Damaged(f"record {position} of the log is missing")
-            yield position, Record.FromString(bytes(data))
+    # A step of a snapshot or a compaction.
+    chore: Callable[[Tables], None] | None = None
 
 
 class Store:
-    def __init__(self, path: Path, name: str, *, create: bool = False) -> None:
+    def __init__(
+        self, path: Path, name: str, *, create: bool = False, read_only: bool = False
+    ) -> None:
         self.path = path
+        self.size = 0
+        self._long_readers = 0
         file = path / DATA_FILE
         # LMDB would take either for a new store.
         if not create and not (file.is_file() and file.stat().st_size):
-            raise Damaged(f"{file} is missing or empty")
-        with _as_damage():
-            self._environment = lmdb.open(
-                str(path),
-                lib_version=0,
-                map_size=2 * _MAP_SLACK + (0 if create else file.stat().st_size),
-                max_dbs=len(_TABLES),
-                mode=0o700,
-            )
-        try:
-            with _as_damage():
-                self._open_tables(name, create)
-        except BaseException:
-            self.close()
-            raise
+            raise Damaged(f"{DATA_FILE} is {'empty' if file.exists() else 'missing'}")
+        with ExitStack() as self._resources:
+            try:
+                self._open(create, read_only)
+            except lmdb.Error:
+                if not create:
+                    check_structure(path)
+                raise
+            if create:
+                with self.write() as tables:
+                    tables.meta.put(VHOST_KEY, name.encode())
+                    start = Snapshot(mark=Mark(next_sequence=1))
+                    tables.save_history(History(snapshots=[start]))
+            with self.read() as tables:
+                if bytes(tables.meta.get(VHOST_KEY) or b"") != name.encode():
+                    raise Damaged(f"{DATA_FILE} is not the store of virtual host {quote(name)}")
+            self._resources = self._resources.pop_all()
 
-    def _open_tables(self, name: str, create: bool) -> None:
+    def _open(self, create: bool, read_only: bool) -> None:
+        self._environment = lmdb.open(
+            str(self.path),
+            lib_version=0,
+            map_size=_MAP_SLACK,
+            max_dbs=len(NAMES),
+            mode=0o700,
+            create=False,
+            readonly=read_only,
+            lock=not read_only,
+        )
+        self._resources.callback(self._environment.close)
+        self._file = self._descriptor(DATA_FILE, os.O_RDONLY)
+        if not read_only:
+            self._head = self._descriptor(HEAD_FILE, os.O_WRONLY | os.O_CREAT)
+        self.size = os.fstat(self._file).st_size
+        self._page_size = self._environment.stat()["psize"]
+        # Reading past the end of the file would be a SIGBUS. But LMDB may leave free pages at the
+        # end unwritten, so a short file is only suspect.
+        if short := self.size < self._allocated():
+            check_structure(self.path, f"has {self.size} of {self._allocated()} bytes")
         self._databases = {
-            table: self._environment.open_db(table.encode(), create=create) for table in _TABLES
+            table: self._environment.open_db(table.encode(), create=create) for table in NAMES
         }
-        if create:
-            with self.write() as tables:
-                tables.meta.put(_NAME, name.encode())
-        with self.read() as tables:
-            if bytes(tables.meta.get(_NAME) or b"") != name.encode():
-                raise Damaged(f"{self.path} is not the store of virtual host {quote(name)}")
+        if not (create or short) and self._usage()[0] <= _ROWS_WORTH_CHECKING:
+            check_structure(self.path)
+
+    def _descriptor(self, name: str, flags: int) -> int:
+        descriptor = os.open(self.path / name, flags, 0o600)
+        self._resources.callback(os.close, descriptor)
+        return descriptor
 
     @contextmanager
     def read(self) -> Iterator[Tables]:
         """Keep it short, and never await inside: a reader stops LMDB from reusing pages."""
+        self.check_file()
         with _as_damage(), self._environment.begin() as transaction:
             yield self._tables(transaction)
 
     @contextmanager
+    def read_at_length(self) -> Iterator[Tables]:
+        """While this lasts, the file grows by all that is written."""
+        self._long_readers += 1
+        try:
+            with self.read() as tables:
+                yield tables
+        finally:
+            self._long_readers -= 1
+
+    @contextmanager
     def write(self) -> Iterator[Tables]:
         """Commits, with fsync, on leaving."""
-        info = self._environment.info()
-        used = info["last_pgno"] * self._environment.stat()["psize"]
-        if info["map_size"] - used < _MAP_SLACK:
-            self._environment.set_mapsize(used + 2 * _MAP_SLACK)
+        self.check_file()
+        slack = self._environment.info()["map_size"] - self._allocated()
+        if slack < (_LAST_OF_THE_MAP if self._long_readers else _MAP_SLACK):
+            self._environment.set_mapsize(self._allocated() + 2 * _MAP_SLACK)
         with _as_damage(), self._environment.begin(write=True) as transaction:
             yield self._tables(transaction)
+        self.check_file()
 
     def append(self, commit: Commit, staged: Callable[[], None] = lambda: None) -> int:
-        """Returns the bytes stored, once they are on disk. Calls `staged` before it syncs."""
-        record = commit.record.SerializeToString()
+        """Returns the bytes logged, once they are on disk. Calls `staged` before it syncs."""
+        record = commit.record.SerializeToString() if commit.record.events else b""
         with self.write() as tables:
-            tables.log.append(number_key(commit.position), record)
+            if record:
+                tables.log.append(number_key(commit.position), record)
             for block in commit.blocks:
                 tables.messages.append(block)
             for event in commit.record.events:
                 tables.delays.apply(event)
+            if commit.chore:
+                commit.chore(tables)
             staged()
+        if record:
+            head = _HEAD.pack(commit.position, commit.next_sequence)
+            os.pwrite(self._head, seal(HEAD_FILE.encode(), head), 0)
         return len(record) + sum(len(block.data) for block in commit.blocks)
 
-    def size(self) -> int:
-        return (self.path / DATA_FILE).stat().st_size
+    def room(self, enough: float = float("inf")) -> int:
+        """The disk's free bytes and, if those are not enough, the store's reusable ones too."""
+        disk = os.fstatvfs(self._file)
+        free = disk.f_bavail * disk.f_frsize
+        if free >= enough or self._long_readers:
+            return free
+        return free + max(0, self.size - self.used())
+
+    def used(self) -> int:
+        """The bytes of the file that hold data."""
+        return self._usage()[1]
+
+    def check_file(self) -> None:
+        """Notices a file that is cut or removed under a running daemon, before LMDB reads it."""
+        known = self.size
+        status = os.fstat(self._file)
+        if not status.st_nlink:
+            raise Damaged(f"{DATA_FILE} has been removed")
+        if status.st_size < known:
+            raise Damaged(f"{DATA_FILE} has been cut from {known} to {status.st_size} bytes")
+        self.size = status.st_size
 
     def close(self) -> None:
-        self._environment.close()
+        self._resources.close()
+
+    def _allocated(self) -> int:
+        return (self._environment.info()["last_pgno"] + 1) * self._page_size
+
+    def _usage(self) -> tuple[int, int]:
+        """Rows and bytes."""
+        with self._environment.begin() as transaction:
+            stats = [transaction.stat(database) for database in self._databases.values()]
+        pages = sum(s["branch_pages"] + s["leaf_pages"] + s["overflow_pages"] for s in stats)
+        return sum(each["entries"] for each in stats), pages * self._page_size
 
     def _tables(self, transaction: lmdb.Transaction) -> Tables:
         return Tables(lambda name: Table(name, self._databases[name], transaction))
+
+
+def head(path: Path) -> Mark:
+    """A position and a next sequence that the log is known to have reached.
+
+    One changed byte can make LMDB fall back, without a word, to its previous commit; this shows
+    it. The file is written after each commit and never synced, so it may lag, or be unreadable.
+    """
+    try:
+        data = unseal(HEAD_FILE.encode(), (path / HEAD_FILE).read_bytes(), lambda: HEAD_FILE)
+    except (FileNotFoundError, StoreError):
+        return Mark()
+    position, next_sequence = _HEAD.unpack(data)
+    return Mark(position=position, next_sequence=next_sequence)
+
+
+def check_structure(path: Path, finding: str = "is damaged") -> None:
+    """Walks LMDB's pages without LMDB, so nothing in them can end the process."""
+    try:
+        problems = lmdb.verify.verify(str(path / DATA_FILE))  # type: ignore[no-untyped-call]
+    except (lmdb.verify.VerifyError, struct.error, LookupError) as error:
+        problems = [str(error)]
+    if problems:
+        raise Damaged(f"{DATA_FILE} {finding}: {problems[0]}")
 
 
 @contextmanager
@@ -126,6 +217,7 @@ def _as_damage() -> Iterator[None]:
         yield
     except (
         lmdb.CorruptedError,
+        lmdb.IncompatibleError,
         lmdb.InvalidError,
         lmdb.NotFoundError,
         lmdb.PageNotFoundError,

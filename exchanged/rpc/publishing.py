@@ -147,7 +147,7 @@ async def _confirm(pending: _Pending) -> bytes:
     try:
         decision = await pending.result()
     except Refused as refusal:
-        if refusal.reason != Reason.VHOST_NOT_FOUND:
+        if refusal.reason not in (Reason.VHOST_NOT_FOUND, Reason.DISK_LOW):
             raise
         response = api.PublishStreamResponse(outcomes=[api.OUTCOME_REFUSED] * pending.messages)
         refusals = dict.fromkeys(range(pending.messages), refusal)

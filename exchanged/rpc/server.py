@@ -14,16 +14,18 @@ from grpc_reflection.v1alpha import reflection
 from exchanged import limits
 from exchanged.engine.broker import Broker
 from exchanged.errors import not_implemented
+from exchanged.rpc.backup import backup
 from exchanged.rpc.consuming import consume
 from exchanged.rpc.publishing import Publishing
 from exchanged.rpc.status import Context, decode, refusals_as_status
 from exchanged.rpc.topology import TopologyService
-from exchanged.v1 import delay_pb2, messaging_pb2, topology_pb2
+from exchanged.v1 import admin_pb2, delay_pb2, messaging_pb2, topology_pb2
 
 _TOPOLOGY = topology_pb2.DESCRIPTOR.services_by_name["TopologyService"]
 _MESSAGING = messaging_pb2.DESCRIPTOR.services_by_name["MessagingService"]
 _DELAY = delay_pb2.DESCRIPTOR.services_by_name["DelayService"]
-_SERVICES = [service.full_name for service in (_TOPOLOGY, _MESSAGING, _DELAY)]
+_ADMIN = admin_pb2.DESCRIPTOR.services_by_name["AdminService"]
+_SERVICES = [service.full_name for service in (_TOPOLOGY, _MESSAGING, _DELAY, _ADMIN)]
 # Streams have been ended by then. This is for their last frames, and for peers that do not read.
 _GRACE_SECONDS = 1.0
 
@@ -44,6 +46,8 @@ class Server:
             "Consume": grpc.stream_stream_rpc_method_handler(_stream(partial(consume, broker))),
         }
         self._add(_MESSAGING, messaging)
+        backing_up = _stream(partial(backup, broker))
+        self._add(_ADMIN, {"Backup": grpc.stream_stream_rpc_method_handler(backing_up)})
         health_pb2_grpc.add_HealthServicer_to_server(self._health, self._server)
         standard = [health.SERVICE_NAME, reflection.SERVICE_NAME]
         reflection.enable_server_reflection([*_SERVICES, *standard], self._server)

@@ -88,8 +88,10 @@ def _record(
     for route, sequences in taken.items():
         for queue in route.queues:
             queued.setdefault(queue, []).append(sequences)
+        # Holds end whole, so two of the same messages would take them out of order.
+        size = HOLD_SIZE if len(route.holders) == 1 else 1
         for exchange in route.holders:
-            _hold(routed, exchange, now + route.delay, sequences)
+            _hold(routed, exchange, now + route.delay, sequences, size)
         if not route.queues and not route.holders:
             unrouted.append(sequences)
     for queue, parts in queued.items():
@@ -99,8 +101,8 @@ def _record(
     return outcomes, taken
 
 
-def _hold(routed: Pass, exchange: str, due: int, sequences: Runs) -> None:
+def _hold(routed: Pass, exchange: str, due: int, sequences: Runs, size: int) -> None:
     for start, end in zip(sequences[::2], sequences[1::2], strict=True):
-        for first in range(start, end, HOLD_SIZE):
-            count = min(HOLD_SIZE, end - first)
+        for first in range(start, end, size):
+            count = min(size, end - first)
             routed.held.add(exchange=exchange, due=due, first_sequence=first, count=count)

@@ -1,11 +1,13 @@
 """A queue: which sequences wait, which are with consumers, and which have been out before."""
 
+from copy import copy
+
 from exchanged.state import runs
 from exchanged.state.runs import Runs
 from exchanged.state.sequence_set import SequenceSet
 from exchanged.v1 import event_pb2, topology_pb2
 
-_GONE = (event_pb2.SETTLEMENT_ACKED, event_pb2.SETTLEMENT_REJECTED)
+GONE = (event_pb2.SETTLEMENT_ACKED, event_pb2.SETTLEMENT_REJECTED)
 _COUNTS_AS_RETURN = (event_pb2.SETTLEMENT_REQUEUED, event_pb2.SETTLEMENT_ABANDONED)
 
 
@@ -28,6 +30,18 @@ class Queue:
     def declaration(self) -> topology_pb2.Queue:
         return topology_pb2.Queue(name=self.name)
 
+    def copy(self) -> "Queue":
+        twin = copy(self)
+        twin.ready, twin.unacked = self.ready.copy(), self.unacked.copy()
+        twin.returns = self.returns.copy()
+        return twin
+
+    def between(self, start: int, end: int) -> Runs:
+        """Its messages in that range of sequences, ready or unacked."""
+        if (self.oldest() or end) >= end:
+            return []
+        return runs.toggle(self.ready.between(start, end), self.unacked.between(start, end))
+
     def oldest(self) -> int | None:
         return min(filter(None, (self.ready.lowest(), self.unacked.lowest())), default=None)
 
@@ -43,12 +57,12 @@ class Queue:
 
     def settle(self, sequences: Runs, how: event_pb2.Settlement.ValueType) -> None:
         self.unacked.remove(sequences)
-        if how not in _GONE:
+        if how not in GONE:
             self.ready.add(sequences)
         if how in _COUNTS_AS_RETURN:
             for sequence in runs.each(sequences):
                 self.returns[sequence] = self.returns.get(sequence, 0) + 1
-        elif how in _GONE and self.returns:
+        elif how in GONE and self.returns:
             for sequence in runs.each(sequences):
                 self.returns.pop(sequence, None)
 

@@ -63,6 +63,24 @@ def between(runs: Runs, start: int, end: int) -> Runs:
     return [start] * (low % 2) + runs[low:high] + [end] * (high % 2)
 
 
+def common(runs: Runs, other: Runs) -> Runs:
+    """The sequences that are in both."""
+    found: Runs = []
+    for start, end in zip(runs[::2], runs[1::2], strict=True):
+        found += between(other, start, end)
+    return found
+
+
+def without(runs: Runs, other: Runs) -> Runs:
+    return toggle(runs, common(runs, other))
+
+
+def show(runs: Runs, most: int = 5) -> str:
+    pairs = zip(runs[: 2 * most : 2], runs[1::2], strict=False)
+    shown = [f"{start}-{end - 1}" if end - start > 1 else str(start) for start, end in pairs]
+    return ", ".join(shown + ["..."] * (len(runs) > 2 * most))
+
+
 def split(runs: Runs, size: int) -> tuple[Runs, Runs]:
     """The first `size` sequences, and the others."""
     for index in range(0, len(runs), 2):

@@ -6,7 +6,7 @@ messages, cost two to four bytes each, since all but the newest runs are kept en
 
 from array import array
 from bisect import bisect_right
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 from exchanged.state import runs
 from exchanged.state.runs import Runs
@@ -29,6 +29,27 @@ class SequenceSet:
 
     def __len__(self) -> int:
         return self._size
+
+    def copy(self) -> "SequenceSet":
+        """Cheap: the chunks themselves are shared."""
+        twin = SequenceSet()
+        twin._chunks, twin._starts = self._chunks[:], self._starts[:]
+        twin._tail, twin._size = self._tail[:], self._size
+        return twin
+
+    def dump(self) -> tuple[list[bytes], list[int]]:
+        """All of it as chunks, and the first sequence of each."""
+        if not self._tail:
+            return [], []
+        return [*self._chunks, _encode(self._tail.tolist())], [*self._starts, self._tail[0]]
+
+    def load(self, chunks: Iterable[bytes], starts: Iterable[int], size: int | None) -> None:
+        """Takes a dump in pieces, without decoding them. The size comes with the last piece."""
+        self._chunks += chunks
+        self._starts.extend(starts)
+        if size is not None:
+            self._size = size
+            self._refill_tail()
 
     def add(self, added: Runs) -> None:
         """None of them may be in the set."""
@@ -80,11 +101,14 @@ class SequenceSet:
             old = _decode(self._chunks[index])
             self._store(index, index + 1, self._toggled(old, runs.between(changed, border, _END)))
             changed = runs.between(changed, 0, border)
+        self._refill_tail()
+        if self._size != before + growth:
+            raise ValueError("a sequence was added twice, or removed without being there")
+
+    def _refill_tail(self) -> None:
         if self._chunks and not self._tail:
             self._starts.pop()
             self._tail = array("Q", _decode(self._chunks.pop()))
-        if self._size != before + growth:
-            raise ValueError("a sequence was added twice, or removed without being there")
 
     def _change_tail(self, changed: Runs) -> None:
         tail = self._tail

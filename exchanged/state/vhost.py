@@ -34,6 +34,8 @@ class State:
         self.next_sequence = 1
         self.publish_routes = Routes(self.exchanges, served=False)
         self.release_routes = Routes(self.exchanges, served=True)
+        # The queues that a snapshot under way has yet to save, as they were when it began.
+        self.unsaved: dict[str, Queue] = {}
         self._bindings_to: dict[Destination, set[Binding]] = {}
 
     def exchange(self, name: str) -> Exchange:
@@ -63,28 +65,34 @@ class State:
                 self._place(event.published)
             case "delivered":
                 delivered = event.delivered
-                self.queues[delivered.queue].deliver(runs.from_proto(delivered.sequences))
+                self._to_change(delivered.queue).deliver(runs.from_proto(delivered.sequences))
             case "settled":
                 settled = event.settled.messages
                 sequences = runs.from_proto(settled.sequences)
-                self.queues[settled.queue].settle(sequences, event.settled.how)
+                self._to_change(settled.queue).settle(sequences, event.settled.how)
             case "released":
                 for hold in event.released.holds:
                     self.held[hold.exchange] -= hold.count
                 self._place(event.released.routed)
             case "queue_purged":
-                self.queues[event.queue_purged].purge()
+                self._to_change(event.queue_purged).purge()
             case _:
                 self._change_topology(event)
                 self.publish_routes.forget()
                 self.release_routes.forget()
+
+    def _to_change(self, name: str) -> Queue:
+        queue = self.queues[name]
+        if self.unsaved.get(name) is queue:
+            self.unsaved[name] = queue.copy()
+        return queue
 
     def _place(self, routed: Pass) -> None:
         if routed.first_sequence != self.next_sequence:
             raise ValueError(f"sequence {routed.first_sequence} where {self.next_sequence} is next")
         self.next_sequence += routed.count
         for portion in routed.queued:
-            self.queues[portion.queue].ready.add(runs.from_proto(portion.sequences))
+            self._to_change(portion.queue).ready.add(runs.from_proto(portion.sequences))
         for hold in routed.held:
             self.held[hold.exchange] += hold.count
 

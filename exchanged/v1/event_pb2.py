@@ -25,29 +25,29 @@ _sym_db = _symbol_database.Default()
 from exchanged.v1 import topology_pb2 as exchanged_dot_v1_dot_topology__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x18\x65xchanged/v1/event.proto\x12\x0c\x65xchanged.v1\x1a\x1b\x65xchanged/v1/topology.proto\";\n\x06Record\x12\x0c\n\x04time\x18\x01 \x01(\x03\x12#\n\x06\x65vents\x18\x02 \x03(\x0b\x32\x13.exchanged.v1.Event\"\xbd\x03\n\x05\x45vent\x12\x33\n\x11\x65xchange_declared\x18\x01 \x01(\x0b\x32\x16.exchanged.v1.ExchangeH\x00\x12\x1a\n\x10\x65xchange_deleted\x18\x02 \x01(\tH\x00\x12-\n\x0equeue_declared\x18\x03 \x01(\x0b\x32\x13.exchanged.v1.QueueH\x00\x12\x17\n\rqueue_deleted\x18\x04 \x01(\tH\x00\x12&\n\x05\x62ound\x18\x05 \x01(\x0b\x32\x15.exchanged.v1.BindingH\x00\x12(\n\x07unbound\x18\x06 \x01(\x0b\x32\x15.exchanged.v1.BindingH\x00\x12\'\n\tpublished\x18\x07 \x01(\x0b\x32\x12.exchanged.v1.PassH\x00\x12*\n\x08released\x18\x08 \x01(\x0b\x32\x16.exchanged.v1.ReleasedH\x00\x12*\n\tdelivered\x18\t \x01(\x0b\x32\x15.exchanged.v1.PortionH\x00\x12(\n\x07settled\x18\n \x01(\x0b\x32\x15.exchanged.v1.SettledH\x00\x12\x16\n\x0cqueue_purged\x18\x0b \x01(\tH\x00\x42\x06\n\x04kind\"\x15\n\x04Runs\x12\r\n\x05steps\x18\x01 \x03(\x04\"?\n\x07Portion\x12\r\n\x05queue\x18\x01 \x01(\t\x12%\n\tsequences\x18\x02 \x01(\x0b\x32\x12.exchanged.v1.Runs\"L\n\x04Hold\x12\x10\n\x08\x65xchange\x18\x01 \x01(\t\x12\x0b\n\x03\x64ue\x18\x02 \x01(\x03\x12\x16\n\x0e\x66irst_sequence\x18\x03 \x01(\x04\x12\r\n\x05\x63ount\x18\x04 \x01(\r\"\x9c\x01\n\x04Pass\x12\x16\n\x0e\x66irst_sequence\x18\x01 \x01(\x04\x12\r\n\x05\x63ount\x18\x02 \x01(\r\x12%\n\x06queued\x18\x03 \x03(\x0b\x32\x15.exchanged.v1.Portion\x12 \n\x04held\x18\x04 \x03(\x0b\x32\x12.exchanged.v1.Hold\x12$\n\x08unrouted\x18\x05 \x01(\x0b\x32\x12.exchanged.v1.Runs\"Q\n\x08Released\x12!\n\x05holds\x18\x01 \x03(\x0b\x32\x12.exchanged.v1.Hold\x12\"\n\x06routed\x18\x02 \x01(\x0b\x32\x12.exchanged.v1.Pass\"Y\n\x07Settled\x12\'\n\x08messages\x18\x01 \x01(\x0b\x32\x15.exchanged.v1.Portion\x12%\n\x03how\x18\x02 \x01(\x0e\x32\x18.exchanged.v1.Settlement*\xa3\x01\n\nSettlement\x12\x1a\n\x16SETTLEMENT_UNSPECIFIED\x10\x00\x12\x14\n\x10SETTLEMENT_ACKED\x10\x01\x12\x17\n\x13SETTLEMENT_REJECTED\x10\x02\x12\x17\n\x13SETTLEMENT_REQUEUED\x10\x03\x12\x18\n\x14SETTLEMENT_ABANDONED\x10\x04\x12\x17\n\x13SETTLEMENT_RECALLED\x10\x05\x62\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x18\x65xchanged/v1/event.proto\x12\x0c\x65xchanged.v1\x1a\x1b\x65xchanged/v1/topology.proto\"K\n\x06Record\x12\x0c\n\x04time\x18\x01 \x01(\x03\x12#\n\x06\x65vents\x18\x02 \x03(\x0b\x32\x13.exchanged.v1.Event\x12\x0e\n\x06volume\x18\x03 \x01(\x04\"\xbd\x03\n\x05\x45vent\x12\x33\n\x11\x65xchange_declared\x18\x01 \x01(\x0b\x32\x16.exchanged.v1.ExchangeH\x00\x12\x1a\n\x10\x65xchange_deleted\x18\x02 \x01(\tH\x00\x12-\n\x0equeue_declared\x18\x03 \x01(\x0b\x32\x13.exchanged.v1.QueueH\x00\x12\x17\n\rqueue_deleted\x18\x04 \x01(\tH\x00\x12&\n\x05\x62ound\x18\x05 \x01(\x0b\x32\x15.exchanged.v1.BindingH\x00\x12(\n\x07unbound\x18\x06 \x01(\x0b\x32\x15.exchanged.v1.BindingH\x00\x12\'\n\tpublished\x18\x07 \x01(\x0b\x32\x12.exchanged.v1.PassH\x00\x12*\n\x08released\x18\x08 \x01(\x0b\x32\x16.exchanged.v1.ReleasedH\x00\x12*\n\tdelivered\x18\t \x01(\x0b\x32\x15.exchanged.v1.PortionH\x00\x12(\n\x07settled\x18\n \x01(\x0b\x32\x15.exchanged.v1.SettledH\x00\x12\x16\n\x0cqueue_purged\x18\x0b \x01(\tH\x00\x42\x06\n\x04kind\"\x15\n\x04Runs\x12\r\n\x05steps\x18\x01 \x03(\x04\"?\n\x07Portion\x12\r\n\x05queue\x18\x01 \x01(\t\x12%\n\tsequences\x18\x02 \x01(\x0b\x32\x12.exchanged.v1.Runs\"L\n\x04Hold\x12\x10\n\x08\x65xchange\x18\x01 \x01(\t\x12\x0b\n\x03\x64ue\x18\x02 \x01(\x03\x12\x16\n\x0e\x66irst_sequence\x18\x03 \x01(\x04\x12\r\n\x05\x63ount\x18\x04 \x01(\r\"\x9c\x01\n\x04Pass\x12\x16\n\x0e\x66irst_sequence\x18\x01 \x01(\x04\x12\r\n\x05\x63ount\x18\x02 \x01(\r\x12%\n\x06queued\x18\x03 \x03(\x0b\x32\x15.exchanged.v1.Portion\x12 \n\x04held\x18\x04 \x03(\x0b\x32\x12.exchanged.v1.Hold\x12$\n\x08unrouted\x18\x05 \x01(\x0b\x32\x12.exchanged.v1.Runs\"Q\n\x08Released\x12!\n\x05holds\x18\x01 \x03(\x0b\x32\x12.exchanged.v1.Hold\x12\"\n\x06routed\x18\x02 \x01(\x0b\x32\x12.exchanged.v1.Pass\"Y\n\x07Settled\x12\'\n\x08messages\x18\x01 \x01(\x0b\x32\x15.exchanged.v1.Portion\x12%\n\x03how\x18\x02 \x01(\x0e\x32\x18.exchanged.v1.Settlement*\xa3\x01\n\nSettlement\x12\x1a\n\x16SETTLEMENT_UNSPECIFIED\x10\x00\x12\x14\n\x10SETTLEMENT_ACKED\x10\x01\x12\x17\n\x13SETTLEMENT_REJECTED\x10\x02\x12\x17\n\x13SETTLEMENT_REQUEUED\x10\x03\x12\x18\n\x14SETTLEMENT_ABANDONED\x10\x04\x12\x17\n\x13SETTLEMENT_RECALLED\x10\x05\x62\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
 _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'exchanged.v1.event_pb2', _globals)
 if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
-  _globals['_SETTLEMENT']._serialized_start=1080
-  _globals['_SETTLEMENT']._serialized_end=1243
+  _globals['_SETTLEMENT']._serialized_start=1096
+  _globals['_SETTLEMENT']._serialized_end=1259
   _globals['_RECORD']._serialized_start=71
-  _globals['_RECORD']._serialized_end=130
-  _globals['_EVENT']._serialized_start=133
-  _globals['_EVENT']._serialized_end=578
-  _globals['_RUNS']._serialized_start=580
-  _globals['_RUNS']._serialized_end=601
-  _globals['_PORTION']._serialized_start=603
-  _globals['_PORTION']._serialized_end=666
-  _globals['_HOLD']._serialized_start=668
-  _globals['_HOLD']._serialized_end=744
-  _globals['_PASS']._serialized_start=747
-  _globals['_PASS']._serialized_end=903
-  _globals['_RELEASED']._serialized_start=905
-  _globals['_RELEASED']._serialized_end=986
-  _globals['_SETTLED']._serialized_start=988
-  _globals['_SETTLED']._serialized_end=1077
+  _globals['_RECORD']._serialized_end=146
+  _globals['_EVENT']._serialized_start=149
+  _globals['_EVENT']._serialized_end=594
+  _globals['_RUNS']._serialized_start=596
+  _globals['_RUNS']._serialized_end=617
+  _globals['_PORTION']._serialized_start=619
+  _globals['_PORTION']._serialized_end=682
+  _globals['_HOLD']._serialized_start=684
+  _globals['_HOLD']._serialized_end=760
+  _globals['_PASS']._serialized_start=763
+  _globals['_PASS']._serialized_end=919
+  _globals['_RELEASED']._serialized_start=921
+  _globals['_RELEASED']._serialized_end=1002
+  _globals['_SETTLED']._serialized_start=1004
+  _globals['_SETTLED']._serialized_end=1093
 # @@protoc_insertion_point(module_scope)

@@ -169,7 +169,7 @@ class PublishStreamResponse(_message.Message):
     REFUSALS_FIELD_NUMBER: _builtins.int
     first_sequence: _builtins.int
     """The sequence of the request's first message. The others follow one by one, refused ones too.
-    0 if the virtual host does not exist.
+    0 if all were refused because the virtual host does not exist or the disk is low.
     """
     @_builtins.property
     def outcomes(self) -> _containers.RepeatedScalarFieldContainer[Global___Outcome.ValueType]: ...

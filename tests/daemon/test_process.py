@@ -13,6 +13,7 @@ from grpc_reflection.v1alpha.proto_reflection_descriptor_database import (
 
 from exchanged.daemon.settings import Address, parse_size
 from exchanged.engine.broker import Broker
+from exchanged.engine.policy import Policy
 from exchanged.log.directory import DataDirectory
 from exchanged.rpc.server import Server
 from tests.harness import EXCHANGED, clean_environment, wait_until
@@ -118,7 +119,7 @@ def test_sigterm_ends_the_streams_and_keeps_all_that_was_confirmed(start_daemon)
 
 def test_health_says_serving_only_once_replay_is_done(tmp_path):
     async def observe(directory):
-        broker = Broker(directory)
+        broker = Broker(directory, Policy())
         server = Server(broker, body_limit=100, heartbeat_seconds=10)
         with Wire(f"127.0.0.1:{await server.listen(ANY_PORT)}") as wire:
 
@@ -148,7 +149,7 @@ def health(wire, service=""):
 def test_reflection_describes_every_service_and_each_is_healthy(wire):
     database = ProtoReflectionDescriptorDatabase(wire.channel)
     ours = [name for name in database.get_services() if name.startswith("exchanged.v1.")]
-    assert len(ours) == 3
+    assert len(ours) == 4
     for name in ours:
         assert database.FindFileContainingSymbol(name).service[0].method
         assert health(wire, name) == "SERVING"

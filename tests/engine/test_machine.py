@@ -36,7 +36,7 @@ def test_nothing_is_answered_or_delivered_before_the_commit(rig):
 
 
 def test_waiting_commands_share_one_record(rig):
-    before = rig.machine.position
+    before = rig.machine.housekeeper.mark.position
     for _ in range(50):
         rig.submit(publishing(message()))
     rig.run()

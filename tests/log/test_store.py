@@ -13,17 +13,17 @@ from tests.wire import message
 
 def test_a_seal_notices_any_changed_byte_and_a_wrong_key():
     sealed = seal(b"key", b"payload")
-    assert unseal(b"key", sealed, "here") == b"payload"
+    assert unseal(b"key", sealed, lambda: "here") == b"payload"
     changed = [sealed[:n] + bytes([sealed[n] ^ 1]) + sealed[n + 1 :] for n in range(len(sealed))]
     for key, value in [(b"kez", sealed), (b"key", b""), *((b"key", each) for each in changed)]:
         with pytest.raises(Damaged, match="here"):
-            unseal(key, value, "here")
+            unseal(key, value, lambda: "here")
 
 
 def test_a_value_of_a_newer_format_is_not_read():
     content = b"\x02payload"
     with pytest.raises(TooNew, match="format 2"):
-        unseal(b"key", xxh3_64_digest(content, xxh3_64_intdigest(b"key")) + content, "here")
+        unseal(b"key", xxh3_64_digest(content, xxh3_64_intdigest(b"key")) + content, lambda: "here")
 
 
 def test_replay_notices_a_missing_record(rig):

@@ -19,6 +19,8 @@ def test_runs_behave_as_sets(a, b, m, n):
     assert runs.count(of_a) == len(a)
     assert runs.toggle(of_a, runs.of(b)) == runs.of(a ^ b)
     assert runs.join([of_a, runs.of(b - a)]) == runs.of(a | b)
+    assert runs.common(of_a, runs.of(b)) == runs.of(a & b)
+    assert runs.without(of_a, runs.of(b)) == runs.of(a - b)
     assert runs.between(of_a, m, n) == runs.of({x for x in a if m <= x < n})
     assert runs.split(of_a, n) == (runs.of(sorted(a)[:n]), runs.of(sorted(a)[n:]))
     assert runs.from_proto(runs.to_proto(of_a)) == of_a

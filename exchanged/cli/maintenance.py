@@ -1,0 +1,163 @@
+"""The commands that look after stored data: verify, compact, repair, backup and restore.
+
+They import the store only when they run, so that the other commands start without it.
+"""
+
+import time
+from collections.abc import Iterable, Iterator
+from contextlib import closing, contextmanager
+from datetime import timedelta
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from rich.filesize import decimal
+
+from exchanged.cli.exits import ExitCode, Failure
+from exchanged.cli.options import Server, connect, duration, text_option
+from exchanged.cli.output import counted, say
+from exchanged.cli.progress import bar
+from exchanged.cli.serve import DEFAULT_DATA_DIR, directory, parser_of, setting
+from exchanged.daemon.settings import parse_size
+from exchanged.engine.policy import nanoseconds
+from exchanged.errors import quote
+
+DataDir = Annotated[Path, setting("--data-dir", "DIR", directory, "The data directory.")]
+
+
+def verify(data_dir: DataDir = DEFAULT_DATA_DIR) -> None:
+    """Check that a stopped store is whole. Exits with 0 only if it is."""
+    from exchanged.log.directory import Catalog, stopped
+    from exchanged.maintenance.verify import check
+
+    damaged = 0
+    with _store_errors(), stopped(data_dir):
+        for name, path in Catalog.read(data_dir).paths(data_dir).items():
+            with bar("verifying", _size([path])) as shown:
+                problems = check(path, name, shown.advance)
+            _report(name, f"damaged, in {path}" if problems else "whole", problems)
+            damaged += bool(problems)
+    if damaged:
+        raise Failure(
+            ExitCode.FAILED,
+            f"{counted(damaged, 'virtual host')} damaged; restore a backup, or run "
+            "`exchanged repair`",
+        )
+
+
+def compact(
+    data_dir: DataDir = DEFAULT_DATA_DIR,
+    retain: Annotated[
+        timedelta | None,
+        typer.Option(
+            parser=duration,
+            metavar="DURATION",
+            help="Keep history for this long; by default as the daemon last did.",
+        ),
+    ] = None,
+    retain_bytes: Annotated[
+        int | None,
+        typer.Option(
+            parser=parser_of(parse_size),
+            metavar="SIZE",
+            help="Keep this much history; by default as the daemon last did.",
+        ),
+    ] = None,
+) -> None:
+    """Shrink the files of a stopped store. It needs room for a copy of what stays."""
+    from exchanged.log.directory import DataDirectory, require_data
+    from exchanged.maintenance.compact import compact as compact_store
+
+    retain_ns = None if retain is None else nanoseconds(retain)
+    with _store_errors():
+        require_data(data_dir)
+        with closing(DataDirectory(data_dir)) as opened:
+            for name, path in opened.vhosts().items():
+                before = _size([path])
+                with (
+                    _store_errors(f"virtual host {quote(name)}: "),
+                    bar("compacting", before) as shown,
+                ):
+                    compact_store(
+                        path,
+                        name,
+                        time.time_ns(),
+                        retain_ns=retain_ns,
+                        retain_bytes=retain_bytes,
+                        progress=shown.advance,
+                    )
+                _report(name, f"{decimal(before)} to {decimal(_size([path]))}")
+
+
+def repair(
+    into: Annotated[
+        Path,
+        typer.Option(metavar="DIR", parser=parser_of(directory), help="A new or empty directory."),
+    ],
+    data_dir: DataDir = DEFAULT_DATA_DIR,
+) -> None:
+    """Save what is readable of a stopped store into a new directory, and say what is not."""
+    from exchanged.maintenance.repair import repair as repair_directory
+
+    with _store_errors(), bar("repairing", 2 * _size(data_dir.glob("vhosts/*"))) as shown:
+        findings = repair_directory(data_dir, into, time.time_ns(), shown.advance)
+    for name, lines in findings.items():
+        _report(name, "repaired" if lines else "whole, and copied", lines)
+    say(f"serve it with --data-dir {into}")
+
+
+def backup(
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="Replaced if it exists.")],
+    vhosts: Annotated[
+        list[str] | None,
+        text_option("--vhost", "NAME", "Only this virtual host; may repeat. By default all."),
+    ] = None,
+    server: Server = None,
+) -> None:
+    """Write a backup of a running daemon to a file."""
+    try:
+        with connect(server, None) as client, bar("backing up") as shown:
+            size = client.backup(file, vhosts=vhosts or (), progress=shown.set)
+    except OSError as error:
+        raise Failure(ExitCode.FAILED, f"cannot write {file}: {error.strerror}") from None
+    say(f"wrote {decimal(size)} to {file}")
+
+
+def restore(
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="What `backup` wrote.")],
+    data_dir: DataDir = DEFAULT_DATA_DIR,
+) -> None:
+    """Make a new data directory from a backup, and verify it."""
+    from exchanged.maintenance.restore import restore as restore_file
+
+    with _store_errors(), file.open("rb") as source:
+        with bar("restoring", 2 * file.stat().st_size) as shown:
+            names = restore_file(source, data_dir, shown.advance)
+        for name in names:
+            _report(name, "restored")
+
+
+def _report(vhost: str, verdict: str, lines: Iterable[str] = ()) -> None:
+    say(f"virtual host {quote(vhost)}: {verdict}")
+    for line in lines:
+        say(f"  {line}")
+
+
+def _size(stores: Iterable[Path]) -> int:
+    return sum(file.stat().st_size for store in stores for file in store.glob("data.mdb"))
+
+
+@contextmanager
+def _store_errors(subject: str = "") -> Iterator[None]:
+    import lmdb
+
+    from exchanged.log.seal import StoreError
+
+    try:
+        yield
+    except StoreError as error:
+        raise Failure(ExitCode.FAILED, f"{subject}{error}{error.advice}") from None
+    except OSError as error:
+        raise Failure(ExitCode.FAILED, f"{subject}{error}") from None
+    except lmdb.Error as error:
+        raise Failure(ExitCode.FAILED, f"{subject}{error}; is the disk full?") from None

@@ -1,0 +1,42 @@
+"""The frames of a backup, drawn from virtual hosts that go on serving."""
+
+from collections.abc import Generator, Iterator, Sequence
+
+from exchanged.engine.driver import Driver
+from exchanged.errors import Reason, Refused, quote
+from exchanged.log.backup import rows_of
+from exchanged.log.seal import StoreError
+from exchanged.v1.snapshot_pb2 import BackupFrame
+
+
+def frames(drivers: Sequence[Driver]) -> Generator[BackupFrame, None, None]:
+    for driver in drivers:
+        yield BackupFrame(vhost=driver.name)
+        yield from _rows(driver)
+    yield BackupFrame(end=True)
+
+
+def estimated_size(drivers: Sequence[Driver]) -> int:
+    size = 0
+    for driver in drivers:
+        with driver.reading():
+            size += driver.serving().store.used()
+    return size
+
+
+def _rows(driver: Driver) -> Iterator[BackupFrame]:
+    """One read transaction, so all of it is from one moment."""
+    machine, subject = driver.serving(), f"virtual host {quote(driver.name)}"
+    try:
+        with machine.store.read_at_length() as tables:
+            for rows in rows_of(tables):
+                yield BackupFrame(rows=rows)
+                if driver.machine is not machine:
+                    raise EOFError("its store was closed")
+                machine.store.check_file()
+    except StoreError as error:
+        detail = f"{subject} cannot be backed up: in {driver.path}, {error}{error.advice}"
+        raise Refused(Reason.STORE_DAMAGED, detail) from error
+    except Exception as error:
+        detail = f"the backup of {subject} was interrupted ({error}); start it again"
+        raise Refused(Reason.BACKUP_INTERRUPTED, detail) from error

@@ -1,0 +1,216 @@
+"""Takes snapshots and compacts while the virtual host serves.
+
+Both are jobs of many small steps. A step runs inside a turn's transaction, after its events,
+while the loop waits. So it sees state and tables agree, and fails or lasts together with them.
+"""
+
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from exchanged.engine.meters import Meters
+from exchanged.engine.policy import Policy
+from exchanged.engine.retention import SECOND, Retention
+from exchanged.errors import quote
+from exchanged.log.compaction import ROW_WORK, Job, Sweep, drop_snapshots, trim_log
+from exchanged.log.recovery import Replay
+from exchanged.log.store import Commit
+from exchanged.log.tables import Tables
+from exchanged.state import runs, snapshot
+from exchanged.state.queue import GONE
+from exchanged.state.runs import Runs
+from exchanged.v1.event_pb2 import Event
+from exchanged.v1.snapshot_pb2 import Snapshot
+
+logger = logging.getLogger(__name__)
+
+# What LMDB and the seal add to a row.
+_ROW_BYTES = 32
+_REST_AFTER_FAILURE = 5 * SECOND
+# A sweep of old blocks is followed by a rest of about twenty times the time that it spent looking.
+_REST_PER_WORK = 100
+
+
+class Housekeeper:
+    def __init__(self, replay: Replay, policy: Policy, meters: Meters) -> None:
+        self.mark = replay.mark
+        # Set while publishes are refused. History then gives way.
+        self.short_of_space = False
+        self._state = replay.state
+        self._history = replay.history
+        self._retention = Retention(replay.history, policy)
+        self._policy = policy
+        self._meters = meters
+        self._tail_bytes = replay.tail_bytes
+        self._tables: Tables | None = None
+        self._turn_work = 0
+        self._snapshotting: Job | None = None
+        self._snapshot_position: int | None = None
+        # A stop may have cut anything short, so it starts with a compaction of everything.
+        self._compacting: Job | None = None
+        self._fresh = True
+        # The range of old sequences among which some may have died.
+        self._dead: Runs = []
+        self._died([0, self._retention.base.next_sequence])
+        # Each from and until. A clock that is set back ends a rest, as one set forward does.
+        self._rest = self._sweep_rest = (0, 0)
+
+    def history_bytes(self) -> int:
+        return self._retention.history_bytes(self.mark)
+
+    def rest(self, now: int) -> None:
+        """On a full disk, the small commits of consumers may succeed where a step does not."""
+        self._rest = now, now + _REST_AFTER_FAILURE
+
+    def note(self, commit: Commit) -> None:
+        """Gives a turn's commit its place in the log."""
+        record, mark = commit.record, self.mark
+        mark.time = record.time
+        self._turn_work = 0
+        if not record.events:
+            return
+        size = record.ByteSize()
+        logged = size + _ROW_BYTES + sum(len(each.data) + _ROW_BYTES for each in commit.blocks)
+        mark.position = commit.position = mark.position + 1
+        mark.volume = record.volume = mark.volume + logged
+        mark.next_sequence = commit.next_sequence = self._state.next_sequence
+        self._tail_bytes += size
+        # A step does more beside a larger turn, so that compaction keeps up with any load.
+        self._turn_work = 2 * logged
+        for event in record.events:
+            self._note_event(event)
+
+    def _note_event(self, event: Event) -> None:
+        match event.WhichOneof("kind"):
+            case "published":
+                self._turn_work += 4 * ROW_WORK * len(event.published.held)
+            case "settled" if event.settled.how in GONE:
+                steps = event.settled.messages.sequences.steps
+                if steps[0] < self._retention.base.next_sequence:
+                    self._died([steps[0], sum(steps)])
+            case "queue_purged" | "queue_deleted" | "exchange_deleted":
+                self._died([0, self.mark.next_sequence])
+
+    def _died(self, among: Runs) -> None:
+        if old := runs.between(among, 1, self._retention.base.next_sequence):
+            self._dead = [min(old + self._dead), max(old + self._dead)]
+
+    def is_due(self, now: int) -> bool:
+        return _reached(self.next_due(now), now)
+
+    def next_due(self, now: int) -> int | None:
+        if self._rest[0] <= now < self._rest[1]:
+            return self._rest[1]
+        if self._snapshotting or self._compacting or self._fresh:
+            return now
+        times = (self._snapshot_due(now), self._expiry_due(now), self._sweep_due(now))
+        return min((each for each in times if each is not None), default=None)
+
+    def _snapshot_due(self, now: int) -> int | None:
+        return self._retention.snapshot_due(self.mark, self._tail_bytes, now, self.short_of_space)
+
+    def _expiry_due(self, now: int) -> int | None:
+        return self._retention.expiry_due(self.mark, now, self.short_of_space)
+
+    def _sweep_due(self, now: int) -> int | None:
+        if not self._dead:
+            return None
+        return self._sweep_rest[1] if self._sweep_rest[0] <= now else now
+
+    def step(self, tables: Tables) -> None:
+        """A step of each job, so that neither can starve the other."""
+        now, self._tables = self.mark.time, tables
+        if not self._compacting:
+            if self._fresh or _reached(self._expiry_due(now), now):
+                self._compacting = self._compact()
+            elif _reached(self._sweep_due(now), now):
+                self._compacting = self._sweep_old()
+        self._compacting = _advance(self._compacting, self._policy.step_bytes + self._turn_work)
+        if not self._snapshotting and _reached(self._snapshot_due(now), now):
+            self._snapshotting = self._take_snapshot()
+        self._snapshotting = _advance(self._snapshotting, self._policy.step_bytes)
+        self._tables = None
+
+    def hurry(self) -> None:
+        """For a stopped store, where there is nobody to make way for: all is due at once."""
+        self._tail_bytes = self._policy.tail_bytes
+        self._sweep_rest = (0, 0)
+
+    def _current(self) -> Tables:
+        assert self._tables
+        return self._tables
+
+    def _take_snapshot(self) -> Job:
+        with self._phase("snapshot"):
+            taken = Snapshot(mark=self.mark)
+            position = self._snapshot_position = taken.mark.position
+            self._tail_bytes = 0
+            for part in snapshot.capture(self._state, taken.mark, self._policy.step_bytes):
+                taken.size += self._current().save_part(position, taken.parts, part)
+                taken.parts += 1
+                if not part.HasField("end"):
+                    yield self._policy.step_bytes
+            self._retention.add(taken)
+            self._current().save_history(self._history)
+            self._snapshot_position = None
+            self._meters.snapshots += 1
+            yield from drop_snapshots(self._current, self._wants_snapshot)
+
+    def _wants_snapshot(self, position: int) -> bool:
+        return position == self._snapshot_position or self._retention.has(position)
+
+    def _compact(self) -> Job:
+        """Each stage leaves a store that is whole, and that the next start can go on from."""
+        history, now = self._history, self.mark.time
+        before = history.SerializeToString()
+        self._fresh = False
+        history.retain_nanoseconds = self._policy.retain_ns
+        history.retain_bytes = self._policy.retain_bytes
+        if not history.snapshots[0].mark.time:
+            history.snapshots[0].mark.time = now
+        while _reached(self._expiry_due(now), now):
+            self._retention.expire()
+            self.short_of_space = False
+        if history.SerializeToString() != before:
+            self._current().save_history(history)
+        position, horizon = self._retention.base.position, self._retention.base.next_sequence
+        if position:
+            with self._phase("compaction"):
+                if history.swept_below < horizon:
+                    sweep = Sweep(self._current, self._state)
+                    yield from sweep.job(history.swept_below, horizon, horizon)
+                    history.swept_below = horizon
+                    self._current().save_history(history)
+                yield from trim_log(self._current, position, self._died)
+                self._meters.compactions += 1
+        yield from drop_snapshots(self._current, self._wants_snapshot)
+
+    def _sweep_old(self) -> Job:
+        (start, end), self._dead = self._dead, []
+        sweep, work = Sweep(self._current, self._state), 0
+        with self._phase("compaction"):
+            for cost in sweep.job(start, end, self._history.swept_below):
+                work += cost
+                yield cost
+        rest = SECOND + (work - sweep.fruitful_work) * _REST_PER_WORK
+        self._sweep_rest = self.mark.time, self.mark.time + rest
+        self._meters.compactions += 1
+
+    @contextmanager
+    def _phase(self, name: str) -> Iterator[None]:
+        logger.debug("virtual host %s: %s begins", quote(self._state.name), name)
+        yield
+        logger.debug("virtual host %s: %s ends", quote(self._state.name), name)
+
+
+def _reached(time: int | None, now: int) -> bool:
+    return time is not None and time <= now
+
+
+def _advance(job: Job | None, budget: int) -> Job | None:
+    """Returns the job, or None once it is done."""
+    for cost in job or ():
+        budget -= cost
+        if budget <= 0:
+            return job
+    return None

@@ -1,0 +1,22 @@
+"""How a virtual host looks after its disk."""
+
+from dataclasses import dataclass
+from datetime import timedelta
+
+from exchanged.limits import MIB
+
+
+def nanoseconds(duration: timedelta) -> int:
+    """Cut off at the 292 years that the store's times can hold."""
+    return min(duration // timedelta(microseconds=1) * 1000, (1 << 63) - 1)
+
+
+@dataclass(frozen=True)
+class Policy:
+    retain_ns: int = nanoseconds(timedelta(hours=24))
+    retain_bytes: int = 1024 * MIB
+    min_free: int = 256 * MIB
+    # A snapshot begins after this many bytes of events, which replay in about half a second.
+    tail_bytes: int = MIB
+    # The work of one step of a snapshot or a compaction: a few milliseconds.
+    step_bytes: int = MIB

@@ -1,0 +1,84 @@
+"""Decides when to take a snapshot, which to keep, and when history has expired.
+
+History is cut at snapshots, so that what remains can always be replayed. Those kept for that are
+the milestones, about an eighth of the retained time or size apart.
+"""
+
+from exchanged.engine.policy import Policy
+from exchanged.v1.snapshot_pb2 import History, Mark, Snapshot
+
+SECOND = 10**9
+_SEGMENTS = 8
+
+
+class Retention:
+    def __init__(self, history: History, policy: Policy) -> None:
+        self._snapshots = history.snapshots
+        self._policy = policy
+
+    @property
+    def base(self) -> Mark:
+        return self._snapshots[0].mark
+
+    def has(self, position: int) -> bool:
+        return any(each.mark.position == position for each in self._snapshots)
+
+    def history_bytes(self, mark: Mark) -> int:
+        return mark.volume - self.base.volume + sum(each.size for each in self._snapshots[:-1])
+
+    def snapshot_due(self, mark: Mark, tail_bytes: int, now: int, shed: bool) -> int | None:
+        """When the next snapshot should begin, if nothing more is logged."""
+        latest = self._snapshots[-1]
+        if mark.position == latest.mark.position:
+            return None
+        milestone = (latest if self._latest_is_milestone() else self._snapshots[-2]).mark
+        if (
+            tail_bytes >= self._policy.tail_bytes
+            or mark.volume - milestone.volume >= self._segment_bytes()
+            or now < latest.mark.time - SECOND
+        ):
+            return now
+        soonest = latest.mark.time + self._shortest_interval()
+        if shed or self.history_bytes(mark) > self._policy.retain_bytes:
+            return soonest
+        return max(soonest, milestone.time + self._segment_time())
+
+    def expiry_due(self, mark: Mark, now: int, shed: bool) -> int | None:
+        """When the oldest segment should go. `shed` asks for that at once."""
+        if len(self._snapshots) < 2:
+            return None
+        if shed or self.history_bytes(mark) > self._policy.retain_bytes:
+            return now
+        return self._snapshots[1].mark.time + self._policy.retain_ns
+
+    def expire(self) -> None:
+        del self._snapshots[0]
+
+    def add(self, snapshot: Snapshot) -> None:
+        if not self._latest_is_milestone():
+            del self._snapshots[-1]
+        # A clock that ran ahead and was put right must not keep old history for ever.
+        for older in self._snapshots:
+            older.mark.time = min(older.mark.time, snapshot.mark.time)
+        self._snapshots.append(snapshot)
+
+    def _latest_is_milestone(self) -> bool:
+        if len(self._snapshots) < 2:
+            return True
+        before, latest = self._snapshots[-2].mark, self._snapshots[-1].mark
+        return (
+            latest.volume - before.volume >= self._segment_bytes()
+            or latest.time - before.time >= self._segment_time()
+        )
+
+    # However little is retained, writing snapshots must stay a fraction of the work.
+
+    def _segment_bytes(self) -> int:
+        floor = max(self._snapshots[-1].size, self._policy.step_bytes // 8)
+        return max(self._policy.retain_bytes // _SEGMENTS, floor)
+
+    def _segment_time(self) -> int:
+        return max(self._policy.retain_ns // _SEGMENTS, self._shortest_interval())
+
+    def _shortest_interval(self) -> int:
+        return SECOND + self._snapshots[-1].size * 1000

@@ -1,0 +1,77 @@
+"""A store's rows as a stream: for the backup file, and for copying one store into another."""
+
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
+from itertools import count
+from typing import BinaryIO
+
+from exchanged.limits import MIB, REQUEST_BYTES
+from exchanged.log.seal import StoreError, seal, unseal
+from exchanged.log.store import Store
+from exchanged.log.table import check_row, number_key
+from exchanged.log.tables import Tables
+from exchanged.v1.snapshot_pb2 import BackupFrame
+
+MAGIC = b"exchanged backup\n"
+_FRAME_BYTES = MIB
+_FRAME_ROWS = 2000
+_TRANSACTION_BYTES = 32 * MIB
+
+Rows = BackupFrame.Rows
+# Is told the bytes of each piece of work that is done.
+Progress = Callable[[int], object]
+
+
+def rows_of(tables: Tables) -> Iterator[Rows]:
+    """Every row, checked, so that damage is never copied."""
+    for name, table in tables.named.items():
+        rows, size = Rows(table=name), 0
+        for key, value in table.rows():
+            check_row(name, key, value)
+            rows.keys.append(key)
+            rows.values.append(value)
+            size += len(value)
+            if size >= _FRAME_BYTES or len(rows.keys) >= _FRAME_ROWS:
+                yield rows
+                rows, size = Rows(table=name), 0
+        yield rows
+
+
+def load(store: Store, batches: Iterable[Rows], progress: Progress, *, in_order: bool) -> None:
+    """Fills a new store. Rows in order are appended, which packs the pages full."""
+    pending, size = iter(batches), _TRANSACTION_BYTES
+    while size >= _TRANSACTION_BYTES:
+        size = 0
+        with store.write() as tables:
+            for rows in pending:
+                table = tables.named[rows.table]
+                write = table.append_row if in_order and table is not tables.meta else table.put_row
+                for key, value in zip(rows.keys, rows.values, strict=True):
+                    write(key, value)
+                progress(batch := rows.ByteSize())
+                if (size := size + batch) >= _TRANSACTION_BYTES:
+                    break
+
+
+def encode(number: int, frame: BackupFrame) -> bytes:
+    """A frame is sealed under its number, so one that is lost or repeated shows."""
+    sealed = seal(number_key(number), frame.SerializeToString())
+    return (b"" if number else MAGIC) + len(sealed).to_bytes(4) + sealed
+
+
+def decode(file: BinaryIO) -> Iterator[BackupFrame]:
+    """Every frame before the one that marks the end."""
+    if file.read(len(MAGIC)) != MAGIC:
+        raise StoreError("it is not a backup that `exchanged backup` wrote")
+    offset = len(MAGIC)
+    for number in count():
+        size = int.from_bytes(file.read(4))
+        sealed = file.read(min(size, 2 * REQUEST_BYTES))
+        if not size or len(sealed) < size:
+            raise StoreError(f"it is cut short or damaged at byte {offset}")
+        payload = unseal(number_key(number), sealed, partial("the frame at byte {}".format, offset))
+        frame = BackupFrame.FromString(bytes(payload))
+        if frame.end:
+            return
+        offset += 4 + size
+        yield frame

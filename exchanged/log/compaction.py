@@ -1,0 +1,135 @@
+"""Frees the space of what is neither live nor retained, a little in each transaction.
+
+A job is a generator that does a piece of work and yields its cost. Between two yields the
+transaction may change, so no cursor is kept across one. Costs are in bytes' worth of time.
+"""
+
+from collections.abc import Callable, Generator, Iterator
+from itertools import islice
+
+from exchanged.log.block import Kind
+from exchanged.log.table import number_key
+from exchanged.log.tables import Tables
+from exchanged.state import runs
+from exchanged.state.passes import HOLD_SIZE
+from exchanged.state.runs import Runs
+from exchanged.state.vhost import State
+from exchanged.v1.event_pb2 import Hold, Record
+
+Job = Iterator[int]
+# Gives the transaction of the moment.
+Current = Callable[[], Tables]
+
+ROW_WORK = 2048
+# The sequences whose liveness is in memory at once, at a byte each.
+_WINDOW = 1 << 18
+_ROWS = 64
+
+
+class Sweep:
+    """Goes through blocks that history has left behind, and keeps only their live messages.
+
+    An old message can die but never come back to life. So it is safe to look at the queues one
+    by one while they change: at worst a dead message is kept until the next sweep.
+    """
+
+    def __init__(self, tables: Current, state: State) -> None:
+        self._tables = tables
+        self._state = state
+        # The work that freed space, as opposed to looking.
+        self.fruitful_work = 0
+
+    def job(self, start: int, end: int, horizon: int) -> Job:
+        """Covers the sequences from `start` up to `end`. No block reaches across `horizon`."""
+        while start < end and (ahead := self._tables().messages.blocks(start, 1)):
+            ((last, _),) = ahead
+            if last >= horizon:
+                return
+            first = self._tables().messages.block(last).sequences[0]
+            live = bytearray(min(max(first + _WINDOW, last + 1), horizon) - first)
+            yield from self._mark(live, first)
+            start = yield from self._thin(live, first, end)
+
+    def _mark(self, live: bytearray, first: int) -> Job:
+        end = first + len(live)
+
+        def mark(found: Runs) -> int:
+            for low, high in zip(found[::2], found[1::2], strict=True):
+                live[low - first : high - first] = b"\1" * (high - low)
+            return ROW_WORK + 64 * len(found)
+
+        for queue in list(self._state.queues.values()):
+            yield mark(queue.between(first, end))
+        start = max(0, first - HOLD_SIZE)
+        while start < end:
+            pins: list[Hold] = []
+            # Pins with one first sequence go together, or the next round could not resume.
+            for pin in self._tables().delays.pins(start):
+                start = pin.first_sequence
+                if start >= end or (len(pins) >= _ROWS and start != pins[-1].first_sequence):
+                    break
+                pins.append(pin)
+            else:
+                start = end
+            yield sum(mark(runs.between(span(pin), first, end)) for pin in pins)
+
+    def _thin(self, live: bytearray, first: int, end: int) -> Generator[int, None, int]:
+        """Returns the first sequence that it has not covered."""
+        start = first
+        while blocks := self._tables().messages.blocks(start, _ROWS):
+            for last, kind in blocks:
+                if start >= end or last >= first + len(live):
+                    return start
+                yield self._thin_block(live[start - first : last + 1 - first], start, last, kind)
+                start = last + 1
+        return start
+
+    def _thin_block(self, live: bytearray, start: int, last: int, kind: int) -> int:
+        """`live` covers the block and any gap before it. All or none of it needs no reading."""
+        messages = self._tables().messages
+        if 1 not in live:
+            messages.drop(last, kind)
+            self.fruitful_work += ROW_WORK
+            return ROW_WORK
+        if kind == Kind.ENTRIES and 0 not in live:
+            return ROW_WORK // 4
+        block = messages.block(last)
+        kept = runs.of([each for each in runs.each(block.sequences) if live[each - start]])
+        work = ROW_WORK + len(block.data) // 4
+        if kind == Kind.LINKS or kept != block.sequences:
+            work += messages.thin(block, kept) + ROW_WORK * runs.count(kept) // 4
+            self.fruitful_work += work
+        return work
+
+
+def trim_log(tables: Current, through: int, unpinned: Callable[[Runs], None]) -> Job:
+    """The links of these records must have been swept, since their pins go with them."""
+    while True:
+        for key, data in islice(tables().log.scan(), 1):
+            if key > number_key(through):
+                return
+            events = Record.FromString(bytes(data)).events
+            holds = [hold for event in events for hold in event.released.holds]
+            for hold in holds:
+                tables().delays.unpin(hold)
+                unpinned(span(hold))
+            tables().log.delete(key)
+            break
+        else:
+            return
+        yield ROW_WORK * (2 + len(holds)) + len(data)
+
+
+def drop_snapshots(tables: Current, wanted: Callable[[int], bool]) -> Job:
+    start = 0
+    while keys := tables().snapshots.keys(number_key(start), 1):
+        start = int.from_bytes(keys[0][:8])
+        if wanted(start):
+            start += 1
+        else:
+            tables().snapshots.delete(keys[0])
+        yield 8 * ROW_WORK
+
+
+def span(hold: Hold) -> Runs:
+    return [hold.first_sequence, hold.first_sequence + hold.count]

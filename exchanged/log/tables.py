@@ -1,0 +1,59 @@
+"""A store as one transaction sees it. docs/store-format.md describes the tables."""
+
+from collections.abc import Callable, Iterator
+
+from exchanged.log.delays import DelayIndex
+from exchanged.log.messages import Messages
+from exchanged.log.seal import Damaged
+from exchanged.log.table import Table, number_key, place
+from exchanged.v1.event_pb2 import Record
+from exchanged.v1.snapshot_pb2 import History, SnapshotPart
+
+NAMES = ("meta", "snapshots", "log", "messages", "delays", "pins")
+VHOST_KEY = b"vhost"
+_HISTORY_KEY = b"history"
+
+
+class Tables:
+    def __init__(self, table: Callable[[str], Table]) -> None:
+        self.named = {name: table(name) for name in NAMES}
+        self.meta = self.named["meta"]
+        self.log = self.named["log"]
+        self.snapshots = self.named["snapshots"]
+        self.messages = Messages(self.named["messages"])
+        self.delays = DelayIndex(self.named["delays"], self.named["pins"])
+
+    def records(self, after: int) -> Iterator[tuple[int, Record]]:
+        """With their positions, which have no gaps."""
+        for position, (key, data) in enumerate(self.log.scan(number_key(after + 1)), after + 1):
+            if key != number_key(position):
+                raise Damaged(f"record {position} of the log is missing")
+            yield position, Record.FromString(bytes(data))
+
+    def every_record(self) -> Iterator[tuple[int, Record]]:
+        """Whatever is there, gaps or not."""
+        for key, data in self.log.scan():
+            yield int.from_bytes(key), Record.FromString(bytes(data))
+
+    def history(self) -> History:
+        if (data := self.meta.get(_HISTORY_KEY)) is None:
+            raise Damaged("the list of snapshots is missing")
+        return History.FromString(bytes(data))
+
+    def save_history(self, history: History) -> None:
+        self.meta.put(_HISTORY_KEY, history.SerializeToString())
+
+    def part(self, position: int, number: int) -> SnapshotPart:
+        key = part_key(position, number)
+        if (data := self.snapshots.get(key)) is None:
+            raise Damaged(f"{place('snapshots', key)} is missing")
+        return SnapshotPart.FromString(bytes(data))
+
+    def save_part(self, position: int, number: int, part: SnapshotPart) -> int:
+        data = part.SerializeToString()
+        self.snapshots.put(part_key(position, number), data)
+        return len(data)
+
+
+def part_key(position: int, number: int) -> bytes:
+    return number_key(position) + number_key(number)

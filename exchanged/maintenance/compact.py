@@ -1,0 +1,74 @@
+"""Shrinks a stopped store. LMDB reuses freed pages but never returns them, so this takes a copy."""
+
+import shutil
+from contextlib import closing
+from dataclasses import replace
+from pathlib import Path
+
+from exchanged import limits
+from exchanged.engine.housekeeper import Housekeeper
+from exchanged.engine.meters import Meters
+from exchanged.engine.policy import Policy
+from exchanged.log.backup import Progress, load, rows_of
+from exchanged.log.directory import make_store, sync
+from exchanged.log.recovery import Replay, finish
+from exchanged.log.store import DATA_FILE, Commit, Store, check_structure
+from exchanged.v1.event_pb2 import Record
+
+_DRAFT = "compacting"
+
+
+def compact(
+    path: Path,
+    name: str,
+    now: int,
+    *,
+    retain_ns: int | None = None,
+    retain_bytes: int | None = None,
+    progress: Progress = lambda _: None,
+) -> None:
+    """History is kept as the daemon last kept it, unless the arguments say otherwise.
+
+    At every moment the old file or the new one is in place, and whole.
+    """
+    draft = path / _DRAFT
+    shutil.rmtree(draft, ignore_errors=True)
+    try:
+        with closing(Store(path, name)) as store:
+            check_structure(path)
+            _apply_retention(store, name, now, retain_ns, retain_bytes)
+            copy(store, make_store(draft, name), name, progress)
+        (draft / DATA_FILE).replace(path / DATA_FILE)
+        sync(path)
+    finally:
+        shutil.rmtree(draft, ignore_errors=True)
+
+
+def copy(source: Store, path: Path, name: str, progress: Progress) -> None:
+    with closing(Store(path, name)) as target, source.read() as tables:
+        load(target, rows_of(tables), progress, in_order=True)
+
+
+def _apply_retention(
+    store: Store, name: str, now: int, retain_ns: int | None, retain_bytes: int | None
+) -> None:
+    replay = Replay(store, name)
+    finish(replay.steps())
+    policy, history = Policy(step_bytes=16 * limits.MIB), replay.history
+    if history.HasField("retain_bytes"):
+        policy = replace(
+            policy, retain_ns=history.retain_nanoseconds, retain_bytes=history.retain_bytes
+        )
+    if retain_ns is not None:
+        policy = replace(policy, retain_ns=retain_ns)
+    if retain_bytes is not None:
+        policy = replace(policy, retain_bytes=retain_bytes)
+    housekeeper = Housekeeper(replay, policy, Meters())
+    # First a snapshot as of the last record, so that history can expire right up to there.
+    for time in (min(replay.mark.time or now, now), now):
+        housekeeper.hurry()
+        while housekeeper.is_due(time):
+            commit = Commit(Record(time=time), chore=housekeeper.step)
+            housekeeper.note(commit)
+            store.append(commit)
+            housekeeper.hurry()

@@ -1,0 +1,117 @@
+"""Replays a log that has gaps. Where it must choose, a message is doubled rather than lost."""
+
+from collections import Counter
+from contextlib import suppress
+from itertools import count
+
+from exchanged.errors import Refused, quote
+from exchanged.log.seal import Damaged
+from exchanged.log.table import number_key
+from exchanged.log.tables import Tables
+from exchanged.state import runs, snapshot, topology
+from exchanged.state.queue import Queue
+from exchanged.state.runs import Runs
+from exchanged.state.vhost import State
+from exchanged.v1 import topology_pb2
+from exchanged.v1.event_pb2 import Event, Pass, Portion
+
+
+class LenientReplay:
+    def __init__(self, tables: Tables, name: str) -> None:
+        self.state, self.position = _newest_whole_snapshot(tables, name)
+        # How many messages each exchange should hold, as far as the readable records say.
+        self.held = Counter(self.state.held)
+        self.lost_records: Runs = []
+        # Sequences that were given out in lost records.
+        self.unplaced: Runs = []
+        self.notes: list[str] = []
+        for position, record in tables.every_record():
+            if position > self.position:
+                self.skip_to(position - 1, 0)
+                self.position = position
+                for event in record.events:
+                    try:
+                        self._apply(event)
+                    except Refused as refusal:
+                        self.notes.append(f"a change in record {position} is lost: {refusal}")
+
+    def skip_to(self, position: int, next_sequence: int) -> None:
+        """The log is known to have come this far."""
+        if position > self.position:
+            runs.extend(self.lost_records, [self.position + 1, position + 1])
+            self.position = position
+        if next_sequence > self.state.next_sequence:
+            runs.extend(self.unplaced, [self.state.next_sequence, next_sequence])
+            self.state.next_sequence = next_sequence
+
+    def queue(self, name: str) -> Queue:
+        if name not in self.state.queues:
+            self.state.apply(Event(queue_declared=topology_pb2.Queue(name=name)))
+        return self.state.queues[name]
+
+    def _apply(self, event: Event) -> None:
+        state, checked = self.state, None
+        match event.WhichOneof("kind"):
+            case "published":
+                self._place(event.published)
+            case "released":
+                for hold in event.released.holds:
+                    self.held[hold.exchange] -= hold.count
+                self._place(event.released.routed)
+            case "delivered":
+                self._deliver(event.delivered)
+            case "settled":
+                queue, named = self._deliver(event.settled.messages)
+                queue.settle(runs.common(named, queue.unacked.between()), event.settled.how)
+            case "exchange_declared":
+                checked = topology.declare_exchange(state, event.exchange_declared)
+            case "exchange_deleted":
+                checked = topology.delete_exchange(state, event.exchange_deleted, False)
+                del self.held[event.exchange_deleted]
+            case "queue_declared":
+                checked = topology.declare_queue(state, event.queue_declared)
+            case "queue_deleted":
+                checked = topology.delete_queue(state, event.queue_deleted, 0, False, False)
+            case "queue_purged":
+                checked = topology.purge_queue(state, event.queue_purged)
+            case "bound":
+                checked = topology.bind(state, event.bound)
+            case "unbound":
+                checked = topology.unbind(state, event.unbound)
+        if checked:
+            state.apply(checked)
+
+    def _place(self, routed: Pass) -> None:
+        if routed.first_sequence < self.state.next_sequence:
+            return
+        self.skip_to(0, routed.first_sequence)
+        self.state.next_sequence += routed.count
+        for portion in routed.queued:
+            self._named(portion).ready.add(runs.from_proto(portion.sequences))
+        for hold in routed.held:
+            self.held[hold.exchange] += hold.count
+
+    def _deliver(self, portion: Portion) -> tuple[Queue, Runs]:
+        queue, named = self._named(portion), runs.from_proto(portion.sequences)
+        if ready := runs.common(named, queue.ready.between(named[0], named[-1])):
+            queue.deliver(ready)
+        return queue, named
+
+    def _named(self, portion: Portion) -> Queue:
+        if portion.queue not in self.state.queues:
+            self.notes.append(f"the declaration of queue {quote(portion.queue)} is lost; made anew")
+        return self.queue(portion.queue)
+
+
+def _newest_whole_snapshot(tables: Tables, name: str) -> tuple[State, int]:
+    positions: list[int] = []
+    while keys := tables.snapshots.keys(number_key(positions[-1] + 1 if positions else 0), 1):
+        positions.append(int.from_bytes(keys[0][:8]))
+    for position in reversed(positions):
+        state = State(name)
+        with suppress(Damaged, LookupError):
+            for number in count():
+                snapshot.restore(state, part := tables.part(position, number))
+                if part.HasField("end"):
+                    return state, position
+    return State(name), 0

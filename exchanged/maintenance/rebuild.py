@@ -1,0 +1,140 @@
+"""Turns a store of salvaged rows into a whole one: a snapshot of what is live and readable."""
+
+from collections import Counter
+from itertools import islice
+
+from exchanged import limits
+from exchanged.errors import quote
+from exchanged.log.block import Kind
+from exchanged.log.store import Store
+from exchanged.log.tables import Tables
+from exchanged.maintenance.lenient import LenientReplay
+from exchanged.maintenance.verify import HoldKey, hold_key
+from exchanged.state import runs, snapshot
+from exchanged.state.runs import Runs
+from exchanged.v1 import event_pb2
+from exchanged.v1.event_pb2 import Hold
+from exchanged.v1.snapshot_pb2 import History, Mark, Snapshot
+
+RECOVERED = "exchanged.recovered"
+
+
+class Rebuild:
+    """Does its work when it is made. `losses` then says what could not be saved as it was."""
+
+    def __init__(self, store: Store, name: str, reached: Mark, now: int) -> None:
+        self._readable = _readable_messages(store)
+        with store.write() as tables:
+            replay = self._replay = LenientReplay(tables, name)
+            replay.skip_to(reached.position, max([reached.next_sequence, *self._readable[-1:]]))
+            self._state = replay.state
+            self.losses = replay.notes
+            if replay.lost_records:
+                self.losses.append(
+                    f"lost records of the log: {runs.show(replay.lost_records)}. What they "
+                    "declared or bound is missing, and what they settled will be delivered again"
+                )
+            self._unplaced = set(runs.each(runs.common(replay.unplaced, self._readable)))
+            self._lose("messages of lost records", runs.without(replay.unplaced, self._readable))
+            pending = _pending_holds(tables)
+            for table in ("log", "snapshots", "delays", "pins"):
+                tables.named[table].clear()
+            self._mend_queues()
+            self._mend_delays(tables, pending)
+            self._gather_unplaced()
+            self._save(tables, now)
+        if not self.losses:
+            self.losses.append("every queued and delayed message is saved")
+        self.losses.append("settled history is not carried over")
+
+    def _lose(self, owner: str, sequences: Runs) -> None:
+        if sequences:
+            self.losses.append(
+                f"{owner}: {runs.count(sequences)} lost, with the sequences {runs.show(sequences)}"
+            )
+
+    def _mend_queues(self) -> None:
+        for name, queue in self._state.queues.items():
+            queue.settle(queue.unacked.between(), event_pb2.SETTLEMENT_RECALLED)
+            lost = runs.without(queue.ready.between(), self._readable)
+            queue.ready.remove(lost)
+            self._lose(f"messages of queue {quote(name)}", lost)
+            if self._replay.lost_records:
+                queue.delivered_below = self._state.next_sequence
+
+    def _mend_delays(self, tables: Tables, pending: set[HoldKey]) -> None:
+        held = self._state.held
+        held.update(dict.fromkeys(held, 0))
+        for exchange, due, first, count in sorted(pending):
+            kept = runs.between(self._readable, first, first + count)
+            if exchange not in held:
+                self._unplaced.update(runs.each(kept))
+                continue
+            self._unplaced.difference_update(runs.each(kept))
+            for start, end in zip(kept[::2], kept[1::2], strict=True):
+                hold = Hold(exchange=exchange, due=due, first_sequence=start, count=end - start)
+                tables.delays.add(hold)
+                held[exchange] += hold.count
+        for exchange, count in (self._replay.held - Counter(held)).items():
+            if exchange in held:
+                self.losses.append(f"delayed messages of exchange {quote(exchange)}: {count} lost")
+
+    def _gather_unplaced(self) -> None:
+        if self._unplaced:
+            queue = self._replay.queue(RECOVERED)
+            queue.ready.add(runs.without(runs.of(self._unplaced), queue.ready.between()))
+            queue.delivered_below = self._state.next_sequence
+            self.losses.append(
+                f"messages whose queue or delay is not known: {len(self._unplaced)}, now in the "
+                f"queue {quote(RECOVERED)}"
+            )
+
+    def _save(self, tables: Tables, now: int) -> None:
+        position, next_sequence = self._replay.position + 1, self._state.next_sequence
+        saved = Snapshot(mark=Mark(position=position, time=now, next_sequence=next_sequence))
+        for part in snapshot.capture(self._state, saved.mark, limits.MIB):
+            saved.size += tables.save_part(position, saved.parts, part)
+            saved.parts += 1
+        tables.save_history(History(snapshots=[saved], swept_below=next_sequence))
+
+
+def _readable_messages(store: Store) -> Runs:
+    """Also makes entries of the links, and trims old copies of blocks so that none overlap."""
+    readable: Runs = []
+    after = 0
+    while True:
+        with store.write() as tables:
+            if not (blocks := list(islice(tables.messages.scan(after + 1), 256))):
+                return readable
+            for block in blocks:
+                kept = runs.between(block.sequences, after + 1, block.last + 1)
+                if block.kind == Kind.LINKS:
+                    sound = (s for s in runs.each(kept) if _has(readable, block.origin(s)))
+                    kept = runs.of(list(sound))
+                if block.kind == Kind.LINKS or kept != block.sequences:
+                    tables.messages.thin(block, kept)
+                runs.extend(readable, kept)
+                after = block.last
+            for last, kind in tables.messages.blocks(after, 2):
+                if (last, kind) == (after, Kind.LINKS):
+                    tables.messages.drop(last, kind)
+
+
+def _has(sequences: Runs, sequence: int) -> bool:
+    return bool(runs.between(sequences, sequence, sequence + 1))
+
+
+def _pending_holds(tables: Tables) -> set[HoldKey]:
+    """Each hold is in the index, in the pins and for a time in the log. Any one will do."""
+    holds = {*map(hold_key, tables.delays.holds()), *map(hold_key, tables.delays.pins())}
+    next_sequence = 0
+    for _, record in tables.every_record():
+        for event in record.events:
+            holds.update(map(hold_key, event.published.held))
+            holds.difference_update(map(hold_key, event.released.holds))
+            next_sequence = max(
+                next_sequence, event.published.first_sequence + event.published.count
+            )
+            if name := event.exchange_deleted:
+                holds = {hold for hold in holds if hold[0] != name or hold[2] >= next_sequence}
+    return holds

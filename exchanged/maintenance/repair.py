@@ -1,0 +1,83 @@
+"""Copies what is readable of a data directory into a new one. The old one is only read."""
+
+from collections.abc import Iterator
+from contextlib import closing, suppress
+from pathlib import Path
+
+import lmdb
+
+from exchanged.log.backup import Progress, Rows, load
+from exchanged.log.directory import STORES, Catalog, building, stopped
+from exchanged.log.seal import Damaged, StoreError
+from exchanged.log.store import DATA_FILE, Store, check_structure, head
+from exchanged.log.table import check_row, number_key
+from exchanged.log.tables import VHOST_KEY
+from exchanged.maintenance.carving import carve
+from exchanged.maintenance.compact import copy
+from exchanged.maintenance.rebuild import Rebuild
+from exchanged.maintenance.verify import check
+
+
+def repair(source: Path, target: Path, now: int, progress: Progress) -> dict[str, list[str]]:
+    """For each virtual host, what was wrong and what is lost; nothing if it was whole."""
+    if target.resolve().is_relative_to(source.resolve()):
+        raise StoreError(f"{target} is inside {source}; choose a new directory outside it")
+    findings = {}
+    with stopped(source), building(target) as add:
+        for name, path in _vhosts(source).items():
+            findings[name] = check(path, name, progress)
+            if findings[name]:
+                findings[name] += _salvage(path, add(name), name, now, progress)
+            else:
+                with closing(Store(path, name, read_only=True)) as store:
+                    copy(store, add(name), name, progress)
+    return findings
+
+
+def _vhosts(source: Path) -> dict[str, Path]:
+    """Without the catalog, each store still knows its own name."""
+    try:
+        return Catalog.read(source).paths(source)
+    except Damaged:
+        found: dict[str, Path] = {}
+        for path in sorted((source / STORES).glob("*/")):
+            names = (
+                bytes(check_row(table, key, value)).decode()
+                for table, key, value in carve(path / DATA_FILE)
+                if (table, key) == ("meta", VHOST_KEY)
+            )
+            name = next(names, None)
+            found[f"recovered-{path.name}" if name is None or name in found else name] = path
+        return found
+
+
+def _salvage(source: Path, target: Path, name: str, now: int, progress: Progress) -> list[str]:
+    rows = (
+        Rows(table=table, keys=[key], values=[value])
+        for table, key, value in _sound_rows(source, name)
+        if table != "meta"
+    )
+    with closing(Store(target, name)) as store:
+        load(store, rows, progress, in_order=False)
+        losses = Rebuild(store, name, head(source), now).losses
+    for problem in check(target, name):
+        raise StoreError(
+            f"the repaired store is not whole, which is a fault in exchanged: {problem}"
+        )
+    return losses
+
+
+def _sound_rows(path: Path, name: str) -> Iterator[tuple[str, bytes, bytes]]:
+    """Through LMDB if its pages are sound and up to date. Carving also finds deleted rows."""
+    with suppress(Damaged, lmdb.Error), closing(Store(path, name, read_only=True)) as store:
+        check_structure(path)
+        with store.read() as tables:
+            for table in tables.named.values():
+                for key, value in table.rows():
+                    with suppress(Damaged):
+                        check_row(table.name, key, value)
+                        yield table.name, key, value
+            reached = number_key(head(path).position)
+            if tables.log.keys(reached, 1) or tables.snapshots.keys(reached, 1):
+                return
+    yield from carve(path / DATA_FILE)

@@ -1,0 +1,132 @@
+"""Checks that a store is whole: its pages, its checksums, and that its parts agree."""
+
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import closing
+from itertools import islice
+from pathlib import Path
+
+import lmdb
+
+from exchanged.errors import quote
+from exchanged.log.backup import Progress
+from exchanged.log.block import Kind
+from exchanged.log.compaction import span
+from exchanged.log.recovery import Replay, finish
+from exchanged.log.seal import StoreError
+from exchanged.log.store import Store, check_structure
+from exchanged.log.table import check_row
+from exchanged.log.tables import Tables
+from exchanged.state import runs
+from exchanged.state.runs import Runs
+from exchanged.state.snapshot import differences
+from exchanged.state.vhost import State
+from exchanged.v1.event_pb2 import Hold
+
+_MOST_PROBLEMS = 20
+HoldKey = tuple[str, int, int, int]
+
+
+def check(path: Path, name: str, progress: Progress = lambda _: None) -> list[str]:
+    """The problems, or the first few of them. None means that the store is whole."""
+    problems: list[str] = []
+    try:
+        with closing(Store(path, name, read_only=True)) as store:
+            check_structure(path)
+            problems += islice(_checksums(store, progress), _MOST_PROBLEMS)
+            if not problems:
+                problems += islice(_agreement(store, name), _MOST_PROBLEMS)
+    except (StoreError, OSError, lmdb.Error) as error:
+        problems.append(str(error))
+    return problems
+
+
+def hold_key(hold: Hold) -> HoldKey:
+    return hold.exchange, hold.due, hold.first_sequence, hold.count
+
+
+def _checksums(store: Store, progress: Progress) -> list[str]:
+    problems = []
+    with store.read() as tables:
+        for name, table in tables.named.items():
+            for key, value in table.rows():
+                progress(len(key) + len(value))
+                try:
+                    check_row(name, key, value)
+                except StoreError as error:
+                    problems.append(str(error))
+    return problems
+
+
+def _agreement(store: Store, name: str) -> list[str]:
+    """Replays all that is retained, and meets each snapshot on the way."""
+    problems = []
+    replay = Replay(store, name, start=0)
+    finish(replay.load())
+    for index, snapshot in enumerate(replay.history.snapshots[1:], 1):
+        position, loaded = snapshot.mark.position, Replay(store, name, start=index)
+        finish(replay.advance(until=position))
+        finish(loaded.load())
+        for what in differences(replay.state, loaded.state):
+            problems.append(f"the log and the snapshot at record {position} differ in {what}")
+    finish(replay.advance())
+    replay.check_end()
+    with store.read() as tables:
+        problems += _delay_index(tables, replay.state)
+        problems += _messages(tables, replay)
+    return problems
+
+
+def _delay_index(tables: Tables, state: State) -> Iterator[str]:
+    indexed = set(map(hold_key, tables.delays.holds()))
+    counts: Counter[str] = Counter()
+    for exchange, _, _, count in indexed:
+        counts[exchange] += count
+    for exchange in sorted(counts.keys() | state.held.keys()):
+        if counts[exchange] != state.held.get(exchange, 0):
+            yield (
+                f"exchange {quote(exchange)} holds {state.held.get(exchange, 0)} messages by the "
+                f"log, and {counts[exchange]} by the delay index"
+            )
+    pending: set[HoldKey] = set()
+    released: set[HoldKey] = set()
+    for _, record in tables.every_record():
+        for event in record.events:
+            pending.update(map(hold_key, event.published.held))
+            released.update(map(hold_key, event.released.holds))
+            if event.HasField("exchange_deleted"):
+                pending = {hold for hold in pending if hold[0] != event.exchange_deleted}
+    pins = set(map(hold_key, tables.delays.pins()))
+    for wrong, text in (
+        (pending - released - indexed, "is pending by the log, but not in the delay index"),
+        (released & indexed, "was released, but is still in the delay index"),
+        (pins ^ (indexed | released), "does not agree with the table of pins"),
+    ):
+        for exchange, _, first, _ in sorted(wrong):
+            yield f"the hold of sequence {first} in exchange {quote(exchange)} {text}"
+
+
+def _messages(tables: Tables, replay: Replay) -> Iterator[str]:
+    """Whatever is live or in retained history must have its message."""
+    stored: Runs = []
+    for block in tables.messages.scan():
+        if block.kind == Kind.LINKS:
+            origins = runs.of({block.origin(each) for each in runs.each(block.sequences)})
+            if missing := runs.without(origins, stored):
+                yield f"links up to sequence {block.last} point at nothing: {runs.show(missing)}"
+        runs.extend(stored, block.sequences)
+    for owner, wanted in _wanted(tables, replay):
+        if missing := runs.without(wanted, stored):
+            yield f"{owner} has messages that are not stored: {runs.show(missing)}"
+
+
+def _wanted(tables: Tables, replay: Replay) -> Iterator[tuple[str, Runs]]:
+    for name, queue in replay.state.queues.items():
+        yield f"queue {quote(name)}", queue.between(0, replay.state.next_sequence)
+    for hold in tables.delays.holds():
+        yield "the delay index", span(hold)
+    for position, record in tables.records(after=replay.history.snapshots[0].mark.position):
+        for event in record.events:
+            for routed in (event.published, event.released.routed):
+                for each in (routed.unrouted, *(portion.sequences for portion in routed.queued)):
+                    yield f"record {position} of the log", runs.from_proto(each)

@@ -1,0 +1,39 @@
+"""AdminService.Backup."""
+
+import asyncio
+from contextlib import suppress
+
+from exchanged import limits
+from exchanged.engine.backup import estimated_size, frames
+from exchanged.engine.broker import Broker
+from exchanged.errors import Refused
+from exchanged.log.backup import encode
+from exchanged.rpc.status import Context, decode
+from exchanged.rpc.streams import read
+from exchanged.v1.admin_pb2 import BackupRequest, BackupResponse
+
+# A store cannot reuse space while it is being read, so a caller that stalls is cut off.
+_PATIENCE = 60
+
+
+async def backup(broker: Broker, context: Context) -> None:
+    request = decode(BackupRequest, await read(context) or b"")
+    names = request.vhosts or sorted(broker.vhost_names())
+    drivers = list(dict.fromkeys(map(broker.vhost, names)))
+    estimate = estimated_size(drivers)
+    source = frames(drivers)
+    try:
+        for number, frame in enumerate(source):
+            data = encode(number, frame)
+            for start in range(0, len(data), limits.MIB):
+                piece = BackupResponse(
+                    data=data[start : start + limits.MIB], estimated_size=estimate
+                )
+                async with asyncio.timeout(_PATIENCE):
+                    await context.write(piece.SerializeToString())
+    except TimeoutError:
+        # No status can follow a write that is stuck.
+        raise asyncio.CancelledError from None
+    finally:
+        with suppress(Refused):
+            source.close()
