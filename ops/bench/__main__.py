@@ -1,24 +1,16 @@
 """The command behind `make bench`: its flags, and the lifetime of everything that it starts."""
 
 import argparse
-import signal
 import sys
 from contextlib import ExitStack
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from ops.bench import BenchError, debian, machine, program, report
+from ops.bench import debian, machine, program, report
 from ops.bench.brokers import BROKERS, SUBJECT
+from ops.bench.command import BUILD, positive, print_report
 from ops.bench.rounds import Rounds
 from ops.bench.workloads import WORKLOADS
-
-BUILD = program.ROOT / "build"
-
-
-def positive(text: str) -> int:
-    if (number := int(text)) < 1:
-        raise argparse.ArgumentTypeError("must be 1 or more")
-    return number
 
 
 def parse_flags() -> argparse.Namespace:
@@ -55,22 +47,11 @@ def bench(flags: argparse.Namespace) -> str:
             print(f"starting {broker.name}", file=sys.stderr)
             directory = Path(scratch, broker.driver).resolve()
             directory.mkdir()
-            addresses[broker.name] = stack.enter_context(broker.serve(directory))
+            addresses[broker.name] = stack.enter_context(broker.serve(directory)).address
         rounds = Rounds(load, addresses, flags.runs, flags.messages, flags.timeout)
         samples = [sample for workload in WORKLOADS for sample in rounds.measure(workload)]
     return report.render(samples, SUBJECT.name, facts)
 
 
-def main() -> None:
-    flags = parse_flags()
-    # By default SIGTERM and SIGHUP end Python without unwinding, and the brokers would stay.
-    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
-        signal.signal(number, lambda received, _: sys.exit(128 + received))
-    try:
-        print(bench(flags))
-    except (BenchError, OSError) as error:
-        sys.exit("\n".join([f"bench: {error}", *getattr(error, "__notes__", ())]))
-
-
 if __name__ == "__main__":
-    main()
+    print_report(bench, parse_flags())

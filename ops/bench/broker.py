@@ -5,6 +5,8 @@ from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from pathlib import Path
 
+from ops.bench.servers import Server
+
 
 @dataclass(frozen=True)
 class Broker:
@@ -15,6 +17,6 @@ class Broker:
     """The driver's options, by the name in the report. All are measured; the fastest counts."""
     packages: tuple[str, ...]
     """The Debian packages of the server."""
-    serve: Callable[[Path], AbstractContextManager[str]]
-    """Runs it in an empty directory, and gives its address once it is ready."""
+    serve: Callable[[Path], AbstractContextManager[Server]]
+    """Runs it in a directory, empty or left by its last run, and returns once it is ready."""
     version: Callable[[], str]

@@ -42,6 +42,13 @@ class Run:
 
 
 @dataclass(frozen=True)
+class Backlog:
+    seconds: float
+    """From the first publish to the last confirm."""
+    depth: int
+
+
+@dataclass(frozen=True)
 class LoadProgram:
     gopath: Path
 
@@ -88,6 +95,28 @@ class LoadProgram:
         }
         what = f"the run against {driver}"
         return Run(**json.loads(self._call(what, [str(self.binary)], timeout, json.dumps(job))))
+
+    def add_backlog(
+        self,
+        driver: str,
+        address: str,
+        options: Mapping[str, str],
+        queue: str,
+        *,
+        messages: int,
+        timeout: int,
+    ) -> Backlog:
+        """Publishes to a queue that nobody reads. With no messages, it only asks for the depth."""
+        job = {
+            "driver": driver,
+            "address": address,
+            "options": dict(options),
+            "workload": asdict(Workload(queue)),
+            "messages": messages,
+            "backlog": True,
+        }
+        what = f"filling {driver}"
+        return Backlog(**json.loads(self._call(what, [str(self.binary)], timeout, json.dumps(job))))
 
     def _call(self, what: str, command: Sequence[str], timeout: int, stdin: str = "") -> str:
         try:

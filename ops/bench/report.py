@@ -25,7 +25,7 @@ def render(samples: Sequence[Sample], subject: str, facts: Mapping[str, str]) ->
     blocks = [
         _rates(samples),
         _ratios(samples, subject),
-        "\n".join(f"- {name}: {fact}" for name, fact in facts.items()),
+        bullets(facts),
     ]
     return "\n\n".join(blocks)
 
@@ -45,7 +45,7 @@ def _rates(samples: Sequence[Sample]) -> str:
         for sample in samples
     ]
     figures = ["median msg/s", "slowest", "fastest", "confirmed", "delivered", "load's cores"]
-    return _table(["workload", "broker", *figures], rows)
+    return table(["workload", "broker", *figures], rows)
 
 
 def _ratios(samples: Sequence[Sample], subject: str) -> str:
@@ -59,10 +59,14 @@ def _ratios(samples: Sequence[Sample], subject: str) -> str:
         for (workload, broker), peer in best.items()
         if broker != subject
     ]
-    return _table(["workload", "peer at its best", f"{subject} / peer"], rows)
+    return table(["workload", "peer at its best", f"{subject} / peer"], rows)
 
 
-def _table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
+def bullets(facts: Mapping[str, str]) -> str:
+    return "\n".join(f"- {name}: {fact}" for name, fact in facts.items())
+
+
+def table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
     """Two columns of names, then figures, padded so that it also reads in a terminal."""
     widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
     rule = ["-" * (width - 1) + ("-" if i < 2 else ":") for i, width in enumerate(widths)]

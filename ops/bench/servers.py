@@ -7,6 +7,7 @@ import subprocess
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass
 from pathlib import Path
 
 from ops.bench import BenchError
@@ -14,6 +15,17 @@ from ops.bench import BenchError
 LOOPBACK = "127.0.0.1"
 START_SECONDS = 120
 STOP_SECONDS = 30
+
+
+@dataclass(frozen=True)
+class Server:
+    address: str
+    group: int
+    """The id of the process group that holds it, and nothing else."""
+    metrics_address: str | None = None
+
+    def kill(self) -> None:
+        os.killpg(self.group, signal.SIGKILL)
 
 
 def free_ports(count: int) -> list[int]:
@@ -34,8 +46,11 @@ def accepts(port: int) -> bool:
 @contextmanager
 def running(
     command: Sequence[str], env: Mapping[str, str], log: Path, ready: Callable[[], bool]
-) -> Iterator[None]:
-    """Runs a server in its log's directory. A failure in the block shows the end of the log."""
+) -> Iterator[int]:
+    """Runs a server in its log's directory, and gives the id of its process group.
+
+    A failure in the block shows the end of the log.
+    """
     with log.open("wb") as output:
         # In a session of its own, Ctrl-C passes it by and servers stop in the right order.
         process = subprocess.Popen(
@@ -49,7 +64,7 @@ def running(
         )
     try:
         _await_ready(log.stem, process, ready)
-        yield
+        yield process.pid
     except BenchError as error:
         if lines := log.read_text(errors="replace").splitlines()[-15:]:
             error.add_note("\n  ".join([f"The last output of {log.stem}:", *lines]))
@@ -65,7 +80,8 @@ def _await_ready(name: str, process: subprocess.Popen[bytes], ready: Callable[[]
             raise BenchError(f"{name} exited with status {process.returncode} while starting")
         if time.monotonic() > deadline:
             raise BenchError(f"{name} was not ready after {START_SECONDS} s")
-        time.sleep(0.1)
+        # This is the resolution of the restart times.
+        time.sleep(0.02)
 
 
 def _stop(process: subprocess.Popen[bytes]) -> None:

@@ -18,9 +18,9 @@ pytestmark = pytest.mark.timeout(600)
 
 
 @contextmanager
-def bench(scratch: Path, *flags: str) -> Iterator[subprocess.Popen[str]]:
+def bench(scratch: Path, *flags: str, module: str = "ops.bench") -> Iterator[subprocess.Popen[str]]:
     with subprocess.Popen(
-        [sys.executable, "-m", "ops.bench", f"--scratch={scratch}", *flags],
+        [sys.executable, "-m", module, f"--scratch={scratch}", *flags],
         cwd=program.ROOT,
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,

@@ -1,4 +1,4 @@
-"""Runs this checkout's daemon with its default settings."""
+"""Runs this checkout's daemon with its default settings, but for any flags given."""
 
 import os
 import platform
@@ -13,17 +13,21 @@ from grpc_health.v1.health_pb2 import HealthCheckRequest, HealthCheckResponse
 from grpc_health.v1.health_pb2_grpc import HealthStub
 
 from ops.bench.broker import Broker
-from ops.bench.servers import LOOPBACK, accepts, free_ports, running
+from ops.bench.servers import LOOPBACK, Server, accepts, free_ports, running
 
 
 @contextmanager
-def _serve(directory: Path) -> Iterator[str]:
+def serve(directory: Path, *flags: str) -> Iterator[Server]:
     port, metrics_port = free_ports(2)
     command = [sys.executable, "-m", "exchanged.cli", "serve", f"--data-dir={directory / 'data'}"]
-    command += [f"--listen={LOOPBACK}:{port}", f"--metrics-listen={LOOPBACK}:{metrics_port}"]
+    command += [
+        f"--listen={LOOPBACK}:{port}",
+        f"--metrics-listen={LOOPBACK}:{metrics_port}",
+        *flags,
+    ]
     env = {name: value for name, value in os.environ.items() if not name.startswith("EXCHANGED_")}
-    with running(command, env, directory / "exchanged.log", lambda: _serving(port)):
-        yield f"{LOOPBACK}:{port}"
+    with running(command, env, directory / "exchanged.log", lambda: _serving(port)) as group:
+        yield Server(f"{LOOPBACK}:{port}", group, f"{LOOPBACK}:{metrics_port}")
 
 
 def _serving(port: int) -> bool:
@@ -48,6 +52,6 @@ EXCHANGED = Broker(
     driver="exchanged",
     setups={"exchanged": {}},
     packages=(),
-    serve=_serve,
+    serve=serve,
     version=_version,
 )

@@ -7,14 +7,14 @@ from pathlib import Path
 
 from ops.bench import debian
 from ops.bench.broker import Broker
-from ops.bench.servers import LOOPBACK, accepts, free_ports, running
+from ops.bench.servers import LOOPBACK, Server, accepts, free_ports, running
 
 # The one on PATH is a wrapper that switches to the system's user and directories.
 SERVER = "/usr/lib/rabbitmq/bin/rabbitmq-server"
 
 
 @contextmanager
-def _serve(directory: Path) -> Iterator[str]:
+def _serve(directory: Path) -> Iterator[Server]:
     port, distribution_port, epmd_port = free_ports(3)
     (directory / "plugins").write_text("[].\n")
     (directory / "rabbitmq.conf").write_text(
@@ -41,9 +41,9 @@ def _serve(directory: Path) -> Iterator[str]:
     with (
         # If Erlang finds no epmd it starts one as a daemon, which would outlive the benchmark.
         running(["epmd"], env, directory / "epmd.log", lambda: accepts(epmd_port)),
-        running([SERVER], env, directory / "rabbitmq.log", lambda: accepts(port)),
+        running([SERVER], env, directory / "rabbitmq.log", lambda: accepts(port)) as group,
     ):
-        yield f"{LOOPBACK}:{port}"
+        yield Server(f"{LOOPBACK}:{port}", group)
 
 
 RABBITMQ = Broker(

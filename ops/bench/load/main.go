@@ -25,6 +25,7 @@ type job struct {
 	Options  map[string]string `json:"options"`
 	Messages int               `json:"messages"`
 	Workload workload          `json:"workload"`
+	Backlog  bool              `json:"backlog"`
 }
 
 type result struct {
@@ -58,7 +59,12 @@ func runJob() error {
 	if err != nil {
 		return fmt.Errorf("connecting: %w", err)
 	}
-	r, err := measure(d, j.Workload, j.Messages)
+	var r any
+	if j.Backlog {
+		r, err = addBacklog(d, j.Workload, j.Messages)
+	} else {
+		r, err = measure(d, j.Workload, j.Messages)
+	}
 	if err != nil {
 		return err
 	}

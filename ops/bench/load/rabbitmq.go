@@ -1,5 +1,5 @@
 // The driver for RabbitMQ: AMQP 0-9-1 with persistent messages and publisher confirms. The option
-// queue_type chooses classic or quorum queues.
+// queue_type chooses classic or quorum queues, and queue_mode can make a classic one lazy.
 
 package main
 
@@ -20,8 +20,9 @@ const (
 var errChannelClosed = errors.New("the channel was closed")
 
 type rabbitDriver struct {
-	address, queueType string
-	admin              *amqp.Channel
+	address   string
+	arguments amqp.Table
+	admin     *amqp.Channel
 }
 
 func dialRabbitMQ(address string) (*amqp.Channel, *corkedConn, error) {
@@ -44,7 +45,11 @@ func dialRabbitMQ(address string) (*amqp.Channel, *corkedConn, error) {
 
 func connectRabbitMQ(address string, options map[string]string) (driver, error) {
 	admin, _, err := dialRabbitMQ(address)
-	return rabbitDriver{address, options["queue_type"], admin}, err
+	arguments := amqp.Table{"x-queue-type": options["queue_type"]}
+	if mode, given := options["queue_mode"]; given {
+		arguments["x-queue-mode"] = mode
+	}
+	return rabbitDriver{address, arguments, admin}, err
 }
 
 func (d rabbitDriver) declare(t topology) error {
@@ -53,11 +58,16 @@ func (d rabbitDriver) declare(t topology) error {
 	if err != nil {
 		return err
 	}
-	arguments := amqp.Table{"x-queue-type": d.queueType}
-	if _, err := d.admin.QueueDeclare(t.queue, durable, false, false, false, arguments); err != nil {
+	_, err = d.admin.QueueDeclare(t.queue, durable, false, false, false, d.arguments)
+	if err != nil {
 		return err
 	}
 	return d.admin.QueueBind(t.queue, t.bindingKey, t.exchange, false, nil)
+}
+
+func (d rabbitDriver) depth(queue string) (int, error) {
+	found, err := d.admin.QueueInspect(queue)
+	return found.Messages, err
 }
 
 func (d rabbitDriver) remove(t topology) (int, error) {
