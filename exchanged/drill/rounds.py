@@ -6,7 +6,7 @@ from collections.abc import AsyncIterator, Callable, Iterator
 from contextlib import asynccontextmanager
 from random import Random
 
-from exchanged.client import AsyncClient
+from exchanged.client import AsyncClient, Binding
 from exchanged.drill import traffic
 from exchanged.drill.ledger import Ledger
 from exchanged.drill.load import Load
@@ -36,11 +36,12 @@ class Rounds:
         self._scratch = scratch
         self._ledger = ledger
         self._random = Random(seed)
+        self._bindings: list[Binding] = []
         self._killed = False
 
     async def kill(self, count: int, landed: Callable[[Phase], None]) -> None:
         async with self._serving() as daemon, _client(daemon) as client:
-            await traffic.declare(client)
+            self._bindings = await traffic.declare(client)
             await _stop(daemon)
         aims = self._aims()
         while count:
@@ -65,6 +66,8 @@ class Rounds:
             try:
                 async with _client(daemon) as client:
                     await _until_empty(client, load)
+                    if await client.list_bindings() != self._bindings:
+                        raise DrillError("the bindings are no longer those that were declared")
             finally:
                 await load.close()
             await _stop(daemon)

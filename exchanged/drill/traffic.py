@@ -3,11 +3,12 @@
 The expected queues are written out, so that the daemon's routers are not their own judge.
 """
 
+import asyncio
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from random import Random
 
-from exchanged.client import AsyncClient, Value
+from exchanged.client import AsyncClient, Binding, Value
 from exchanged.v1.message_pb2 import Message
 
 
@@ -53,6 +54,10 @@ _BINDINGS: list[tuple[str, str, dict[str, Value], str]] = [
     ("delayed", "keep", {}, "kept"),
 ]
 
+# No message takes these. They spread a snapshot over several commits, for a kill to come between.
+_IDLE_BINDINGS = 2500
+_BINDS_AT_ONCE = 250
+
 QUEUES = sorted({queue for *_, queue in _BINDINGS})
 # Read only at the end, so that each compaction has live messages among the settled ones.
 KEPT = "kept"
@@ -87,7 +92,8 @@ def destination_of(queue: str) -> str:
     return queue.partition("/")[0]
 
 
-async def declare(client: AsyncClient) -> None:
+async def declare(client: AsyncClient) -> list[Binding]:
+    """Returns the bindings as the daemon then lists them."""
     for name, kind, arguments in _EXCHANGES:
         await client.declare_exchange(name, kind, arguments=arguments)
     for queue in QUEUES:
@@ -95,6 +101,10 @@ async def declare(client: AsyncClient) -> None:
     for source, key, arguments, queue in _BINDINGS:
         await client.bind(source, queue=queue, key=key, arguments=arguments)
     await client.bind("topic", exchange="fanout", key="all.*")
+    for first in range(0, _IDLE_BINDINGS, _BINDS_AT_ONCE):
+        keys = (f"idle-{n}" for n in range(first, first + _BINDS_AT_ONCE))
+        await asyncio.gather(*(client.bind("direct", queue="spare", key=key) for key in keys))
+    return await client.list_bindings()
 
 
 def draw(random: Random) -> tuple[Route, Message]:
