@@ -26,7 +26,7 @@ class Rig:
         self.path = path
         self.policy = Policy()
         self.now = 1_700_000_000_000 * MS
-        self.store = Store(path, "/", create=True)
+        self.store = Store(path, "/", create=not (path / "data.mdb").exists())
         self.restart()
 
     def restart(self, **policy):
@@ -78,6 +78,10 @@ class Rig:
         subscription = Subscription(name, prefetch, limit=0, wake=lambda: None)
         self.do(commands.subscribe(subscription))
         return subscription
+
+    def settle(self, subscription, how, deliveries):
+        self.machine.consumers.settle(subscription, how, [each.sequence for each in deliveries])
+        self.run()
 
     def receive(self, subscription):
         deliveries = []

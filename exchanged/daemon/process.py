@@ -2,6 +2,7 @@
 
 import asyncio
 import errno
+import faulthandler
 import gc
 import logging
 import resource
@@ -10,6 +11,9 @@ import socket
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import BinaryIO
 
 import uvloop
 from prometheus_client import CollectorRegistry, ProcessCollector, start_http_server
@@ -48,7 +52,10 @@ async def _serve(settings: Settings) -> None:
     with ExitStack() as stack:
         with _using_data_directory(settings):
             directory = stack.enter_context(closing(DataDirectory(settings.data_dir)))
-            broker = Broker(directory, settings.policy)
+            crash_note = stack.enter_context(_crash_note(directory.path / "crash"))
+            if crashed := crash_note.tell() > 0:
+                logger.warning("the last run ended in a fatal signal; checking every store in full")
+            broker = Broker(directory, replace(settings.policy, suspect_damage=crashed))
         server = Server(broker, settings.max_message_size, settings.heartbeat_seconds)
         with _listening(settings.listen, "--listen"):
             _try_to_bind(settings.listen)
@@ -65,6 +72,8 @@ async def _serve(settings: Settings) -> None:
             gc.enable()
             if not stop.is_set():
                 starting.result()
+                if all(driver.machine for driver in broker.drivers.values()):
+                    crash_note.truncate(0)
                 await server.serving()
                 logger.info("data in %s; metrics at http://%s/metrics", directory.path, metrics)
                 logger.info("serving on %s", listen)
@@ -74,6 +83,19 @@ async def _serve(settings: Settings) -> None:
             await broker.stop()
             await server.stop()
     logger.info("stopped")
+
+
+@contextmanager
+def _crash_note(path: Path) -> Iterator[BinaryIO]:
+    """A store too large to check at every start may be damaged in a way that LMDB dies of. The
+    note of that death makes the next start find the place, where it would only die again."""
+    path.touch(mode=0o600)
+    with path.open("ab") as file:
+        faulthandler.enable(file)
+        try:
+            yield file
+        finally:
+            faulthandler.disable()
 
 
 @contextmanager

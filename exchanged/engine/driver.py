@@ -22,7 +22,7 @@ from exchanged.engine.subscription import How, Subscription
 from exchanged.errors import Reason, Refused, quote
 from exchanged.log.recovery import Replay
 from exchanged.log.seal import StoreError
-from exchanged.log.store import Commit, Store
+from exchanged.log.store import DATA_FILE, Commit, Store, check_structure
 from exchanged.log.tables import Tables
 
 logger = logging.getLogger(__name__)
@@ -140,11 +140,16 @@ class Driver:
         detail = f"{subject} could not commit ({error}) and is reloading its log; try again"
         return Refused(Reason.COMMIT_FAILED, detail)
 
+    def _open(self) -> Store:
+        if self._policy.suspect_damage and (self.path / DATA_FILE).exists():
+            check_structure(self.path)
+        return Store(self.path, self.name)
+
     async def _open_and_serve(self) -> None:
         """After any failure, state is rebuilt from the log. Only that knows what was stored."""
         began = time.monotonic()
         logger.debug("virtual host %s: recovery begins", quote(self.name))
-        store = await asyncio.wrap_future(self._writer.submit(Store, self.path, self.name))
+        store = await asyncio.wrap_future(self._writer.submit(self._open))
         try:
             replay = Replay(store, self.name)
             for _ in replay.steps():

@@ -16,6 +16,8 @@ class Policy:
     retain_ns: int = nanoseconds(timedelta(hours=24))
     retain_bytes: int = 1024 * MIB
     min_free: int = 256 * MIB
+    # Check each store's structure when it opens, however long that takes.
+    suspect_damage: bool = False
     # A snapshot begins after this many bytes of events, which replay in about half a second.
     tail_bytes: int = MIB
     # The work of one step of a snapshot or a compaction: a few milliseconds.

@@ -26,8 +26,8 @@ _HEAD = struct.Struct("<QQ")
 # until only the last of it is left.
 _MAP_SLACK = 16 << 30
 _LAST_OF_THE_MAP = 1 << 30
-# LMDB's structure is checked at opening if there are no more rows than this: half a second's work.
-_ROWS_WORTH_CHECKING = 100_000
+# LMDB's structure is checked at opening if there are no more rows than this: about a second's work.
+_ROWS_WORTH_CHECKING = 250_000
 
 
 @dataclass(slots=True)
@@ -216,6 +216,8 @@ def _as_damage() -> Iterator[None]:
     try:
         yield
     except (
+        lmdb.BadDbiError,
+        lmdb.BadTxnError,
         lmdb.CorruptedError,
         lmdb.IncompatibleError,
         lmdb.InvalidError,
