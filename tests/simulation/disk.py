@@ -1,0 +1,87 @@
+"""Wraps `Store.append`, to make commits fail and to keep what compaction will drop."""
+
+from collections import defaultdict
+from contextlib import contextmanager
+from typing import NamedTuple
+from unittest import mock
+
+from xxhash import xxh64
+
+from exchanged.log.store import Store
+from exchanged.state import runs
+from exchanged.state.vhost import State
+from exchanged.v1.event_pb2 import Record
+from tests.simulation.topology_model import Landing
+
+
+class Fault(NamedTuple):
+    # Whether the commit reaches the disk all the same.
+    stored: bool
+    crash: bool = False
+    # So that the middle of a snapshot or a compaction gets more than its share.
+    only_in_chore: bool = False
+
+
+class InjectedError(OSError):
+    pass
+
+
+class Disk:
+    def __init__(self, name):
+        # Every record that was ever stored has been applied to it, and never a snapshot.
+        self.replayed = State(name)
+        self.digest = xxh64()
+        self.arm(None)
+
+    def arm(self, fault):
+        """Starts a step. The fault, if any, is for its first commit."""
+        self._armed = fault
+        self.struck = None
+        self._records = []
+
+    @contextmanager
+    def installed(self):
+        append = Store.append
+        with mock.patch.object(Store, "append", lambda *args: self._append(append, *args)):
+            yield
+
+    def _append(self, append, store, commit, staged=lambda: None):
+        fault, self._armed = self._armed, None
+        if fault and fault.only_in_chore and not commit.chore:
+            fault = None
+        self.struck = self.struck or fault
+
+        def before_sync():
+            staged()
+            if fault and not fault.stored:
+                raise InjectedError("before the sync")
+
+        size = append(store, commit, before_sync)
+        self._records.append(commit.record.SerializeToString(deterministic=True))
+        if fault:
+            raise InjectedError("after the sync")
+        return size
+
+    def replay_step(self):
+        """Applies the step's records, and returns where they put each new sequence."""
+        queues, holders, unrouted = defaultdict(set), defaultdict(set), []
+        for record in self._records:
+            self.digest.update(record)
+            for event in Record.FromString(record).events:
+                self.replayed.apply(event)
+                routed = event.released.routed if event.HasField("released") else event.published
+                unrouted += _each(routed.unrouted)
+                for portion in routed.queued:
+                    for sequence in _each(portion.sequences):
+                        queues[sequence].add(portion.queue)
+                for hold in routed.held:
+                    for sequence in range(hold.first_sequence, hold.first_sequence + hold.count):
+                        holders[sequence].add(hold.exchange)
+        return {
+            sequence: Landing(frozenset(queues[sequence]), frozenset(holders[sequence]))
+            for sequence in {*queues, *holders, *unrouted}
+        }
+
+
+def _each(sequences):
+    return runs.each(runs.from_proto(sequences))

@@ -1,0 +1,262 @@
+"""One seeded run of the real driver, a turn to a step, with the model judging each.
+
+Every step ends with a command of its own. The answer wakes the simulation before the driver's next
+turn, so neither threads nor real time have a say in what happens, and clients act between any two
+steps of a snapshot or a compaction.
+"""
+
+import asyncio
+import logging
+from collections import Counter, deque
+from pathlib import Path
+from random import Random
+from tempfile import TemporaryDirectory
+from unittest import mock
+
+from exchanged.engine import driver
+from exchanged.engine.policy import Policy
+from exchanged.errors import Reason, Refused
+from exchanged.log.store import Store
+from exchanged.maintenance.compact import compact
+from exchanged.maintenance.verify import check
+from tests.simulation import audit
+from tests.simulation.client import Client
+from tests.simulation.disk import Disk, Fault, InjectedError
+from tests.simulation.model import Model
+from tests.simulation.operations import OPENING, WEIGHTS
+
+VHOST = "/"
+MS, SECOND = 10**6, 10**9
+YEAR = 365 * 86_400 * SECOND
+START = 1_700_000_000 * SECOND
+
+
+class Failure(Exception):
+    pass
+
+
+def simulate(seed, steps):
+    """Returns the finished Simulation, or raises Failure."""
+    with TemporaryDirectory(prefix="simulation-") as directory:
+        simulation = Simulation(seed, Path(directory))
+        with (
+            simulation.disk.installed(),
+            mock.patch.object(driver, "_PAUSE_AFTER_FAILURE", 0),
+            mock.patch.object(logging.getLogger(driver.__name__), "filters", [_is_unplanned]),
+        ):
+            try:
+                asyncio.run(simulation.run(steps))
+            except Exception as error:
+                raise Failure(
+                    f"seed {seed} failed at step {simulation.step}: "
+                    f"{type(error).__name__}: {error}\n"
+                    f"Repeat it with: make simulate ARGS='--seed {seed} --steps {steps}'\n"
+                    "It came after:\n" + "\n".join(simulation.notes)
+                ) from error
+    return simulation
+
+
+class Simulation:
+    def __init__(self, seed, path):
+        self.random = random = Random(seed)
+        self.path = path
+        self.now = START
+        self.step = 0
+        self._finished = None
+        self.counts = Counter()
+        self.notes = deque(maxlen=25)
+        self.model = Model()
+        self.disk = Disk(VHOST)
+        self.client = Client(self.model, self._note, self.counts)
+        self.policy = Policy(
+            retain_ns=random.choice((0, SECOND, 60 * SECOND, YEAR)),
+            retain_bytes=random.choice((0, 20_000, 300_000)),
+            min_free=0,
+            tail_bytes=random.choice((300, 2000)),
+            step_bytes=random.choice((1000, 10_000, 100_000)),
+        )
+        # Seeds differ in their mix, so that some build deep backlogs and some keep none.
+        self.weights = [weight * random.choice((0.3, 1, 1, 2)) for weight in WEIGHTS.values()]
+
+    async def run(self, steps):
+        Store(self.path, VHOST, create=True).close()
+        try:
+            await self._start()
+            for operation in OPENING:
+                operation(self.client, self.random)
+                await self._turn()
+            for self.step in range(1, steps + 1):
+                await self._random_step()
+            await self._drain()
+            await self._outlast_retention()
+            await self._restart()
+        finally:
+            await self.driver.stop()
+
+    async def _random_step(self):
+        random = self.random
+        self._move_clock()
+        if self.model.has_work(self.now):
+            assert self.driver.machine.has_work(self.now), "the driver would have slept on"
+        count = random.choice((0, 1, 1, 2, 3, 6))
+        for operation in random.choices(list(WEIGHTS), self.weights, k=count):
+            operation(self.client, random)
+        if (luck := random.random()) < 0.01:
+            await self._restart()
+        elif luck < 0.06:
+            stored, crash = random.random() < 0.5, random.random() < 0.5
+            await self._turn(Fault(stored, crash, only_in_chore=luck > 0.025))
+        else:
+            await self._turn()
+
+    def _move_clock(self):
+        random, now = self.random, self.now
+        due = min((delay.due for delay in self.model.delays), default=now)
+        moves = {
+            "not at all": (20, now),
+            "a little": (25, now + random.randrange(30 * MS)),
+            "by seconds": (35, now + random.randrange(8 * SECOND)),
+            "to the brink": (5, due - 1),
+            "to a due time": (5, due),
+            "back": (5, now - random.randrange(3 * SECOND)),
+            "by years": (1, START + random.randrange(-20 * YEAR, 20 * YEAR)),
+        }
+        (move,) = random.choices(list(moves), [weight for weight, _ in moves.values()])
+        _, self.now = moves[move]
+        self.counts["leaps back"] += now - self.now > YEAR
+        self._note(f"the clock moves {move}, to {self.now}")
+
+    async def _turn(self, fault=None):
+        housekeeper = self.driver.machine.housekeeper
+        self.disk.arm(fault)
+        refusal = await self._next_turn()
+        if not (fault := self.disk.struck):
+            assert not refusal, f"the turn failed by itself: {refusal}"
+            self._judge_turn()
+            self._judge_deliveries()
+            self._audit()
+            return
+        self._note(f"the commit fails: {fault}")
+        kind = "crashes" if fault.crash else "failed commits"
+        self.counts[kind] += 1
+        self.counts[f"{kind} in a snapshot"] += bool(housekeeper._snapshotting)
+        self.counts[f"{kind} in a compaction"] += bool(housekeeper._compacting)
+        self.counts["faults after the sync" if fault.stored else "faults before the sync"] += 1
+        assert refusal, "a failed commit was confirmed"
+        if fault.stored:
+            self._judge_turn(failed=True)
+            for queue in self.model.queues.values():
+                queue.deal()
+        else:
+            self.client.judge_answers(stored=False, failed=True)
+        self.model.go_down("COMMIT_FAILED")
+        self.client.judge_endings(failed=True)
+        if fault.crash:
+            await self.driver.stop()
+            await self._start()
+        else:
+            await self._recover()
+
+    async def _next_turn(self):
+        """Returns why it failed, if it did."""
+        try:
+            await self.driver.submit(lambda machine, turn: None, weight=1)
+        except Refused as refusal:
+            return refusal
+
+    def _judge_turn(self, failed=False, stopping=False):
+        self.model.begin_turn(self.now, self.disk.replay_step())
+        if not stopping:
+            self.model.release_delays()
+        self.client.judge_answers(stored=True, failed=failed)
+
+    def _judge_deliveries(self):
+        for queue in self.model.queues.values():
+            queue.judge_shares(queue.deal(), self.client.read)
+        self.client.judge_endings()
+
+    def _audit(self):
+        machine = self.driver.machine
+        audit.compare_with_model(machine.state, self.model)
+        audit.compare_with_replay(machine.state, self.disk.replayed)
+        # These two cost more than all the rest, so most steps that finish no chore go without.
+        finished = machine.meters.snapshots, machine.meters.compactions
+        if finished != self._finished or self.random.random() < 0.1:
+            self._finished = finished
+            audit.compare_with_recovery(machine)
+            audit.read_live_messages(machine.store, self.model)
+
+    async def _restart(self):
+        """What has been asked is still carried out, but nothing is released or dealt."""
+        self._note("a clean stop")
+        self.counts["restarts"] += 1
+        self.disk.arm(None)
+        await self.driver.stop()
+        self._judge_turn(stopping=True)
+        self.model.go_down("STOPPING")
+        self.client.judge_endings()
+        await self._start()
+
+    async def _start(self):
+        if self.client.driver:
+            meters = self.driver.meters
+            self.counts.update(snapshots=meters.snapshots, compactions=meters.compactions)
+            self._move_clock()
+            self._maintain()
+        self.driver = driver.Driver(VHOST, self.path, self.policy, lambda: self.now)
+        self.client.driver = self.driver
+        await self._recover()
+
+    def _maintain(self):
+        assert not (problems := check(self.path, VHOST)), f"verify: {problems}"
+        if self.random.random() < 0.3:
+            self._note("offline compaction")
+            self.counts["offline compactions"] += 1
+            compact(self.path, VHOST, self.now)
+            assert not (problems := check(self.path, VHOST)), f"verify after compact: {problems}"
+
+    async def _recover(self):
+        """The driver may take turns unasked here. With the clock still and no clients, they come
+        to the same as one, even if a commit among them fails."""
+        luck, meters = self.random.random(), self.driver.meters
+        self.disk.arm(Fault(stored=luck < 0.1) if luck < 0.2 else None)
+        failures = meters.failed_commits
+        while refusal := await self._next_turn():
+            assert refusal.reason in (Reason.STARTING, Reason.COMMIT_FAILED), refusal.detail
+            assert meters.failed_commits <= failures + bool(self.disk.struck), refusal.detail
+            await asyncio.sleep(0)
+        self.counts["faults in a recovery"] += bool(self.disk.struck)
+        self._judge_turn()
+        self._audit()
+        audit.read_live_messages(self.driver.machine.store, self.model)
+
+    async def _drain(self):
+        self._note("draining")
+        self.now = max([self.now, *(delay.due for delay in self.model.delays)])
+        for consumer in self.model.consumers:
+            self.client.unsubscribe(consumer)
+        for name in self.model.queues:
+            self.client.subscribe(name, prefetch=200)
+        await self._turn()
+        while any(self.model.queues.values()):
+            for consumer in self.model.consumers:
+                self.client.settle(consumer, "ack", list(consumer.held))
+            await self._turn()
+
+    async def _outlast_retention(self):
+        self._note("idling")
+        # For the last snapshot, for its expiry, and for the sweep of what that has unpinned.
+        for _ in range(3):
+            self.now += 2 * YEAR
+            turns = 0
+            while self.driver.machine.has_work(self.now):
+                assert (turns := turns + 1) < 10_000, "the chores never end"
+                await self._turn()
+        audit.expect_nothing_left(self.driver.machine.store)
+
+    def _note(self, text):
+        self.notes.append(f"  {self.step}: {text}")
+
+
+def _is_unplanned(log_record):
+    return not (log_record.exc_info and isinstance(log_record.exc_info[1], InjectedError))

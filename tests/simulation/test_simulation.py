@@ -1,0 +1,49 @@
+import ast
+import sys
+from collections import Counter
+from pathlib import Path
+
+from tests.simulation.simulation import simulate
+
+MUST_HAPPEN = (
+    "deliveries",
+    "redeliveries",
+    "returns",
+    "delays",
+    "refusals",
+    "leaps back",
+    "snapshots",
+    "compactions",
+    "offline compactions",
+    "restarts",
+    "crashes in a snapshot",
+    "crashes in a compaction",
+    "failed commits in a snapshot",
+    "failed commits in a compaction",
+    "faults before the sync",
+    "faults after the sync",
+    "faults in a recovery",
+)
+
+
+def test_the_broker_agrees_with_the_model_through_every_kind_of_trouble():
+    counts = sum((simulate(seed, steps=250).counts for seed in range(5)), Counter())
+    assert [name for name in MUST_HAPPEN if not counts[name]] == []
+
+
+def test_the_seed_decides_the_run():
+    one, again, other = (simulate(seed, steps=100).disk.digest.digest() for seed in (7, 7, 8))
+    assert one == again != other
+
+
+def test_the_model_shares_no_code_with_the_broker():
+    paths = list(Path(__file__).parent.glob("*model.py"))
+    imported = {
+        name
+        for path in paths
+        for node in ast.walk(ast.parse(path.read_text()))
+        if isinstance(node, ast.Import | ast.ImportFrom)
+        for name in ([node.module] if hasattr(node, "module") else [a.name for a in node.names])
+    }
+    assert len(paths) > 1
+    assert imported - sys.stdlib_module_names <= {f"tests.simulation.{path.stem}" for path in paths}
