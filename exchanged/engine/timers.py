@@ -14,7 +14,7 @@ from exchanged.state import passes
 from exchanged.v1.event_pb2 import Event, Hold
 
 # One turn releases about this much, so that a flood of due delays lets other traffic through.
-_STEP_MESSAGES = 1000
+_STEP_MESSAGES = 256
 _STEP_BYTES = 8 * limits.MIB
 
 

@@ -2,17 +2,17 @@
 
 from collections.abc import Iterable
 
-from exchanged.routing.router import Arguments, Binding, Destination, Destinations, Envelope, Router
+from exchanged.routing.router import Arguments, Binding, Destination, Envelope, Router
 
 
 class DirectRouter(Router):
     """A binding matches if its key is the routing key."""
 
     def __init__(self, arguments: Arguments) -> None:
-        self._by_key: dict[str, Destinations] = {}
+        self._by_key: dict[str, list[Destination]] = {}
 
     def add(self, binding: Binding) -> None:
-        self._by_key.setdefault(binding.key, Destinations()).add(binding.destination)
+        self._by_key.setdefault(binding.key, []).append(binding.destination)
 
     def remove(self, binding: Binding) -> None:
         self._by_key[binding.key].remove(binding.destination)

@@ -2,17 +2,17 @@
 
 from collections.abc import Iterable
 
-from exchanged.routing.router import Arguments, Binding, Destination, Destinations, Envelope, Router
+from exchanged.routing.router import Arguments, Binding, Destination, Envelope, Router
 
 
 class FanoutRouter(Router):
     """Every binding matches."""
 
     def __init__(self, arguments: Arguments) -> None:
-        self._destinations = Destinations()
+        self._destinations: list[Destination] = []
 
     def add(self, binding: Binding) -> None:
-        self._destinations.add(binding.destination)
+        self._destinations.append(binding.destination)
 
     def remove(self, binding: Binding) -> None:
         self._destinations.remove(binding.destination)

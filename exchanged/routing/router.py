@@ -1,7 +1,7 @@
 """What every exchange type is given, and what it must do."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from functools import lru_cache
 from sys import intern
 from typing import ClassVar, Literal, NamedTuple, Self
 
@@ -21,42 +21,49 @@ class Destination(NamedTuple):
         return f"{self.kind} {quote(self.name)}"
 
 
-@dataclass(frozen=True, slots=True, order=True)
-class Binding:
+# Bindings to one destination share it.
+_destination = lru_cache(maxsize=16_384)(Destination)
+
+
+class _Arguments(bytes):
+    """Canonical, so that equal arguments compare equal. `encoded` is as they were given."""
+
+    encoded = b""
+
+
+class Binding(NamedTuple):
     """A binding as a dictionary key. The protobuf message is unhashable, and ten times the size."""
 
     source: str
     destination: Destination
     key: str = ""
-    canonical_arguments: bytes = b""
-    encoded_arguments: bytes = field(default=b"", compare=False)
+    canonical_arguments: _Arguments = _Arguments()
 
     @classmethod
     def from_proto(cls, binding: topology_pb2.Binding) -> Self:
-        match binding.WhichOneof("destination"):
-            case "queue":
-                destination = Destination("queue", intern(binding.queue))
-            case "exchange":
-                destination = Destination("exchange", intern(binding.exchange))
-            case _:
-                raise Refused(
-                    Reason.INVALID_BINDING,
-                    "the binding has no destination; set its queue or its exchange",
-                )
+        kind = binding.WhichOneof("destination")
+        if kind is None:
+            raise Refused(
+                Reason.INVALID_BINDING,
+                "the binding has no destination; set its queue or its exchange",
+            )
+        destination = _destination(intern(kind), getattr(binding, kind))
         if not binding.arguments:
             return cls(intern(binding.source), destination, binding.key)
-        encoded = ValueTable(fields=binding.arguments).SerializeToString()
-        canonical = canonical_table(binding.arguments)
-        return cls(intern(binding.source), destination, binding.key, canonical, encoded)
+        arguments = _Arguments(canonical_table(binding.arguments))
+        arguments.encoded = ValueTable(fields=binding.arguments).SerializeToString()
+        return cls(intern(binding.source), destination, binding.key, arguments)
 
     def to_proto(self) -> topology_pb2.Binding:
-        binding = topology_pb2.Binding(source=self.source, key=self.key, arguments=self.arguments)
+        binding = topology_pb2.Binding(source=self.source, key=self.key)
         setattr(binding, self.destination.kind, self.destination.name)
+        if self.canonical_arguments:
+            binding.MergeFrom(topology_pb2.Binding(arguments=self.arguments))
         return binding
 
     @property
     def arguments(self) -> Arguments:
-        return ValueTable.FromString(self.encoded_arguments).fields
+        return ValueTable.FromString(self.canonical_arguments.encoded).fields
 
 
 class Envelope:
@@ -101,17 +108,3 @@ class Router:
     def match(self, message: Envelope) -> Iterable[Destination]:
         """In any order; repeats do no harm."""
         raise NotImplementedError
-
-
-class Destinations(dict[Destination, int]):
-    """Destinations, each with the number of bindings that lead to it."""
-
-    __slots__ = ()
-
-    def add(self, destination: Destination) -> None:
-        self[destination] = self.get(destination, 0) + 1
-
-    def remove(self, destination: Destination) -> None:
-        self[destination] -= 1
-        if not self[destination]:
-            del self[destination]

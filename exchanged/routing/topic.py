@@ -1,18 +1,59 @@
 """The topic and x-jms-topic types: patterns in a trie."""
 
 from collections.abc import Iterable
+from functools import lru_cache, reduce
+from itertools import accumulate, pairwise
 from sys import intern
 
-from exchanged.routing.router import Arguments, Binding, Destination, Destinations, Envelope, Router
+from exchanged.routing.router import Arguments, Binding, Destination, Envelope, Router
 
 
 class _Node:
-    __slots__ = ("children", "destinations", "is_hash")
+    """Most nodes have no literal child, and then no dictionary: there may be a million of them."""
 
-    def __init__(self, is_hash: bool) -> None:
-        self.children: dict[str, _Node] = {}
-        self.destinations = Destinations()
-        self.is_hash = is_hash
+    __slots__ = ("children", "destinations", "hash", "star")
+    is_hash = False
+
+    def __init__(self) -> None:
+        self.children: dict[str, _Node] | None = None
+        self.star: _Node | None = None
+        self.hash: _Node | None = None
+        # One for each binding whose pattern ends here.
+        self.destinations: tuple[Destination, ...] = ()
+
+    def child(self, word: str) -> "_Node":
+        """Makes it if need be."""
+        if word == "*":
+            node = self.star = self.star or _Node()
+        elif word == "#":
+            node = self.hash = self.hash or _HashNode()
+        else:
+            self.children = self.children or {}
+            node = self.children.get(word) or self.children.setdefault(intern(word), _Node())
+        return node
+
+    def drop(self, word: str) -> None:
+        if word == "*":
+            self.star = None
+        elif word == "#":
+            self.hash = None
+        elif self.children:
+            del self.children[word]
+
+    @property
+    def is_empty(self) -> bool:
+        return not (self.destinations or self.children or self.star or self.hash)
+
+
+class _HashNode(_Node):
+    __slots__ = ()
+    is_hash = True
+
+
+@lru_cache(maxsize=16_384)
+def _alone(destination: Destination) -> tuple[Destination, ...]:
+    """Shared by the many nodes that lead only there."""
+    return (destination,)
 
 
 class TopicRouter(Router):
@@ -23,50 +64,36 @@ class TopicRouter(Router):
     """
 
     def __init__(self, arguments: Arguments) -> None:
-        self._root = _Node(is_hash=False)
+        self._root = _Node()
 
     def add(self, binding: Binding) -> None:
-        node = self._root
-        for word in _path(binding.key):
-            if word not in node.children:
-                node.children[intern(word)] = _Node(is_hash=word == "#")
-            node = node.children[word]
-        node.destinations.add(binding.destination)
+        node = reduce(_Node.child, _path(binding.key), self._root)
+        node.destinations += _alone(binding.destination)
 
     def remove(self, binding: Binding) -> None:
         path = _path(binding.key)
-        nodes = [self._root]
-        for word in path:
-            nodes.append(nodes[-1].children[word])
-        nodes[-1].destinations.remove(binding.destination)
-        while path and not nodes[-1].destinations and not nodes[-1].children:
-            nodes.pop()
-            del nodes[-1].children[path.pop()]
+        nodes = list(accumulate(path, _Node.child, initial=self._root))
+        remaining = list(nodes[-1].destinations)
+        remaining.remove(binding.destination)
+        nodes[-1].destinations = tuple(remaining)
+        while path and nodes.pop().is_empty:
+            nodes[-1].drop(path.pop())
 
     def match(self, message: Envelope) -> Iterable[Destination]:
-        nodes = _with_hashes([self._root])
+        nodes = {self._root, self._root.hash or self._root}
         for word in _words(message.routing_key):
-            reached = []
+            reached = set()
             for node in nodes:
                 if node.is_hash:
-                    reached.append(node)
-                if word in node.children:
-                    reached.append(node.children[word])
-                if "*" in node.children:
-                    reached.append(node.children["*"])
+                    reached.add(node)
+                for child in (node.star, node.children.get(word) if node.children else None):
+                    if child:
+                        # A `#` after it may match no word at all.
+                        reached.update((child, child.hash or child))
             if not reached:
                 return ()
-            nodes = _with_hashes(reached)
+            nodes = reached
         return [destination for node in nodes for destination in node.destinations]
-
-
-def _with_hashes(nodes: list[_Node]) -> set[_Node]:
-    """Adds the nodes that a `#` reaches by matching no word."""
-    found = set(nodes)
-    for node in nodes:
-        if "#" in node.children:
-            found.add(node.children["#"])
-    return found
 
 
 def _words(key: str) -> list[str]:
@@ -74,9 +101,8 @@ def _words(key: str) -> list[str]:
 
 
 def _path(pattern: str) -> list[str]:
-    """`#.#` means what `#` does. Folding it lets `_with_hashes` look only one step ahead."""
-    path: list[str] = []
-    for word in _words(pattern):
-        if word != "#" or path[-1:] != ["#"]:
-            path.append(word)
-    return path
+    """`#.#` means what `#` does. Folding it lets matching look only one step ahead."""
+    words = _words(pattern)
+    if "#.#" not in pattern:
+        return words
+    return [word for word, after in pairwise([*words, ""]) if not word == after == "#"]

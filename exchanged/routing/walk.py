@@ -93,7 +93,7 @@ class Routes:
     """Walks, and remembers each route that depended on the address alone."""
 
     # In addresses plus the names in their routes. Past it, the cache starts again.
-    _CAPACITY = 32_768
+    _CAPACITY = 16_384
 
     def __init__(self, exchanges: Mapping[str, Exchange], served: bool) -> None:
         self._exchanges = exchanges

@@ -134,7 +134,7 @@ def _bindings(state: State, request: api.ListBindingsRequest) -> Iterable[Bindin
         case _:
             sources = [source] if source else state.exchanges.values()
             return (binding for exchange in sources for binding in exchange.bindings)
-    return inbound & source.bindings.keys() if source else inbound
+    return (binding for binding in inbound if not source or binding.source == source.name)
 
 
 def _binding_key(binding: Binding) -> bytes:

@@ -95,7 +95,7 @@ def _record(
         if not route.queues and not route.holders:
             unrouted.append(sequences)
     for queue, parts in queued.items():
-        routed.queued.add(queue=queue, sequences=runs.to_proto(runs.join(parts)))
+        routed.queued.add(queue=queue).sequences.steps.extend(runs.steps(runs.join(parts)))
     if unrouted:
         routed.unrouted.CopyFrom(runs.to_proto(runs.join(unrouted)))
     return outcomes, taken

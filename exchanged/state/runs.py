@@ -94,8 +94,12 @@ def split(runs: Runs, size: int) -> tuple[Runs, Runs]:
 
 
 def to_proto(runs: Runs) -> event_pb2.Runs:
-    return event_pb2.Runs(steps=list(map(sub, runs, [0, *runs])))
+    return event_pb2.Runs(steps=steps(runs))
+
+
+def steps(runs: Runs) -> list[int]:
+    return list(map(sub, runs, [0, *runs]))
 
 
 def from_proto(runs: event_pb2.Runs) -> Runs:
-    return list(accumulate(runs.steps))
+    return list(accumulate(runs.steps[:]))

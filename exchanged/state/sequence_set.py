@@ -53,7 +53,13 @@ class SequenceSet:
 
     def add(self, added: Runs) -> None:
         """None of them may be in the set."""
-        self._change(added, runs.count(added))
+        if len(added) == 2 and self._tail and added[0] > self._tail[-1]:
+            # The commonest case by far, when a stream is scattered over many queues.
+            self._size += added[1] - added[0]
+            self._tail.fromlist(added)
+            self._seal_long_tail()
+        else:
+            self._change(added, runs.count(added))
 
     def remove(self, removed: Runs) -> None:
         """All of them must be in the set."""
@@ -118,8 +124,11 @@ class SequenceSet:
             self._size += runs.count(changed)
             tail.extend(changed)
         else:
-            tail = self._tail = array("Q", self._toggled(tail.tolist(), changed))
-        if len(tail) > _CHUNK_EDGES:
+            self._tail = array("Q", self._toggled(tail.tolist(), changed))
+        self._seal_long_tail()
+
+    def _seal_long_tail(self) -> None:
+        if len(tail := self._tail) > _CHUNK_EDGES:
             self._store(len(self._chunks), len(self._chunks), tail[:-2].tolist())
             self._tail = tail[-2:]
 

@@ -114,7 +114,8 @@ def bind(state: State, wanted: topology_pb2.Binding) -> Event | None:
 
 def unbind(state: State, unwanted: topology_pb2.Binding) -> Event | None:
     binding = _checked(unwanted)
-    return Event(unbound=unwanted) if binding in state.bindings_to(binding.destination) else None
+    source = state.exchanges.get(binding.source)
+    return Event(unbound=unwanted) if source and binding in source.bindings else None
 
 
 def _checked(proto: topology_pb2.Binding) -> Binding:

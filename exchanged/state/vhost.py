@@ -1,5 +1,7 @@
 """A virtual host's state, and `apply`: the only way that it changes, live or in replay."""
 
+from collections.abc import Callable
+
 from exchanged import limits
 from exchanged.errors import Reason, Refused, quote
 from exchanged.routing.exchange import Exchange
@@ -36,7 +38,7 @@ class State:
         self.release_routes = Routes(self.exchanges, served=True)
         # The queues that a snapshot under way has yet to save, as they were when it began.
         self.unsaved: dict[str, Queue] = {}
-        self._bindings_to: dict[Destination, set[Binding]] = {}
+        self._bindings_to: dict[Destination, list[Binding]] = {}
 
     def exchange(self, name: str) -> Exchange:
         if name not in self.exchanges:
@@ -48,8 +50,8 @@ class State:
             raise self._missing(Reason.QUEUE_NOT_FOUND, "queue", name)
         return self.queues[name]
 
-    def bindings_to(self, destination: Destination) -> set[Binding]:
-        return self._bindings_to.get(destination, set())
+    def bindings_to(self, destination: Destination) -> list[Binding]:
+        return self._bindings_to.get(destination, [])
 
     def _missing(self, reason: Reason, kind: str, name: str) -> Refused:
         limits.check_name(f"the {kind} name", name)
@@ -105,10 +107,9 @@ class State:
                     self.held[exchange.name] = 0
             case "exchange_deleted":
                 name = event.exchange_deleted
-                inbound = self.bindings_to(Destination("exchange", name))
-                for binding in inbound | self.exchanges[name].bindings.keys():
-                    self._unbind(binding)
-                del self.exchanges[name]
+                self._unbind_all_to(Destination("exchange", name))
+                for destination in {each.destination for each in self.exchanges.pop(name).bindings}:
+                    self._keep_inbound(destination, lambda each: each.source != name)
                 self.held.pop(name, None)
             case "queue_declared":
                 queue = Queue(event.queue_declared)
@@ -116,24 +117,27 @@ class State:
                 self.exchanges[DEFAULT_EXCHANGE].router.add(_implicit_binding(queue.name))
             case "queue_deleted":
                 name = event.queue_deleted
-                for binding in list(self.bindings_to(Destination("queue", name))):
-                    self._unbind(binding)
+                self._unbind_all_to(Destination("queue", name))
                 self.exchanges[DEFAULT_EXCHANGE].router.remove(_implicit_binding(name))
                 del self.queues[name]
             case "bound":
                 binding = Binding.from_proto(event.bound)
                 self.exchanges[binding.source].bind(binding)
-                self._bindings_to.setdefault(binding.destination, set()).add(binding)
+                self._bindings_to.setdefault(binding.destination, []).append(binding)
             case "unbound":
-                self._unbind(Binding.from_proto(event.unbound))
+                binding = Binding.from_proto(event.unbound)
+                self.exchanges[binding.source].unbind(binding)
+                self._keep_inbound(binding.destination, binding.__ne__)
             case _:
                 raise ValueError("an event of an unknown kind")
 
-    def _unbind(self, binding: Binding) -> None:
-        self.exchanges[binding.source].unbind(binding)
-        self._bindings_to[binding.destination].remove(binding)
-        if not self._bindings_to[binding.destination]:
-            del self._bindings_to[binding.destination]
+    def _unbind_all_to(self, destination: Destination) -> None:
+        for binding in self._bindings_to.pop(destination, ()):
+            self.exchanges[binding.source].unbind(binding)
+
+    def _keep_inbound(self, destination: Destination, keep: Callable[[Binding], bool]) -> None:
+        if kept := list(filter(keep, self._bindings_to.pop(destination))):
+            self._bindings_to[destination] = kept
 
 
 def _implicit_binding(queue: str) -> Binding:
