@@ -9,7 +9,7 @@ protoc = PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python -m grpc_tools.protoc -Ipr
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python -m grpc_tools.protoc -Iproto \
 	--grpc_python_out=$(1) --mypy_grpc_out=quiet:$(1) $(shell grep -l '^service' $(PROTOS))
 
-.PHONY: run install test interop lint generate bench clean
+.PHONY: run install test simulate interop lint generate bench bench-scale clean
 
 run: $(VENV)/.runtime  ## Start the broker; flags go in ARGS
 	exec $(BIN)/exchanged serve $(ARGS)
@@ -18,6 +18,9 @@ install: $(VENV)/.runtime  ## Set up .venv without starting anything
 
 test: $(VENV)/.dev  ## The tests that need only Python
 	$(BIN)/pytest --ignore=tests/interop $(ARGS)
+
+simulate: $(VENV)/.dev  ## The seeded simulation at length; ARGS takes --seed, --seeds and --steps
+	$(BIN)/python -m tests.simulation $(ARGS)
 
 interop: $(VENV)/.dev  ## The tests that need the packages in ops/debian-packages.txt, or a package index
 	$(BIN)/pytest tests/interop $(ARGS)
@@ -38,6 +41,9 @@ generate: $(VENV)/.dev  ## Rewrite exchanged/v1 from proto/
 
 bench: $(VENV)/.dev  ## Measure beside RabbitMQ; needs ops/debian-packages.txt
 	$(BIN)/python -m ops.bench $(ARGS)
+
+bench-scale: $(VENV)/.dev  ## Measure memory, restarts and lateness under a large backlog
+	$(BIN)/python -m ops.bench.scale $(ARGS)
 
 clean:  ## Remove what make built; the broker's data stays
 	rm -rf $(VENV) build dist

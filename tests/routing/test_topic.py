@@ -89,4 +89,4 @@ def test_unbinding_leaves_no_nodes_behind():
         router.add(each)
     for each in bindings:
         router.remove(each)
-    assert not router._root.children
+    assert router._root.is_empty
