@@ -23,13 +23,18 @@ class Reason(StrEnum):
     TABLE_TOO_LARGE = "TABLE_TOO_LARGE"
     TABLE_TOO_DEEP = "TABLE_TOO_DEEP"
     PREFETCH_TOO_LARGE = "PREFETCH_TOO_LARGE"
-    NOT_IMPLEMENTED = "NOT_IMPLEMENTED"
+    INVALID_DURATION = "INVALID_DURATION"
 
     # It does not fit what is there.
     VHOST_NOT_FOUND = "VHOST_NOT_FOUND"
     EXCHANGE_NOT_FOUND = "EXCHANGE_NOT_FOUND"
     QUEUE_NOT_FOUND = "QUEUE_NOT_FOUND"
     EXCHANGE_MISMATCH = "EXCHANGE_MISMATCH"
+    QUEUE_MISMATCH = "QUEUE_MISMATCH"
+    QUEUE_FULL = "QUEUE_FULL"
+    NOT_A_DELAYED_EXCHANGE = "NOT_A_DELAYED_EXCHANGE"
+    MESSAGE_NOT_FOUND = "MESSAGE_NOT_FOUND"
+    HISTORY_DROPPED = "HISTORY_DROPPED"
     EXCHANGE_IN_USE = "EXCHANGE_IN_USE"
     QUEUE_IN_USE = "QUEUE_IN_USE"
     QUEUE_NOT_EMPTY = "QUEUE_NOT_EMPTY"
@@ -56,12 +61,6 @@ class Refused(Exception):
     def fresh(self) -> "Refused":
         """A copy to keep or raise again: a raised one pins every frame that it has passed."""
         return Refused(self.reason, self.detail)
-
-
-def not_implemented(feature: str) -> Refused:
-    return Refused(
-        Reason.NOT_IMPLEMENTED, f"{feature} is not implemented in this version; leave it out"
-    )
 
 
 def quote(text: str, limit: int = 260) -> str:

@@ -2,6 +2,9 @@
 
 from collections.abc import Iterable, Mapping
 
+from google.protobuf.duration_pb2 import Duration
+from google.protobuf.timestamp_pb2 import Timestamp
+
 from exchanged.errors import Reason, Refused, quote
 from exchanged.v1.message_pb2 import Value, ValueTable
 
@@ -20,6 +23,22 @@ VHOSTS = 1_000
 CALLS_PER_CONNECTION = 2_048
 # Ten years, however their leap days fall.
 DELAY_MS = 3653 * 24 * 3600 * 1000
+# In nanoseconds.
+DEFAULT_LEASE = 30 * 10**9
+LEASE = 12 * 3600 * 10**9
+
+
+def nanoseconds(value: Duration | Timestamp) -> int:
+    return value.seconds * 10**9 + value.nanos
+
+
+def check_duration(what: str, duration: int) -> int:
+    if not 0 <= duration <= DELAY_MS * 10**6:
+        raise Refused(
+            Reason.INVALID_DURATION,
+            f"{what} is {duration / 1e9:g} s; it cannot be negative, and the limit is ten years",
+        )
+    return duration
 
 
 def check_name(what: str, name: str) -> None:

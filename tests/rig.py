@@ -44,7 +44,7 @@ class Rig:
 
     def turn(self):
         turn = self.machine.decide(self.now)
-        if turn.events or turn.commit.chore:
+        if turn.commit.changes_anything:
             self.store.append(turn.commit)
         self.machine.committed(turn, self.now)
 
@@ -65,8 +65,8 @@ class Rig:
         declared = topology_pb2.Exchange(name=name, type=kind, arguments=table(arguments))
         self.change(topology.declare_exchange, declared)
 
-    def queue(self, name="q"):
-        self.change(topology.declare_queue, topology_pb2.Queue(name=name))
+    def queue(self, name="q", arguments=None):
+        self.do(commands.declare_queue(topology_pb2.Queue(name=name, arguments=table(arguments))))
 
     def bind(self, *args, **kwargs):
         self.change(topology.bind, binding(*args, **kwargs))
@@ -79,8 +79,10 @@ class Rig:
         self.do(commands.subscribe(subscription))
         return subscription
 
-    def settle(self, subscription, how, deliveries):
-        self.machine.consumers.settle(subscription, how, [each.sequence for each in deliveries])
+    def settle(self, subscription, how, deliveries, wait_ms=0):
+        self.machine.consumers.settle(
+            subscription, how, [each.sequence for each in deliveries], wait_ms * MS
+        )
         self.run()
 
     def receive(self, subscription):

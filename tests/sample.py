@@ -61,7 +61,7 @@ def contents(path, name="/"):
             for name, queue in state.queues.items()
         }
         with store.read() as tables:
-            for hold in tables.delays.holds():
+            for hold in tables.delays.every_hold():
                 held = range(hold.first_sequence, hold.first_sequence + hold.count)
                 found.setdefault(hold.exchange, []).extend(held)
             return {

@@ -87,6 +87,10 @@ def serve(
         int,
         setting("--retain-bytes", "SIZE", parse_size, "How much history a virtual host keeps."),
     ] = _default("1GiB"),
+    dedup_window: Annotated[
+        timedelta,
+        setting("--dedup-window", "DURATION", duration, "How long an idempotency key counts."),
+    ] = _default("10m"),
     min_free: Annotated[
         int, setting("--min-free", "SIZE", parse_size, "Refuse publishes below this much disk.")
     ] = _default("256MiB"),
@@ -100,7 +104,7 @@ def serve(
 
     logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s")
     logging.getLogger("exchanged").setLevel(log_level)
-    policy = Policy(nanoseconds(retain), retain_bytes, min_free)
+    policy = Policy(nanoseconds(retain), retain_bytes, min_free, nanoseconds(dedup_window))
     seconds = heartbeat.total_seconds()
     try:
         run(Settings(data_dir, listen, metrics_listen, max_message_size, seconds, policy))

@@ -14,6 +14,7 @@ from prometheus_client.utils import floatToGoString
 
 from exchanged.engine.meters import Histogram
 from exchanged.engine.statistics import VhostStatistics
+from exchanged.state.dead_letters import CAUSES
 from exchanged.v1 import event_pb2, messaging_pb2
 
 _RELEASE_OUTCOMES = {
@@ -72,6 +73,12 @@ def _exchange_metrics(vhosts: list[VhostStatistics]) -> Iterator[Metric]:
         ((names, e.held or 0) for names, e in delayed),
     )
     yield _counter(
+        "delays_cancelled",
+        "Delayed messages that were cancelled.",
+        labels,
+        ((names, e.cancels) for names, e in delayed),
+    )
+    yield _counter(
         "delays_released",
         "Delayed messages that fell due, by outcome.",
         [*labels, "outcome"],
@@ -102,7 +109,27 @@ def _queue_metrics(vhosts: list[VhostStatistics]) -> Iterator[Metric]:
             for label, how in _SETTLEMENTS.items()
         ),
     )
+    # Most queues never have these, so a series begins with its first message.
+    yield _counter(
+        "drops",
+        "Messages that a queue's rules took out of it, by cause.",
+        [*labels, "cause"],
+        (((*names, CAUSES[why]), n) for names, q in queues for why, n in q.drops.items()),
+    )
+    yield _counter(
+        "dead_letters",
+        "Messages sent to a queue's dead-letter exchange, by outcome.",
+        [*labels, "outcome"],
+        (
+            ((*names, label), q.dead_letters.get(outcome, 0))
+            for names, q in queues
+            if q.dead_letters
+            for label, outcome in _PUBLISH_OUTCOMES.items()
+        ),
+    )
     for name, text, attribute in (
+        ("queue_waiting_messages", "Messages out of sight after a requeue_after.", "waiting"),
+        ("queue_leases", "Pulls that are not fully settled.", "leases"),
         ("queue_ready_messages", "Messages that wait for a consumer.", "ready"),
         ("queue_unacked_messages", "Messages that consumers have not settled.", "unacked"),
         ("queue_consumers", "Open subscriptions.", "consumers"),
@@ -124,6 +151,9 @@ def _vhost_metrics(vhosts: list[VhostStatistics]) -> Iterator[Metric]:
     )
     for name, text, attribute in (
         ("commit_failures", "Failed commits, each followed by a replay.", "failed_commits"),
+        ("duplicates", "Publishes whose idempotency key had been seen.", "duplicates"),
+        ("replayed_messages", "Past messages that were sent again.", "replays"),
+        ("redriven_messages", "Dead letters that were returned to their queues.", "redrives"),
         ("snapshots", "Snapshots completed.", "snapshots"),
         ("compactions", "Passes that have freed the space of old messages.", "compactions"),
     ):

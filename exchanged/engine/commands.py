@@ -10,9 +10,10 @@ from exchanged.engine.turn import Turn
 from exchanged.errors import Refused
 from exchanged.log import entries
 from exchanged.log.block import Kind
-from exchanged.state import passes, runs, topology
+from exchanged.state import passes, publishing, runs, topology
 from exchanged.state.batch import Batch
 from exchanged.state.vhost import State
+from exchanged.v1 import topology_pb2
 from exchanged.v1.event_pb2 import Event
 
 T = TypeVar("T")
@@ -22,6 +23,14 @@ Run = Callable[[Machine, Turn], T]
 def change(decide: Callable[[State], Event | None]) -> Run[None]:
     """For the changes of topology that have nothing to report."""
     return lambda machine, turn: turn.emit(decide(turn.state))
+
+
+def declare_queue(wanted: topology_pb2.Queue) -> Run[None]:
+    def run(machine: Machine, turn: Turn) -> None:
+        turn.emit(topology.declare_queue(turn.state, wanted))
+        turn.used[wanted.name] = None
+
+    return run
 
 
 def delete_exchange(name: str, if_unused: bool) -> Run[int]:
@@ -35,7 +44,8 @@ def delete_exchange(name: str, if_unused: bool) -> Run[int]:
 
 def purge_queue(name: str) -> Run[int]:
     def run(machine: Machine, turn: Turn) -> int:
-        dropped = len(turn.state.queue(name).ready)
+        queue = turn.state.queue(name)
+        dropped = len(queue.ready) + len(queue.waiting)
         turn.emit(topology.purge_queue(turn.state, name))
         return dropped
 
@@ -55,8 +65,10 @@ def delete_queue(name: str, if_unused: bool, if_empty: bool) -> Run[int]:
 
 def publish(batch: Batch, all_or_nothing: bool) -> Run[passes.Decision]:
     def run(machine: Machine, turn: Turn) -> passes.Decision:
-        machine.require_room(len(batch.messages))
-        decision = passes.publish(turn.state, batch, turn.now)
+        machine.require_disk(len(batch.messages))
+        decision = publishing.publish(
+            turn.state, batch, turn.now, machine.room(turn), partial(machine.seen, turn)
+        )
         first, messages = decision.first_sequence, batch.messages
         if not messages:
             return decision
@@ -67,8 +79,9 @@ def publish(batch: Batch, all_or_nothing: bool) -> Run[passes.Decision]:
                 index = min(refusals)
                 detail = f"message {index} was refused, so none was stored: {refusals[index]}"
                 raise Refused(refusals[index].reason, detail)
-            sequences = runs.toggle(sequences, runs.of([first + index for index in refusals]))
-            messages = [each for index, each in enumerate(messages) if index not in refusals]
+        if unstored := decision.refusals.keys() | decision.duplicates.keys():
+            sequences = runs.toggle(sequences, runs.of([first + index for index in unstored]))
+            messages = [each for index, each in enumerate(messages) if index not in unstored]
         encoded = entries.encode(runs.each(sequences), messages, turn.now)
         turn.emit(decision.event)
         turn.store(Kind.ENTRIES, sequences, encoded)

@@ -4,14 +4,14 @@ from collections.abc import Iterable
 from functools import partial
 from itertools import islice
 
-from exchanged.engine.subscription import How, Subscription
+from exchanged.engine import rules
+from exchanged.engine.rules import How
+from exchanged.engine.subscription import Subscription
 from exchanged.engine.turn import Turn
 from exchanged.errors import Reason, Refused, quote
 from exchanged.state import runs
 from exchanged.state.queue import Queue
-from exchanged.state.runs import Runs
-from exchanged.v1 import event_pb2
-from exchanged.v1.event_pb2 import Event, Portion, Settled
+from exchanged.v1.event_pb2 import Delivered, Event
 
 
 class Consumers:
@@ -19,7 +19,6 @@ class Consumers:
         # Ordered sets: the first is next in turn.
         self._by_queue: dict[str, dict[Subscription, None]] = {}
         self._settling: dict[Subscription, None] = {}
-        self._joined: list[str] = []
         # Their queue is deleted, but not yet on disk.
         self._orphans: set[Subscription] = set()
 
@@ -41,13 +40,14 @@ class Consumers:
     def add(self, turn: Turn, subscription: Subscription) -> None:
         turn.state.queue(subscription.queue)
         self._by_queue.setdefault(subscription.queue, {})[subscription] = None
-        self._joined.append(subscription.queue)
+        turn.stirred[subscription.queue] = None
 
     def remove(self, turn: Turn, subscription: Subscription) -> None:
         if subscription in self:
             subscription.let_go()
             self._record(turn, subscription)
             del self._by_queue[subscription.queue][subscription]
+            turn.stirred[subscription.queue] = turn.used[subscription.queue] = None
 
     def queue_deleted(self, turn: Turn, queue: str) -> None:
         why = Refused(Reason.QUEUE_NOT_FOUND, f"queue {quote(queue)} was deleted")
@@ -57,8 +57,10 @@ class Consumers:
             turn.then(partial(subscription.end, why))
             turn.then(partial(self._orphans.remove, subscription))
 
-    def settle(self, subscription: Subscription, how: How, sequences: Iterable[int]) -> None:
-        if subscription in self and subscription.settle(how, sequences):
+    def settle(
+        self, subscription: Subscription, how: How, sequences: Iterable[int], wait: int = 0
+    ) -> None:
+        if subscription in self and subscription.settle(how, sequences, wait):
             self._settling[subscription] = None
 
     def record_settlements(self, turn: Turn) -> None:
@@ -67,60 +69,40 @@ class Consumers:
             self._record(turn, subscription)
 
     def _record(self, turn: Turn, subscription: Subscription) -> None:
-        for how, sequences in subscription.take_settled().items():
-            turn.emit(_settled(subscription.queue, sequences, how))
+        for (how, wait), sequences in subscription.take_settled().items():
+            rules.settle(turn, turn.state.queues[subscription.queue], sequences, how, wait)
 
-    def dispatch(self, turn: Turn) -> None:
-        """Hands out messages of the queues that this turn has stirred. That goes into the log
-        with the rest, so `redelivered` is exact after a crash, at no further commit."""
-        stirred, self._joined = self._joined, []
-        if not self._by_queue:
-            return
-        for event in turn.events:
-            stirred += _queues_stirred_by(event)
-        for name in dict.fromkeys(stirred):
-            if line := self._by_queue.get(name):
-                _dispatch(turn, turn.state.queues[name], line)
+    def credit(self, queue: Queue) -> int:
+        return sum(each.credit for each in self._eligible(queue))
 
+    def dispatch(self, turn: Turn, queue: Queue) -> None:
+        """Hands out ready messages. That goes into the log with the rest of the turn, so
+        `redelivered` is exact after a crash, at no further commit."""
+        if line := self._by_queue.get(queue.name):
+            willing = (each for each in self._eligible(queue) if each.credit)
+            if takers := list(islice(willing, len(queue.ready))):
+                shares = _deal(turn, queue, takers)
+                if not queue.settings.single_active:
+                    # To the back of the line; who got least comes first again.
+                    for taker in sorted(takers, key=shares.__getitem__):
+                        line[taker] = line.pop(taker)
 
-def recall_all(turn: Turn) -> None:
-    """After a start, nobody holds what the log says was out with consumers."""
-    for queue in turn.state.queues.values():
-        if queue.unacked:
-            turn.emit(_settled(queue.name, queue.unacked.between(), event_pb2.SETTLEMENT_RECALLED))
-
-
-def _settled(queue: str, sequences: Runs, how: How) -> Event:
-    messages = Portion(queue=queue, sequences=runs.to_proto(sequences))
-    return Event(settled=Settled(messages=messages, how=how))
+    def _eligible(self, queue: Queue) -> Iterable[Subscription]:
+        """A single active consumer is the oldest, once no pull is unsettled."""
+        line = self._by_queue.get(queue.name, ())
+        return islice(line, 0 if queue.leases else 1) if queue.settings.single_active else line
 
 
-def _queues_stirred_by(event: Event) -> list[str]:
-    match event.WhichOneof("kind"):
-        case "published":
-            return [portion.queue for portion in event.published.queued]
-        case "released":
-            return [portion.queue for portion in event.released.routed.queued]
-        case "settled":
-            return [event.settled.messages.queue]
-    return []
-
-
-def _dispatch(turn: Turn, queue: Queue, line: dict[Subscription, None]) -> None:
-    takers = list(islice((each for each in line if each.credit), len(queue.ready)))
-    if not takers:
-        return
+def _deal(turn: Turn, queue: Queue, takers: list[Subscription]) -> dict[Subscription, int]:
     shares = _shares(takers, len(queue.ready))
     rest = queue.ready.first(sum(shares.values()))
-    event = Event(delivered=Portion(queue=queue.name, sequences=runs.to_proto(rest)))
+    event = Event(delivered=Delivered(messages=turn.portion(queue, rest)))
     for taker in takers:
         sequences, rest = runs.split(rest, shares[taker])
         taker.credit -= shares[taker]
         turn.then(partial(taker.give, sequences, queue.redeliveries(sequences)))
     turn.emit(event)
-    # To the back of the line; who got least comes first again.
-    for taker in sorted(takers, key=shares.__getitem__):
-        line[taker] = line.pop(taker)
+    return shares
 
 
 def _shares(takers: list[Subscription], messages: int) -> dict[Subscription, int]:

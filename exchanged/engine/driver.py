@@ -18,7 +18,8 @@ from exchanged.engine.commands import Run
 from exchanged.engine.machine import Command, Machine
 from exchanged.engine.meters import Meters
 from exchanged.engine.policy import Policy
-from exchanged.engine.subscription import How, Subscription
+from exchanged.engine.rules import How
+from exchanged.engine.subscription import Subscription
 from exchanged.errors import Reason, Refused, quote
 from exchanged.log.recovery import Replay
 from exchanged.log.seal import StoreError
@@ -52,6 +53,7 @@ class Driver:
         self._clock = clock
         self._wake = asyncio.Event()
         self._started = asyncio.Event()
+        self._grown = asyncio.Event()
         # A write transaction belongs to one thread.
         self._writer = ThreadPoolExecutor(1, thread_name_prefix="commit")
         self._task = asyncio.create_task(self._run())
@@ -70,8 +72,17 @@ class Driver:
 
     def serving(self) -> Machine:
         if not self.machine:
-            raise self._out_of_service.fresh()
+            raise (self._stopping or self._out_of_service).fresh()
         return self.machine
+
+    async def next_commit(self) -> None:
+        """Returns when the log has grown, or the virtual host has stopped serving."""
+        if self.machine:
+            await self._grown.wait()
+
+    def _announce(self) -> None:
+        self._grown.set()
+        self._grown.clear()
 
     def submit(self, run: Run[T], weight: int = 8 * limits.KIB) -> asyncio.Future[T]:
         """The future is done once the command's turn is on disk. Commands run in this order."""
@@ -83,9 +94,11 @@ class Driver:
             reply.set_exception((self._stopping or self._out_of_service).fresh())
         return reply
 
-    def settle(self, subscription: Subscription, how: How, sequences: Iterable[int]) -> None:
+    def settle(
+        self, subscription: Subscription, how: How, sequences: Iterable[int], wait: int = 0
+    ) -> None:
         if self.machine and not self._stopping:
-            self.machine.consumers.settle(subscription, how, sequences)
+            self.machine.consumers.settle(subscription, how, sequences, wait)
             self._wake.set()
 
     def next_frame(self, subscription: Subscription) -> bytes:
@@ -171,6 +184,7 @@ class Driver:
             raise
         finally:
             self.machine = None
+            self._announce()
             store.close()
 
     async def _serve(self, machine: Machine) -> None:
@@ -181,16 +195,17 @@ class Driver:
             now = self._clock()
             if machine.has_work(now):
                 turn = machine.decide(now)
-                if turn.events or turn.commit.chore:
+                if turn.commit.changes_anything:
                     await self._commit(machine.store, turn.commit)
                 machine.committed(turn, self._clock())
+                if turn.events:
+                    self._announce()
                 # Let the doors send what this turn has made before the next one takes the loop.
                 await asyncio.sleep(0)
             elif self._stopping:
                 return
             else:
-                alarms = (machine.timers.next_due, machine.housekeeper.next_due(now))
-                await self._sleep(min(filter(None, alarms), default=None), now)
+                await self._sleep(machine.next_due(now), now)
 
     async def _sleep(self, until: int | None, now: int) -> None:
         self._wake.clear()

@@ -12,11 +12,20 @@ from exchanged.engine.meters import Meters
 from exchanged.engine.policy import Policy
 from exchanged.engine.retention import SECOND, Retention
 from exchanged.errors import quote
-from exchanged.log.compaction import ROW_WORK, Job, Sweep, drop_snapshots, trim_log
+from exchanged.log.compaction import (
+    ROW_WORK,
+    Job,
+    Sweep,
+    drop_snapshots,
+    drop_void_holds,
+    forget_keys,
+    trim_log,
+)
 from exchanged.log.recovery import Replay
 from exchanged.log.store import Commit
 from exchanged.log.tables import Tables
 from exchanged.state import runs, snapshot
+from exchanged.state.events import pass_of, portion_of
 from exchanged.state.queue import GONE
 from exchanged.state.runs import Runs
 from exchanged.v1.event_pb2 import Event
@@ -26,6 +35,7 @@ logger = logging.getLogger(__name__)
 
 # What LMDB and the seal add to a row.
 _ROW_BYTES = 32
+_ENDS_MESSAGES = ("dropped", "dead_lettered", "redriven", "reheld")
 _REST_AFTER_FAILURE = 5 * SECOND
 # A sweep of old blocks is followed by a rest of about twenty times the time that it spent looking.
 _REST_PER_WORK = 100
@@ -49,6 +59,9 @@ class Housekeeper:
         # A stop may have cut anything short, so it starts with a compaction of everything.
         self._compacting: Job | None = None
         self._fresh = True
+        self._tidying: Job | None = None
+        self._void_holds = True
+        self._oldest_key: int | None = None
         # The range of old sequences among which some may have died.
         self._dead: Runs = []
         self._died([0, self._retention.base.next_sequence])
@@ -81,15 +94,21 @@ class Housekeeper:
             self._note_event(event)
 
     def _note_event(self, event: Event) -> None:
-        match event.WhichOneof("kind"):
-            case "published":
-                self._turn_work += 4 * ROW_WORK * len(event.published.held)
-            case "settled" if event.settled.how in GONE:
-                steps = event.settled.messages.sequences.steps
-                if steps[0] < self._retention.base.next_sequence:
-                    self._died([steps[0], sum(steps)])
-            case "queue_purged" | "queue_deleted" | "exchange_deleted":
-                self._died([0, self.mark.next_sequence])
+        kind = event.WhichOneof("kind")
+        if routed := pass_of(event):
+            rows = len(routed.keys) + len(routed.expiries)
+            rows += sum(1 + len(hold.ids) for hold in routed.held)
+            self._turn_work += 4 * ROW_WORK * rows
+            if routed.keys:
+                self._oldest_key = min(self.mark.time, self._oldest_key or self.mark.time)
+        if kind in _ENDS_MESSAGES or (kind == "settled" and event.settled.how in GONE):
+            steps = (moved.sequences if (moved := portion_of(event)) else event.reheld.chosen).steps
+            if steps[0] < self._retention.base.next_sequence:
+                self._died([steps[0], sum(steps)])
+        elif kind in ("queue_purged", "queue_deleted"):
+            self._died([0, self.mark.next_sequence])
+        elif kind in ("exchange_deleted", "delays_cleared"):
+            self._void_holds = True
 
     def _died(self, among: Runs) -> None:
         if old := runs.between(among, 1, self._retention.base.next_sequence):
@@ -101,9 +120,20 @@ class Housekeeper:
     def next_due(self, now: int) -> int | None:
         if self._rest[0] <= now < self._rest[1]:
             return self._rest[1]
-        if self._snapshotting or self._compacting or self._fresh:
+        if (
+            self._snapshotting
+            or self._compacting
+            or self._tidying
+            or self._fresh
+            or self._void_holds
+        ):
             return now
-        times = (self._snapshot_due(now), self._expiry_due(now), self._sweep_due(now))
+        times = (
+            self._keys_due(),
+            self._snapshot_due(now),
+            self._expiry_due(now),
+            self._sweep_due(now),
+        )
         return min((each for each in times if each is not None), default=None)
 
     def _snapshot_due(self, now: int) -> int | None:
@@ -112,13 +142,16 @@ class Housekeeper:
     def _expiry_due(self, now: int) -> int | None:
         return self._retention.expiry_due(self.mark, now, self.short_of_space)
 
+    def _keys_due(self) -> int | None:
+        return self._oldest_key and self._oldest_key + self._policy.dedup_ns + SECOND
+
     def _sweep_due(self, now: int) -> int | None:
         if not self._dead:
             return None
         return self._sweep_rest[1] if self._sweep_rest[0] <= now else now
 
     def step(self, tables: Tables) -> None:
-        """A step of each job, so that neither can starve the other."""
+        """A step of each job, so that none can starve the others."""
         now, self._tables = self.mark.time, tables
         if not self._compacting:
             if self._fresh or _reached(self._expiry_due(now), now):
@@ -126,6 +159,9 @@ class Housekeeper:
             elif _reached(self._sweep_due(now), now):
                 self._compacting = self._sweep_old()
         self._compacting = _advance(self._compacting, self._policy.step_bytes + self._turn_work)
+        if not self._tidying and (self._void_holds or _reached(self._keys_due(), now)):
+            self._tidying = self._tidy()
+        self._tidying = _advance(self._tidying, self._policy.step_bytes + self._turn_work)
         if not self._snapshotting and _reached(self._snapshot_due(now), now):
             self._snapshotting = self._take_snapshot()
         self._snapshotting = _advance(self._snapshotting, self._policy.step_bytes)
@@ -166,6 +202,7 @@ class Housekeeper:
         self._fresh = False
         history.retain_nanoseconds = self._policy.retain_ns
         history.retain_bytes = self._policy.retain_bytes
+        history.dedup_nanoseconds = self._policy.dedup_ns
         if not history.snapshots[0].mark.time:
             history.snapshots[0].mark.time = now
         while _reached(self._expiry_due(now), now):
@@ -181,9 +218,16 @@ class Housekeeper:
                     yield from sweep.job(history.swept_below, horizon, horizon)
                     history.swept_below = horizon
                     self._current().save_history(history)
-                yield from trim_log(self._current, position, self._died)
+                yield from trim_log(self._current, self._state, position, self._died)
                 self._meters.compactions += 1
         yield from drop_snapshots(self._current, self._wants_snapshot)
+
+    def _tidy(self) -> Job:
+        yield from forget_keys(self._current, self.mark.time - self._policy.dedup_ns)
+        self._oldest_key = self._current().keys.oldest()
+        if self._void_holds:
+            self._void_holds = False
+            yield from drop_void_holds(self._current, self._state, self._died)
 
     def _sweep_old(self) -> Job:
         (start, end), self._dead = self._dead, []

@@ -11,21 +11,28 @@ from functools import partial
 from typing import Any, Protocol
 
 from exchanged import limits
-from exchanged.engine.consumers import Consumers, recall_all
+from exchanged.engine import rules
+from exchanged.engine.consumers import Consumers
 from exchanged.engine.housekeeper import Housekeeper
+from exchanged.engine.lifecycle import Lifecycle
 from exchanged.engine.meters import Meters
 from exchanged.engine.policy import Policy
 from exchanged.engine.timers import Timers
-from exchanged.engine.turn import Turn
+from exchanged.engine.turn import Allowance, Turn
 from exchanged.errors import Reason, Refused, quote
 from exchanged.log.recovery import Replay
 from exchanged.log.seal import StoreError
 from exchanged.log.store import Store
+from exchanged.state.queue_settings import PLAIN
+from exchanged.state.room import Room
+from exchanged.v1.event_pb2 import Key
 
 logger = logging.getLogger(__name__)
 
 # A turn takes commands until their weights reach this, which bounds how long others wait.
 _TURN_WEIGHT = 4 * limits.MIB
+# Turns that lie further apart than this, in nanoseconds, are not under one load.
+_PAUSE = 500 * 10**6
 
 
 class Reply(Protocol):
@@ -53,12 +60,21 @@ class Machine:
         self.stored_below = state.next_sequence
         self.meters = meters
         self.consumers = Consumers()
-        self.timers = Timers(store, state.held)
+        self.timers = Timers(store, state)
+        self.lifecycle = Lifecycle(store, self.consumers)
         # While it drains, it finishes what was asked of it and starts nothing.
         self.draining = False
-        self._recalled = False
+        self._started = False
+        # If none is, the first turn waits for a command, and a full disk cannot make it spin.
+        self._has_timed_queues = any(
+            q.leases or q.settings is not PLAIN for q in state.queues.values()
+        )
+        # Queues that the last turn could not finish with.
+        self._unfinished: list[str] = []
+        # What the commands of the latest turn stored.
+        self._intake = Allowance(0, 0)
         # Looked up once a turn at most.
-        self._room: int | None = None
+        self._disk_room: int | None = None
         self._was_low = False
         self._waiting: deque[Command] = deque()
         self._in_turn: list[Command] = []
@@ -70,47 +86,105 @@ class Machine:
         asked = bool(self._waiting) or self.consumers.have_settled
         if asked or self.draining:
             return asked
-        return self.timers.is_due(now) or self.housekeeper.is_due(now)
+        if self._unfinished or (not self._started and self._has_timed_queues):
+            return True
+        return self.timers.is_due(now) or self.lifecycle.is_due(now) or self.housekeeper.is_due(now)
 
-    def require_room(self, messages: int) -> None:
+    def next_due(self, now: int) -> int | None:
+        times = (self.timers.next_due, self.lifecycle.next_due, self.housekeeper.next_due(now))
+        return min(filter(None, times), default=None)
+
+    def room(self, turn: Turn) -> Room:
+        return Room(turn.state, self.consumers.credit)
+
+    def seen(self, turn: Turn, digest: bytes) -> Key | None:
+        return turn.keys.get(digest) or turn.tables.keys.find(
+            digest, turn.now - self.policy.dedup_ns
+        )
+
+    def require_disk(self, messages: int) -> None:
         """Refuses a publish while the disk is low. What is left of it is for consuming."""
-        if self._room is None:
-            self._room = self.store.room(self.policy.min_free)
-            low = self._room < self.policy.min_free
+        if self._disk_room is None:
+            self._disk_room = self.store.room(self.policy.min_free)
+            low = self._disk_room < self.policy.min_free
             if low != self._was_low:
                 text = (
                     "the disk is low; publishes are refused" if low else "the disk has room again"
                 )
                 logger.warning("virtual host %s: %s", quote(self.state.name), text)
             self._was_low = self.housekeeper.short_of_space = low
-        if self._room < self.policy.min_free:
+        if self._disk_room < self.policy.min_free:
             self.meters.refusals[Reason.DISK_LOW] += messages
             raise Refused(
                 Reason.DISK_LOW,
-                f"the disk has {self._room} bytes of room for virtual host "
+                f"the disk has {self._disk_room} bytes of room for virtual host "
                 f"{quote(self.state.name)}, and --min-free is {self.policy.min_free}; consume or "
                 "delete messages, or free some space, and publish again",
             )
 
     def decide(self, now: int) -> Turn:
         """If this raises, or the turn's commit fails, state is ahead of the log: call `abandon`."""
-        turn = Turn(self.state, now)
-        self._room = None
-        if not self._recalled:
-            recall_all(turn)
-            self._recalled = True
-        self.consumers.record_settlements(turn)
-        if not self.draining and self.timers.is_due(now):
-            turn.then(partial(self.meters.count_pass, self.timers.release(turn)))
-        for command in self._take():
-            self._run(command, turn)
-        if not self.draining:
-            self.consumers.dispatch(turn)
-        turn.pack()
+        self._disk_room = None
+        if abs(now - self.housekeeper.mark.time) > _PAUSE:
+            self._intake = Allowance(0, 0)
+        with self.store.read() as tables:
+            turn = Turn(self.state, tables, now)
+            if not self._started:
+                self.lifecycle.start(turn)
+                self._started = True
+            self.consumers.record_settlements(turn)
+            if not self.draining:
+                self.lifecycle.ring(turn, self._allowance())
+                if self.timers.is_due(now):
+                    released = self.timers.release(turn, self._allowance())
+                    turn.then(partial(self.meters.count_pass, released))
+            self._run_commands(turn)
+            if not self.draining:
+                self._tend_queues(turn)
+                self.lifecycle.finish(turn)
+            turn.close()
         self.housekeeper.note(turn.commit)
         if not self.draining and self.housekeeper.is_due(now):
             turn.commit.chore = self.housekeeper.step
         return turn
+
+    def _allowance(self, steps: int = 1) -> Allowance:
+        """Small, so that a flood of due work lets other traffic through; but more than has just
+        come in, so that no load outruns it."""
+        messages = steps * self.policy.step_messages + 2 * self._intake.messages
+        return Allowance(messages, 8 * limits.MIB + 2 * self._intake.size)
+
+    def _run_commands(self, turn: Turn) -> None:
+        first = self.state.next_sequence
+        for command in self._take():
+            self._run(command, turn)
+        turn.pack()
+        size = sum(len(block.data) for block in turn.commit.blocks)
+        self._intake = Allowance(self.state.next_sequence - first, size)
+
+    def _tend_queues(self, turn: Turn) -> None:
+        """Delivers, then enforces bounds, then dead-letters, which may stir further queues."""
+        turn.stirred.update(dict.fromkeys(self._unfinished))
+        allowance = self._allowance(steps=4)
+        tended: dict[str, None] = {}
+        unfinished: dict[str, None] = {}
+        while turn.stirred:
+            stirred, turn.stirred = turn.stirred, {}
+            tended.update(stirred)
+            for name in filter(self.state.queues.__contains__, stirred):
+                queue = self.state.queues[name]
+                if held_back := turn.behind and rules.can_expire(queue):
+                    unfinished[name] = None
+                else:
+                    self.consumers.dispatch(turn, queue)
+                if queue.settings is not PLAIN:
+                    if not held_back:
+                        rules.drop_overflow(turn, queue)
+                    for decision in rules.dead_letter(turn, queue, allowance):
+                        turn.then(partial(self.meters.count_pass, decision))
+                    if queue.dying:
+                        unfinished[name] = None
+        turn.stirred, self._unfinished = tended, list(unfinished)
 
     def committed(self, turn: Turn, now: int) -> None:
         self.stored_below = self.state.next_sequence

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from exchanged.errors import Reason, Refused
 from exchanged.state import runs
 from exchanged.state.passes import Decision, outcome_of
-from exchanged.v1.event_pb2 import Event
+from exchanged.v1.event_pb2 import Event, Portion
 
 _SECONDS = (0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10, 60)
 _BYTES = tuple(4**power for power in range(4, 14))
@@ -31,6 +31,7 @@ class ExchangeMeters:
     publishes: Counter[int] = field(default_factory=Counter)
     releases: Counter[int] = field(default_factory=Counter)
     missing_alternates: int = 0
+    cancels: int = 0
 
 
 @dataclass(slots=True)
@@ -38,6 +39,10 @@ class QueueMeters:
     deliveries: int = 0
     # By kind of settlement.
     settlements: Counter[int] = field(default_factory=Counter)
+    # By cause.
+    drops: Counter[int] = field(default_factory=Counter)
+    # By outcome.
+    dead_letters: Counter[int] = field(default_factory=Counter)
 
 
 class Meters:
@@ -50,6 +55,9 @@ class Meters:
         self.commit_seconds = Histogram(_SECONDS)
         self.commit_bytes = Histogram(_BYTES)
         self.lateness_seconds = Histogram(_SECONDS)
+        self.duplicates = 0
+        self.replays = 0
+        self.redrives = 0
         self.failed_commits = 0
         self.snapshots = 0
         self.compactions = 0
@@ -59,24 +67,40 @@ class Meters:
         self.refusals.update(refusal.reason for refusal in refusals)
 
     def count_pass(self, decision: Decision) -> None:
-        is_release = decision.event.HasField("released")
+        self.duplicates += len(decision.duplicates)
+        kind = decision.event.WhichOneof("kind")
         for route, sequences in decision.routes.items():
-            count = runs.count(sequences)
-            meters = self.exchanges[route.exchange]
-            (meters.releases if is_release else meters.publishes)[outcome_of(route)] += count
+            count, outcome = runs.count(sequences), outcome_of(route)
+            if kind == "published":
+                self.exchanges[route.exchange].publishes[outcome] += count
+            elif kind == "released":
+                self.exchanges[route.exchange].releases[outcome] += count
+            elif kind == "dead_lettered":
+                self.queues[decision.event.dead_lettered.messages.queue].dead_letters[outcome] += (
+                    count
+                )
+            elif kind == "replayed":
+                self.replays += count
+            else:
+                self.redrives += count
             for exchange in route.missing_alternates:
                 self.exchanges[exchange].missing_alternates += count
+
+    def count_cancels(self, exchange: str, count: int) -> None:
+        self.exchanges[exchange].cancels += count
 
     def count_events(self, events: Iterable[Event], now: int) -> None:
         for event in events:
             match event.WhichOneof("kind"):
                 case "delivered":
-                    count = sum(event.delivered.sequences.steps[1::2])
-                    self.queues[event.delivered.queue].deliveries += count
+                    messages = event.delivered.messages
+                    self.queues[messages.queue].deliveries += _count(messages)
                 case "settled":
                     messages = event.settled.messages
-                    count = sum(messages.sequences.steps[1::2])
-                    self.queues[messages.queue].settlements[event.settled.how] += count
+                    self.queues[messages.queue].settlements[event.settled.how] += _count(messages)
+                case "dropped":
+                    messages = event.dropped.messages
+                    self.queues[messages.queue].drops[event.dropped.why] += _count(messages)
                 case "released":
                     for hold in event.released.holds:
                         self.lateness_seconds.observe(max(0, now - hold.due) / 1e9, hold.count)
@@ -84,3 +108,7 @@ class Meters:
                     self.queues.pop(event.queue_deleted, None)
                 case "exchange_deleted":
                     self.exchanges.pop(event.exchange_deleted, None)
+
+
+def _count(portion: Portion) -> int:
+    return sum(portion.sequences.steps[1::2])

@@ -16,9 +16,12 @@ class Policy:
     retain_ns: int = nanoseconds(timedelta(hours=24))
     retain_bytes: int = 1024 * MIB
     min_free: int = 256 * MIB
+    dedup_ns: int = nanoseconds(timedelta(minutes=10))
     # Check each store's structure when it opens, however long that takes.
     suspect_damage: bool = False
     # A snapshot begins after this many bytes of events, which replay in about half a second.
     tail_bytes: int = MIB
     # The work of one step of a snapshot or a compaction: a few milliseconds.
     step_bytes: int = MIB
+    # The delays, or the expiries, that one turn handles. It takes four times as many dead letters.
+    step_messages: int = 256

@@ -17,6 +17,7 @@ class ExchangeStatistics:
     releases: dict[int, int]
     # None unless it is a delayed exchange.
     held: int | None
+    cancels: int
 
 
 @dataclass(frozen=True, slots=True)
@@ -27,6 +28,10 @@ class QueueStatistics:
     oldest_age_seconds: float
     deliveries: int
     settlements: dict[int, int]
+    waiting: int
+    leases: int
+    drops: dict[int, int]
+    dead_letters: dict[int, int]
 
 
 @dataclass(frozen=True, slots=True)
@@ -36,6 +41,9 @@ class VhostStatistics:
     log_bytes: int
     replay_seconds: float
     failed_commits: int
+    duplicates: int
+    replays: int
+    redrives: int
     snapshots: int
     compactions: int
     history_bytes: int
@@ -54,6 +62,9 @@ def statistics(driver: Driver, now: int) -> VhostStatistics:
         name=driver.name,
         serving=machine is not None,
         log_bytes=machine.store.size if machine else 0,
+        duplicates=meters.duplicates,
+        replays=meters.replays,
+        redrives=meters.redrives,
         snapshots=meters.snapshots,
         compactions=meters.compactions,
         history_bytes=machine.housekeeper.history_bytes() if machine else 0,
@@ -88,6 +99,7 @@ def _exchanges(machine: Machine) -> dict[str, ExchangeStatistics]:
             meters.missing_alternates,
             dict(meters.releases),
             machine.state.held.get(name),
+            meters.cancels,
         )
     return found
 
@@ -108,5 +120,9 @@ def _queues(driver: Driver, machine: Machine, now: int) -> dict[str, QueueStatis
             oldest_age_seconds=max(0, now - routed_at.get(oldest[name], now)) / 1e9,
             deliveries=meters.deliveries,
             settlements=dict(meters.settlements),
+            waiting=len(queue.waiting),
+            leases=len(queue.leases),
+            drops=dict(meters.drops),
+            dead_letters=dict(meters.dead_letters),
         )
     return found

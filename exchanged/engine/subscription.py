@@ -2,16 +2,14 @@
 
 from collections import deque
 from collections.abc import Callable, Iterable
-from typing import TypeAlias
 
 from exchanged import limits
+from exchanged.engine.rules import How
 from exchanged.errors import Reason, Refused
 from exchanged.log.messages import Messages
 from exchanged.state import runs
 from exchanged.state.runs import Runs
 from exchanged.v1 import event_pb2
-
-How: TypeAlias = event_pb2.Settlement.ValueType
 
 # Well below what a client accepts, so that it can work on one frame while the next travels.
 _FULL_FRAME = limits.MIB
@@ -37,7 +35,8 @@ class Subscription:
         self._wake = wake
         self._unsent: deque[tuple[Runs, dict[int, int]]] = deque()
         self._held: set[int] = set()
-        self._settled: dict[How, set[int]] = {}
+        # By how they were settled, and how long they are to wait out of sight.
+        self._settled: dict[tuple[How, int], set[int]] = {}
 
     @property
     def has_unsent(self) -> bool:
@@ -52,41 +51,33 @@ class Subscription:
 
     def next_frame(self, messages: Messages) -> bytes:
         """An encoded ConsumeResponse. From here on the consumer holds what is in it."""
-        pieces: list[bytes] = []
-        size = 0
-        while self._unsent:
-            sequences, redeliveries = self._unsent.popleft()
-            taken = 0
-            for count, piece in messages.deliveries(sequences, redeliveries):
-                if pieces and size + len(piece) > _FULL_FRAME:
-                    break
-                pieces.append(piece)
-                size += len(piece)
-                taken += count
-            sent, rest = runs.split(sequences, taken)
-            self._held.update(runs.each(sent))
-            if rest:
-                self._unsent.appendleft((rest, redeliveries))
-                break
-        return b"".join(pieces)
+        if not self._unsent:
+            return b""
+        sequences, redeliveries = self._unsent.popleft()
+        frame, taken = messages.frame(sequences, redeliveries, _FULL_FRAME)
+        sent, rest = runs.split(sequences, taken)
+        self._held.update(runs.each(sent))
+        if rest:
+            self._unsent.appendleft((rest, redeliveries))
+        return frame
 
-    def settle(self, how: How, sequences: Iterable[int]) -> bool:
+    def settle(self, how: How, sequences: Iterable[int], wait: int = 0) -> bool:
         """Notes those that it holds, for the next turn. False if it holds none of them."""
         held = self._held.intersection(sequences)
         if held:
             self._held -= held
-            self._settled.setdefault(how, set()).update(held)
+            self._settled.setdefault((how, wait), set()).update(held)
         return bool(held)
 
     def let_go(self) -> None:
         """The consumer is gone. What it never got does not count against a message."""
         self.settle(event_pb2.SETTLEMENT_ABANDONED, self._held)
         for sequences, _ in self._unsent:
-            unsent = self._settled.setdefault(event_pb2.SETTLEMENT_RECALLED, set())
+            unsent = self._settled.setdefault((event_pb2.SETTLEMENT_RECALLED, 0), set())
             unsent.update(runs.each(sequences))
         self._unsent.clear()
 
-    def take_settled(self) -> dict[How, Runs]:
+    def take_settled(self) -> dict[tuple[How, int], Runs]:
         settled, self._settled = self._settled, {}
         self._add_credit(sum(map(len, settled.values())))
         return {how: runs.of(sequences) for how, sequences in settled.items()}

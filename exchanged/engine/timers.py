@@ -1,67 +1,62 @@
 """Knows when the next delay is due, and releases what is."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from heapq import merge
 from itertools import takewhile
 
-from exchanged import limits
-from exchanged.engine.turn import Turn
+from exchanged.engine.turn import Allowance, Turn
 from exchanged.errors import quote
 from exchanged.log.block import LINK, Kind
+from exchanged.log.delays import added_by, ended_by
 from exchanged.log.seal import Damaged
 from exchanged.log.store import Store
-from exchanged.state import passes
+from exchanged.state import rerouting, runs
+from exchanged.state.holds import span
+from exchanged.state.passes import Decision
+from exchanged.state.vhost import State
 from exchanged.v1.event_pb2 import Event, Hold
-
-# One turn releases about this much, so that a flood of due delays lets other traffic through.
-_STEP_MESSAGES = 256
-_STEP_BYTES = 8 * limits.MIB
 
 
 class Timers:
     """Keeps only each exchange's first due time in memory."""
 
-    def __init__(self, store: Store, held: Mapping[str, int]) -> None:
+    def __init__(self, store: Store, state: State) -> None:
         self._store = store
-        self._held = held
+        self._state = state
         self._first_due: dict[str, int] = {}
         self.next_due: int | None = None
-        self._look_up(held)
+        self._look_up(state.held)
 
     def committed(self, events: Iterable[Event]) -> None:
+        if not self._state.held and not self._first_due:
+            return
         changed = set()
         for event in events:
-            match event.WhichOneof("kind"):
-                case "published":
-                    changed.update([hold.exchange for hold in event.published.held])
-                case "released":
-                    changed.update([hold.exchange for hold in event.released.holds])
-                case "exchange_deleted":
-                    changed.add(event.exchange_deleted)
+            changed.update([hold.exchange for hold in (*added_by(event), *ended_by(event))])
+            changed.update(filter(None, (event.exchange_deleted, event.delays_cleared)))
         if changed:
             self._look_up(changed)
 
     def is_due(self, now: int) -> bool:
         return self.next_due is not None and self.next_due <= now
 
-    def release(self, turn: Turn) -> passes.Decision:
+    def release(self, turn: Turn, allowance: Allowance) -> Decision:
         """It reads the index on disk, so it must come before any command of its turn."""
         holds: list[Hold] = []
         origins: list[int] = []
         messages: list[bytes] = []
-        size = 0
-        with self._store.read() as tables:
-            due = [tables.delays.holds(e) for e, at in self._first_due.items() if at <= turn.now]
-            in_order = merge(*due, key=lambda hold: (hold.due, hold.first_sequence, hold.exchange))
-            for hold in takewhile(lambda hold: hold.due <= turn.now, in_order):
-                sequences = range(hold.first_sequence, hold.first_sequence + hold.count)
-                holds.append(hold)
-                origins += sequences
-                messages += map(tables.messages.message, sequences)
-                size += sum(map(len, messages[-hold.count :]))
-                if len(messages) >= _STEP_MESSAGES or size >= _STEP_BYTES:
-                    break
-        decision = passes.release(turn.state, holds, messages, turn.now)
+        due = [
+            turn.tables.delays.holds(exchange, turn.state.epochs[exchange])
+            for exchange, first in self._first_due.items()
+            if first <= turn.now
+        ]
+        in_order = merge(*due, key=lambda hold: (hold.due, hold.first_sequence, hold.exchange))
+        for hold in takewhile(lambda hold: hold.due <= turn.now and allowance, in_order):
+            holds.append(hold)
+            origins += runs.each(span(hold))
+            messages += map(turn.messages.message, runs.each(span(hold)))
+            allowance.spend(hold.count, sum(map(len, messages[-hold.count :])))
+        decision = rerouting.release(turn.state, holds, messages, turn.now)
         turn.emit(decision.event)
         first = decision.first_sequence
         turn.store(Kind.LINKS, [first, first + len(origins)], list(map(LINK.pack, origins)))
@@ -69,11 +64,11 @@ class Timers:
 
     def _look_up(self, exchanges: Iterable[str]) -> None:
         with self._store.read() as tables:
-            for exchange in exchanges:
-                if first := next(tables.delays.holds(exchange), None):
-                    self._first_due[exchange] = first.due
-                elif self._held.get(exchange):
-                    raise Damaged(f"the delay index has lost holds of exchange {quote(exchange)}")
-                else:
-                    self._first_due.pop(exchange, None)
+            for name in exchanges:
+                self._first_due.pop(name, None)
+                if self._state.held.get(name):
+                    first = next(tables.delays.holds(name, self._state.epochs[name]), None)
+                    if not first:
+                        raise Damaged(f"the delay index has lost holds of exchange {quote(name)}")
+                    self._first_due[name] = first.due
         self.next_due = min(self._first_due.values(), default=None)

@@ -1,33 +1,93 @@
 """A turn: everything that is decided between two commits."""
 
+from bisect import bisect_left
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 
-from exchanged.log.block import Kind, pack
+from exchanged.engine.pending import PendingDelays
+from exchanged.log import entries
+from exchanged.log.block import Block, Kind, pack
+from exchanged.log.messages import Messages
 from exchanged.log.store import Commit
+from exchanged.log.tables import Tables
 from exchanged.state import runs
+from exchanged.state.events import pass_of, portion_of
+from exchanged.state.queue import Queue
+from exchanged.state.room import body_size
 from exchanged.state.runs import Runs
 from exchanged.state.vhost import State
-from exchanged.v1.event_pb2 import Event, Record
+from exchanged.v1.event_pb2 import Event, Key, Portion, Record
+
+
+@dataclass(slots=True)
+class Allowance:
+    """How much of one kind of unasked work a turn may do. The rest waits for the next turn."""
+
+    messages: int
+    size: int
+
+    def __bool__(self) -> bool:
+        return self.messages > 0 and self.size > 0
+
+    def spend(self, messages: int, size: int = 0) -> None:
+        self.messages -= messages
+        self.size -= size
 
 
 class Turn:
     """State changes at once, so that each command sees those before it. The world hears nothing
     until the commit is on disk: whatever would tell it goes through `then`."""
 
-    def __init__(self, state: State, now: int) -> None:
+    def __init__(self, state: State, tables: Tables, now: int) -> None:
         self.state = state
+        # As of the last commit. `messages`, `delays` and `keys` have this turn's changes too.
+        self.tables = tables
         self.now = now
         self.commit = Commit(Record(time=now))
         self.events = self.commit.record.events
         self.effects: list[Callable[[], object]] = []
+        self.first_sequence = state.next_sequence
+        self.keys: dict[bytes, Key] = {}
+        # Ordered sets of queues: those whose messages have moved, and those that someone has used.
+        self.stirred: dict[str, None] = {}
+        self.used: dict[str, None] = {}
+        # Set if messages that have expired may still be ready.
+        self.behind = False
         self._kind = Kind.ENTRIES
         self._sequences: Runs = []
         self._items: list[bytes] = []
 
+    @cached_property
+    def messages(self) -> Messages:
+        return _TurnMessages(self)
+
+    @cached_property
+    def delays(self) -> PendingDelays:
+        return PendingDelays(self.state, self.tables.delays, self.events)
+
     def emit(self, event: Event | None) -> None:
-        if event is not None:
-            self.events.append(event)
-            self.state.apply(event)
+        if event is None:
+            return
+        self.events.append(event)
+        self.state.apply(event)
+        if moved := portion_of(event):
+            self.stirred[moved.queue] = None
+        if routed := pass_of(event):
+            self.stirred.update({portion.queue: None for portion in routed.queued})
+            self.keys.update({key.digest: key for key in routed.keys})
+
+    def portion(self, queue: Queue, sequences: Runs, ready: Runs | None = None) -> Portion:
+        """`ready` is those that become, or cease to be, ready, if that is not all of them."""
+        portion = Portion(queue=queue.name, sequences=runs.to_proto(sequences))
+        if queue.settings.max_bytes is not None:
+            portion.bytes = sum(
+                map(self.body_size, runs.each(sequences if ready is None else ready))
+            )
+        return portion
+
+    def body_size(self, sequence: int) -> int:
+        return body_size(self.messages.message(sequence))
 
     def store(self, kind: Kind, sequences: Runs, items: Sequence[bytes]) -> None:
         if kind != self._kind:
@@ -35,6 +95,12 @@ class Turn:
             self._kind = kind
         runs.extend(self._sequences, sequences)
         self._items += items
+
+    def store_again(self, sequence: int, message: bytes, source: bytes) -> None:
+        """Stores a message, perhaps changed, as the successor of the entry `source`."""
+        self.store(
+            Kind.ENTRIES, [sequence, sequence + 1], [entries.again(sequence, message, source)]
+        )
 
     def then(self, effect: Callable[[], object]) -> None:
         self.effects.append(effect)
@@ -44,3 +110,22 @@ class Turn:
         if self._items:
             self.commit.blocks += pack(self._kind, self.now, self._sequences, self._items)
             self._sequences, self._items = [], []
+
+    def close(self) -> None:
+        """Its transaction has ended. Letting go of the reader frees the bodies without the GC."""
+        self.pack()
+        vars(self).pop("messages", None)
+
+
+class _TurnMessages(Messages):
+    def __init__(self, turn: Turn) -> None:
+        super().__init__(turn.tables.named["messages"])
+        self._turn = turn
+
+    def block(self, sequence: int) -> Block:
+        if sequence < self._turn.first_sequence:
+            return super().block(sequence)
+        blocks = self._turn.commit.blocks
+        if not blocks or blocks[-1].last < sequence:
+            self._turn.pack()
+        return blocks[bisect_left(blocks, sequence, key=lambda block: block.last)]

@@ -5,16 +5,18 @@ transaction may change, so no cursor is kept across one. Costs are in bytes' wor
 """
 
 from collections.abc import Callable, Generator, Iterator
-from itertools import islice
 
+from exchanged.log import deadlines
 from exchanged.log.block import Kind
+from exchanged.log.delays import key_of
 from exchanged.log.table import number_key
 from exchanged.log.tables import Tables
 from exchanged.state import runs
+from exchanged.state.holds import span
 from exchanged.state.passes import HOLD_SIZE
 from exchanged.state.runs import Runs
 from exchanged.state.vhost import State
-from exchanged.v1.event_pb2 import Hold, Record
+from exchanged.v1.event_pb2 import Expiry, Hold
 
 Job = Iterator[int]
 # Gives the transaction of the moment.
@@ -102,22 +104,44 @@ class Sweep:
         return work
 
 
-def trim_log(tables: Current, through: int, unpinned: Callable[[Runs], None]) -> Job:
+def trim_log(tables: Current, state: State, through: int, unpinned: Callable[[Runs], None]) -> Job:
     """The links of these records must have been swept, since their pins go with them."""
-    while True:
-        for key, data in islice(tables().log.scan(), 1):
-            if key > number_key(through):
-                return
-            events = Record.FromString(bytes(data)).events
-            holds = [hold for event in events for hold in event.released.holds]
-            for hold in holds:
-                tables().delays.unpin(hold)
+    while (oldest := next(tables().every_record(), None)) and oldest[0] <= through:
+        position, record = oldest
+        rows = 2
+        for event in record.events:
+            for hold in event.released.holds:
+                rows += tables().delays.unpin(hold)
                 unpinned(span(hold))
-            tables().log.delete(key)
-            break
+            for deadline in deadlines.set_by(event):
+                rows += 1
+                if not _concerns_anyone(deadline.messages, state):
+                    tables().deadlines.discard(deadline.key)
+        tables().log.delete(number_key(position))
+        yield ROW_WORK * rows + record.ByteSize()
+
+
+def _concerns_anyone(deadline: Expiry, state: State) -> bool:
+    sequences = runs.from_proto(deadline.sequences)
+    queues = (state.queues[name] for name in deadline.queues if name in state.queues)
+    return any(runs.common(sequences, q.between(sequences[0], sequences[-1])) for q in queues)
+
+
+def drop_void_holds(tables: Current, state: State, unpinned: Callable[[Runs], None]) -> Job:
+    """Those of exchanges that have been deleted or cleared since."""
+    start = b""
+    while hold := next(tables().delays.every_hold(start), None):
+        if state.epochs.get(hold.exchange) == hold.epoch:
+            start = key_of(Hold(exchange=hold.exchange, epoch=hold.epoch + 1))
+            yield ROW_WORK
         else:
-            return
-        yield ROW_WORK * (2 + len(holds)) + len(data)
+            unpinned(span(hold))
+            yield ROW_WORK * (2 + tables().delays.remove(hold))
+
+
+def forget_keys(tables: Current, through: int) -> Job:
+    while (oldest := tables().keys.oldest()) is not None and oldest <= through:
+        yield ROW_WORK * (2 + tables().keys.forget_oldest())
 
 
 def drop_snapshots(tables: Current, wanted: Callable[[int], bool]) -> Job:
@@ -129,7 +153,3 @@ def drop_snapshots(tables: Current, wanted: Callable[[int], bool]) -> Job:
         else:
             tables().snapshots.delete(keys[0])
         yield 8 * ROW_WORK
-
-
-def span(hold: Hold) -> Runs:
-    return [hold.first_sequence, hold.first_sequence + hold.count]

@@ -37,10 +37,27 @@ def amended(entry: bytes, fields: Delivery) -> bytes:
     return b"".join((_DELIVERY, _varint(len(entry) - start + len(tail)), entry[start:], tail))
 
 
+def again(sequence: int, message: bytes, source: bytes) -> bytes:
+    """An entry that continues the story of the entry `source`."""
+    fields = fields_of(source)
+    fields.origin, fields.sequence = fields.origin or fields.sequence, sequence
+    tail = fields.SerializeToString()
+    return b"".join((_head(len(message), len(tail)), message, tail))
+
+
+def fields_of(entry: bytes) -> Delivery:
+    """All but the message."""
+    return Delivery.FromString(entry[_message_in(entry).stop :])
+
+
 def message_of(entry: bytes) -> bytes:
+    return entry[_message_in(entry)]
+
+
+def _message_in(entry: bytes) -> slice:
     _, delivery = _read_varint(entry, 1)
     size, start = _read_varint(entry, delivery + 1)
-    return entry[start : start + size]
+    return slice(start, start + size)
 
 
 @lru_cache(maxsize=4096)

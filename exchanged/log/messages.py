@@ -1,6 +1,7 @@
 """Finds stored messages by sequence, and cuts frames for consumers from them."""
 
 from collections.abc import Iterator, Mapping
+from itertools import islice
 
 from exchanged.log import entries
 from exchanged.log.block import Block, Kind, pack
@@ -46,29 +47,51 @@ class Messages:
             self._table.put(_key(part.last, part.kind), bytes(part.data))
         return sum(map(len, items))
 
+    def has(self, sequence: int) -> bool:
+        return self._find(sequence) is not None
+
     def block(self, sequence: int) -> Block:
+        if block := self._find(sequence):
+            return block
+        raise Damaged(f"the message with sequence {sequence} is missing")
+
+    def _find(self, sequence: int) -> Block | None:
         for block in self._recent.values():
             if block.end_of_run(sequence):
                 return block
-        for block in self.scan(sequence):
+        for block in islice(self.scan(sequence), 1):
             if block.end_of_run(sequence):
                 self._recent[block.kind] = block
                 return block
-            break
-        raise Damaged(f"the message with sequence {sequence} is missing")
+        return None
 
     def entry(self, sequence: int) -> bytes:
         block = self.block(sequence)
         if block.kind == Kind.ENTRIES:
             return block.items(sequence, sequence + 1)
-        origin = block.origin(sequence)
-        return entries.amended(self.entry(origin), Delivery(sequence=sequence, origin=origin))
+        source = self.entry(block.origin(sequence))
+        return entries.again(sequence, entries.message_of(source), source)
 
     def message(self, sequence: int) -> bytes:
         """As the publisher encoded it."""
         return entries.message_of(self.entry(sequence))
 
-    def deliveries(
+    def frame(
+        self, sequences: Runs, redeliveries: Mapping[int, int], room: int
+    ) -> tuple[bytes, int]:
+        """An encoded ConsumeResponse with the first of them, and how many those are. It has no
+        more than `room` bytes, unless it is a single piece."""
+        pieces: list[bytes] = []
+        taken = 0
+        for count, piece in self._pieces(sequences, redeliveries):
+            room -= len(piece)
+            if pieces and room < 0:
+                break
+            pieces.append(piece)
+            taken += count
+        return b"".join(pieces), taken
+
+    def _pieces(
         self, sequences: Runs, redeliveries: Mapping[int, int]
     ) -> Iterator[tuple[int, bytes]]:
         """Their entries in order, as pieces of one block at most, each with its count of them.

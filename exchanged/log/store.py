@@ -40,6 +40,11 @@ class Commit:
     blocks: list[Block] = field(default_factory=list)
     # A step of a snapshot or a compaction.
     chore: Callable[[Tables], None] | None = None
+    met_deadlines: list[bytes] = field(default_factory=list)
+
+    @property
+    def changes_anything(self) -> bool:
+        return bool(self.record.events or self.chore or self.met_deadlines)
 
 
 class Store:
@@ -138,8 +143,12 @@ class Store:
                 tables.log.append(number_key(commit.position), record)
             for block in commit.blocks:
                 tables.messages.append(block)
+            for key in commit.met_deadlines:
+                tables.deadlines.discard(key)
             for event in commit.record.events:
                 tables.delays.apply(event)
+                tables.deadlines.apply(event)
+                tables.keys.apply(event, commit.record.time)
             if commit.chore:
                 commit.chore(tables)
             staged()

@@ -2,14 +2,27 @@
 
 from collections.abc import Callable, Iterator
 
+from exchanged.log.deadlines import Deadlines
 from exchanged.log.delays import DelayIndex
+from exchanged.log.keys import Keys
 from exchanged.log.messages import Messages
 from exchanged.log.seal import Damaged
 from exchanged.log.table import Table, number_key, place
 from exchanged.v1.event_pb2 import Record
 from exchanged.v1.snapshot_pb2 import History, SnapshotPart
 
-NAMES = ("meta", "snapshots", "log", "messages", "delays", "pins")
+NAMES = (
+    "meta",
+    "snapshots",
+    "log",
+    "messages",
+    "delays",
+    "pins",
+    "ids",
+    "deadlines",
+    "keys",
+    "key_times",
+)
 VHOST_KEY = b"vhost"
 _HISTORY_KEY = b"history"
 
@@ -21,7 +34,9 @@ class Tables:
         self.log = self.named["log"]
         self.snapshots = self.named["snapshots"]
         self.messages = Messages(self.named["messages"])
-        self.delays = DelayIndex(self.named["delays"], self.named["pins"])
+        self.delays = DelayIndex(self.named["delays"], self.named["pins"], self.named["ids"])
+        self.deadlines = Deadlines(self.named["deadlines"])
+        self.keys = Keys(self.named["keys"], self.named["key_times"])
 
     def records(self, after: int) -> Iterator[tuple[int, Record]]:
         """With their positions, which have no gaps."""

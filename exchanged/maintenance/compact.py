@@ -57,7 +57,10 @@ def _apply_retention(
     policy, history = Policy(step_bytes=16 * limits.MIB), replay.history
     if history.HasField("retain_bytes"):
         policy = replace(
-            policy, retain_ns=history.retain_nanoseconds, retain_bytes=history.retain_bytes
+            policy,
+            retain_ns=history.retain_nanoseconds,
+            retain_bytes=history.retain_bytes,
+            dedup_ns=history.dedup_nanoseconds,
         )
     if retain_ns is not None:
         policy = replace(policy, retain_ns=retain_ns)

@@ -5,20 +5,33 @@ from contextlib import suppress
 from itertools import count
 
 from exchanged.errors import Refused, quote
+from exchanged.log.delays import added_by, ended_by
 from exchanged.log.seal import Damaged
 from exchanged.log.table import number_key
 from exchanged.log.tables import Tables
 from exchanged.state import runs, snapshot, topology
-from exchanged.state.queue import Queue
+from exchanged.state.events import pass_of, portion_of
+from exchanged.state.queue import COUNTS_AS_RETURN, GONE, Queue
 from exchanged.state.runs import Runs
 from exchanged.state.vhost import State
 from exchanged.v1 import topology_pb2
-from exchanged.v1.event_pb2 import Event, Pass, Portion
+from exchanged.v1.event_pb2 import (
+    DEATH_REJECTED,
+    SETTLEMENT_RECALLED,
+    SETTLEMENT_REJECTED,
+    Event,
+    Pass,
+    Portion,
+)
 
 
 class LenientReplay:
     def __init__(self, tables: Tables, name: str) -> None:
         self.state, self.position = _newest_whole_snapshot(tables, name)
+        for queue in self.state.queues.values():
+            queue.leases.clear()
+            queue.settle(queue.unacked.between(), 0, SETTLEMENT_RECALLED, wait=False, lease=0)
+            queue.wake(queue.waiting.between(), 0)
         # How many messages each exchange should hold, as far as the readable records say.
         self.held = Counter(self.state.held)
         self.lost_records: Runs = []
@@ -51,18 +64,17 @@ class LenientReplay:
 
     def _apply(self, event: Event) -> None:
         state, checked = self.state, None
+        if moved := portion_of(event):
+            self._move(event, self._named(moved), runs.from_proto(moved.sequences))
+        if routed := pass_of(event):
+            self._place(routed)
+        for sign, holds in ((-1, ended_by(event)), (+1, added_by(event))):
+            for hold in holds:
+                self.held[hold.exchange] += sign * hold.count
         match event.WhichOneof("kind"):
-            case "published":
-                self._place(event.published)
-            case "released":
-                for hold in event.released.holds:
-                    self.held[hold.exchange] -= hold.count
-                self._place(event.released.routed)
-            case "delivered":
-                self._deliver(event.delivered)
-            case "settled":
-                queue, named = self._deliver(event.settled.messages)
-                queue.settle(runs.common(named, queue.unacked.between()), event.settled.how)
+            case "delays_cleared" if event.delays_cleared in state.held:
+                checked = event
+                del self.held[event.delays_cleared]
             case "exchange_declared":
                 checked = topology.declare_exchange(state, event.exchange_declared)
             case "exchange_deleted":
@@ -88,14 +100,23 @@ class LenientReplay:
         self.state.next_sequence += routed.count
         for portion in routed.queued:
             self._named(portion).ready.add(runs.from_proto(portion.sequences))
-        for hold in routed.held:
-            self.held[hold.exchange] += hold.count
+        for name in (name for expiry in routed.expiries for name in expiry.queues):
+            self.queue(name).has_own_ttls = True
 
-    def _deliver(self, portion: Portion) -> tuple[Queue, Runs]:
-        queue, named = self._named(portion), runs.from_proto(portion.sequences)
-        if ready := runs.common(named, queue.ready.between(named[0], named[-1])):
-            queue.deliver(ready)
-        return queue, named
+    def _move(self, event: Event, queue: Queue, named: Runs) -> None:
+        """Every message that is still in a queue counts as ready here, unless it is dying."""
+        kind, how = event.WhichOneof("kind"), event.settled.how
+        present = queue.ready.within(named)
+        if kind == "delivered":
+            queue.delivered_below = max(queue.delivered_below, named[-1])
+            self.state.last_lease = max(self.state.last_lease, event.delivered.lease)
+        elif how in COUNTS_AS_RETURN:
+            queue.returns.count_one_more(present)
+        elif how in GONE or kind in ("dropped", "redriven", "dead_lettered"):
+            why = DEATH_REJECTED if how == SETTLEMENT_REJECTED else event.dropped.why
+            queue.drop(present, 0, why)
+        for cause, dying in list(queue.dying.items()) if kind == "dead_lettered" else ():
+            queue.bury(dying.within(named), cause)
 
     def _named(self, portion: Portion) -> Queue:
         if portion.queue not in self.state.queues:

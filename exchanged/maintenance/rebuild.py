@@ -1,18 +1,21 @@
 """Turns a store of salvaged rows into a whole one: a snapshot of what is live and readable."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from itertools import islice
 
 from exchanged import limits
 from exchanged.errors import quote
 from exchanged.log.block import Kind
+from exchanged.log.delays import added_by, ended_by
 from exchanged.log.store import Store
 from exchanged.log.tables import Tables
 from exchanged.maintenance.lenient import LenientReplay
-from exchanged.maintenance.verify import HoldKey, hold_key
+from exchanged.maintenance.verify import hold_key
 from exchanged.state import runs, snapshot
+from exchanged.state.holds import parts, span
+from exchanged.state.room import body_size
 from exchanged.state.runs import Runs
-from exchanged.v1 import event_pb2
+from exchanged.state.sequence_set import SequenceSet
 from exchanged.v1.event_pb2 import Hold
 from exchanged.v1.snapshot_pb2 import History, Mark, Snapshot
 
@@ -37,9 +40,9 @@ class Rebuild:
             self._unplaced = set(runs.each(runs.common(replay.unplaced, self._readable)))
             self._lose("messages of lost records", runs.without(replay.unplaced, self._readable))
             pending = _pending_holds(tables)
-            for table in ("log", "snapshots", "delays", "pins"):
+            for table in ("log", "snapshots", "delays", "pins", "ids"):
                 tables.named[table].clear()
-            self._mend_queues()
+            self._mend_queues(tables)
             self._mend_delays(tables, pending)
             self._gather_unplaced()
             self._save(tables, now)
@@ -53,28 +56,36 @@ class Rebuild:
                 f"{owner}: {runs.count(sequences)} lost, with the sequences {runs.show(sequences)}"
             )
 
-    def _mend_queues(self) -> None:
+    def _mend_queues(self, tables: Tables) -> None:
         for name, queue in self._state.queues.items():
-            queue.settle(queue.unacked.between(), event_pb2.SETTLEMENT_RECALLED)
-            lost = runs.without(queue.ready.between(), self._readable)
-            queue.ready.remove(lost)
+            lost = runs.without(queue.between(0, self._state.next_sequence), self._readable)
+            queue.drop(queue.ready.within(lost), 0, None)
+            for why, dying in list(queue.dying.items()):
+                queue.bury(dying.within(lost), why)
             self._lose(f"messages of queue {quote(name)}", lost)
             if self._replay.lost_records:
                 queue.delivered_below = self._state.next_sequence
+            if queue.settings.max_bytes is not None:
+                messages = map(tables.messages.message, runs.each(queue.ready.between()))
+                queue.ready_bytes = sum(map(body_size, messages))
 
-    def _mend_delays(self, tables: Tables, pending: set[HoldKey]) -> None:
-        held = self._state.held
+    def _mend_delays(self, tables: Tables, pending: list[Hold]) -> None:
+        held, epochs = self._state.held, self._state.epochs
         held.update(dict.fromkeys(held, 0))
-        for exchange, due, first, count in sorted(pending):
-            kept = runs.between(self._readable, first, first + count)
-            if exchange not in held:
-                self._unplaced.update(runs.each(kept))
-                continue
-            self._unplaced.difference_update(runs.each(kept))
-            for start, end in zip(kept[::2], kept[1::2], strict=True):
-                hold = Hold(exchange=exchange, due=due, first_sequence=start, count=end - start)
-                tables.delays.add(hold)
-                held[exchange] += hold.count
+        # Old copies of a hold may overlap the new. Each message keeps the latest due time.
+        taken: defaultdict[str, SequenceSet] = defaultdict(SequenceSet)
+        for hold in sorted(pending, key=lambda hold: -hold.due):
+            kept = runs.common(span(hold), self._readable)
+            if hold.exchange not in held:
+                self._unplaced.update(runs.each(kept) if self._replay.lost_records else ())
+            elif hold.first_sequence >= epochs[hold.exchange]:
+                hold.epoch = epochs[hold.exchange]
+                kept = runs.toggle(kept, taken[hold.exchange].within(kept))
+                taken[hold.exchange].add(kept)
+                held[hold.exchange] += runs.count(kept)
+                self._unplaced.difference_update(runs.each(kept))
+                for part in parts(hold, kept, hold.due):
+                    tables.delays.add(part)
         for exchange, count in (self._replay.held - Counter(held)).items():
             if exchange in held:
                 self.losses.append(f"delayed messages of exchange {quote(exchange)}: {count} lost")
@@ -124,17 +135,12 @@ def _has(sequences: Runs, sequence: int) -> bool:
     return bool(runs.between(sequences, sequence, sequence + 1))
 
 
-def _pending_holds(tables: Tables) -> set[HoldKey]:
+def _pending_holds(tables: Tables) -> list[Hold]:
     """Each hold is in the index, in the pins and for a time in the log. Any one will do."""
-    holds = {*map(hold_key, tables.delays.holds()), *map(hold_key, tables.delays.pins())}
-    next_sequence = 0
+    holds = {hold_key(hold): hold for hold in (*tables.delays.every_hold(), *tables.delays.pins())}
     for _, record in tables.every_record():
         for event in record.events:
-            holds.update(map(hold_key, event.published.held))
-            holds.difference_update(map(hold_key, event.released.holds))
-            next_sequence = max(
-                next_sequence, event.published.first_sequence + event.published.count
-            )
-            if name := event.exchange_deleted:
-                holds = {hold for hold in holds if hold[0] != name or hold[2] >= next_sequence}
-    return holds
+            for hold in ended_by(event):
+                holds.pop(hold_key(hold), None)
+            holds.update({hold_key(hold): hold for hold in added_by(event)})
+    return list(holds.values())

@@ -1,6 +1,6 @@
 """Checks that a store is whole: its pages, its checksums, and that its parts agree."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from contextlib import closing
 from itertools import islice
@@ -11,20 +11,22 @@ import lmdb
 from exchanged.errors import quote
 from exchanged.log.backup import Progress
 from exchanged.log.block import Kind
-from exchanged.log.compaction import span
+from exchanged.log.delays import added_by, ended_by
 from exchanged.log.recovery import Replay, finish
 from exchanged.log.seal import StoreError
 from exchanged.log.store import Store, check_structure
 from exchanged.log.table import check_row
 from exchanged.log.tables import Tables
 from exchanged.state import runs
+from exchanged.state.events import pass_of
+from exchanged.state.holds import span
 from exchanged.state.runs import Runs
 from exchanged.state.snapshot import differences
 from exchanged.state.vhost import State
 from exchanged.v1.event_pb2 import Hold
 
 _MOST_PROBLEMS = 20
-HoldKey = tuple[str, int, int, int]
+HoldKey = tuple[str, int, int, int, int]
 
 
 def check(path: Path, name: str, progress: Progress = lambda _: None) -> list[str]:
@@ -42,7 +44,7 @@ def check(path: Path, name: str, progress: Progress = lambda _: None) -> list[st
 
 
 def hold_key(hold: Hold) -> HoldKey:
-    return hold.exchange, hold.due, hold.first_sequence, hold.count
+    return hold.exchange, hold.due, hold.first_sequence, hold.count, hold.epoch
 
 
 def _checksums(store: Store, progress: Progress) -> list[str]:
@@ -73,37 +75,50 @@ def _agreement(store: Store, name: str) -> list[str]:
     replay.check_end()
     with store.read() as tables:
         problems += _delay_index(tables, replay.state)
+        problems += _deadlines(tables, replay.state)
         problems += _messages(tables, replay)
     return problems
 
 
 def _delay_index(tables: Tables, state: State) -> Iterator[str]:
-    indexed = set(map(hold_key, tables.delays.holds()))
+    def current(hold: HoldKey) -> bool:
+        return state.epochs.get(hold[0]) == hold[4]
+
+    indexed = set(map(hold_key, tables.delays.every_hold()))
     counts: Counter[str] = Counter()
-    for exchange, _, _, count in indexed:
+    for exchange, _, _, count, _ in filter(current, indexed):
         counts[exchange] += count
-    for exchange in sorted(counts.keys() | state.held.keys()):
-        if counts[exchange] != state.held.get(exchange, 0):
+    for exchange in sorted(state.held):
+        if counts[exchange] != state.held[exchange]:
             yield (
-                f"exchange {quote(exchange)} holds {state.held.get(exchange, 0)} messages by the "
-                f"log, and {counts[exchange]} by the delay index"
+                f"exchange {quote(exchange)} holds {state.held[exchange]} messages by the log, and "
+                f"{counts[exchange]} by the delay index"
             )
     pending: set[HoldKey] = set()
     released: set[HoldKey] = set()
     for _, record in tables.every_record():
         for event in record.events:
-            pending.update(map(hold_key, event.published.held))
+            pending.difference_update(map(hold_key, ended_by(event)))
+            pending.update(filter(current, map(hold_key, added_by(event))))
             released.update(map(hold_key, event.released.holds))
-            if event.HasField("exchange_deleted"):
-                pending = {hold for hold in pending if hold[0] != event.exchange_deleted}
     pins = set(map(hold_key, tables.delays.pins()))
     for wrong, text in (
-        (pending - released - indexed, "is pending by the log, but not in the delay index"),
+        (pending - indexed, "is pending by the log, but not in the delay index"),
         (released & indexed, "was released, but is still in the delay index"),
         (pins ^ (indexed | released), "does not agree with the table of pins"),
     ):
-        for exchange, _, first, _ in sorted(wrong):
+        for exchange, _, first, *_ in sorted(wrong):
             yield f"the hold of sequence {first} in exchange {quote(exchange)} {text}"
+
+
+def _deadlines(tables: Tables, state: State) -> Iterator[str]:
+    to_wake: defaultdict[str, set[int]] = defaultdict(set)
+    for wakes, messages in tables.deadlines:
+        if wakes:
+            to_wake[messages.queues[0]].update(runs.each(runs.from_proto(messages.sequences)))
+    for name, queue in state.queues.items():
+        if stuck := runs.without(queue.waiting.between(), runs.of(to_wake[name])):
+            yield f"queue {quote(name)} will never wake these messages: {runs.show(stuck)}"
 
 
 def _messages(tables: Tables, replay: Replay) -> Iterator[str]:
@@ -123,10 +138,10 @@ def _messages(tables: Tables, replay: Replay) -> Iterator[str]:
 def _wanted(tables: Tables, replay: Replay) -> Iterator[tuple[str, Runs]]:
     for name, queue in replay.state.queues.items():
         yield f"queue {quote(name)}", queue.between(0, replay.state.next_sequence)
-    for hold in tables.delays.holds():
+    for hold in tables.delays.every_hold():
         yield "the delay index", span(hold)
     for position, record in tables.records(after=replay.history.snapshots[0].mark.position):
         for event in record.events:
-            for routed in (event.published, event.released.routed):
+            if routed := pass_of(event):
                 for each in (routed.unrouted, *(portion.sequences for portion in routed.queued)):
                     yield f"record {position} of the log", runs.from_proto(each)

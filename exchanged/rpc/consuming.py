@@ -1,16 +1,19 @@
 """Consume."""
 
 import asyncio
+from collections.abc import Sequence
 
+from exchanged import limits
 from exchanged.engine import commands
 from exchanged.engine.broker import Broker
 from exchanged.engine.driver import Driver
+from exchanged.engine.rules import How
 from exchanged.engine.subscription import Subscription
-from exchanged.errors import Reason, Refused, not_implemented
+from exchanged.errors import Reason, Refused
 from exchanged.rpc.status import Context, decode
 from exchanged.rpc.streams import drop, read
 from exchanged.v1 import event_pb2
-from exchanged.v1.messaging_pb2 import ConsumeRequest
+from exchanged.v1.messaging_pb2 import ConsumeRequest, Settle
 
 
 async def consume(broker: Broker, context: Context) -> None:
@@ -52,11 +55,22 @@ async def _read_settlements(driver: Driver, subscription: Subscription, context:
                 "every request after the subscribe must be a settle; open another stream to "
                 "consume another queue",
             )
-        settle = request.settle
-        if settle.HasField("requeue_after"):
-            raise not_implemented("requeue_after")
-        # Of a sequence that is named twice, the settlement that loses nothing counts.
-        driver.settle(subscription, event_pb2.SETTLEMENT_REQUEUED, settle.requeue)
-        driver.settle(subscription, event_pb2.SETTLEMENT_ACKED, settle.ack)
-        driver.settle(subscription, event_pb2.SETTLEMENT_REJECTED, settle.reject)
+        pause = pause_of(request.settle)
+        for how, sequences in settlements_of(request.settle).items():
+            if sequences:
+                wait = pause if how == event_pb2.SETTLEMENT_REQUEUED else 0
+                driver.settle(subscription, how, sequences, wait)
     await driver.submit(commands.unsubscribe(subscription))
+
+
+def settlements_of(settle: Settle) -> dict[How, Sequence[int]]:
+    """In this order, so that of a sequence named twice the one counts that loses nothing."""
+    return {
+        event_pb2.SETTLEMENT_REQUEUED: settle.requeue,
+        event_pb2.SETTLEMENT_ACKED: settle.ack,
+        event_pb2.SETTLEMENT_REJECTED: settle.reject,
+    }
+
+
+def pause_of(settle: Settle) -> int:
+    return limits.check_duration("requeue_after", limits.nanoseconds(settle.requeue_after))

@@ -1,7 +1,7 @@
 """Publish and PublishStream."""
 
 import asyncio
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 from exchanged import limits
 from exchanged.engine import commands
@@ -15,6 +15,8 @@ from exchanged.state.batch import check_batch, check_count
 from exchanged.state.passes import Decision
 from exchanged.v1 import messaging_pb2 as api
 from exchanged.v1.encoded_pb2 import EncodedPublish
+
+_Response = TypeVar("_Response", api.PublishResponse, api.PublishStreamResponse)
 
 # A request weighs its bytes, and this much for itself and for each message.
 _REQUEST_WEIGHT = 2 * limits.KIB
@@ -68,10 +70,7 @@ class Publishing:
             reading.add_done_callback(drop)
             await asyncio.wait([reading], timeout=_UNARY_PATIENCE)
         decision = await (await reading).result()
-        response = api.PublishResponse(
-            first_sequence=decision.first_sequence, outcomes=decision.outcomes
-        )
-        return response.SerializeToString()
+        return _response(api.PublishResponse, decision).SerializeToString()
 
     async def _take_one(self, context: Context) -> _Pending:
         frame = await read(context)
@@ -143,6 +142,14 @@ class Publishing:
         return _Pending(decision, count, weight)
 
 
+def _response(kind: type[_Response], decision: Decision) -> _Response:
+    response = kind(first_sequence=decision.first_sequence, outcomes=decision.outcomes)
+    for index, first in decision.duplicates.items():
+        outcome = api.Outcome.ValueType(first.outcome)
+        response.duplicates.add(index=index, sequence=first.sequence, outcome=outcome)
+    return response
+
+
 async def _confirm(pending: _Pending) -> bytes:
     try:
         decision = await pending.result()
@@ -152,9 +159,7 @@ async def _confirm(pending: _Pending) -> bytes:
         response = api.PublishStreamResponse(outcomes=[api.OUTCOME_REFUSED] * pending.messages)
         refusals = dict.fromkeys(range(pending.messages), refusal)
     else:
-        response = api.PublishStreamResponse(
-            first_sequence=decision.first_sequence, outcomes=decision.outcomes
-        )
+        response = _response(api.PublishStreamResponse, decision)
         refusals = decision.refusals
     room = _DETAILS_BYTES
     for index, why in sorted(refusals.items()):

@@ -1,11 +1,11 @@
 """The gRPC server: its options, and the services on it."""
 
 from collections.abc import Awaitable, Callable
+from contextlib import aclosing
 from functools import partial
 from typing import Any
 
 import grpc
-from google.protobuf.descriptor import ServiceDescriptor
 from google.protobuf.message import Message
 from google.protobuf.message_factory import GetMessageClass
 from grpc_health.v1 import health, health_pb2, health_pb2_grpc
@@ -13,19 +13,24 @@ from grpc_reflection.v1alpha import reflection
 
 from exchanged import limits
 from exchanged.engine.broker import Broker
-from exchanged.errors import not_implemented
 from exchanged.rpc.backup import backup
 from exchanged.rpc.consuming import consume
+from exchanged.rpc.delays import DelayService
+from exchanged.rpc.history import HistoryService
 from exchanged.rpc.publishing import Publishing
+from exchanged.rpc.pulling import Pulling
 from exchanged.rpc.status import Context, decode, refusals_as_status
+from exchanged.rpc.streams import read
 from exchanged.rpc.topology import TopologyService
-from exchanged.v1 import admin_pb2, delay_pb2, messaging_pb2, topology_pb2
+from exchanged.v1 import admin_pb2, delay_pb2, history_pb2, messaging_pb2, topology_pb2
 
-_TOPOLOGY = topology_pb2.DESCRIPTOR.services_by_name["TopologyService"]
-_MESSAGING = messaging_pb2.DESCRIPTOR.services_by_name["MessagingService"]
-_DELAY = delay_pb2.DESCRIPTOR.services_by_name["DelayService"]
-_ADMIN = admin_pb2.DESCRIPTOR.services_by_name["AdminService"]
-_SERVICES = [service.full_name for service in (_TOPOLOGY, _MESSAGING, _DELAY, _ADMIN)]
+_SERVICES = {
+    service.name: service
+    for module in (topology_pb2, messaging_pb2, delay_pb2, history_pb2, admin_pb2)
+    for service in module.DESCRIPTOR.services_by_name.values()
+}
+_NAMES = [service.full_name for service in _SERVICES.values()]
+_ByHand = Callable[[Context], Awaitable[bytes | None]]
 # Streams have been ended by then. This is for their last frames, and for peers that do not read.
 _GRACE_SECONDS = 1.0
 
@@ -35,22 +40,20 @@ class Server:
         self._server = grpc.aio.server(options=_options(heartbeat_seconds))
         self._publishing = Publishing(broker, body_limit)
         self._health: Any = health.aio.HealthServicer()
-        topology = TopologyService(broker)
-        self._add_unary(_TOPOLOGY, lambda method: getattr(topology, method))
-        self._add_unary(_DELAY, lambda method: _unimplemented)
-        messaging: dict[str, Any] = {
-            "Publish": grpc.stream_unary_rpc_method_handler(_stream(self._publishing.publish)),
-            "PublishStream": grpc.stream_stream_rpc_method_handler(
-                _stream(self._publishing.publish_stream)
-            ),
-            "Consume": grpc.stream_stream_rpc_method_handler(_stream(partial(consume, broker))),
-        }
-        self._add(_MESSAGING, messaging)
-        backing_up = _stream(partial(backup, broker))
-        self._add(_ADMIN, {"Backup": grpc.stream_stream_rpc_method_handler(backing_up)})
+        self._add("TopologyService", TopologyService(broker))
+        self._add("DelayService", DelayService(broker))
+        self._add("HistoryService", HistoryService(broker))
+        self._add("AdminService", None, Backup=partial(backup, broker))
+        self._add(
+            "MessagingService",
+            Pulling(broker),
+            Publish=self._publishing.publish,
+            PublishStream=self._publishing.publish_stream,
+            Consume=partial(consume, broker),
+        )
         health_pb2_grpc.add_HealthServicer_to_server(self._health, self._server)
         standard = [health.SERVICE_NAME, reflection.SERVICE_NAME]
-        reflection.enable_server_reflection([*_SERVICES, *standard], self._server)
+        reflection.enable_server_reflection([*_NAMES, *standard], self._server)
 
     async def listen(self, address: str) -> int:
         """Returns the port. Health says NOT_SERVING until `serving` is called."""
@@ -71,22 +74,25 @@ class Server:
         await self._server.stop(_GRACE_SECONDS)
 
     async def _set_health(self, status: int) -> None:
-        for service in ("", *_SERVICES):
+        for service in ("", *_NAMES):
             await self._health.set(service, status)
 
-    def _add_unary(
-        self, service: ServiceDescriptor, find: Callable[[str], Callable[[Any], Awaitable[Message]]]
-    ) -> None:
-        handlers: dict[str, Any] = {
-            method.name: grpc.unary_unary_rpc_method_handler(
-                _unary(GetMessageClass(method.input_type), find(method.name))
-            )
-            for method in service.methods
-        }
-        self._add(service, handlers)
-
-    def _add(self, service: ServiceDescriptor, handlers: dict[str, Any]) -> None:
-        generic = grpc.method_handlers_generic_handler(service.full_name, handlers)
+    def _add(self, name: str, service: object, **by_hand: _ByHand) -> None:
+        """A method of `service` takes a request, and returns a response or yields them. One that
+        is given by hand reads its own frames."""
+        handlers: dict[str, Any] = {}
+        for method in _SERVICES[name].methods:
+            kind = GetMessageClass(method.input_type)
+            if method.server_streaming:
+                run = by_hand.get(method.name) or partial(_yielding, kind, service, method.name)
+                handlers[method.name] = grpc.stream_stream_rpc_method_handler(_stream(run))
+            elif method.name in by_hand:
+                run = by_hand[method.name]
+                handlers[method.name] = grpc.stream_unary_rpc_method_handler(_stream(run))
+            else:
+                answer = _unary(kind, getattr(service, method.name))
+                handlers[method.name] = grpc.unary_unary_rpc_method_handler(answer)
+        generic = grpc.method_handlers_generic_handler(_SERVICES[name].full_name, handlers)
         self._server.add_generic_rpc_handlers([generic])
 
 
@@ -98,7 +104,7 @@ def _unary(kind: type[Message], method: Callable[[Any], Awaitable[Message]]) -> 
     return handle
 
 
-def _stream(method: Callable[[Context], Awaitable[bytes | None]]) -> Any:
+def _stream(method: _ByHand) -> Any:
     async def handle(_: object, context: Context) -> bytes | None:
         async with refusals_as_status(context):
             return await method(context)
@@ -106,8 +112,11 @@ def _stream(method: Callable[[Context], Awaitable[bytes | None]]) -> Any:
     return handle
 
 
-async def _unimplemented(request: Message) -> Message:
-    raise not_implemented("DelayService")
+async def _yielding(kind: type[Message], service: object, method: str, context: Context) -> None:
+    request = decode(kind, await read(context) or b"")
+    async with aclosing(getattr(service, method)(request)) as responses:
+        async for response in responses:
+            await context.write(response.SerializeToString())
 
 
 def _options(heartbeat_seconds: float) -> list[tuple[str, int]]:

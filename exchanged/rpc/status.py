@@ -20,11 +20,15 @@ DOMAIN = "exchanged"
 # The text travels twice, once percent-encoded, and clients drop trailers beyond 8 KiB.
 _DETAIL_BYTES = 1600
 _CODES = {
-    Reason.NOT_IMPLEMENTED: StatusCode.UNIMPLEMENTED,
+    Reason.HISTORY_DROPPED: StatusCode.OUT_OF_RANGE,
+    Reason.MESSAGE_NOT_FOUND: StatusCode.NOT_FOUND,
     Reason.VHOST_NOT_FOUND: StatusCode.NOT_FOUND,
     Reason.EXCHANGE_NOT_FOUND: StatusCode.NOT_FOUND,
     Reason.QUEUE_NOT_FOUND: StatusCode.NOT_FOUND,
     Reason.EXCHANGE_MISMATCH: StatusCode.ALREADY_EXISTS,
+    Reason.QUEUE_MISMATCH: StatusCode.ALREADY_EXISTS,
+    Reason.QUEUE_FULL: StatusCode.RESOURCE_EXHAUSTED,
+    Reason.NOT_A_DELAYED_EXCHANGE: StatusCode.FAILED_PRECONDITION,
     Reason.EXCHANGE_IN_USE: StatusCode.FAILED_PRECONDITION,
     Reason.QUEUE_IN_USE: StatusCode.FAILED_PRECONDITION,
     Reason.QUEUE_NOT_EMPTY: StatusCode.FAILED_PRECONDITION,

@@ -4,12 +4,13 @@ The messages stay as the publisher encoded them. Only their addresses are kept d
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from hashlib import blake2b
 
 from google.protobuf.message import DecodeError
 
 from exchanged import limits
-from exchanged.errors import Reason, Refused, not_implemented
+from exchanged.errors import Reason, Refused
 from exchanged.routing.walk import Address
 from exchanged.v1.message_pb2 import Message
 
@@ -18,7 +19,11 @@ from exchanged.v1.message_pb2 import Message
 _TOO_FEW_TO_NEST = 4 * limits.TABLE_DEPTH
 # Headers and all the names fit in this. It bounds the fields that this version does not know.
 _BESIDE_BODY = limits.TABLE_BYTES + 4 * limits.KIB
-_NAMES = ("exchange", "routing_key", "message_id", "content_type", "correlation_id", "reply_to")
+_NAMES = (
+    *("exchange", "routing_key", "message_id", "content_type"),
+    *("correlation_id", "reply_to", "idempotency_key"),
+)
+DIGEST_BYTES = 16
 
 
 @dataclass(frozen=True, slots=True)
@@ -26,7 +31,11 @@ class Batch:
     messages: list[bytes]
     # None where the message is refused.
     addresses: list[Address | None]
-    refusals: dict[int, Refused]
+    # These go by index, and have only the messages concerned.
+    refusals: dict[int, Refused] = field(default_factory=dict)
+    ttls: dict[int, int] = field(default_factory=dict)
+    # The digests of idempotency keys.
+    keys: dict[int, bytes] = field(default_factory=dict)
 
 
 def check_count(count: int) -> None:
@@ -39,7 +48,7 @@ def check_count(count: int) -> None:
 
 
 def check_batch(encoded: Sequence[bytes], body_limit: int) -> Batch:
-    batch = Batch(list(encoded), [], {})
+    batch = Batch(list(encoded), [])
     addresses, decode = batch.addresses, Message.FromString
     for data in batch.messages:
         try:
@@ -53,10 +62,12 @@ def check_batch(encoded: Sequence[bytes], body_limit: int) -> Batch:
                 )
             if len(data) - body > _TOO_FEW_TO_NEST:
                 _check_beside_body(message, len(data) - body)
-            if message.idempotency_key:
-                raise not_implemented("idempotency_key")
             if message.HasField("ttl"):
-                raise not_implemented("a message's ttl")
+                batch.ttls[len(addresses)] = limits.check_duration("the ttl", ttl_of(message))
+            if key := message.idempotency_key:
+                batch.keys[len(addresses)] = blake2b(
+                    key.encode(), digest_size=DIGEST_BYTES
+                ).digest()
         except DecodeError:
             batch.refusals[len(addresses)] = Refused(
                 Reason.MALFORMED_MESSAGE,
@@ -72,11 +83,15 @@ def check_batch(encoded: Sequence[bytes], body_limit: int) -> Batch:
     return batch
 
 
+def ttl_of(message: Message) -> int:
+    return limits.nanoseconds(message.ttl)
+
+
 def _check_beside_body(message: Message, size: int) -> None:
     headers = message.headers
     if size > limits.NAME_BYTES:
-        for field in _NAMES:
-            limits.check_name(f"the message's {field}", getattr(message, field))
+        for name in _NAMES:
+            limits.check_name(f"the message's {name}", getattr(message, name))
         limits.check_table("headers", headers)
     elif headers:
         limits.check_nesting("headers", headers)

@@ -1,18 +1,20 @@
-"""Decides a pass: a batch of messages, published or due, on its way through the exchanges."""
+"""Turns the routes of a batch of messages into the facts of a pass."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from itertools import groupby
 from typing import TypeAlias
+
+from xxhash import xxh3_64_intdigest
 
 from exchanged.errors import Refused
 from exchanged.routing.walk import Route
 from exchanged.state import runs
-from exchanged.state.batch import Batch
+from exchanged.state.room import body_size
 from exchanged.state.runs import Runs
 from exchanged.state.vhost import State
 from exchanged.v1 import messaging_pb2
-from exchanged.v1.event_pb2 import Event, Hold, Pass, Released
+from exchanged.v1.event_pb2 import Event, Key, Pass
 from exchanged.v1.message_pb2 import Message
 
 # The most messages in one hold. A hold is released whole, so this bounds the work of one step.
@@ -21,14 +23,16 @@ HOLD_SIZE = 256
 Outcome: TypeAlias = messaging_pb2.Outcome.ValueType
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Decision:
     event: Event
     first_sequence: int
     outcomes: list[Outcome]
     # The sequences that took each route.
     routes: dict[Route, Runs]
-    refusals: dict[int, Refused]
+    # These two go by the message's index.
+    refusals: dict[int, Refused] = field(default_factory=dict)
+    duplicates: dict[int, Key] = field(default_factory=dict)
 
 
 def outcome_of(route: Route | None) -> Outcome:
@@ -39,70 +43,82 @@ def outcome_of(route: Route | None) -> Outcome:
     return messaging_pb2.OUTCOME_DELAYED if route.holders else messaging_pb2.OUTCOME_UNROUTED
 
 
-def publish(state: State, batch: Batch, now: int) -> Decision:
-    refusals = dict(batch.refusals)
-    cache = state.publish_routes
-    routes = list(map(cache.known.get, batch.addresses))
-    if None in routes:
-        for index, address in enumerate(batch.addresses):
-            if address and not routes[index]:
-                try:
-                    start = state.exchange(address[0])
-                    routes[index] = cache.find(start, address[1], batch.messages[index])
-                except Refused as refusal:
-                    refusals[index] = refusal.fresh()
-    event = Event()
-    outcomes, taken = _record(event.published, state.next_sequence, routes, now)
-    return Decision(event, state.next_sequence, outcomes, taken, refusals)
+def id_hash(message_id: str) -> int:
+    return xxh3_64_intdigest(message_id.encode()) | 1 if message_id else 0
 
 
-def release(state: State, holds: Sequence[Hold], messages: Sequence[bytes], now: int) -> Decision:
-    """Routes the holds' messages, which come in the same order, by the bindings of this moment."""
-    starts = (state.exchanges[hold.exchange] for hold in holds for _ in range(hold.count))
-    routes = [
-        state.release_routes.find(start, Message.FromString(message).routing_key, message)
-        for start, message in zip(starts, messages, strict=True)
-    ]
-    event = Event(released=Released(holds=holds))
-    outcomes, taken = _record(event.released.routed, state.next_sequence, routes, now)
-    return Decision(event, state.next_sequence, outcomes, taken, {})
+class PassWriter:
+    """Fills in one pass. It works by runs of messages that share a route, not one by one."""
 
+    def __init__(
+        self, state: State, event: Event, routed: Pass, messages: Sequence[bytes], now: int
+    ) -> None:
+        """`routed` is the part of `event` to fill in."""
+        self._state = state
+        self._event = event
+        self._routed = routed
+        self._messages = messages
+        self._now = now
+        self._first = state.next_sequence
 
-def _record(
-    routed: Pass, first_sequence: int, routes: Sequence[Route | None], now: int
-) -> tuple[list[Outcome], dict[Route, Runs]]:
-    """Fills in the event. It works by runs of messages that share a route, not one by one."""
-    routed.first_sequence = first_sequence
-    routed.count = len(routes)
-    outcomes: list[Outcome] = []
-    taken: dict[Route, Runs] = {}
-    for route, group in groupby(routes):
-        start = first_sequence + len(outcomes)
-        size = len(list(group))
-        outcomes += [outcome_of(route)] * size
-        if route:
-            taken.setdefault(route, []).extend((start, start + size))
+    def write(self, routes: Sequence[Route | None], ttls: Mapping[int, int]) -> Decision:
+        """Both go by the message's index. One without a route only uses up a sequence."""
+        self._routed.first_sequence, self._routed.count = self._first, len(routes)
+        outcomes: list[Outcome] = []
+        taken: dict[Route, Runs] = {}
+        for route, group in groupby(routes):
+            start = self._first + len(outcomes)
+            size = len(list(group))
+            outcomes += [outcome_of(route)] * size
+            if route:
+                taken.setdefault(route, []).extend((start, start + size))
 
-    queued: dict[str, list[Runs]] = {}
-    unrouted: list[Runs] = []
-    for route, sequences in taken.items():
-        for queue in route.queues:
-            queued.setdefault(queue, []).append(sequences)
+        queued: dict[str, list[Runs]] = {}
+        unrouted: list[Runs] = []
+        for route, sequences in taken.items():
+            for queue in route.queues:
+                queued.setdefault(queue, []).append(sequences)
+            if route.holders:
+                self._hold(route, sequences)
+            elif not route.queues:
+                unrouted.append(sequences)
+        for queue, parts in queued.items():
+            self._enqueue(queue, runs.join(parts))
+        if unrouted:
+            self._routed.unrouted.CopyFrom(runs.to_proto(runs.join(unrouted)))
+        self._expire(routes, ttls)
+        return Decision(self._event, self._first, outcomes, taken)
+
+    def _enqueue(self, queue: str, sequences: Runs) -> None:
+        portion = self._routed.queued.add(queue=queue)
+        portion.sequences.steps.extend(runs.steps(sequences))
+        if queue in self._state.counting_bytes:
+            messages = (self._messages[each - self._first] for each in runs.each(sequences))
+            portion.bytes = sum(map(body_size, messages))
+
+    def _hold(self, route: Route, sequences: Runs) -> None:
         # Holds end whole, so two of the same messages would take them out of order.
         size = HOLD_SIZE if len(route.holders) == 1 else 1
-        for exchange in route.holders:
-            _hold(routed, exchange, now + route.delay, sequences, size)
-        if not route.queues and not route.holders:
-            unrouted.append(sequences)
-    for queue, parts in queued.items():
-        routed.queued.add(queue=queue).sequences.steps.extend(runs.steps(runs.join(parts)))
-    if unrouted:
-        routed.unrouted.CopyFrom(runs.to_proto(runs.join(unrouted)))
-    return outcomes, taken
+        for start, end in zip(sequences[::2], sequences[1::2], strict=True):
+            for first in range(start, end, size):
+                these = self._messages[first - self._first : min(first + size, end) - self._first]
+                ids = [id_hash(Message.FromString(each).message_id) for each in these]
+                for exchange in route.holders:
+                    self._routed.held.add(
+                        exchange=exchange,
+                        epoch=self._state.epochs[exchange],
+                        due=self._now + route.delay,
+                        first_sequence=first,
+                        count=len(these),
+                        ids=ids if any(ids) else (),
+                        dead_letters=self._event.HasField("dead_lettered"),
+                    )
 
-
-def _hold(routed: Pass, exchange: str, due: int, sequences: Runs, size: int) -> None:
-    for start, end in zip(sequences[::2], sequences[1::2], strict=True):
-        for first in range(start, end, size):
-            count = min(size, end - first)
-            routed.held.add(exchange=exchange, due=due, first_sequence=first, count=count)
+    def _expire(self, routes: Sequence[Route | None], ttls: Mapping[int, int]) -> None:
+        alike: dict[tuple[Route, int], list[int]] = {}
+        for index, ttl in ttls.items():
+            if (route := routes[index]) and route.queues:
+                alike.setdefault((route, ttl), []).append(self._first + index)
+        for (route, ttl), sequences in alike.items():
+            encoded = runs.to_proto(runs.of(sequences))
+            self._routed.expiries.add(due=self._now + ttl, sequences=encoded, queues=route.queues)

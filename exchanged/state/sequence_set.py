@@ -63,16 +63,26 @@ class SequenceSet:
 
     def remove(self, removed: Runs) -> None:
         """All of them must be in the set."""
-        self._change(removed, -runs.count(removed))
+        if removed:
+            self._change(removed, -runs.count(removed))
 
     def lowest(self) -> int | None:
         return next(iter(self._starts or self._tail), None)
 
-    def first(self, size: int) -> Runs:
-        """The lowest `size` sequences, or all if there are fewer."""
+    def within(self, among: Runs) -> Runs:
+        """Those of these that are in the set."""
+        if not (among and self._size):
+            return []
+        if len(among) > _CHUNK_EDGES:
+            return runs.common(among, self.between(among[0], among[-1]))
+        spans = zip(among[::2], among[1::2], strict=True)
+        return [edge for start, end in spans for edge in self.between(start, end)]
+
+    def first(self, size: int, start: int = 0) -> Runs:
+        """The lowest `size` sequences from `start` on, or all if there are fewer."""
         found: Runs = []
-        for piece in self._pieces():
-            part, _ = runs.split(piece, size)
+        for piece in self._pieces(self._chunk_of(start)):
+            part, _ = runs.split(runs.between(piece, start, _END), size)
             runs.extend(found, part)
             size -= runs.count(part)
             if not size:

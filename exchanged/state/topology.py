@@ -4,25 +4,14 @@ None means that there is nothing to change.
 """
 
 from exchanged import limits
-from exchanged.errors import Reason, Refused, not_implemented, quote
-from exchanged.routing.exchange import check_declaration, suggest
-from exchanged.routing.router import Binding
+from exchanged.errors import Reason, Refused, quote
+from exchanged.routing.exchange import check_declaration
+from exchanged.routing.router import Arguments, Binding
 from exchanged.routing.values import canonical_table, show
+from exchanged.state.queue_settings import check_arguments
 from exchanged.state.vhost import BUILT_IN, DEFAULT_EXCHANGE, State
 from exchanged.v1 import topology_pb2
 from exchanged.v1.event_pb2 import Event
-
-QUEUE_ARGUMENTS = (
-    "x-message-ttl",
-    "x-max-length",
-    "x-max-length-bytes",
-    "x-overflow",
-    "x-delivery-limit",
-    "x-dead-letter-exchange",
-    "x-dead-letter-routing-key",
-    "x-single-active-consumer",
-    "x-expires",
-)
 
 
 def declare_exchange(state: State, wanted: topology_pb2.Exchange) -> Event | None:
@@ -65,19 +54,22 @@ def declare_queue(state: State, wanted: topology_pb2.Queue) -> Event | None:
     if not wanted.name:
         raise Refused(Reason.RESERVED_NAME, "a queue's name cannot be empty; give it one")
     _refuse_reserved("queue", wanted.name)
-    limits.check_table("arguments", wanted.arguments)
-    for name in sorted(set(wanted.arguments) - set(QUEUE_ARGUMENTS)):
+    check_arguments(wanted)
+    if wanted.name not in state.queues:
+        return Event(queue_declared=wanted)
+    existing = state.queues[wanted.name].declaration
+    if canonical_table(existing.arguments) != canonical_table(wanted.arguments):
         raise Refused(
-            Reason.UNKNOWN_ARGUMENT,
-            f"queue {quote(wanted.name)} has the unknown argument {suggest(name, QUEUE_ARGUMENTS)}",
+            Reason.QUEUE_MISMATCH,
+            f"queue {quote(wanted.name)} exists with {_arguments(existing.arguments)}, and was "
+            f"declared with {_arguments(wanted.arguments)}; declare it as it is, or delete "
+            "it first",
         )
-    for name in sorted(wanted.arguments):
-        raise not_implemented(f"the queue argument {name}")
-    return None if wanted.name in state.queues else Event(queue_declared=wanted)
+    return None
 
 
 def purge_queue(state: State, name: str) -> Event | None:
-    return Event(queue_purged=name) if state.queue(name).ready else None
+    return Event(queue_purged=name) if state.queue(name).oldest_idle() else None
 
 
 def delete_queue(
@@ -142,5 +134,10 @@ def _refuse_reserved(kind: str, name: str) -> None:
 
 
 def _settings(exchange: topology_pb2.Exchange) -> str:
-    arguments = (f"{name}={show(exchange.arguments[name])}" for name in sorted(exchange.arguments))
-    return f"type {exchange.type} and {', '.join(arguments) or 'no arguments'}"
+    return f"type {exchange.type} and {_arguments(exchange.arguments)}"
+
+
+def _arguments(arguments: Arguments) -> str:
+    return (
+        ", ".join(f"{name}={show(arguments[name])}" for name in sorted(arguments)) or "no arguments"
+    )

@@ -1,6 +1,6 @@
 """A virtual host's state, and `apply`: the only way that it changes, live or in replay."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 from exchanged import limits
 from exchanged.errors import Reason, Refused, quote
@@ -8,9 +8,10 @@ from exchanged.routing.exchange import Exchange
 from exchanged.routing.router import Binding, Destination
 from exchanged.routing.walk import Routes
 from exchanged.state import runs
+from exchanged.state.events import pass_of, portion_of
 from exchanged.state.queue import Queue
 from exchanged.v1 import topology_pb2
-from exchanged.v1.event_pb2 import Event, Pass
+from exchanged.v1.event_pb2 import Event, Hold, Pass, Portion
 
 DEFAULT_EXCHANGE = ""
 BUILT_IN = {
@@ -33,7 +34,13 @@ class State:
         self.queues: dict[str, Queue] = {}
         # How many messages each delayed exchange holds. Which, and until when, is on disk.
         self.held: dict[str, int] = {}
+        self.epochs: dict[str, int] = {}
         self.next_sequence = 1
+        self.last_lease = 0
+        # The queues with these settings, so that the others cost nothing.
+        self.rejecting: set[str] = set()
+        self.counting_bytes: set[str] = set()
+        self.with_ttl: set[str] = set()
         self.publish_routes = Routes(self.exchanges, served=False)
         self.release_routes = Routes(self.exchanges, served=True)
         # The queues that a snapshot under way has yet to save, as they were when it began.
@@ -62,26 +69,51 @@ class State:
         )
 
     def apply(self, event: Event) -> None:
+        kind = event.WhichOneof("kind")
+        if moved := portion_of(event):
+            self._move(event, moved)
+        elif kind == "released":
+            self._count_holds(event.released.holds, -1)
+        elif kind == "reheld":
+            self._count_holds(event.reheld.old, -1)
+            self._count_holds(event.reheld.new, +1)
+        elif kind == "delays_cleared":
+            self._begin_epoch(event.delays_cleared)
+        elif kind == "queue_purged":
+            self._to_change(event.queue_purged).purge()
+        elif kind not in ("published", "replayed"):
+            self._change_topology(event)
+            self.publish_routes.forget()
+            self.release_routes.forget()
+        if routed := pass_of(event):
+            self._place(routed)
+
+    def _move(self, event: Event, moved: Portion) -> None:
+        queue, sequences = self._to_change(moved.queue), runs.from_proto(moved.sequences)
         match event.WhichOneof("kind"):
-            case "published":
-                self._place(event.published)
             case "delivered":
-                delivered = event.delivered
-                self._to_change(delivered.queue).deliver(runs.from_proto(delivered.sequences))
+                queue.deliver(sequences, moved.bytes, event.delivered.lease, event.delivered.until)
+                self.last_lease = max(self.last_lease, event.delivered.lease)
             case "settled":
-                settled = event.settled.messages
-                sequences = runs.from_proto(settled.sequences)
-                self._to_change(settled.queue).settle(sequences, event.settled.how)
-            case "released":
-                for hold in event.released.holds:
-                    self.held[hold.exchange] -= hold.count
-                self._place(event.released.routed)
-            case "queue_purged":
-                self._to_change(event.queue_purged).purge()
-            case _:
-                self._change_topology(event)
-                self.publish_routes.forget()
-                self.release_routes.forget()
+                settled = event.settled
+                queue.settle(
+                    sequences, moved.bytes, settled.how, bool(settled.until), settled.lease
+                )
+            case "woken":
+                queue.wake(sequences, moved.bytes)
+            case "dropped":
+                queue.drop(sequences, moved.bytes, event.dropped.why)
+            case "redriven":
+                queue.drop(sequences, moved.bytes, None)
+            case "dead_lettered":
+                queue.bury(sequences, event.dead_lettered.why)
+
+    def _count_holds(self, holds: Iterable[Hold], sign: int) -> None:
+        for hold in holds:
+            self.held[hold.exchange] += sign * hold.count
+
+    def _begin_epoch(self, exchange: str) -> None:
+        self.held[exchange], self.epochs[exchange] = 0, self.next_sequence
 
     def _to_change(self, name: str) -> Queue:
         queue = self.queues[name]
@@ -94,9 +126,13 @@ class State:
             raise ValueError(f"sequence {routed.first_sequence} where {self.next_sequence} is next")
         self.next_sequence += routed.count
         for portion in routed.queued:
-            self._to_change(portion.queue).ready.add(runs.from_proto(portion.sequences))
-        for hold in routed.held:
-            self.held[hold.exchange] += hold.count
+            self._to_change(portion.queue).enqueue(
+                runs.from_proto(portion.sequences), portion.bytes
+            )
+        for expiry in routed.expiries:
+            for name in expiry.queues:
+                self._to_change(name).has_own_ttls = True
+        self._count_holds(routed.held, +1)
 
     def _change_topology(self, event: Event) -> None:
         match event.WhichOneof("kind"):
@@ -104,22 +140,31 @@ class State:
                 exchange = Exchange(event.exchange_declared)
                 self.exchanges[exchange.name] = exchange
                 if exchange.delays:
-                    self.held[exchange.name] = 0
+                    self._begin_epoch(exchange.name)
             case "exchange_deleted":
                 name = event.exchange_deleted
                 self._unbind_all_to(Destination("exchange", name))
                 for destination in {each.destination for each in self.exchanges.pop(name).bindings}:
                     self._keep_inbound(destination, lambda each: each.source != name)
                 self.held.pop(name, None)
+                self.epochs.pop(name, None)
             case "queue_declared":
                 queue = Queue(event.queue_declared)
                 self.queues[queue.name] = queue
+                for names, wanted in (
+                    (self.rejecting, queue.settings.rejects_publishes),
+                    (self.counting_bytes, queue.settings.max_bytes is not None),
+                    (self.with_ttl, queue.settings.ttl is not None),
+                ):
+                    names.update([queue.name] * wanted)
                 self.exchanges[DEFAULT_EXCHANGE].router.add(_implicit_binding(queue.name))
             case "queue_deleted":
                 name = event.queue_deleted
                 self._unbind_all_to(Destination("queue", name))
                 self.exchanges[DEFAULT_EXCHANGE].router.remove(_implicit_binding(name))
                 del self.queues[name]
+                for names in (self.rejecting, self.counting_bytes, self.with_ttl):
+                    names.discard(name)
             case "bound":
                 binding = Binding.from_proto(event.bound)
                 self.exchanges[binding.source].bind(binding)

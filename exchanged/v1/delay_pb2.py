@@ -23,26 +23,31 @@ _sym_db = _symbol_database.Default()
 
 
 from exchanged.v1 import message_pb2 as exchanged_dot_v1_dot_message__pb2
+from google.protobuf import duration_pb2 as google_dot_protobuf_dot_duration__pb2
 from google.protobuf import timestamp_pb2 as google_dot_protobuf_dot_timestamp__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x18\x65xchanged/v1/delay.proto\x12\x0c\x65xchanged.v1\x1a\x1a\x65xchanged/v1/message.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"x\n\x0e\x44\x65layedMessage\x12\x10\n\x08sequence\x18\x01 \x01(\x04\x12,\n\x08\x64ue_time\x18\x02 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12&\n\x07message\x18\x03 \x01(\x0b\x32\x15.exchanged.v1.Message\"\\\n\x12ListDelayedRequest\x12\r\n\x05vhost\x18\x01 \x01(\t\x12\x10\n\x08\x65xchange\x18\x02 \x01(\t\x12\x11\n\tpage_size\x18\x03 \x01(\r\x12\x12\n\npage_token\x18\x04 \x01(\t\"r\n\x13ListDelayedResponse\x12.\n\x08messages\x18\x01 \x03(\x0b\x32\x1c.exchanged.v1.DelayedMessage\x12\x17\n\x0fnext_page_token\x18\x02 \x01(\t\x12\x12\n\ntotal_size\x18\x03 \x01(\x04\"y\n\x14\x43\x61ncelDelayedRequest\x12\r\n\x05vhost\x18\x01 \x01(\t\x12\x10\n\x08\x65xchange\x18\x02 \x01(\t\x12\x12\n\x08sequence\x18\x03 \x01(\x04H\x00\x12\x14\n\nmessage_id\x18\x04 \x01(\tH\x00\x12\r\n\x03\x61ll\x18\x05 \x01(\x08H\x00\x42\x07\n\x05which\"*\n\x15\x43\x61ncelDelayedResponse\x12\x11\n\tcancelled\x18\x01 \x01(\x04\x32\xbc\x01\n\x0c\x44\x65layService\x12R\n\x0bListDelayed\x12 .exchanged.v1.ListDelayedRequest\x1a!.exchanged.v1.ListDelayedResponse\x12X\n\rCancelDelayed\x12\".exchanged.v1.CancelDelayedRequest\x1a#.exchanged.v1.CancelDelayedResponseb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x18\x65xchanged/v1/delay.proto\x12\x0c\x65xchanged.v1\x1a\x1a\x65xchanged/v1/message.proto\x1a\x1egoogle/protobuf/duration.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"x\n\x0e\x44\x65layedMessage\x12\x10\n\x08sequence\x18\x01 \x01(\x04\x12,\n\x08\x64ue_time\x18\x02 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12&\n\x07message\x18\x03 \x01(\x0b\x32\x15.exchanged.v1.Message\"\\\n\x12ListDelayedRequest\x12\r\n\x05vhost\x18\x01 \x01(\t\x12\x10\n\x08\x65xchange\x18\x02 \x01(\t\x12\x11\n\tpage_size\x18\x03 \x01(\r\x12\x12\n\npage_token\x18\x04 \x01(\t\"r\n\x13ListDelayedResponse\x12.\n\x08messages\x18\x01 \x03(\x0b\x32\x1c.exchanged.v1.DelayedMessage\x12\x17\n\x0fnext_page_token\x18\x02 \x01(\t\x12\x12\n\ntotal_size\x18\x03 \x01(\x04\"y\n\x14\x43\x61ncelDelayedRequest\x12\r\n\x05vhost\x18\x01 \x01(\t\x12\x10\n\x08\x65xchange\x18\x02 \x01(\t\x12\x12\n\x08sequence\x18\x03 \x01(\x04H\x00\x12\x14\n\nmessage_id\x18\x04 \x01(\tH\x00\x12\r\n\x03\x61ll\x18\x05 \x01(\x08H\x00\x42\x07\n\x05which\"*\n\x15\x43\x61ncelDelayedResponse\x12\x11\n\tcancelled\x18\x01 \x01(\x04\"\xd2\x01\n\x18RescheduleDelayedRequest\x12\r\n\x05vhost\x18\x01 \x01(\t\x12\x10\n\x08\x65xchange\x18\x02 \x01(\t\x12\x12\n\x08sequence\x18\x03 \x01(\x04H\x00\x12\x14\n\nmessage_id\x18\x04 \x01(\tH\x00\x12.\n\x08\x64ue_time\x18\x05 \x01(\x0b\x32\x1a.google.protobuf.TimestampH\x01\x12*\n\x05\x64\x65lay\x18\x06 \x01(\x0b\x32\x19.google.protobuf.DurationH\x01\x42\x07\n\x05whichB\x06\n\x04when\"0\n\x19RescheduleDelayedResponse\x12\x13\n\x0brescheduled\x18\x01 \x01(\x04\x32\xa2\x02\n\x0c\x44\x65layService\x12R\n\x0bListDelayed\x12 .exchanged.v1.ListDelayedRequest\x1a!.exchanged.v1.ListDelayedResponse\x12X\n\rCancelDelayed\x12\".exchanged.v1.CancelDelayedRequest\x1a#.exchanged.v1.CancelDelayedResponse\x12\x64\n\x11RescheduleDelayed\x12&.exchanged.v1.RescheduleDelayedRequest\x1a\'.exchanged.v1.RescheduleDelayedResponseb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
 _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'exchanged.v1.delay_pb2', _globals)
 if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
-  _globals['_DELAYEDMESSAGE']._serialized_start=103
-  _globals['_DELAYEDMESSAGE']._serialized_end=223
-  _globals['_LISTDELAYEDREQUEST']._serialized_start=225
-  _globals['_LISTDELAYEDREQUEST']._serialized_end=317
-  _globals['_LISTDELAYEDRESPONSE']._serialized_start=319
-  _globals['_LISTDELAYEDRESPONSE']._serialized_end=433
-  _globals['_CANCELDELAYEDREQUEST']._serialized_start=435
-  _globals['_CANCELDELAYEDREQUEST']._serialized_end=556
-  _globals['_CANCELDELAYEDRESPONSE']._serialized_start=558
-  _globals['_CANCELDELAYEDRESPONSE']._serialized_end=600
-  _globals['_DELAYSERVICE']._serialized_start=603
-  _globals['_DELAYSERVICE']._serialized_end=791
+  _globals['_DELAYEDMESSAGE']._serialized_start=135
+  _globals['_DELAYEDMESSAGE']._serialized_end=255
+  _globals['_LISTDELAYEDREQUEST']._serialized_start=257
+  _globals['_LISTDELAYEDREQUEST']._serialized_end=349
+  _globals['_LISTDELAYEDRESPONSE']._serialized_start=351
+  _globals['_LISTDELAYEDRESPONSE']._serialized_end=465
+  _globals['_CANCELDELAYEDREQUEST']._serialized_start=467
+  _globals['_CANCELDELAYEDREQUEST']._serialized_end=588
+  _globals['_CANCELDELAYEDRESPONSE']._serialized_start=590
+  _globals['_CANCELDELAYEDRESPONSE']._serialized_end=632
+  _globals['_RESCHEDULEDELAYEDREQUEST']._serialized_start=635
+  _globals['_RESCHEDULEDELAYEDREQUEST']._serialized_end=845
+  _globals['_RESCHEDULEDELAYEDRESPONSE']._serialized_start=847
+  _globals['_RESCHEDULEDELAYEDRESPONSE']._serialized_end=895
+  _globals['_DELAYSERVICE']._serialized_start=898
+  _globals['_DELAYSERVICE']._serialized_end=1188
 # @@protoc_insertion_point(module_scope)

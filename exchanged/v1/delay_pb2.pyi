@@ -6,6 +6,7 @@ isort:skip_file
 from collections import abc as _abc
 from exchanged.v1 import message_pb2 as _message_pb2
 from google.protobuf import descriptor as _descriptor
+from google.protobuf import duration_pb2 as _duration_pb2
 from google.protobuf import message as _message
 from google.protobuf import timestamp_pb2 as _timestamp_pb2
 from google.protobuf.internal import containers as _containers
@@ -154,3 +155,69 @@ class CancelDelayedResponse(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___CancelDelayedResponse: _TypeAlias = CancelDelayedResponse  # noqa: Y015
+
+@_typing.final
+class RescheduleDelayedRequest(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    VHOST_FIELD_NUMBER: _builtins.int
+    EXCHANGE_FIELD_NUMBER: _builtins.int
+    SEQUENCE_FIELD_NUMBER: _builtins.int
+    MESSAGE_ID_FIELD_NUMBER: _builtins.int
+    DUE_TIME_FIELD_NUMBER: _builtins.int
+    DELAY_FIELD_NUMBER: _builtins.int
+    vhost: _builtins.str
+    exchange: _builtins.str
+    sequence: _builtins.int
+    message_id: _builtins.str
+    """All waiting messages that carry this id."""
+    @_builtins.property
+    def due_time(self) -> _timestamp_pb2.Timestamp: ...
+    @_builtins.property
+    def delay(self) -> _duration_pb2.Duration:
+        """From now."""
+
+    def __init__(
+        self,
+        *,
+        vhost: _builtins.str = ...,
+        exchange: _builtins.str = ...,
+        sequence: _builtins.int = ...,
+        message_id: _builtins.str = ...,
+        due_time: _timestamp_pb2.Timestamp | None = ...,
+        delay: _duration_pb2.Duration | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["delay", b"delay", "due_time", b"due_time", "message_id", b"message_id", "sequence", b"sequence", "when", b"when", "which", b"which"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["delay", b"delay", "due_time", b"due_time", "exchange", b"exchange", "message_id", b"message_id", "sequence", b"sequence", "vhost", b"vhost", "when", b"when", "which", b"which"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType_when: _TypeAlias = _typing.Literal["due_time", "delay"]  # noqa: Y015
+    _WhichOneofArgType_when: _TypeAlias = _typing.Literal["when", b"when"]  # noqa: Y015
+    _WhichOneofReturnType_which: _TypeAlias = _typing.Literal["sequence", "message_id"]  # noqa: Y015
+    _WhichOneofArgType_which: _TypeAlias = _typing.Literal["which", b"which"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType_when) -> _WhichOneofReturnType_when | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType_which) -> _WhichOneofReturnType_which | None: ...
+
+Global___RescheduleDelayedRequest: _TypeAlias = RescheduleDelayedRequest  # noqa: Y015
+
+@_typing.final
+class RescheduleDelayedResponse(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    RESCHEDULED_FIELD_NUMBER: _builtins.int
+    rescheduled: _builtins.int
+    """How many were still waiting, and have the new time."""
+    def __init__(
+        self,
+        *,
+        rescheduled: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["rescheduled", b"rescheduled"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___RescheduleDelayedResponse: _TypeAlias = RescheduleDelayedResponse  # noqa: Y015

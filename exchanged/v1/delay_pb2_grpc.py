@@ -26,7 +26,7 @@ if _version_not_supported:
 
 
 class DelayServiceStub:
-    """Looks at and withdraws messages that wait in delayed exchanges. Not implemented yet.
+    """Looks at, withdraws and moves messages that wait in delayed exchanges.
     """
 
     def __init__(self, channel):
@@ -45,21 +45,34 @@ class DelayServiceStub:
                 request_serializer=exchanged_dot_v1_dot_delay__pb2.CancelDelayedRequest.SerializeToString,
                 response_deserializer=exchanged_dot_v1_dot_delay__pb2.CancelDelayedResponse.FromString,
                 _registered_method=True)
+        self.RescheduleDelayed = channel.unary_unary(
+                '/exchanged.v1.DelayService/RescheduleDelayed',
+                request_serializer=exchanged_dot_v1_dot_delay__pb2.RescheduleDelayedRequest.SerializeToString,
+                response_deserializer=exchanged_dot_v1_dot_delay__pb2.RescheduleDelayedResponse.FromString,
+                _registered_method=True)
 
 
 class DelayServiceServicer:
-    """Looks at and withdraws messages that wait in delayed exchanges. Not implemented yet.
+    """Looks at, withdraws and moves messages that wait in delayed exchanges.
     """
 
     def ListDelayed(self, request, context):
-        """In order of due time.
+        """In order of due time, then of sequence, in pages as TopologyService has them.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
     def CancelDelayed(self, request, context):
-        """Missing associated documentation comment in .proto file."""
+        """Against the due time there is one winner: a message is either counted here or routed.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def RescheduleDelayed(self, request, context):
+        """Gives messages another due time. Their sequences and their x-delay headers stay as they are.
+        """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
@@ -77,6 +90,11 @@ def add_DelayServiceServicer_to_server(servicer, server):
                     request_deserializer=exchanged_dot_v1_dot_delay__pb2.CancelDelayedRequest.FromString,
                     response_serializer=exchanged_dot_v1_dot_delay__pb2.CancelDelayedResponse.SerializeToString,
             ),
+            'RescheduleDelayed': grpc.unary_unary_rpc_method_handler(
+                    servicer.RescheduleDelayed,
+                    request_deserializer=exchanged_dot_v1_dot_delay__pb2.RescheduleDelayedRequest.FromString,
+                    response_serializer=exchanged_dot_v1_dot_delay__pb2.RescheduleDelayedResponse.SerializeToString,
+            ),
     }
     generic_handler = grpc.method_handlers_generic_handler(
             'exchanged.v1.DelayService', rpc_method_handlers)
@@ -86,7 +104,7 @@ def add_DelayServiceServicer_to_server(servicer, server):
 
  # This class is part of an EXPERIMENTAL API.
 class DelayService:
-    """Looks at and withdraws messages that wait in delayed exchanges. Not implemented yet.
+    """Looks at, withdraws and moves messages that wait in delayed exchanges.
     """
 
     @staticmethod
@@ -133,6 +151,33 @@ class DelayService:
             '/exchanged.v1.DelayService/CancelDelayed',
             exchanged_dot_v1_dot_delay__pb2.CancelDelayedRequest.SerializeToString,
             exchanged_dot_v1_dot_delay__pb2.CancelDelayedResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def RescheduleDelayed(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/exchanged.v1.DelayService/RescheduleDelayed',
+            exchanged_dot_v1_dot_delay__pb2.RescheduleDelayedRequest.SerializeToString,
+            exchanged_dot_v1_dot_delay__pb2.RescheduleDelayedResponse.FromString,
             options,
             channel_credentials,
             insecure,

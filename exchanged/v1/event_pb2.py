@@ -25,29 +25,51 @@ _sym_db = _symbol_database.Default()
 from exchanged.v1 import topology_pb2 as exchanged_dot_v1_dot_topology__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x18\x65xchanged/v1/event.proto\x12\x0c\x65xchanged.v1\x1a\x1b\x65xchanged/v1/topology.proto\"K\n\x06Record\x12\x0c\n\x04time\x18\x01 \x01(\x03\x12#\n\x06\x65vents\x18\x02 \x03(\x0b\x32\x13.exchanged.v1.Event\x12\x0e\n\x06volume\x18\x03 \x01(\x04\"\xbd\x03\n\x05\x45vent\x12\x33\n\x11\x65xchange_declared\x18\x01 \x01(\x0b\x32\x16.exchanged.v1.ExchangeH\x00\x12\x1a\n\x10\x65xchange_deleted\x18\x02 \x01(\tH\x00\x12-\n\x0equeue_declared\x18\x03 \x01(\x0b\x32\x13.exchanged.v1.QueueH\x00\x12\x17\n\rqueue_deleted\x18\x04 \x01(\tH\x00\x12&\n\x05\x62ound\x18\x05 \x01(\x0b\x32\x15.exchanged.v1.BindingH\x00\x12(\n\x07unbound\x18\x06 \x01(\x0b\x32\x15.exchanged.v1.BindingH\x00\x12\'\n\tpublished\x18\x07 \x01(\x0b\x32\x12.exchanged.v1.PassH\x00\x12*\n\x08released\x18\x08 \x01(\x0b\x32\x16.exchanged.v1.ReleasedH\x00\x12*\n\tdelivered\x18\t \x01(\x0b\x32\x15.exchanged.v1.PortionH\x00\x12(\n\x07settled\x18\n \x01(\x0b\x32\x15.exchanged.v1.SettledH\x00\x12\x16\n\x0cqueue_purged\x18\x0b \x01(\tH\x00\x42\x06\n\x04kind\"\x15\n\x04Runs\x12\r\n\x05steps\x18\x01 \x03(\x04\"?\n\x07Portion\x12\r\n\x05queue\x18\x01 \x01(\t\x12%\n\tsequences\x18\x02 \x01(\x0b\x32\x12.exchanged.v1.Runs\"L\n\x04Hold\x12\x10\n\x08\x65xchange\x18\x01 \x01(\t\x12\x0b\n\x03\x64ue\x18\x02 \x01(\x03\x12\x16\n\x0e\x66irst_sequence\x18\x03 \x01(\x04\x12\r\n\x05\x63ount\x18\x04 \x01(\r\"\x9c\x01\n\x04Pass\x12\x16\n\x0e\x66irst_sequence\x18\x01 \x01(\x04\x12\r\n\x05\x63ount\x18\x02 \x01(\r\x12%\n\x06queued\x18\x03 \x03(\x0b\x32\x15.exchanged.v1.Portion\x12 \n\x04held\x18\x04 \x03(\x0b\x32\x12.exchanged.v1.Hold\x12$\n\x08unrouted\x18\x05 \x01(\x0b\x32\x12.exchanged.v1.Runs\"Q\n\x08Released\x12!\n\x05holds\x18\x01 \x03(\x0b\x32\x12.exchanged.v1.Hold\x12\"\n\x06routed\x18\x02 \x01(\x0b\x32\x12.exchanged.v1.Pass\"Y\n\x07Settled\x12\'\n\x08messages\x18\x01 \x01(\x0b\x32\x15.exchanged.v1.Portion\x12%\n\x03how\x18\x02 \x01(\x0e\x32\x18.exchanged.v1.Settlement*\xa3\x01\n\nSettlement\x12\x1a\n\x16SETTLEMENT_UNSPECIFIED\x10\x00\x12\x14\n\x10SETTLEMENT_ACKED\x10\x01\x12\x17\n\x13SETTLEMENT_REJECTED\x10\x02\x12\x17\n\x13SETTLEMENT_REQUEUED\x10\x03\x12\x18\n\x14SETTLEMENT_ABANDONED\x10\x04\x12\x17\n\x13SETTLEMENT_RECALLED\x10\x05\x62\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x18\x65xchanged/v1/event.proto\x12\x0c\x65xchanged.v1\x1a\x1b\x65xchanged/v1/topology.proto\"K\n\x06Record\x12\x0c\n\x04time\x18\x01 \x01(\x03\x12#\n\x06\x65vents\x18\x02 \x03(\x0b\x32\x13.exchanged.v1.Event\x12\x0e\n\x06volume\x18\x03 \x01(\x04\"\xe0\x05\n\x05\x45vent\x12\x33\n\x11\x65xchange_declared\x18\x01 \x01(\x0b\x32\x16.exchanged.v1.ExchangeH\x00\x12\x1a\n\x10\x65xchange_deleted\x18\x02 \x01(\tH\x00\x12-\n\x0equeue_declared\x18\x03 \x01(\x0b\x32\x13.exchanged.v1.QueueH\x00\x12\x17\n\rqueue_deleted\x18\x04 \x01(\tH\x00\x12&\n\x05\x62ound\x18\x05 \x01(\x0b\x32\x15.exchanged.v1.BindingH\x00\x12(\n\x07unbound\x18\x06 \x01(\x0b\x32\x15.exchanged.v1.BindingH\x00\x12\'\n\tpublished\x18\x07 \x01(\x0b\x32\x12.exchanged.v1.PassH\x00\x12*\n\x08released\x18\x08 \x01(\x0b\x32\x16.exchanged.v1.ReleasedH\x00\x12,\n\tdelivered\x18\t \x01(\x0b\x32\x17.exchanged.v1.DeliveredH\x00\x12(\n\x07settled\x18\n \x01(\x0b\x32\x15.exchanged.v1.SettledH\x00\x12\x16\n\x0cqueue_purged\x18\x0b \x01(\tH\x00\x12&\n\x05woken\x18\x0c \x01(\x0b\x32\x15.exchanged.v1.PortionH\x00\x12(\n\x07\x64ropped\x18\r \x01(\x0b\x32\x15.exchanged.v1.DroppedH\x00\x12\x33\n\rdead_lettered\x18\x0e \x01(\x0b\x32\x1a.exchanged.v1.DeadLetteredH\x00\x12*\n\x08replayed\x18\x0f \x01(\x0b\x32\x16.exchanged.v1.ReplayedH\x00\x12*\n\x08redriven\x18\x10 \x01(\x0b\x32\x16.exchanged.v1.RedrivenH\x00\x12&\n\x06reheld\x18\x11 \x01(\x0b\x32\x14.exchanged.v1.ReheldH\x00\x12\x18\n\x0e\x64\x65lays_cleared\x18\x12 \x01(\tH\x00\x42\x06\n\x04kind\"\x15\n\x04Runs\x12\r\n\x05steps\x18\x01 \x03(\x04\"N\n\x07Portion\x12\r\n\x05queue\x18\x01 \x01(\t\x12%\n\tsequences\x18\x02 \x01(\x0b\x32\x12.exchanged.v1.Runs\x12\r\n\x05\x62ytes\x18\x03 \x01(\x04\"~\n\x04Hold\x12\x10\n\x08\x65xchange\x18\x01 \x01(\t\x12\x0b\n\x03\x64ue\x18\x02 \x01(\x03\x12\x16\n\x0e\x66irst_sequence\x18\x03 \x01(\x04\x12\r\n\x05\x63ount\x18\x04 \x01(\r\x12\r\n\x05\x65poch\x18\x05 \x01(\x04\x12\x0b\n\x03ids\x18\x06 \x03(\x06\x12\x14\n\x0c\x64\x65\x61\x64_letters\x18\x07 \x01(\x08\"L\n\x06\x45xpiry\x12\x0b\n\x03\x64ue\x18\x01 \x01(\x03\x12%\n\tsequences\x18\x02 \x01(\x0b\x32\x12.exchanged.v1.Runs\x12\x0e\n\x06queues\x18\x03 \x03(\t\"8\n\x03Key\x12\x0e\n\x06\x64igest\x18\x01 \x01(\x0c\x12\x10\n\x08sequence\x18\x02 \x01(\x04\x12\x0f\n\x07outcome\x18\x03 \x01(\r\"\xd0\x02\n\x04Pass\x12\x16\n\x0e\x66irst_sequence\x18\x01 \x01(\x04\x12\r\n\x05\x63ount\x18\x02 \x01(\r\x12%\n\x06queued\x18\x03 \x03(\x0b\x32\x15.exchanged.v1.Portion\x12 \n\x04held\x18\x04 \x03(\x0b\x32\x12.exchanged.v1.Hold\x12$\n\x08unrouted\x18\x05 \x01(\x0b\x32\x12.exchanged.v1.Runs\x12&\n\x08\x65xpiries\x18\x06 \x03(\x0b\x32\x14.exchanged.v1.Expiry\x12\x1f\n\x04keys\x18\x07 \x03(\x0b\x32\x11.exchanged.v1.Key\x12\x36\n\nduplicates\x18\x08 \x03(\x0b\x32\".exchanged.v1.Pass.DuplicatesEntry\x1a\x31\n\x0f\x44uplicatesEntry\x12\x0b\n\x03key\x18\x01 \x01(\x04\x12\r\n\x05value\x18\x02 \x01(\x04:\x02\x38\x01\"Q\n\x08Released\x12!\n\x05holds\x18\x01 \x03(\x0b\x32\x12.exchanged.v1.Hold\x12\"\n\x06routed\x18\x02 \x01(\x0b\x32\x12.exchanged.v1.Pass\"w\n\x07Settled\x12\'\n\x08messages\x18\x01 \x01(\x0b\x32\x15.exchanged.v1.Portion\x12%\n\x03how\x18\x02 \x01(\x0e\x32\x18.exchanged.v1.Settlement\x12\r\n\x05until\x18\x03 \x01(\x03\x12\r\n\x05lease\x18\x04 \x01(\x04\"R\n\tDelivered\x12\'\n\x08messages\x18\x01 \x01(\x0b\x32\x15.exchanged.v1.Portion\x12\r\n\x05lease\x18\x02 \x01(\x04\x12\r\n\x05until\x18\x03 \x01(\x03\"T\n\x07\x44ropped\x12\'\n\x08messages\x18\x01 \x01(\x0b\x32\x15.exchanged.v1.Portion\x12 \n\x03why\x18\x02 \x01(\x0e\x32\x13.exchanged.v1.Death\"}\n\x0c\x44\x65\x61\x64Lettered\x12\'\n\x08messages\x18\x01 \x01(\x0b\x32\x15.exchanged.v1.Portion\x12 \n\x03why\x18\x02 \x01(\x0e\x32\x13.exchanged.v1.Death\x12\"\n\x06routed\x18\x03 \x01(\x0b\x32\x12.exchanged.v1.Pass\"?\n\x08Replayed\x12\x0f\n\x07sources\x18\x01 \x03(\x04\x12\"\n\x06routed\x18\x02 \x01(\x0b\x32\x12.exchanged.v1.Pass\"W\n\x08Redriven\x12\'\n\x08messages\x18\x01 \x01(\x0b\x32\x15.exchanged.v1.Portion\x12\"\n\x06routed\x18\x02 \x01(\x0b\x32\x12.exchanged.v1.Pass\"n\n\x06Reheld\x12\x1f\n\x03old\x18\x01 \x03(\x0b\x32\x12.exchanged.v1.Hold\x12\x1f\n\x03new\x18\x02 \x03(\x0b\x32\x12.exchanged.v1.Hold\x12\"\n\x06\x63hosen\x18\x03 \x01(\x0b\x32\x12.exchanged.v1.Runs*\xa3\x01\n\nSettlement\x12\x1a\n\x16SETTLEMENT_UNSPECIFIED\x10\x00\x12\x14\n\x10SETTLEMENT_ACKED\x10\x01\x12\x17\n\x13SETTLEMENT_REJECTED\x10\x02\x12\x17\n\x13SETTLEMENT_REQUEUED\x10\x03\x12\x18\n\x14SETTLEMENT_ABANDONED\x10\x04\x12\x17\n\x13SETTLEMENT_RECALLED\x10\x05*q\n\x05\x44\x65\x61th\x12\x15\n\x11\x44\x45\x41TH_UNSPECIFIED\x10\x00\x12\x12\n\x0e\x44\x45\x41TH_REJECTED\x10\x01\x12\x11\n\rDEATH_EXPIRED\x10\x02\x12\x10\n\x0c\x44\x45\x41TH_MAXLEN\x10\x03\x12\x18\n\x14\x44\x45\x41TH_DELIVERY_LIMIT\x10\x04\x62\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
 _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'exchanged.v1.event_pb2', _globals)
 if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
-  _globals['_SETTLEMENT']._serialized_start=1096
-  _globals['_SETTLEMENT']._serialized_end=1259
+  _globals['_PASS_DUPLICATESENTRY']._loaded_options = None
+  _globals['_PASS_DUPLICATESENTRY']._serialized_options = b'8\001'
+  _globals['_SETTLEMENT']._serialized_start=2361
+  _globals['_SETTLEMENT']._serialized_end=2524
+  _globals['_DEATH']._serialized_start=2526
+  _globals['_DEATH']._serialized_end=2639
   _globals['_RECORD']._serialized_start=71
   _globals['_RECORD']._serialized_end=146
   _globals['_EVENT']._serialized_start=149
-  _globals['_EVENT']._serialized_end=594
-  _globals['_RUNS']._serialized_start=596
-  _globals['_RUNS']._serialized_end=617
-  _globals['_PORTION']._serialized_start=619
-  _globals['_PORTION']._serialized_end=682
-  _globals['_HOLD']._serialized_start=684
-  _globals['_HOLD']._serialized_end=760
-  _globals['_PASS']._serialized_start=763
-  _globals['_PASS']._serialized_end=919
-  _globals['_RELEASED']._serialized_start=921
-  _globals['_RELEASED']._serialized_end=1002
-  _globals['_SETTLED']._serialized_start=1004
-  _globals['_SETTLED']._serialized_end=1093
+  _globals['_EVENT']._serialized_end=885
+  _globals['_RUNS']._serialized_start=887
+  _globals['_RUNS']._serialized_end=908
+  _globals['_PORTION']._serialized_start=910
+  _globals['_PORTION']._serialized_end=988
+  _globals['_HOLD']._serialized_start=990
+  _globals['_HOLD']._serialized_end=1116
+  _globals['_EXPIRY']._serialized_start=1118
+  _globals['_EXPIRY']._serialized_end=1194
+  _globals['_KEY']._serialized_start=1196
+  _globals['_KEY']._serialized_end=1252
+  _globals['_PASS']._serialized_start=1255
+  _globals['_PASS']._serialized_end=1591
+  _globals['_PASS_DUPLICATESENTRY']._serialized_start=1542
+  _globals['_PASS_DUPLICATESENTRY']._serialized_end=1591
+  _globals['_RELEASED']._serialized_start=1593
+  _globals['_RELEASED']._serialized_end=1674
+  _globals['_SETTLED']._serialized_start=1676
+  _globals['_SETTLED']._serialized_end=1795
+  _globals['_DELIVERED']._serialized_start=1797
+  _globals['_DELIVERED']._serialized_end=1879
+  _globals['_DROPPED']._serialized_start=1881
+  _globals['_DROPPED']._serialized_end=1965
+  _globals['_DEADLETTERED']._serialized_start=1967
+  _globals['_DEADLETTERED']._serialized_end=2092
+  _globals['_REPLAYED']._serialized_start=2094
+  _globals['_REPLAYED']._serialized_end=2157
+  _globals['_REDRIVEN']._serialized_start=2159
+  _globals['_REDRIVEN']._serialized_end=2246
+  _globals['_REHELD']._serialized_start=2248
+  _globals['_REHELD']._serialized_end=2358
 # @@protoc_insertion_point(module_scope)

@@ -49,6 +49,27 @@ SETTLEMENT_RECALLED: Settlement.ValueType  # 5
 """Back in the queue through no fault of a consumer: the daemon stopped, or had not sent them."""
 Global___Settlement: _TypeAlias = Settlement  # noqa: Y015
 
+class _Death:
+    ValueType = _typing.NewType("ValueType", _builtins.int)
+    V: _TypeAlias = ValueType  # noqa: Y015
+
+class _DeathEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Death.ValueType], _builtins.type):
+    DESCRIPTOR: _descriptor.EnumDescriptor
+    DEATH_UNSPECIFIED: _Death.ValueType  # 0
+    DEATH_REJECTED: _Death.ValueType  # 1
+    DEATH_EXPIRED: _Death.ValueType  # 2
+    DEATH_MAXLEN: _Death.ValueType  # 3
+    DEATH_DELIVERY_LIMIT: _Death.ValueType  # 4
+
+class Death(_Death, metaclass=_DeathEnumTypeWrapper): ...
+
+DEATH_UNSPECIFIED: Death.ValueType  # 0
+DEATH_REJECTED: Death.ValueType  # 1
+DEATH_EXPIRED: Death.ValueType  # 2
+DEATH_MAXLEN: Death.ValueType  # 3
+DEATH_DELIVERY_LIMIT: Death.ValueType  # 4
+Global___Death: _TypeAlias = Death  # noqa: Y015
+
 @_typing.final
 class Record(_message.Message):
     """What a virtual host's log holds. This is the store format, not part of the API: a field that
@@ -101,9 +122,18 @@ class Event(_message.Message):
     DELIVERED_FIELD_NUMBER: _builtins.int
     SETTLED_FIELD_NUMBER: _builtins.int
     QUEUE_PURGED_FIELD_NUMBER: _builtins.int
+    WOKEN_FIELD_NUMBER: _builtins.int
+    DROPPED_FIELD_NUMBER: _builtins.int
+    DEAD_LETTERED_FIELD_NUMBER: _builtins.int
+    REPLAYED_FIELD_NUMBER: _builtins.int
+    REDRIVEN_FIELD_NUMBER: _builtins.int
+    REHELD_FIELD_NUMBER: _builtins.int
+    DELAYS_CLEARED_FIELD_NUMBER: _builtins.int
     exchange_deleted: _builtins.str
     queue_deleted: _builtins.str
     queue_purged: _builtins.str
+    delays_cleared: _builtins.str
+    """Everything that this exchange held is cancelled."""
     @_builtins.property
     def exchange_declared(self) -> _topology_pb2.Exchange: ...
     @_builtins.property
@@ -117,9 +147,23 @@ class Event(_message.Message):
     @_builtins.property
     def released(self) -> Global___Released: ...
     @_builtins.property
-    def delivered(self) -> Global___Portion: ...
+    def delivered(self) -> Global___Delivered: ...
     @_builtins.property
     def settled(self) -> Global___Settled: ...
+    @_builtins.property
+    def woken(self) -> Global___Portion:
+        """Their requeue_after is over."""
+
+    @_builtins.property
+    def dropped(self) -> Global___Dropped: ...
+    @_builtins.property
+    def dead_lettered(self) -> Global___DeadLettered: ...
+    @_builtins.property
+    def replayed(self) -> Global___Replayed: ...
+    @_builtins.property
+    def redriven(self) -> Global___Redriven: ...
+    @_builtins.property
+    def reheld(self) -> Global___Reheld: ...
     def __init__(
         self,
         *,
@@ -131,15 +175,22 @@ class Event(_message.Message):
         unbound: _topology_pb2.Binding | None = ...,
         published: Global___Pass | None = ...,
         released: Global___Released | None = ...,
-        delivered: Global___Portion | None = ...,
+        delivered: Global___Delivered | None = ...,
         settled: Global___Settled | None = ...,
         queue_purged: _builtins.str = ...,
+        woken: Global___Portion | None = ...,
+        dropped: Global___Dropped | None = ...,
+        dead_lettered: Global___DeadLettered | None = ...,
+        replayed: Global___Replayed | None = ...,
+        redriven: Global___Redriven | None = ...,
+        reheld: Global___Reheld | None = ...,
+        delays_cleared: _builtins.str = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["bound", b"bound", "delivered", b"delivered", "exchange_declared", b"exchange_declared", "exchange_deleted", b"exchange_deleted", "kind", b"kind", "published", b"published", "queue_declared", b"queue_declared", "queue_deleted", b"queue_deleted", "queue_purged", b"queue_purged", "released", b"released", "settled", b"settled", "unbound", b"unbound"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["bound", b"bound", "dead_lettered", b"dead_lettered", "delays_cleared", b"delays_cleared", "delivered", b"delivered", "dropped", b"dropped", "exchange_declared", b"exchange_declared", "exchange_deleted", b"exchange_deleted", "kind", b"kind", "published", b"published", "queue_declared", b"queue_declared", "queue_deleted", b"queue_deleted", "queue_purged", b"queue_purged", "redriven", b"redriven", "reheld", b"reheld", "released", b"released", "replayed", b"replayed", "settled", b"settled", "unbound", b"unbound", "woken", b"woken"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["bound", b"bound", "delivered", b"delivered", "exchange_declared", b"exchange_declared", "exchange_deleted", b"exchange_deleted", "kind", b"kind", "published", b"published", "queue_declared", b"queue_declared", "queue_deleted", b"queue_deleted", "queue_purged", b"queue_purged", "released", b"released", "settled", b"settled", "unbound", b"unbound"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["bound", b"bound", "dead_lettered", b"dead_lettered", "delays_cleared", b"delays_cleared", "delivered", b"delivered", "dropped", b"dropped", "exchange_declared", b"exchange_declared", "exchange_deleted", b"exchange_deleted", "kind", b"kind", "published", b"published", "queue_declared", b"queue_declared", "queue_deleted", b"queue_deleted", "queue_purged", b"queue_purged", "redriven", b"redriven", "reheld", b"reheld", "released", b"released", "replayed", b"replayed", "settled", b"settled", "unbound", b"unbound", "woken", b"woken"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_kind: _TypeAlias = _typing.Literal["exchange_declared", "exchange_deleted", "queue_declared", "queue_deleted", "bound", "unbound", "published", "released", "delivered", "settled", "queue_purged"]  # noqa: Y015
+    _WhichOneofReturnType_kind: _TypeAlias = _typing.Literal["exchange_declared", "exchange_deleted", "queue_declared", "queue_deleted", "bound", "unbound", "published", "released", "delivered", "settled", "queue_purged", "woken", "dropped", "dead_lettered", "replayed", "redriven", "reheld", "delays_cleared"]  # noqa: Y015
     _WhichOneofArgType_kind: _TypeAlias = _typing.Literal["kind", b"kind"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_kind) -> _WhichOneofReturnType_kind | None: ...
 
@@ -177,7 +228,10 @@ class Portion(_message.Message):
 
     QUEUE_FIELD_NUMBER: _builtins.int
     SEQUENCES_FIELD_NUMBER: _builtins.int
+    BYTES_FIELD_NUMBER: _builtins.int
     queue: _builtins.str
+    bytes: _builtins.int
+    """The size of the bodies that become, or cease to be, ready. Only where the queue bounds that."""
     @_builtins.property
     def sequences(self) -> Global___Runs: ...
     def __init__(
@@ -185,10 +239,11 @@ class Portion(_message.Message):
         *,
         queue: _builtins.str = ...,
         sequences: Global___Runs | None = ...,
+        bytes: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["sequences", b"sequences"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["queue", b"queue", "sequences", b"sequences"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["bytes", b"bytes", "queue", b"queue", "sequences", b"sequences"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -204,10 +259,22 @@ class Hold(_message.Message):
     DUE_FIELD_NUMBER: _builtins.int
     FIRST_SEQUENCE_FIELD_NUMBER: _builtins.int
     COUNT_FIELD_NUMBER: _builtins.int
+    EPOCH_FIELD_NUMBER: _builtins.int
+    IDS_FIELD_NUMBER: _builtins.int
+    DEAD_LETTERS_FIELD_NUMBER: _builtins.int
     exchange: _builtins.str
     due: _builtins.int
     first_sequence: _builtins.int
     count: _builtins.int
+    epoch: _builtins.int
+    """The next sequence when the exchange was declared or last cleared. Holds of an earlier epoch
+    are void, so that a million are dropped at a stroke and cleared away later.
+    """
+    dead_letters: _builtins.bool
+    @_builtins.property
+    def ids(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """A hash of each message's id, or 0 for none. Empty if none has one, and in a Released."""
+
     def __init__(
         self,
         *,
@@ -215,28 +282,111 @@ class Hold(_message.Message):
         due: _builtins.int = ...,
         first_sequence: _builtins.int = ...,
         count: _builtins.int = ...,
+        epoch: _builtins.int = ...,
+        ids: _abc.Iterable[_builtins.int] | None = ...,
+        dead_letters: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["count", b"count", "due", b"due", "exchange", b"exchange", "first_sequence", b"first_sequence"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["count", b"count", "dead_letters", b"dead_letters", "due", b"due", "epoch", b"epoch", "exchange", b"exchange", "first_sequence", b"first_sequence", "ids", b"ids"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___Hold: _TypeAlias = Hold  # noqa: Y015
 
 @_typing.final
+class Expiry(_message.Message):
+    """Messages with a ttl of their own that ends at the same moment."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    DUE_FIELD_NUMBER: _builtins.int
+    SEQUENCES_FIELD_NUMBER: _builtins.int
+    QUEUES_FIELD_NUMBER: _builtins.int
+    due: _builtins.int
+    @_builtins.property
+    def sequences(self) -> Global___Runs: ...
+    @_builtins.property
+    def queues(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]: ...
+    def __init__(
+        self,
+        *,
+        due: _builtins.int = ...,
+        sequences: Global___Runs | None = ...,
+        queues: _abc.Iterable[_builtins.str] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["sequences", b"sequences"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["due", b"due", "queues", b"queues", "sequences", b"sequences"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Expiry: _TypeAlias = Expiry  # noqa: Y015
+
+@_typing.final
+class Key(_message.Message):
+    """An idempotency key that a publish brought, and what became of the message."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    DIGEST_FIELD_NUMBER: _builtins.int
+    SEQUENCE_FIELD_NUMBER: _builtins.int
+    OUTCOME_FIELD_NUMBER: _builtins.int
+    digest: _builtins.bytes
+    """BLAKE2b, 16 bytes."""
+    sequence: _builtins.int
+    outcome: _builtins.int
+    def __init__(
+        self,
+        *,
+        digest: _builtins.bytes = ...,
+        sequence: _builtins.int = ...,
+        outcome: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["digest", b"digest", "outcome", b"outcome", "sequence", b"sequence"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Key: _TypeAlias = Key  # noqa: Y015
+
+@_typing.final
 class Pass(_message.Message):
     """A batch of messages went through the exchanges. A sequence of the batch that is neither
-    queued, held nor unrouted belongs to a refused message.
+    queued, held, unrouted nor a duplicate belongs to a refused message.
     """
 
     DESCRIPTOR: _descriptor.Descriptor
+
+    @_typing.final
+    class DuplicatesEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.int
+        value: _builtins.int
+        def __init__(
+            self,
+            *,
+            key: _builtins.int = ...,
+            value: _builtins.int = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
 
     FIRST_SEQUENCE_FIELD_NUMBER: _builtins.int
     COUNT_FIELD_NUMBER: _builtins.int
     QUEUED_FIELD_NUMBER: _builtins.int
     HELD_FIELD_NUMBER: _builtins.int
     UNROUTED_FIELD_NUMBER: _builtins.int
+    EXPIRIES_FIELD_NUMBER: _builtins.int
+    KEYS_FIELD_NUMBER: _builtins.int
+    DUPLICATES_FIELD_NUMBER: _builtins.int
     first_sequence: _builtins.int
     count: _builtins.int
     @_builtins.property
@@ -245,6 +395,14 @@ class Pass(_message.Message):
     def held(self) -> _containers.RepeatedCompositeFieldContainer[Global___Hold]: ...
     @_builtins.property
     def unrouted(self) -> Global___Runs: ...
+    @_builtins.property
+    def expiries(self) -> _containers.RepeatedCompositeFieldContainer[Global___Expiry]: ...
+    @_builtins.property
+    def keys(self) -> _containers.RepeatedCompositeFieldContainer[Global___Key]: ...
+    @_builtins.property
+    def duplicates(self) -> _containers.ScalarMap[_builtins.int, _builtins.int]:
+        """From the sequence of each duplicate to that of the first publish. Duplicates are not stored."""
+
     def __init__(
         self,
         *,
@@ -253,10 +411,13 @@ class Pass(_message.Message):
         queued: _abc.Iterable[Global___Portion] | None = ...,
         held: _abc.Iterable[Global___Hold] | None = ...,
         unrouted: Global___Runs | None = ...,
+        expiries: _abc.Iterable[Global___Expiry] | None = ...,
+        keys: _abc.Iterable[Global___Key] | None = ...,
+        duplicates: _abc.Mapping[_builtins.int, _builtins.int] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["unrouted", b"unrouted"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["count", b"count", "first_sequence", b"first_sequence", "held", b"held", "queued", b"queued", "unrouted", b"unrouted"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["count", b"count", "duplicates", b"duplicates", "expiries", b"expiries", "first_sequence", b"first_sequence", "held", b"held", "keys", b"keys", "queued", b"queued", "unrouted", b"unrouted"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -296,7 +457,13 @@ class Settled(_message.Message):
 
     MESSAGES_FIELD_NUMBER: _builtins.int
     HOW_FIELD_NUMBER: _builtins.int
+    UNTIL_FIELD_NUMBER: _builtins.int
+    LEASE_FIELD_NUMBER: _builtins.int
     how: Global___Settlement.ValueType
+    until: _builtins.int
+    """With a requeue: they wait, out of sight, until this time."""
+    lease: _builtins.int
+    """The lease that held them, if they were pulled."""
     @_builtins.property
     def messages(self) -> Global___Portion: ...
     def __init__(
@@ -304,11 +471,180 @@ class Settled(_message.Message):
         *,
         messages: Global___Portion | None = ...,
         how: Global___Settlement.ValueType = ...,
+        until: _builtins.int = ...,
+        lease: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["messages", b"messages"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["how", b"how", "messages", b"messages"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["how", b"how", "lease", b"lease", "messages", b"messages", "until", b"until"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___Settled: _TypeAlias = Settled  # noqa: Y015
+
+@_typing.final
+class Delivered(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    MESSAGES_FIELD_NUMBER: _builtins.int
+    LEASE_FIELD_NUMBER: _builtins.int
+    UNTIL_FIELD_NUMBER: _builtins.int
+    lease: _builtins.int
+    """For a pull: the lease's id, and its end."""
+    until: _builtins.int
+    @_builtins.property
+    def messages(self) -> Global___Portion: ...
+    def __init__(
+        self,
+        *,
+        messages: Global___Portion | None = ...,
+        lease: _builtins.int = ...,
+        until: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["messages", b"messages"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["lease", b"lease", "messages", b"messages", "until", b"until"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Delivered: _TypeAlias = Delivered  # noqa: Y015
+
+@_typing.final
+class Dropped(_message.Message):
+    """A queue's rules took ready or waiting messages. Like rejected ones they are gone or, if the queue
+    has a dead-letter exchange, dying: still in the queue, until a DeadLettered takes them.
+    """
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    MESSAGES_FIELD_NUMBER: _builtins.int
+    WHY_FIELD_NUMBER: _builtins.int
+    why: Global___Death.ValueType
+    @_builtins.property
+    def messages(self) -> Global___Portion: ...
+    def __init__(
+        self,
+        *,
+        messages: Global___Portion | None = ...,
+        why: Global___Death.ValueType = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["messages", b"messages"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["messages", b"messages", "why", b"why"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Dropped: _TypeAlias = Dropped  # noqa: Y015
+
+@_typing.final
+class DeadLettered(_message.Message):
+    """Dying messages left their queue. In ascending order, they are those of the new pass."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    MESSAGES_FIELD_NUMBER: _builtins.int
+    WHY_FIELD_NUMBER: _builtins.int
+    ROUTED_FIELD_NUMBER: _builtins.int
+    why: Global___Death.ValueType
+    @_builtins.property
+    def messages(self) -> Global___Portion: ...
+    @_builtins.property
+    def routed(self) -> Global___Pass: ...
+    def __init__(
+        self,
+        *,
+        messages: Global___Portion | None = ...,
+        why: Global___Death.ValueType = ...,
+        routed: Global___Pass | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["messages", b"messages", "routed", b"routed"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["messages", b"messages", "routed", b"routed", "why", b"why"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___DeadLettered: _TypeAlias = DeadLettered  # noqa: Y015
+
+@_typing.final
+class Replayed(_message.Message):
+    """Past messages, in this order, are those of the new pass."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    SOURCES_FIELD_NUMBER: _builtins.int
+    ROUTED_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def sources(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]: ...
+    @_builtins.property
+    def routed(self) -> Global___Pass: ...
+    def __init__(
+        self,
+        *,
+        sources: _abc.Iterable[_builtins.int] | None = ...,
+        routed: Global___Pass | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["routed", b"routed"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["routed", b"routed", "sources", b"sources"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Replayed: _TypeAlias = Replayed  # noqa: Y015
+
+@_typing.final
+class Redriven(_message.Message):
+    """Ready dead letters left a queue. In ascending order, they are those of the new pass."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    MESSAGES_FIELD_NUMBER: _builtins.int
+    ROUTED_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def messages(self) -> Global___Portion: ...
+    @_builtins.property
+    def routed(self) -> Global___Pass: ...
+    def __init__(
+        self,
+        *,
+        messages: Global___Portion | None = ...,
+        routed: Global___Pass | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["messages", b"messages", "routed", b"routed"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["messages", b"messages", "routed", b"routed"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Redriven: _TypeAlias = Redriven  # noqa: Y015
+
+@_typing.final
+class Reheld(_message.Message):
+    """Holds were replaced. Of the old ones' messages, those in no new hold are cancelled."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    OLD_FIELD_NUMBER: _builtins.int
+    NEW_FIELD_NUMBER: _builtins.int
+    CHOSEN_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def old(self) -> _containers.RepeatedCompositeFieldContainer[Global___Hold]: ...
+    @_builtins.property
+    def new(self) -> _containers.RepeatedCompositeFieldContainer[Global___Hold]: ...
+    @_builtins.property
+    def chosen(self) -> Global___Runs:
+        """The messages that were cancelled or rescheduled; the others only share a hold with them."""
+
+    def __init__(
+        self,
+        *,
+        old: _abc.Iterable[Global___Hold] | None = ...,
+        new: _abc.Iterable[Global___Hold] | None = ...,
+        chosen: Global___Runs | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["chosen", b"chosen"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["chosen", b"chosen", "new", b"new", "old", b"old"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Reheld: _TypeAlias = Reheld  # noqa: Y015

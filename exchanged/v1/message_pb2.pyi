@@ -174,12 +174,12 @@ class Message(_message.Message):
     correlation_id: _builtins.str
     reply_to: _builtins.str
     idempotency_key: _builtins.str
-    """Marks repeats of one publish, so that only the first is routed. Not implemented yet."""
+    """Marks repeats of one publish, so that only the first is routed."""
     @_builtins.property
     def headers(self) -> _containers.MessageMap[_builtins.str, Global___Value]: ...
     @_builtins.property
     def ttl(self) -> _duration_pb2.Duration:
-        """The longest wait in a queue before it expires. Not implemented yet."""
+        """The longest wait in a queue before it expires."""
 
     def __init__(
         self,

@@ -50,6 +50,21 @@ class MessagingServiceStub:
                 request_serializer=exchanged_dot_v1_dot_messaging__pb2.ConsumeRequest.SerializeToString,
                 response_deserializer=exchanged_dot_v1_dot_messaging__pb2.ConsumeResponse.FromString,
                 _registered_method=True)
+        self.Pull = channel.unary_unary(
+                '/exchanged.v1.MessagingService/Pull',
+                request_serializer=exchanged_dot_v1_dot_messaging__pb2.PullRequest.SerializeToString,
+                response_deserializer=exchanged_dot_v1_dot_messaging__pb2.PullResponse.FromString,
+                _registered_method=True)
+        self.SettlePulled = channel.unary_unary(
+                '/exchanged.v1.MessagingService/SettlePulled',
+                request_serializer=exchanged_dot_v1_dot_messaging__pb2.SettlePulledRequest.SerializeToString,
+                response_deserializer=exchanged_dot_v1_dot_messaging__pb2.SettlePulledResponse.FromString,
+                _registered_method=True)
+        self.Peek = channel.unary_unary(
+                '/exchanged.v1.MessagingService/Peek',
+                request_serializer=exchanged_dot_v1_dot_messaging__pb2.PeekRequest.SerializeToString,
+                response_deserializer=exchanged_dot_v1_dot_messaging__pb2.PeekResponse.FromString,
+                _registered_method=True)
 
 
 class MessagingServiceServicer:
@@ -80,6 +95,27 @@ class MessagingServiceServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def Pull(self, request, context):
+        """Takes the first ready messages, without waiting for any. Those that are not settled by the
+        end of the lease go back to the queue. A lease outlasts a restart of the daemon.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def SettlePulled(self, request, context):
+        """Missing associated documentation comment in .proto file."""
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def Peek(self, request, context):
+        """Shows ready messages, and takes nothing.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
 
 def add_MessagingServiceServicer_to_server(servicer, server):
     rpc_method_handlers = {
@@ -97,6 +133,21 @@ def add_MessagingServiceServicer_to_server(servicer, server):
                     servicer.Consume,
                     request_deserializer=exchanged_dot_v1_dot_messaging__pb2.ConsumeRequest.FromString,
                     response_serializer=exchanged_dot_v1_dot_messaging__pb2.ConsumeResponse.SerializeToString,
+            ),
+            'Pull': grpc.unary_unary_rpc_method_handler(
+                    servicer.Pull,
+                    request_deserializer=exchanged_dot_v1_dot_messaging__pb2.PullRequest.FromString,
+                    response_serializer=exchanged_dot_v1_dot_messaging__pb2.PullResponse.SerializeToString,
+            ),
+            'SettlePulled': grpc.unary_unary_rpc_method_handler(
+                    servicer.SettlePulled,
+                    request_deserializer=exchanged_dot_v1_dot_messaging__pb2.SettlePulledRequest.FromString,
+                    response_serializer=exchanged_dot_v1_dot_messaging__pb2.SettlePulledResponse.SerializeToString,
+            ),
+            'Peek': grpc.unary_unary_rpc_method_handler(
+                    servicer.Peek,
+                    request_deserializer=exchanged_dot_v1_dot_messaging__pb2.PeekRequest.FromString,
+                    response_serializer=exchanged_dot_v1_dot_messaging__pb2.PeekResponse.SerializeToString,
             ),
     }
     generic_handler = grpc.method_handlers_generic_handler(
@@ -181,6 +232,87 @@ class MessagingService:
             '/exchanged.v1.MessagingService/Consume',
             exchanged_dot_v1_dot_messaging__pb2.ConsumeRequest.SerializeToString,
             exchanged_dot_v1_dot_messaging__pb2.ConsumeResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def Pull(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/exchanged.v1.MessagingService/Pull',
+            exchanged_dot_v1_dot_messaging__pb2.PullRequest.SerializeToString,
+            exchanged_dot_v1_dot_messaging__pb2.PullResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def SettlePulled(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/exchanged.v1.MessagingService/SettlePulled',
+            exchanged_dot_v1_dot_messaging__pb2.SettlePulledRequest.SerializeToString,
+            exchanged_dot_v1_dot_messaging__pb2.SettlePulledResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def Peek(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/exchanged.v1.MessagingService/Peek',
+            exchanged_dot_v1_dot_messaging__pb2.PeekRequest.SerializeToString,
+            exchanged_dot_v1_dot_messaging__pb2.PeekResponse.FromString,
             options,
             channel_credentials,
             insecure,

@@ -44,6 +44,13 @@ class MessagingServiceStub:
     empty, confirms the subscription. Half-close to finish: OK follows when all settlements are
     on disk. Whatever is unsettled when the stream ends, for any reason, goes back to the queue.
     """
+    Pull: _grpc.UnaryUnaryMultiCallable[_messaging_pb2.PullRequest, _messaging_pb2.PullResponse]
+    """Takes the first ready messages, without waiting for any. Those that are not settled by the
+    end of the lease go back to the queue. A lease outlasts a restart of the daemon.
+    """
+    SettlePulled: _grpc.UnaryUnaryMultiCallable[_messaging_pb2.SettlePulledRequest, _messaging_pb2.SettlePulledResponse]
+    Peek: _grpc.UnaryUnaryMultiCallable[_messaging_pb2.PeekRequest, _messaging_pb2.PeekResponse]
+    """Shows ready messages, and takes nothing."""
 
 @_typing.type_check_only
 class MessagingServiceAsyncStub(MessagingServiceStub):
@@ -61,6 +68,13 @@ class MessagingServiceAsyncStub(MessagingServiceStub):
     empty, confirms the subscription. Half-close to finish: OK follows when all settlements are
     on disk. Whatever is unsettled when the stream ends, for any reason, goes back to the queue.
     """
+    Pull: _aio.UnaryUnaryMultiCallable[_messaging_pb2.PullRequest, _messaging_pb2.PullResponse]  # type: ignore[assignment]
+    """Takes the first ready messages, without waiting for any. Those that are not settled by the
+    end of the lease go back to the queue. A lease outlasts a restart of the daemon.
+    """
+    SettlePulled: _aio.UnaryUnaryMultiCallable[_messaging_pb2.SettlePulledRequest, _messaging_pb2.SettlePulledResponse]  # type: ignore[assignment]
+    Peek: _aio.UnaryUnaryMultiCallable[_messaging_pb2.PeekRequest, _messaging_pb2.PeekResponse]  # type: ignore[assignment]
+    """Shows ready messages, and takes nothing."""
 
 class MessagingServiceServicer(metaclass=_abc_1.ABCMeta):
     """Moves messages in and out, a batch to a frame. An empty vhost stands for "/"."""
@@ -93,5 +107,30 @@ class MessagingServiceServicer(metaclass=_abc_1.ABCMeta):
         empty, confirms the subscription. Half-close to finish: OK follows when all settlements are
         on disk. Whatever is unsettled when the stream ends, for any reason, goes back to the queue.
         """
+
+    @_abc_1.abstractmethod
+    def Pull(
+        self,
+        request: _messaging_pb2.PullRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_messaging_pb2.PullResponse, _abc.Awaitable[_messaging_pb2.PullResponse]]:
+        """Takes the first ready messages, without waiting for any. Those that are not settled by the
+        end of the lease go back to the queue. A lease outlasts a restart of the daemon.
+        """
+
+    @_abc_1.abstractmethod
+    def SettlePulled(
+        self,
+        request: _messaging_pb2.SettlePulledRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_messaging_pb2.SettlePulledResponse, _abc.Awaitable[_messaging_pb2.SettlePulledResponse]]: ...
+
+    @_abc_1.abstractmethod
+    def Peek(
+        self,
+        request: _messaging_pb2.PeekRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_messaging_pb2.PeekResponse, _abc.Awaitable[_messaging_pb2.PeekResponse]]:
+        """Shows ready messages, and takes nothing."""
 
 def add_MessagingServiceServicer_to_server(servicer: MessagingServiceServicer, server: _typing.Union[_grpc.Server, _aio.Server]) -> None: ...

@@ -25,7 +25,7 @@ _sym_db = _symbol_database.Default()
 from exchanged.v1 import event_pb2 as exchanged_dot_v1_dot_event__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1b\x65xchanged/v1/snapshot.proto\x12\x0c\x65xchanged.v1\x1a\x18\x65xchanged/v1/event.proto\"M\n\x04Mark\x12\x10\n\x08position\x18\x01 \x01(\x04\x12\x0c\n\x04time\x18\x02 \x01(\x03\x12\x0e\n\x06volume\x18\x03 \x01(\x04\x12\x15\n\rnext_sequence\x18\x04 \x01(\x04\"I\n\x08Snapshot\x12 \n\x04mark\x18\x01 \x01(\x0b\x32\x12.exchanged.v1.Mark\x12\r\n\x05parts\x18\x02 \x01(\r\x12\x0c\n\x04size\x18\x03 \x01(\x04\"\xad\x01\n\x07History\x12)\n\tsnapshots\x18\x01 \x03(\x0b\x32\x16.exchanged.v1.Snapshot\x12\x13\n\x0bswept_below\x18\x02 \x01(\x04\x12\x1f\n\x12retain_nanoseconds\x18\x03 \x01(\x04H\x00\x88\x01\x01\x12\x19\n\x0cretain_bytes\x18\x04 \x01(\x04H\x01\x88\x01\x01\x42\x15\n\x13_retain_nanosecondsB\x0f\n\r_retain_bytes\"\xe1\x01\n\x0cSnapshotPart\x12%\n\x08topology\x18\x01 \x03(\x0b\x32\x13.exchanged.v1.Event\x12(\n\x06queues\x18\x02 \x03(\x0b\x32\x18.exchanged.v1.QueueImage\x12\x1f\n\x03\x65nd\x18\x03 \x01(\x0b\x32\x12.exchanged.v1.Mark\x12\x32\n\x04held\x18\x04 \x03(\x0b\x32$.exchanged.v1.SnapshotPart.HeldEntry\x1a+\n\tHeldEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x04:\x02\x38\x01\"\xfd\x01\n\nQueueImage\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0e\n\x06\x63hunks\x18\x02 \x03(\x0c\x12\x0e\n\x06starts\x18\x03 \x03(\x04\x12\x0c\n\x04last\x18\x04 \x01(\x08\x12\r\n\x05ready\x18\x05 \x01(\x04\x12#\n\x07unacked\x18\x06 \x01(\x0b\x32\x12.exchanged.v1.Runs\x12\x17\n\x0f\x64\x65livered_below\x18\x07 \x01(\x04\x12\x36\n\x07returns\x18\x08 \x03(\x0b\x32%.exchanged.v1.QueueImage.ReturnsEntry\x1a.\n\x0cReturnsEntry\x12\x0b\n\x03key\x18\x01 \x01(\x04\x12\r\n\x05value\x18\x02 \x01(\r:\x02\x38\x01\"\x9a\x01\n\x0b\x42\x61\x63kupFrame\x12\x0f\n\x05vhost\x18\x01 \x01(\tH\x00\x12.\n\x04rows\x18\x02 \x01(\x0b\x32\x1e.exchanged.v1.BackupFrame.RowsH\x00\x12\r\n\x03\x65nd\x18\x03 \x01(\x08H\x00\x1a\x33\n\x04Rows\x12\r\n\x05table\x18\x01 \x01(\t\x12\x0c\n\x04keys\x18\x02 \x03(\x0c\x12\x0e\n\x06values\x18\x03 \x03(\x0c\x42\x06\n\x04kindb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1b\x65xchanged/v1/snapshot.proto\x12\x0c\x65xchanged.v1\x1a\x18\x65xchanged/v1/event.proto\"M\n\x04Mark\x12\x10\n\x08position\x18\x01 \x01(\x04\x12\x0c\n\x04time\x18\x02 \x01(\x03\x12\x0e\n\x06volume\x18\x03 \x01(\x04\x12\x15\n\rnext_sequence\x18\x04 \x01(\x04\"I\n\x08Snapshot\x12 \n\x04mark\x18\x01 \x01(\x0b\x32\x12.exchanged.v1.Mark\x12\r\n\x05parts\x18\x02 \x01(\r\x12\x0c\n\x04size\x18\x03 \x01(\x04\"\xe3\x01\n\x07History\x12)\n\tsnapshots\x18\x01 \x03(\x0b\x32\x16.exchanged.v1.Snapshot\x12\x13\n\x0bswept_below\x18\x02 \x01(\x04\x12\x1f\n\x12retain_nanoseconds\x18\x03 \x01(\x04H\x00\x88\x01\x01\x12\x19\n\x0cretain_bytes\x18\x04 \x01(\x04H\x01\x88\x01\x01\x12\x1e\n\x11\x64\x65\x64up_nanoseconds\x18\x05 \x01(\x04H\x02\x88\x01\x01\x42\x15\n\x13_retain_nanosecondsB\x0f\n\r_retain_bytesB\x14\n\x12_dedup_nanoseconds\"\xdc\x02\n\x0cSnapshotPart\x12%\n\x08topology\x18\x01 \x03(\x0b\x32\x13.exchanged.v1.Event\x12(\n\x06queues\x18\x02 \x03(\x0b\x32\x18.exchanged.v1.QueueImage\x12\x1f\n\x03\x65nd\x18\x03 \x01(\x0b\x32\x12.exchanged.v1.Mark\x12\x32\n\x04held\x18\x04 \x03(\x0b\x32$.exchanged.v1.SnapshotPart.HeldEntry\x12\x36\n\x06\x65pochs\x18\x05 \x03(\x0b\x32&.exchanged.v1.SnapshotPart.EpochsEntry\x12\x12\n\nlast_lease\x18\x06 \x01(\x04\x1a+\n\tHeldEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x04:\x02\x38\x01\x1a-\n\x0b\x45pochsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x04:\x02\x38\x01\"\x80\x04\n\nQueueImage\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0e\n\x06\x63hunks\x18\x02 \x03(\x0c\x12\x0e\n\x06starts\x18\x03 \x03(\x04\x12\x0c\n\x04last\x18\x04 \x01(\x08\x12\r\n\x05ready\x18\x05 \x01(\x04\x12#\n\x07unacked\x18\x06 \x01(\x0b\x32\x12.exchanged.v1.Runs\x12\x17\n\x0f\x64\x65livered_below\x18\x07 \x01(\x04\x12\x36\n\x07returns\x18\x08 \x03(\x0b\x32%.exchanged.v1.QueueImage.ReturnsEntry\x12\x13\n\x0bready_bytes\x18\t \x01(\x04\x12#\n\x07waiting\x18\n \x01(\x0b\x32\x12.exchanged.v1.Runs\x12\x32\n\x05\x64ying\x18\x0b \x03(\x0b\x32#.exchanged.v1.QueueImage.DyingEntry\x12\'\n\x06leases\x18\x0c \x03(\x0b\x32\x17.exchanged.v1.Delivered\x12\x14\n\x0chas_own_ttls\x18\r \x01(\x08\x1a\x42\n\x0cReturnsEntry\x12\x0b\n\x03key\x18\x01 \x01(\r\x12!\n\x05value\x18\x02 \x01(\x0b\x32\x12.exchanged.v1.Runs:\x02\x38\x01\x1a@\n\nDyingEntry\x12\x0b\n\x03key\x18\x01 \x01(\r\x12!\n\x05value\x18\x02 \x01(\x0b\x32\x12.exchanged.v1.Runs:\x02\x38\x01\"\x9a\x01\n\x0b\x42\x61\x63kupFrame\x12\x0f\n\x05vhost\x18\x01 \x01(\tH\x00\x12.\n\x04rows\x18\x02 \x01(\x0b\x32\x1e.exchanged.v1.BackupFrame.RowsH\x00\x12\r\n\x03\x65nd\x18\x03 \x01(\x08H\x00\x1a\x33\n\x04Rows\x12\r\n\x05table\x18\x01 \x01(\t\x12\x0c\n\x04keys\x18\x02 \x03(\x0c\x12\x0e\n\x06values\x18\x03 \x03(\x0c\x42\x06\n\x04kindb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -34,24 +34,32 @@ if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
   _globals['_SNAPSHOTPART_HELDENTRY']._loaded_options = None
   _globals['_SNAPSHOTPART_HELDENTRY']._serialized_options = b'8\001'
+  _globals['_SNAPSHOTPART_EPOCHSENTRY']._loaded_options = None
+  _globals['_SNAPSHOTPART_EPOCHSENTRY']._serialized_options = b'8\001'
   _globals['_QUEUEIMAGE_RETURNSENTRY']._loaded_options = None
   _globals['_QUEUEIMAGE_RETURNSENTRY']._serialized_options = b'8\001'
+  _globals['_QUEUEIMAGE_DYINGENTRY']._loaded_options = None
+  _globals['_QUEUEIMAGE_DYINGENTRY']._serialized_options = b'8\001'
   _globals['_MARK']._serialized_start=71
   _globals['_MARK']._serialized_end=148
   _globals['_SNAPSHOT']._serialized_start=150
   _globals['_SNAPSHOT']._serialized_end=223
   _globals['_HISTORY']._serialized_start=226
-  _globals['_HISTORY']._serialized_end=399
-  _globals['_SNAPSHOTPART']._serialized_start=402
-  _globals['_SNAPSHOTPART']._serialized_end=627
-  _globals['_SNAPSHOTPART_HELDENTRY']._serialized_start=584
-  _globals['_SNAPSHOTPART_HELDENTRY']._serialized_end=627
-  _globals['_QUEUEIMAGE']._serialized_start=630
-  _globals['_QUEUEIMAGE']._serialized_end=883
-  _globals['_QUEUEIMAGE_RETURNSENTRY']._serialized_start=837
-  _globals['_QUEUEIMAGE_RETURNSENTRY']._serialized_end=883
-  _globals['_BACKUPFRAME']._serialized_start=886
-  _globals['_BACKUPFRAME']._serialized_end=1040
-  _globals['_BACKUPFRAME_ROWS']._serialized_start=981
-  _globals['_BACKUPFRAME_ROWS']._serialized_end=1032
+  _globals['_HISTORY']._serialized_end=453
+  _globals['_SNAPSHOTPART']._serialized_start=456
+  _globals['_SNAPSHOTPART']._serialized_end=804
+  _globals['_SNAPSHOTPART_HELDENTRY']._serialized_start=714
+  _globals['_SNAPSHOTPART_HELDENTRY']._serialized_end=757
+  _globals['_SNAPSHOTPART_EPOCHSENTRY']._serialized_start=759
+  _globals['_SNAPSHOTPART_EPOCHSENTRY']._serialized_end=804
+  _globals['_QUEUEIMAGE']._serialized_start=807
+  _globals['_QUEUEIMAGE']._serialized_end=1319
+  _globals['_QUEUEIMAGE_RETURNSENTRY']._serialized_start=1187
+  _globals['_QUEUEIMAGE_RETURNSENTRY']._serialized_end=1253
+  _globals['_QUEUEIMAGE_DYINGENTRY']._serialized_start=1255
+  _globals['_QUEUEIMAGE_DYINGENTRY']._serialized_end=1319
+  _globals['_BACKUPFRAME']._serialized_start=1322
+  _globals['_BACKUPFRAME']._serialized_end=1476
+  _globals['_BACKUPFRAME_ROWS']._serialized_start=1417
+  _globals['_BACKUPFRAME_ROWS']._serialized_end=1468
 # @@protoc_insertion_point(module_scope)

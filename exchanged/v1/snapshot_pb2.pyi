@@ -90,11 +90,13 @@ class History(_message.Message):
     SWEPT_BELOW_FIELD_NUMBER: _builtins.int
     RETAIN_NANOSECONDS_FIELD_NUMBER: _builtins.int
     RETAIN_BYTES_FIELD_NUMBER: _builtins.int
+    DEDUP_NANOSECONDS_FIELD_NUMBER: _builtins.int
     swept_below: _builtins.int
     """Below this sequence, compaction has been through and has left no links."""
     retain_nanoseconds: _builtins.int
     """The settings that the daemon last ran with, for compacting a stopped store."""
     retain_bytes: _builtins.int
+    dedup_nanoseconds: _builtins.int
     @_builtins.property
     def snapshots(self) -> _containers.RepeatedCompositeFieldContainer[Global___Snapshot]:
         """Oldest first. The retained log begins after the first, and start-up begins at the last."""
@@ -106,15 +108,20 @@ class History(_message.Message):
         swept_below: _builtins.int = ...,
         retain_nanoseconds: _builtins.int | None = ...,
         retain_bytes: _builtins.int | None = ...,
+        dedup_nanoseconds: _builtins.int | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_retain_bytes", b"_retain_bytes", "_retain_nanoseconds", b"_retain_nanoseconds", "retain_bytes", b"retain_bytes", "retain_nanoseconds", b"retain_nanoseconds"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_dedup_nanoseconds", b"_dedup_nanoseconds", "_retain_bytes", b"_retain_bytes", "_retain_nanoseconds", b"_retain_nanoseconds", "dedup_nanoseconds", b"dedup_nanoseconds", "retain_bytes", b"retain_bytes", "retain_nanoseconds", b"retain_nanoseconds"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_retain_bytes", b"_retain_bytes", "_retain_nanoseconds", b"_retain_nanoseconds", "retain_bytes", b"retain_bytes", "retain_nanoseconds", b"retain_nanoseconds", "snapshots", b"snapshots", "swept_below", b"swept_below"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_dedup_nanoseconds", b"_dedup_nanoseconds", "_retain_bytes", b"_retain_bytes", "_retain_nanoseconds", b"_retain_nanoseconds", "dedup_nanoseconds", b"dedup_nanoseconds", "retain_bytes", b"retain_bytes", "retain_nanoseconds", b"retain_nanoseconds", "snapshots", b"snapshots", "swept_below", b"swept_below"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__dedup_nanoseconds: _TypeAlias = _typing.Literal["dedup_nanoseconds"]  # noqa: Y015
+    _WhichOneofArgType__dedup_nanoseconds: _TypeAlias = _typing.Literal["_dedup_nanoseconds", b"_dedup_nanoseconds"]  # noqa: Y015
     _WhichOneofReturnType__retain_bytes: _TypeAlias = _typing.Literal["retain_bytes"]  # noqa: Y015
     _WhichOneofArgType__retain_bytes: _TypeAlias = _typing.Literal["_retain_bytes", b"_retain_bytes"]  # noqa: Y015
     _WhichOneofReturnType__retain_nanoseconds: _TypeAlias = _typing.Literal["retain_nanoseconds"]  # noqa: Y015
     _WhichOneofArgType__retain_nanoseconds: _TypeAlias = _typing.Literal["_retain_nanoseconds", b"_retain_nanoseconds"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__dedup_nanoseconds) -> _WhichOneofReturnType__dedup_nanoseconds | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__retain_bytes) -> _WhichOneofReturnType__retain_bytes | None: ...
     @_typing.overload
@@ -148,10 +155,33 @@ class SnapshotPart(_message.Message):
         def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
         def WhichOneof(self, oneof_group: _Never) -> None: ...
 
+    @_typing.final
+    class EpochsEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.str
+        value: _builtins.int
+        def __init__(
+            self,
+            *,
+            key: _builtins.str = ...,
+            value: _builtins.int = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
     TOPOLOGY_FIELD_NUMBER: _builtins.int
     QUEUES_FIELD_NUMBER: _builtins.int
     END_FIELD_NUMBER: _builtins.int
     HELD_FIELD_NUMBER: _builtins.int
+    EPOCHS_FIELD_NUMBER: _builtins.int
+    LAST_LEASE_FIELD_NUMBER: _builtins.int
+    last_lease: _builtins.int
     @_builtins.property
     def topology(self) -> _containers.RepeatedCompositeFieldContainer[_event_pb2.Event]:
         """Declarations, then bindings from the oldest."""
@@ -160,12 +190,14 @@ class SnapshotPart(_message.Message):
     def queues(self) -> _containers.RepeatedCompositeFieldContainer[Global___QueueImage]: ...
     @_builtins.property
     def end(self) -> Global___Mark:
-        """In the last part only, as is held."""
+        """In the last part only, as are the fields below."""
 
     @_builtins.property
     def held(self) -> _containers.ScalarMap[_builtins.str, _builtins.int]:
         """The number of messages that each delayed exchange holds."""
 
+    @_builtins.property
+    def epochs(self) -> _containers.ScalarMap[_builtins.str, _builtins.int]: ...
     def __init__(
         self,
         *,
@@ -173,10 +205,12 @@ class SnapshotPart(_message.Message):
         queues: _abc.Iterable[Global___QueueImage] | None = ...,
         end: Global___Mark | None = ...,
         held: _abc.Mapping[_builtins.str, _builtins.int] | None = ...,
+        epochs: _abc.Mapping[_builtins.str, _builtins.int] | None = ...,
+        last_lease: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["end", b"end"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["end", b"end", "held", b"held", "queues", b"queues", "topology", b"topology"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["end", b"end", "epochs", b"epochs", "held", b"held", "last_lease", b"last_lease", "queues", b"queues", "topology", b"topology"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -195,14 +229,36 @@ class QueueImage(_message.Message):
         KEY_FIELD_NUMBER: _builtins.int
         VALUE_FIELD_NUMBER: _builtins.int
         key: _builtins.int
-        value: _builtins.int
+        @_builtins.property
+        def value(self) -> _event_pb2.Runs: ...
         def __init__(
             self,
             *,
             key: _builtins.int = ...,
-            value: _builtins.int = ...,
+            value: _event_pb2.Runs | None = ...,
         ) -> None: ...
-        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        _HasFieldArgType: _TypeAlias = _typing.Literal["value", b"value"]  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+    @_typing.final
+    class DyingEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.int
+        @_builtins.property
+        def value(self) -> _event_pb2.Runs: ...
+        def __init__(
+            self,
+            *,
+            key: _builtins.int = ...,
+            value: _event_pb2.Runs | None = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _typing.Literal["value", b"value"]  # noqa: Y015
         def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
         _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
         def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
@@ -216,11 +272,18 @@ class QueueImage(_message.Message):
     UNACKED_FIELD_NUMBER: _builtins.int
     DELIVERED_BELOW_FIELD_NUMBER: _builtins.int
     RETURNS_FIELD_NUMBER: _builtins.int
+    READY_BYTES_FIELD_NUMBER: _builtins.int
+    WAITING_FIELD_NUMBER: _builtins.int
+    DYING_FIELD_NUMBER: _builtins.int
+    LEASES_FIELD_NUMBER: _builtins.int
+    HAS_OWN_TTLS_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     last: _builtins.bool
     """From here on, in the queue's last image only."""
     ready: _builtins.int
     delivered_below: _builtins.int
+    ready_bytes: _builtins.int
+    has_own_ttls: _builtins.bool
     @_builtins.property
     def chunks(self) -> _containers.RepeatedScalarFieldContainer[_builtins.bytes]:
         """The ready messages: each chunk is an encoded Runs, and starts has the first sequence of each."""
@@ -230,7 +293,17 @@ class QueueImage(_message.Message):
     @_builtins.property
     def unacked(self) -> _event_pb2.Runs: ...
     @_builtins.property
-    def returns(self) -> _containers.ScalarMap[_builtins.int, _builtins.int]: ...
+    def returns(self) -> _containers.MessageMap[_builtins.int, _event_pb2.Runs]:
+        """The messages that have come back, by how often."""
+
+    @_builtins.property
+    def waiting(self) -> _event_pb2.Runs: ...
+    @_builtins.property
+    def dying(self) -> _containers.MessageMap[_builtins.int, _event_pb2.Runs]:
+        """By their Death."""
+
+    @_builtins.property
+    def leases(self) -> _containers.RepeatedCompositeFieldContainer[_event_pb2.Delivered]: ...
     def __init__(
         self,
         *,
@@ -241,11 +314,16 @@ class QueueImage(_message.Message):
         ready: _builtins.int = ...,
         unacked: _event_pb2.Runs | None = ...,
         delivered_below: _builtins.int = ...,
-        returns: _abc.Mapping[_builtins.int, _builtins.int] | None = ...,
+        returns: _abc.Mapping[_builtins.int, _event_pb2.Runs] | None = ...,
+        ready_bytes: _builtins.int = ...,
+        waiting: _event_pb2.Runs | None = ...,
+        dying: _abc.Mapping[_builtins.int, _event_pb2.Runs] | None = ...,
+        leases: _abc.Iterable[_event_pb2.Delivered] | None = ...,
+        has_own_ttls: _builtins.bool = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["unacked", b"unacked"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["unacked", b"unacked", "waiting", b"waiting"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["chunks", b"chunks", "delivered_below", b"delivered_below", "last", b"last", "name", b"name", "ready", b"ready", "returns", b"returns", "starts", b"starts", "unacked", b"unacked"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["chunks", b"chunks", "delivered_below", b"delivered_below", "dying", b"dying", "has_own_ttls", b"has_own_ttls", "last", b"last", "leases", b"leases", "name", b"name", "ready", b"ready", "ready_bytes", b"ready_bytes", "returns", b"returns", "starts", b"starts", "unacked", b"unacked", "waiting", b"waiting"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -6,7 +6,9 @@ isort:skip_file
 from collections import abc as _abc
 from exchanged.v1 import message_pb2 as _message_pb2
 from google.protobuf import descriptor as _descriptor
+from google.protobuf import duration_pb2 as _duration_pb2
 from google.protobuf import message as _message
+from google.protobuf import timestamp_pb2 as _timestamp_pb2
 from google.protobuf.internal import containers as _containers
 import builtins as _builtins
 import sys
@@ -146,7 +148,9 @@ class Queue(_message.Message):
     name: _builtins.str
     @_builtins.property
     def arguments(self) -> _containers.MessageMap[_builtins.str, _message_pb2.Value]:
-        """x-message-ttl, x-max-length and their kin. Not implemented yet."""
+        """x-message-ttl, x-max-length, x-max-length-bytes, x-overflow, x-delivery-limit,
+        x-dead-letter-exchange, x-dead-letter-routing-key, x-single-active-consumer, x-expires.
+        """
 
     def __init__(
         self,
@@ -169,21 +173,25 @@ class QueueStats(_message.Message):
     READY_FIELD_NUMBER: _builtins.int
     UNACKED_FIELD_NUMBER: _builtins.int
     CONSUMERS_FIELD_NUMBER: _builtins.int
+    WAITING_FIELD_NUMBER: _builtins.int
     ready: _builtins.int
     """Waiting for a consumer."""
     unacked: _builtins.int
     """Handed to a consumer and not settled."""
     consumers: _builtins.int
+    waiting: _builtins.int
+    """Out of sight until their requeue_after is over."""
     def __init__(
         self,
         *,
         ready: _builtins.int = ...,
         unacked: _builtins.int = ...,
         consumers: _builtins.int = ...,
+        waiting: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["consumers", b"consumers", "ready", b"ready", "unacked", b"unacked"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["consumers", b"consumers", "ready", b"ready", "unacked", b"unacked", "waiting", b"waiting"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -452,19 +460,25 @@ class ListExchangesRequest(_message.Message):
     VHOST_FIELD_NUMBER: _builtins.int
     PAGE_SIZE_FIELD_NUMBER: _builtins.int
     PAGE_TOKEN_FIELD_NUMBER: _builtins.int
+    AT_TIME_FIELD_NUMBER: _builtins.int
     vhost: _builtins.str
     page_size: _builtins.int
     page_token: _builtins.str
+    @_builtins.property
+    def at_time(self) -> _timestamp_pb2.Timestamp:
+        """List what there was at this time, without stats. It must be within retained history."""
+
     def __init__(
         self,
         *,
         vhost: _builtins.str = ...,
         page_size: _builtins.int = ...,
         page_token: _builtins.str = ...,
+        at_time: _timestamp_pb2.Timestamp | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["at_time", b"at_time"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["page_size", b"page_size", "page_token", b"page_token", "vhost", b"vhost"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["at_time", b"at_time", "page_size", b"page_size", "page_token", b"page_token", "vhost", b"vhost"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -652,19 +666,25 @@ class ListQueuesRequest(_message.Message):
     VHOST_FIELD_NUMBER: _builtins.int
     PAGE_SIZE_FIELD_NUMBER: _builtins.int
     PAGE_TOKEN_FIELD_NUMBER: _builtins.int
+    AT_TIME_FIELD_NUMBER: _builtins.int
     vhost: _builtins.str
     page_size: _builtins.int
     page_token: _builtins.str
+    @_builtins.property
+    def at_time(self) -> _timestamp_pb2.Timestamp:
+        """List what there was at this time, without stats. It must be within retained history."""
+
     def __init__(
         self,
         *,
         vhost: _builtins.str = ...,
         page_size: _builtins.int = ...,
         page_token: _builtins.str = ...,
+        at_time: _timestamp_pb2.Timestamp | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["at_time", b"at_time"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["page_size", b"page_size", "page_token", b"page_token", "vhost", b"vhost"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["at_time", b"at_time", "page_size", b"page_size", "page_token", b"page_token", "vhost", b"vhost"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -769,7 +789,7 @@ class DeleteQueueRequest(_message.Message):
     if_unused: _builtins.bool
     """Refuse if it has consumers."""
     if_empty: _builtins.bool
-    """Refuse if it has messages, ready or unacked."""
+    """Refuse if it has messages, in any state."""
     def __init__(
         self,
         *,
@@ -792,7 +812,7 @@ class DeleteQueueResponse(_message.Message):
 
     DROPPED_FIELD_NUMBER: _builtins.int
     dropped: _builtins.int
-    """How many messages went with it, ready and unacked."""
+    """How many messages went with it, in any state."""
     def __init__(
         self,
         *,
@@ -892,6 +912,7 @@ class ListBindingsRequest(_message.Message):
     SOURCE_FIELD_NUMBER: _builtins.int
     QUEUE_FIELD_NUMBER: _builtins.int
     EXCHANGE_FIELD_NUMBER: _builtins.int
+    AT_TIME_FIELD_NUMBER: _builtins.int
     vhost: _builtins.str
     page_size: _builtins.int
     page_token: _builtins.str
@@ -899,6 +920,10 @@ class ListBindingsRequest(_message.Message):
     """Only bindings from this exchange."""
     queue: _builtins.str
     exchange: _builtins.str
+    @_builtins.property
+    def at_time(self) -> _timestamp_pb2.Timestamp:
+        """List what there was at this time. It must be within retained history."""
+
     def __init__(
         self,
         *,
@@ -908,10 +933,11 @@ class ListBindingsRequest(_message.Message):
         source: _builtins.str | None = ...,
         queue: _builtins.str = ...,
         exchange: _builtins.str = ...,
+        at_time: _timestamp_pb2.Timestamp | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_source", b"_source", "destination", b"destination", "exchange", b"exchange", "queue", b"queue", "source", b"source"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_source", b"_source", "at_time", b"at_time", "destination", b"destination", "exchange", b"exchange", "queue", b"queue", "source", b"source"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_source", b"_source", "destination", b"destination", "exchange", b"exchange", "page_size", b"page_size", "page_token", b"page_token", "queue", b"queue", "source", b"source", "vhost", b"vhost"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_source", b"_source", "at_time", b"at_time", "destination", b"destination", "exchange", b"exchange", "page_size", b"page_size", "page_token", b"page_token", "queue", b"queue", "source", b"source", "vhost", b"vhost"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__source: _TypeAlias = _typing.Literal["source"]  # noqa: Y015
     _WhichOneofArgType__source: _TypeAlias = _typing.Literal["_source", b"_source"]  # noqa: Y015
@@ -975,19 +1001,116 @@ class ExplainRouteResponse(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     QUEUES_FIELD_NUMBER: _builtins.int
+    STEPS_FIELD_NUMBER: _builtins.int
+    DELAY_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def queues(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """Every queue that the message would arrive in, at once or when due."""
+
+    @_builtins.property
+    def steps(self) -> _containers.RepeatedCompositeFieldContainer[Global___RouteStep]:
+        """In the order of the visits: first those of the publish, then those after the delay."""
+
+    @_builtins.property
+    def delay(self) -> _duration_pb2.Duration:
+        """How long it would be held. Unset if no delayed exchange would hold it."""
 
     def __init__(
         self,
         *,
         queues: _abc.Iterable[_builtins.str] | None = ...,
+        steps: _abc.Iterable[Global___RouteStep] | None = ...,
+        delay: _duration_pb2.Duration | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["delay", b"delay"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["queues", b"queues"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["delay", b"delay", "queues", b"queues", "steps", b"steps"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___ExplainRouteResponse: _TypeAlias = ExplainRouteResponse  # noqa: Y015
+
+@_typing.final
+class RouteStep(_message.Message):
+    """A visit to an exchange."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    EXCHANGE_FIELD_NUMBER: _builtins.int
+    TYPE_FIELD_NUMBER: _builtins.int
+    VIA_FIELD_NUMBER: _builtins.int
+    FROM_EXCHANGE_FIELD_NUMBER: _builtins.int
+    HELD_FIELD_NUMBER: _builtins.int
+    MATCHED_FIELD_NUMBER: _builtins.int
+    MATCHED_COUNT_FIELD_NUMBER: _builtins.int
+    MISSES_FIELD_NUMBER: _builtins.int
+    NOTES_FIELD_NUMBER: _builtins.int
+    exchange: _builtins.str
+    type: _builtins.str
+    via: _builtins.str
+    """How it got here: published, binding, alternate, last-resort (an alternate that is tried
+    because nothing else landed) or due.
+    """
+    from_exchange: _builtins.str
+    """The exchange that it came from, for a binding or an alternate."""
+    held: _builtins.bool
+    """It is held here. A later step, via due, shows where it goes then."""
+    matched_count: _builtins.int
+    @_builtins.property
+    def matched(self) -> _containers.RepeatedCompositeFieldContainer[Global___Binding]:
+        """The bindings that matched, the first hundred of matched_count. For a consistent hash, its pick."""
+
+    @_builtins.property
+    def misses(self) -> _containers.RepeatedCompositeFieldContainer[Global___NearMiss]:
+        """Only if the message reaches nothing: the nearest bindings that did not match, nearest first."""
+
+    @_builtins.property
+    def notes(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """For people: what was hashed, an alternate that does not exist, and the like."""
+
+    def __init__(
+        self,
+        *,
+        exchange: _builtins.str = ...,
+        type: _builtins.str = ...,
+        via: _builtins.str = ...,
+        from_exchange: _builtins.str | None = ...,
+        held: _builtins.bool = ...,
+        matched: _abc.Iterable[Global___Binding] | None = ...,
+        matched_count: _builtins.int = ...,
+        misses: _abc.Iterable[Global___NearMiss] | None = ...,
+        notes: _abc.Iterable[_builtins.str] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_from_exchange", b"_from_exchange", "from_exchange", b"from_exchange"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_from_exchange", b"_from_exchange", "exchange", b"exchange", "from_exchange", b"from_exchange", "held", b"held", "matched", b"matched", "matched_count", b"matched_count", "misses", b"misses", "notes", b"notes", "type", b"type", "via", b"via"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__from_exchange: _TypeAlias = _typing.Literal["from_exchange"]  # noqa: Y015
+    _WhichOneofArgType__from_exchange: _TypeAlias = _typing.Literal["_from_exchange", b"_from_exchange"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__from_exchange) -> _WhichOneofReturnType__from_exchange | None: ...
+
+Global___RouteStep: _TypeAlias = RouteStep  # noqa: Y015
+
+@_typing.final
+class NearMiss(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    BINDING_FIELD_NUMBER: _builtins.int
+    WHY_FIELD_NUMBER: _builtins.int
+    why: _builtins.str
+    """For people."""
+    @_builtins.property
+    def binding(self) -> Global___Binding: ...
+    def __init__(
+        self,
+        *,
+        binding: Global___Binding | None = ...,
+        why: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["binding", b"binding"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["binding", b"binding", "why", b"why"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___NearMiss: _TypeAlias = NearMiss  # noqa: Y015

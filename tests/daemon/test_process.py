@@ -149,7 +149,7 @@ def health(wire, service=""):
 def test_reflection_describes_every_service_and_each_is_healthy(wire):
     database = ProtoReflectionDescriptorDatabase(wire.channel)
     ours = [name for name in database.get_services() if name.startswith("exchanged.v1.")]
-    assert len(ours) == 4
+    assert len(ours) == 5
     for name in ours:
         assert database.FindFileContainingSymbol(name).service[0].method
         assert health(wire, name) == "SERVING"

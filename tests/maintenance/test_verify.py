@@ -47,7 +47,7 @@ def lose_a_hold(tables):
 
 
 def move_a_hold(tables):
-    *_, hold = tables.delays.holds()
+    *_, hold = tables.delays.every_hold()
     tables.named["delays"].delete(tables.named["delays"].keys(b"", 99)[-1])
     hold.due += 1
     tables.delays.add(hold)
@@ -59,7 +59,7 @@ def move_a_hold(tables):
         (change_a_snapshot, "differ in queue"),
         (lose_a_hold, 'exchange "later" holds 30 messages by the log, and 29'),
         (move_a_hold, "pending by the log, but not in the delay index"),
-        (lambda tables: tables.delays.unpin(next(tables.delays.holds())), "pins"),
+        (lambda tables: tables.delays.unpin(next(tables.delays.every_hold())), "pins"),
         (lambda tables: tables.messages.drop(*tables.messages.blocks(0, 1)[0]), "not stored: 1"),
     ],
 )

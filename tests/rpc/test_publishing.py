@@ -2,10 +2,9 @@ import random
 
 import grpc
 import pytest
-from google.protobuf.duration_pb2 import Duration
 
-from exchanged.v1 import delay_pb2, delay_pb2_grpc, topology_pb2
 from exchanged.v1 import messaging_pb2 as api
+from exchanged.v1 import topology_pb2
 from exchanged.v1.encoded_pb2 import EncodedPublish
 from exchanged.v1.message_pb2 import Value
 from tests.wire import Stream, Wire, message, nested, refused
@@ -126,33 +125,6 @@ def test_the_size_of_a_message_is_settable(start_daemon):
         wire.publish(message(body=bytes(1024)))
         with refused("INVALID_ARGUMENT", "MESSAGE_TOO_LARGE"):
             wire.publish(message(body=bytes(1025)))
-
-
-def list_delayed(wire):
-    delay_pb2_grpc.DelayServiceStub(wire.channel).ListDelayed(delay_pb2.ListDelayedRequest())
-
-
-def requeue_after(wire):
-    consumer = wire.consume()
-    consumer.send(api.ConsumeRequest(settle=api.Settle(requeue_after=Duration(seconds=1))))
-    consumer.receive()
-
-
-@pytest.mark.parametrize(
-    "attempt",
-    [
-        lambda wire: wire.publish(message(ttl=Duration())),
-        lambda wire: wire.publish(message(idempotency_key="k")),
-        lambda wire: wire.queue("q", {"x-max-length": 1}),
-        lambda wire: wire.call("ExplainRoute"),
-        list_delayed,
-        requeue_after,
-    ],
-)
-def test_what_is_not_implemented_is_refused_and_not_ignored(wire, attempt):
-    wire.queue()
-    with refused("UNIMPLEMENTED", "NOT_IMPLEMENTED"):
-        attempt(wire)
 
 
 def test_bytes_that_are_no_request_are_refused(wire):

@@ -1,0 +1,108 @@
+"""What a queue's arguments do to its messages, as steps of a turn."""
+
+from collections.abc import Iterator
+from typing import TypeAlias
+
+from exchanged.engine.turn import Allowance, Turn
+from exchanged.log import entries
+from exchanged.state import dead_letters, rerouting, runs
+from exchanged.state.batch import ttl_of
+from exchanged.state.passes import Decision
+from exchanged.state.queue import COUNTS_AS_RETURN, GONE, Queue
+from exchanged.state.runs import Runs
+from exchanged.v1 import event_pb2
+from exchanged.v1.event_pb2 import DeadLettered, Dropped, Event, Settled
+from exchanged.v1.message_pb2 import Message
+
+How: TypeAlias = event_pb2.Settlement.ValueType
+Why: TypeAlias = event_pb2.Death.ValueType
+
+
+def settle(
+    turn: Turn, queue: Queue, sequences: Runs, how: How, wait: int = 0, lease: int = 0
+) -> None:
+    """What comes back too often, or too late, goes no further."""
+    portion = turn.portion(queue, sequences, ready=[] if wait or how in GONE else None)
+    until = turn.now + wait if wait else 0
+    turn.emit(Event(settled=Settled(messages=portion, how=how, until=until, lease=lease)))
+    if how in GONE:
+        return
+    if (limit := queue.settings.delivery_limit) is not None and how in COUNTS_AS_RETURN:
+        counts = queue.returns.among(sequences)
+        too_often = runs.join([part for count, part in counts.items() if count > limit])
+        drop(turn, queue, too_often, event_pb2.DEATH_DELIVERY_LIMIT)
+    if can_expire(queue):
+        overdue = [each for each in runs.each(sequences) if _has_expired(turn, queue, each)]
+        drop(turn, queue, runs.of(overdue), event_pb2.DEATH_EXPIRED)
+
+
+def can_expire(queue: Queue) -> bool:
+    return queue.settings.ttl is not None or queue.has_own_ttls
+
+
+def _has_expired(turn: Turn, queue: Queue, sequence: int) -> bool:
+    waited = turn.now - turn.messages.block(sequence).time
+    if queue.settings.ttl is not None and waited >= queue.settings.ttl:
+        return True
+    if not queue.has_own_ttls:
+        return False
+    message = Message.FromString(turn.messages.message(sequence))
+    return message.HasField("ttl") and waited >= ttl_of(message)
+
+
+def drop(turn: Turn, queue: Queue, among: Runs, why: Why) -> None:
+    """Takes those of them that are ready or waiting."""
+    if sequences := queue.idle_among(among):
+        ready = queue.ready.within(sequences) if queue.waiting else None
+        turn.emit(Event(dropped=Dropped(messages=turn.portion(queue, sequences, ready), why=why)))
+
+
+def expire_head(turn: Turn, queue: Queue, allowance: Allowance) -> None:
+    """Messages enter a queue in order of time, so its own ttl needs no index: those that are too
+    old are at its head, a block at a time."""
+    ttl, end = queue.settings.ttl or 0, 0
+    while allowance and (oldest := queue.oldest_idle(end)):
+        block = turn.messages.block(oldest)
+        if block.time + ttl > turn.now or oldest >= turn.first_sequence:
+            break
+        end = block.last + 1
+        allowance.spend(1, len(block.data))
+    drop(turn, queue, [1, end] if end else [], event_pb2.DEATH_EXPIRED)
+
+
+def drop_overflow(turn: Turn, queue: Queue) -> None:
+    settings = queue.settings
+    if settings.rejects_publishes:
+        return
+    if settings.max_length is not None and (excess := len(queue.ready) - settings.max_length) > 0:
+        drop(turn, queue, queue.ready.first(excess), event_pb2.DEATH_MAXLEN)
+    while settings.max_bytes is not None and queue.ready and queue.ready_bytes > settings.max_bytes:
+        excess, head = queue.ready_bytes - settings.max_bytes, []
+        for sequence in runs.each(queue.ready.first(1000)):
+            head.append(sequence)
+            if (excess := excess - turn.body_size(sequence)) <= 0:
+                break
+        drop(turn, queue, runs.of(head), event_pb2.DEATH_MAXLEN)
+
+
+def dead_letter(turn: Turn, queue: Queue, allowance: Allowance) -> Iterator[Decision]:
+    """A dying message leaves its queue in the commit that routes it onward."""
+    for why in map(event_pb2.Death.ValueType, sorted(queue.dying)):
+        sources: dict[int, bytes] = {}
+        messages = []
+        for sequence in runs.each(queue.dying[why].first(max(0, allowance.messages))):
+            if not allowance:
+                break
+            sources[sequence] = entry = turn.messages.entry(sequence)
+            message = Message.FromString(entries.message_of(entry))
+            dead_letters.mark_dead(message, queue, why, turn.now)
+            messages.append(message.SerializeToString(deterministic=True))
+            allowance.spend(1, len(entry))
+        if not sources:
+            return
+        dead = DeadLettered(messages=turn.portion(queue, runs.of(sources), ready=[]), why=why)
+        decision = rerouting.dead_letter(turn.state, dead, messages, turn.now)
+        turn.emit(decision.event)
+        for index, (encoded, entry) in enumerate(zip(messages, sources.values(), strict=True)):
+            turn.store_again(decision.first_sequence + index, encoded, entry)
+        yield decision

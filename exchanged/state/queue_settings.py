@@ -1,0 +1,107 @@
+"""A queue's arguments: which there are, what each may be, and what they come to."""
+
+from dataclasses import dataclass
+
+from exchanged import limits
+from exchanged.errors import Reason, Refused, quote
+from exchanged.routing.exchange import suggest
+from exchanged.routing.values import show
+from exchanged.v1 import topology_pb2
+from exchanged.v1.message_pb2 import Value
+
+_MOST = (1 << 63) - 1
+# The least and the most for a number.
+_NUMBERS = {
+    "x-message-ttl": (0, limits.DELAY_MS),
+    "x-expires": (1, limits.DELAY_MS),
+    "x-max-length": (0, _MOST),
+    "x-max-length-bytes": (0, _MOST),
+    "x-delivery-limit": (0, _MOST),
+}
+_NAMES = ("x-dead-letter-exchange", "x-dead-letter-routing-key")
+_OVERFLOWS = ("drop-head", "reject-publish")
+ARGUMENTS = (*_NUMBERS, *_NAMES, "x-overflow", "x-single-active-consumer")
+
+
+@dataclass(frozen=True, slots=True)
+class QueueSettings:
+    """Times are in nanoseconds. None is no limit, or no such thing."""
+
+    ttl: int | None = None
+    expires: int | None = None
+    max_length: int | None = None
+    max_bytes: int | None = None
+    rejects_publishes: bool = False
+    delivery_limit: int | None = None
+    dead_letter_exchange: str | None = None
+    dead_letter_key: str | None = None
+    single_active: bool = False
+
+
+PLAIN = QueueSettings()
+
+
+def settings_of(declaration: topology_pb2.Queue) -> QueueSettings:
+    """The arguments have been checked."""
+    arguments = declaration.arguments
+    if not arguments:
+        return PLAIN
+
+    def number(name: str, unit: int = 1) -> int | None:
+        return (_whole(arguments[name]) or 0) * unit if name in arguments else None
+
+    def text(name: str) -> str | None:
+        return arguments[name].string_value if name in arguments else None
+
+    return QueueSettings(
+        ttl=number("x-message-ttl", 10**6),
+        expires=number("x-expires", 10**6),
+        max_length=number("x-max-length"),
+        max_bytes=number("x-max-length-bytes"),
+        rejects_publishes=text("x-overflow") == "reject-publish",
+        delivery_limit=number("x-delivery-limit"),
+        dead_letter_exchange=text("x-dead-letter-exchange"),
+        dead_letter_key=text("x-dead-letter-routing-key"),
+        single_active=arguments.get("x-single-active-consumer", Value()).bool_value,
+    )
+
+
+def check_arguments(declaration: topology_pb2.Queue) -> None:
+    subject, arguments = f"queue {quote(declaration.name)}", declaration.arguments
+    limits.check_table("arguments", arguments)
+    for name in sorted(arguments):
+        if name not in ARGUMENTS:
+            raise Refused(
+                Reason.UNKNOWN_ARGUMENT,
+                f"{subject} has the unknown argument {suggest(name, ARGUMENTS)}",
+            )
+        if wanted := _fault(name, arguments[name]):
+            raise Refused(
+                Reason.INVALID_ARGUMENT,
+                f"{subject}: {name} is {show(arguments[name])}, but must be {wanted}",
+            )
+        limits.check_name(name, arguments[name].string_value)
+    if _NAMES[1] in arguments and _NAMES[0] not in arguments:
+        raise Refused(Reason.INVALID_ARGUMENT, f"{subject}: {_NAMES[1]} needs {_NAMES[0]} too")
+
+
+def _fault(name: str, value: Value) -> str | None:
+    """What the value should have been, if it is wrong."""
+    if name in _NUMBERS:
+        (least, most), number = _NUMBERS[name], _whole(value)
+        if number is None or not least <= number <= most:
+            bound = "up" if most == _MOST else f"to {most} (ten years of milliseconds)"
+            return f"a whole number from {least} {bound}"
+    elif name in _NAMES:
+        return None if value.HasField("string_value") else "a string"
+    elif name == "x-overflow":
+        return None if value.string_value in _OVERFLOWS else " or ".join(_OVERFLOWS)
+    elif not value.HasField("bool_value"):
+        return "true or false"
+    return None
+
+
+def _whole(value: Value) -> int | None:
+    if value.HasField("double_value") and value.double_value.is_integer():
+        return int(value.double_value)
+    return value.int_value if value.HasField("int_value") else None
