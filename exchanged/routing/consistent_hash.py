@@ -3,14 +3,14 @@
 Users partition by this choice, so it must stay the same in every release. Tests pin it.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from math import log
 
 from xxhash import xxh64_intdigest
 
 from exchanged.errors import Reason, Refused, quote
-from exchanged.routing.router import Arguments, Binding, Destination, Envelope, Router
-from exchanged.routing.values import canonical, canonical_text
+from exchanged.routing.router import Arguments, Binding, Destination, Envelope, Miss, Router
+from exchanged.routing.values import canonical, canonical_text, show
 
 MAX_WEIGHT = 20
 
@@ -53,6 +53,31 @@ class ConsistentHashRouter(Router):
             for destination, (seed, weight) in self._seeds_and_weights.items()
         ]
         return (max(lots)[1],) if lots else ()
+
+    def matching(self, message: Envelope, bindings: Sequence[Binding]) -> Sequence[Binding]:
+        return [self._bindings[destination][0] for destination in self.match(message)]
+
+    def misses(self, message: Envelope, bindings: Sequence[Binding], most: int) -> list[Miss]:
+        return [
+            Miss(binding, f"the hash picked {pick}")
+            for pick in self.match(message)
+            for binding in bindings
+            if binding.destination != pick
+        ][:most]
+
+    def notes(self, message: Envelope) -> list[str]:
+        if self._header is None:
+            hashed = f"the routing key {quote(message.routing_key)}"
+        elif (value := message.header(self._header)) is None:
+            hashed = f"nothing, as the message has no header {quote(self._header)}"
+        else:
+            hashed = f"the header {quote(self._header)}, which is {show(value)}"
+        total = sum(weight for _, weight in self._seeds_and_weights.values())
+        return [
+            f"it hashed {hashed}, and picked {pick}, whose weight is "
+            f"{self._seeds_and_weights[pick][1]} of {total}"
+            for pick in self.match(message)
+        ]
 
     def _weigh(self, destination: Destination) -> None:
         if bindings := self._bindings[destination]:

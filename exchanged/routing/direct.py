@@ -1,8 +1,11 @@
 """The direct and x-jms-queue types."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from functools import partial
 
-from exchanged.routing.router import Arguments, Binding, Destination, Envelope, Router
+from exchanged.errors import quote
+from exchanged.routing.nearness import nearest, unlikeness
+from exchanged.routing.router import Arguments, Binding, Destination, Envelope, Miss, Router
 
 
 class DirectRouter(Router):
@@ -21,3 +24,20 @@ class DirectRouter(Router):
 
     def match(self, message: Envelope) -> Iterable[Destination]:
         return self._by_key.get(message.routing_key, ())
+
+    def matching(self, message: Envelope, bindings: Sequence[Binding]) -> Sequence[Binding]:
+        return [binding for binding in bindings if binding.key == message.routing_key]
+
+    def misses(self, message: Envelope, bindings: Sequence[Binding], most: int) -> list[Miss]:
+        return nearest(message.routing_key, bindings, partial(_judge, message.routing_key), most)
+
+
+def _judge(routing_key: str, key: str) -> tuple[float, str]:
+    why = f"its key is {quote(key)}, not {quote(routing_key)}"
+    if key.casefold() == routing_key.casefold():
+        why += "; they differ only in case"
+    elif key.split() == routing_key.split():
+        why += "; they differ only in white space"
+    elif not {"*", "#"}.isdisjoint(key.split(".")):
+        why += "; * and # are wildcards only in a topic exchange"
+    return unlikeness(key, routing_key), why

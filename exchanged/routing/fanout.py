@@ -1,6 +1,6 @@
 """The fanout type."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 from exchanged.routing.router import Arguments, Binding, Destination, Envelope, Router
 
@@ -19,3 +19,6 @@ class FanoutRouter(Router):
 
     def match(self, message: Envelope) -> Iterable[Destination]:
         return self._destinations
+
+    def matching(self, message: Envelope, bindings: Sequence[Binding]) -> Sequence[Binding]:
+        return bindings

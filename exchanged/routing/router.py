@@ -1,6 +1,6 @@
 """What every exchange type is given, and what it must do."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from functools import lru_cache
 from sys import intern
 from typing import ClassVar, Literal, NamedTuple, Self
@@ -66,6 +66,11 @@ class Binding(NamedTuple):
         return ValueTable.FromString(self.canonical_arguments.encoded).fields
 
 
+class Miss(NamedTuple):
+    binding: Binding
+    why: str
+
+
 class Envelope:
     """A message as routing sees it. Its headers are decoded only if a router asks for them, and
     whether one did decides if the route holds for every message with this key."""
@@ -108,3 +113,17 @@ class Router:
     def match(self, message: Envelope) -> Iterable[Destination]:
         """In any order; repeats do no harm."""
         raise NotImplementedError
+
+    # The rest is for explaining a route, and may take a look at every binding.
+
+    def matching(self, message: Envelope, bindings: Sequence[Binding]) -> Sequence[Binding]:
+        """Of all its bindings, those behind `match`."""
+        raise NotImplementedError
+
+    def misses(self, message: Envelope, bindings: Sequence[Binding], most: int) -> list[Miss]:
+        """Of bindings that do not match, the nearest first."""
+        return []
+
+    def notes(self, message: Envelope) -> list[str]:
+        """What the bindings alone do not tell."""
+        return []

@@ -1,11 +1,16 @@
 """The topic and x-jms-topic types: patterns in a trie."""
 
-from collections.abc import Iterable
-from functools import lru_cache, reduce
+from collections.abc import Callable, Iterable, Sequence
+from functools import lru_cache, partial, reduce
 from itertools import accumulate, pairwise
+from operator import itemgetter
 from sys import intern
 
-from exchanged.routing.router import Arguments, Binding, Destination, Envelope, Router
+from exchanged.errors import quote
+from exchanged.routing.nearness import nearest, unlikeness
+from exchanged.routing.router import Arguments, Binding, Destination, Envelope, Miss, Router
+
+_FAULTS_SHOWN = 3
 
 
 class _Node:
@@ -94,6 +99,77 @@ class TopicRouter(Router):
                 return ()
             nodes = reached
         return [destination for node in nodes for destination in node.destinations]
+
+    def matching(self, message: Envelope, bindings: Sequence[Binding]) -> Sequence[Binding]:
+        """The trie knows only destinations, so a second one has each pattern lead to itself."""
+        reached = set(self.match(message))
+        known = {*_words(message.routing_key), "*", "#"}
+        likely = [
+            binding
+            for binding in bindings
+            if binding.destination in reached and known.issuperset(_words(binding.key))
+        ]
+        fitting = {name for _, name in _trie({binding.key for binding in likely}).match(message)}
+        return [binding for binding in likely if binding.key in fitting]
+
+    def misses(self, message: Envelope, bindings: Sequence[Binding], most: int) -> list[Miss]:
+        judge = partial(_judge, _words(message.routing_key))
+        return nearest(message.routing_key, bindings, judge, most)
+
+
+def fits(pattern: str) -> Callable[[str], bool]:
+    """A test of routing keys against one pattern."""
+    trie = _trie([pattern])
+    return lambda routing_key: any(trie.match(Envelope(routing_key, b"")))
+
+
+def _trie(patterns: Iterable[str]) -> TopicRouter:
+    trie = TopicRouter({})
+    for pattern in patterns:
+        trie.add(Binding("", Destination("queue", pattern), pattern))
+    return trie
+
+
+# A word of the pattern, and the word of the key in its place. None where there is none.
+_Fault = tuple[str | None, str | None]
+_Repair = tuple[float, tuple[_Fault, ...]]
+
+
+def _judge(words: list[str], pattern: str) -> tuple[float, str]:
+    """The edit distance in words, where a word that is nearly right costs less."""
+
+    def worse(repair: _Repair, cost: float, wanted: str | None, found: str | None) -> _Repair:
+        # One more than is shown, to know that there are more.
+        return repair[0] + cost, (*repair[1], (wanted, found))[: _FAULTS_SHOWN + 1]
+
+    # For each start of the key, the cheapest way to make the pattern so far fit it.
+    row: list[_Repair] = [(0.0, ())]
+    for word in words:
+        row.append(worse(row[-1], 1, None, word))
+    for wanted in _path(pattern):
+        # Where either could go without a word, the blame falls on a `*` rather than on a literal.
+        lack = 0.9 if wanted == "*" else 1
+        above, row = row, [row[0] if wanted == "#" else worse(row[0], lack, wanted, None)]
+        for word, (before, here) in zip(words, pairwise(above), strict=True):
+            if wanted == "#":
+                ways = [here, row[-1]]
+            else:
+                if wanted not in ("*", word):
+                    before = worse(before, 0.1 + 1.1 * unlikeness(wanted, word), wanted, word)
+                ways = [before, worse(row[-1], 1, None, word), worse(here, lack, wanted, None)]
+            row.append(min(ways, key=itemgetter(0)))
+    cost, faults = row[-1]
+    told = [_tell(*fault) for fault in faults[:_FAULTS_SHOWN]]
+    return cost, "; ".join(told + ["and more"] * (len(faults) > _FAULTS_SHOWN))
+
+
+def _tell(wanted: str | None, found: str | None) -> str:
+    if wanted is None:
+        return f"the pattern has no place for the key's word {quote(found or '')}"
+    if found is None:
+        return f"the key has no word for the pattern's {quote(wanted)}"
+    hint = " (* and # are wildcards only as whole words)" * ("*" in wanted or "#" in wanted)
+    return f"the pattern has {quote(wanted)} where the key has {quote(found)}{hint}"
 
 
 def _words(key: str) -> list[str]:

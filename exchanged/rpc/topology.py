@@ -1,25 +1,34 @@
 """TopologyService. Reads are commands too, so they never show what is not yet on disk."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import partial
+from typing import TypeVar
 
 from xxhash import xxh3_128_digest
 
+from exchanged import limits
 from exchanged.engine import commands
 from exchanged.engine.broker import Broker
 from exchanged.engine.machine import Machine
 from exchanged.engine.turn import Turn
-from exchanged.errors import not_implemented
-from exchanged.routing.router import Binding, Destination
+from exchanged.history.past import Past
+from exchanged.routing.explain import explain
+from exchanged.routing.router import Binding, Destination, Envelope
 from exchanged.rpc.paging import page
 from exchanged.state import topology
+from exchanged.state.batch import check_batch
 from exchanged.state.vhost import State
 from exchanged.v1 import topology_pb2 as api
 
+T = TypeVar("T")
+_ListRequest = api.ListExchangesRequest | api.ListQueuesRequest | api.ListBindingsRequest
+
 
 class TopologyService:
-    def __init__(self, broker: Broker) -> None:
+    def __init__(self, broker: Broker, body_limit: int = limits.DEFAULT_BODY_BYTES) -> None:
         self._broker = broker
+        self._body_limit = body_limit
+        self._past = Past()
 
     async def DeclareVhost(self, request: api.DeclareVhostRequest) -> api.DeclareVhostResponse:
         await self._broker.declare_vhost(request.name)
@@ -43,16 +52,18 @@ class TopologyService:
 
     async def GetExchange(self, request: api.GetExchangeRequest) -> api.GetExchangeResponse:
         driver = self._broker.vhost(request.vhost)
-        entry = await driver.submit(lambda machine, _: _exchange(machine, request.name))
+        entry = await driver.submit(
+            lambda machine, turn: _exchange(turn.state, machine, request.name)
+        )
         return api.GetExchangeResponse(exchange=entry.exchange, stats=entry.stats)
 
     async def ListExchanges(self, request: api.ListExchangesRequest) -> api.ListExchangesResponse:
-        def read(machine: Machine, turn: Turn) -> api.ListExchangesResponse:
-            names = turn.state.exchanges
-            entries, token = page(request, names, str.encode, partial(_exchange, machine))
+        def read(state: State, machine: Machine | None) -> api.ListExchangesResponse:
+            render = partial(_exchange, state, machine)
+            entries, token = page(request, state.exchanges, str.encode, render)
             return api.ListExchangesResponse(exchanges=entries, next_page_token=token)
 
-        return await self._broker.vhost(request.vhost).submit(read)
+        return await self._list(request, read)
 
     async def DeleteExchange(
         self, request: api.DeleteExchangeRequest
@@ -62,21 +73,21 @@ class TopologyService:
         return api.DeleteExchangeResponse(dropped=dropped)
 
     async def DeclareQueue(self, request: api.DeclareQueueRequest) -> api.DeclareQueueResponse:
-        decide = partial(topology.declare_queue, wanted=request.queue)
-        await self._broker.vhost(request.vhost).submit(commands.change(decide))
+        await self._broker.vhost(request.vhost).submit(commands.declare_queue(request.queue))
         return api.DeclareQueueResponse()
 
     async def GetQueue(self, request: api.GetQueueRequest) -> api.GetQueueResponse:
         driver = self._broker.vhost(request.vhost)
-        entry = await driver.submit(lambda machine, _: _queue(machine, request.name))
+        entry = await driver.submit(lambda machine, turn: _queue(turn.state, machine, request.name))
         return api.GetQueueResponse(queue=entry.queue, stats=entry.stats)
 
     async def ListQueues(self, request: api.ListQueuesRequest) -> api.ListQueuesResponse:
-        def read(machine: Machine, turn: Turn) -> api.ListQueuesResponse:
-            entries, token = page(request, turn.state.queues, str.encode, partial(_queue, machine))
+        def read(state: State, machine: Machine | None) -> api.ListQueuesResponse:
+            render = partial(_queue, state, machine)
+            entries, token = page(request, state.queues, str.encode, render)
             return api.ListQueuesResponse(queues=entries, next_page_token=token)
 
-        return await self._broker.vhost(request.vhost).submit(read)
+        return await self._list(request, read)
 
     async def PurgeQueue(self, request: api.PurgeQueueRequest) -> api.PurgeQueueResponse:
         dropped = await self._broker.vhost(request.vhost).submit(commands.purge_queue(request.name))
@@ -98,29 +109,52 @@ class TopologyService:
         return api.UnbindResponse()
 
     async def ListBindings(self, request: api.ListBindingsRequest) -> api.ListBindingsResponse:
-        def read(machine: Machine, turn: Turn) -> api.ListBindingsResponse:
-            chosen = _bindings(turn.state, request)
+        def read(state: State, machine: Machine | None) -> api.ListBindingsResponse:
+            chosen = _bindings(state, request)
             bindings, token = page(request, chosen, _binding_key, Binding.to_proto)
             return api.ListBindingsResponse(bindings=bindings, next_page_token=token)
 
-        return await self._broker.vhost(request.vhost).submit(read)
+        return await self._list(request, read)
 
     async def ExplainRoute(self, request: api.ExplainRouteRequest) -> api.ExplainRouteResponse:
-        raise not_implemented("ExplainRoute")
+        driver = self._broker.vhost(request.vhost)
+        encoded = request.message.SerializeToString()
+        for refusal in check_batch([encoded], self._body_limit).refusals.values():
+            raise refusal
+
+        def read(machine: Machine, turn: Turn) -> api.ExplainRouteResponse:
+            state, message = turn.state, Envelope(request.message.routing_key, encoded)
+            start = state.exchange(request.message.exchange)
+            return explain(state.exchanges, state.queues, start, message)
+
+        return await driver.submit(read)
+
+    async def _list(self, request: _ListRequest, read: Callable[[State, Machine | None], T]) -> T:
+        """The past has no machine, and so no stats."""
+        driver = self._broker.vhost(request.vhost)
+        if request.HasField("at_time"):
+            return await self._past.read(driver, request.at_time, lambda state: read(state, None))
+        return await driver.submit(lambda machine, turn: read(turn.state, machine))
 
 
-def _exchange(machine: Machine, name: str) -> api.ListExchangesResponse.Entry:
-    exchange = machine.state.exchange(name)
-    held = machine.state.held.get(name, 0)
-    stats = api.ExchangeStats(delayed=held, bindings=len(exchange.bindings))
-    return api.ListExchangesResponse.Entry(exchange=exchange.declaration, stats=stats)
+def _exchange(state: State, machine: Machine | None, name: str) -> api.ListExchangesResponse.Entry:
+    exchange = state.exchange(name)
+    entry = api.ListExchangesResponse.Entry(exchange=exchange.declaration)
+    if machine:
+        entry.stats.delayed = state.held.get(name, 0)
+        entry.stats.bindings = len(exchange.bindings)
+    return entry
 
 
-def _queue(machine: Machine, name: str) -> api.ListQueuesResponse.Entry:
-    queue = machine.state.queue(name)
-    consumers = machine.consumers.count(name)
-    stats = api.QueueStats(ready=len(queue.ready), unacked=len(queue.unacked), consumers=consumers)
-    return api.ListQueuesResponse.Entry(queue=queue.declaration, stats=stats)
+def _queue(state: State, machine: Machine | None, name: str) -> api.ListQueuesResponse.Entry:
+    queue = state.queue(name)
+    entry = api.ListQueuesResponse.Entry(queue=queue.declaration)
+    if machine:
+        entry.stats.ready = len(queue.ready)
+        entry.stats.unacked = len(queue.unacked)
+        entry.stats.waiting = len(queue.waiting)
+        entry.stats.consumers = machine.consumers.count(name)
+    return entry
 
 
 def _bindings(state: State, request: api.ListBindingsRequest) -> Iterable[Binding]:

@@ -1,0 +1,222 @@
+"""Turns events, which are about runs of messages, into log entries, which are about one each."""
+
+from bisect import bisect_left, bisect_right, insort
+from collections.abc import Iterable, Iterator
+
+from exchanged.history.reach import timestamp
+from exchanged.log.tables import Tables
+from exchanged.state import runs
+from exchanged.state.dead_letters import CAUSES
+from exchanged.state.events import pass_of, portion_of
+from exchanged.state.runs import Runs
+from exchanged.v1 import event_pb2, messaging_pb2
+from exchanged.v1 import history_pb2 as api
+from exchanged.v1.event_pb2 import Event, Hold, Pass, Portion, Reheld
+from exchanged.v1.history_pb2 import LogEntry
+from exchanged.v1.messaging_pb2 import ConsumeResponse, Delivery
+
+PASSES = {
+    "published": api.ENTRY_KIND_PUBLISHED,
+    "released": api.ENTRY_KIND_RELEASED,
+    "dead_lettered": api.ENTRY_KIND_DEAD_LETTERED,
+    "replayed": api.ENTRY_KIND_REPLAYED,
+    "redriven": api.ENTRY_KIND_REDRIVEN,
+}
+_SETTLED = {
+    event_pb2.SETTLEMENT_ACKED: api.ENTRY_KIND_ACKED,
+    event_pb2.SETTLEMENT_REJECTED: api.ENTRY_KIND_REJECTED,
+}
+
+
+class Sequences:
+    """A few sequences, quick to look for in runs of many."""
+
+    def __init__(self, sequences: Iterable[int]) -> None:
+        self.members = set(sequences)
+        self._ordered = sorted(self.members)
+
+    def add(self, sequence: int) -> None:
+        if sequence not in self.members:
+            self.members.add(sequence)
+            insort(self._ordered, sequence)
+
+    def within(self, edges: Runs) -> list[int]:
+        if not edges:
+            return []
+        low, high = bisect_left(self._ordered, edges[0]), bisect_left(self._ordered, edges[-1])
+        return [each for each in self._ordered[low:high] if bisect_right(edges, each) % 2]
+
+
+def shared_part(event: Event) -> LogEntry:
+    """What all of the event's entries have in common."""
+    match kind := event.WhichOneof("kind"):
+        case "dead_lettered":
+            dead = event.dead_lettered
+            return LogEntry(kind=PASSES[kind], queue=dead.messages.queue, cause=CAUSES[dead.why])
+        case "redriven":
+            return LogEntry(kind=PASSES[kind], queue=event.redriven.messages.queue)
+        case "published" | "released" | "replayed":
+            return LogEntry(kind=PASSES[kind])
+        case "delivered":
+            entry = LogEntry(kind=api.ENTRY_KIND_DELIVERED, queue=event.delivered.messages.queue)
+            return _due(entry, event.delivered.until)
+        case "settled":
+            settled = event.settled
+            how = _SETTLED.get(settled.how, api.ENTRY_KIND_RETURNED)
+            entry = LogEntry(kind=how, queue=settled.messages.queue)
+            if how == api.ENTRY_KIND_RETURNED:
+                entry.cause = event_pb2.Settlement.Name(settled.how).split("_", 1)[1].lower()
+            return _due(entry, settled.until)
+        case "woken":
+            return LogEntry(kind=api.ENTRY_KIND_WOKEN, queue=event.woken.queue)
+        case "dropped":
+            queue, why = event.dropped.messages.queue, event.dropped.why
+            return LogEntry(kind=api.ENTRY_KIND_DROPPED, queue=queue, cause=CAUSES[why])
+        case "exchange_declared":
+            exchange = event.exchange_declared
+            declared = api.ENTRY_KIND_EXCHANGE_DECLARED
+            return LogEntry(kind=declared, exchange=exchange.name, declared_exchange=exchange)
+        case "exchange_deleted":
+            return LogEntry(kind=api.ENTRY_KIND_EXCHANGE_DELETED, exchange=event.exchange_deleted)
+        case "queue_declared":
+            made = event.queue_declared
+            return LogEntry(
+                kind=api.ENTRY_KIND_QUEUE_DECLARED, queue=made.name, declared_queue=made
+            )
+        case "queue_deleted":
+            return LogEntry(kind=api.ENTRY_KIND_QUEUE_DELETED, queue=event.queue_deleted)
+        case "queue_purged":
+            return LogEntry(kind=api.ENTRY_KIND_QUEUE_PURGED, queue=event.queue_purged)
+        case "bound":
+            return LogEntry(kind=api.ENTRY_KIND_BOUND, binding=event.bound)
+        case "unbound":
+            return LogEntry(kind=api.ENTRY_KIND_UNBOUND, binding=event.unbound)
+        case "delays_cleared":
+            return LogEntry(kind=api.ENTRY_KIND_CANCELLED, exchange=event.delays_cleared)
+    # Those of a Reheld differ even in kind.
+    return LogEntry()
+
+
+def entries_of(
+    position: int, time: int, event: Event, among: Sequences | None = None
+) -> Iterator[LogEntry]:
+    """Without messages. With `among`, only those about these sequences or their heirs."""
+    shared = None
+    for entry in _own_parts(event, among):
+        if shared is None:
+            shared = shared_part(event)
+            shared.MergeFrom(LogEntry(position=position, time=timestamp(time)))
+        entry.MergeFrom(shared)
+        yield entry
+
+
+def stored(tables: Tables, sequence: int) -> Delivery | None:
+    if not tables.messages.has(sequence):
+        return None
+    return ConsumeResponse.FromString(tables.messages.entry(sequence)).deliveries[0]
+
+
+def add_message(tables: Tables, entry: LogEntry, body: bool) -> None:
+    """For a pass. The log does not repeat the exchange that the message itself names."""
+    if entry.outcome and (delivery := stored(tables, entry.sequence)):
+        if not body:
+            delivery.message.ClearField("body")
+        entry.message.CopyFrom(delivery.message)
+        entry.message.SetInParent()
+        if not entry.HasField("exchange") and entry.kind != api.ENTRY_KIND_REDRIVEN:
+            entry.exchange = entry.message.exchange
+
+
+def _own_parts(event: Event, among: Sequences | None) -> Iterable[LogEntry]:
+    if (routed := pass_of(event)) is not None:
+        return _of_pass(event, routed, among)
+    if (portion := portion_of(event)) is not None:
+        return (LogEntry(sequence=each) for each in _each(_edges(portion), among))
+    return _of_reheld(event.reheld, among) if event.HasField("reheld") else [LogEntry()]
+
+
+def _of_pass(event: Event, routed: Pass, among: Sequences | None) -> Iterator[LogEntry]:
+    first = routed.first_sequence
+    sources = dict(enumerate(_sources(event), first)) | dict(routed.duplicates)
+    chosen = _each([first, first + routed.count], among)
+    if among is not None:
+        if sources:
+            heirs = (each for each, source in sources.items() if source in among.members)
+            chosen = sorted({*chosen, *heirs})
+        if not chosen:
+            return
+    starts = [hold.exchange for hold in event.released.holds for _ in _span(hold)]
+    unrouted = runs.from_proto(routed.unrouted)
+    holds: dict[int, list[Hold]] = {}
+    for hold in routed.held:
+        for sequence in _span(hold):
+            holds.setdefault(sequence, []).append(hold)
+    for sequence, queues in _queues_reached(routed, chosen):
+        entry = LogEntry(sequence=sequence, source=sources.get(sequence, 0), queues=queues)
+        if starts:
+            entry.exchange = starts[sequence - first]
+        for hold in holds.get(sequence, ()):
+            _due(entry, hold.due).holders.append(hold.exchange)
+        if queues:
+            entry.outcome = messaging_pb2.OUTCOME_ROUTED
+        elif sequence in holds:
+            entry.outcome = messaging_pb2.OUTCOME_DELAYED
+        elif bisect_right(unrouted, sequence) % 2:
+            entry.outcome = messaging_pb2.OUTCOME_UNROUTED
+        elif sequence in routed.duplicates:
+            entry.outcome = messaging_pb2.OUTCOME_DUPLICATE
+        else:
+            entry.outcome = messaging_pb2.OUTCOME_REFUSED
+        yield entry
+
+
+def _sources(event: Event) -> Iterable[int]:
+    """The sequences that the messages of its pass had before, in their order."""
+    match kind := event.WhichOneof("kind"):
+        case "released":
+            return (each for hold in event.released.holds for each in _span(hold))
+        case "dead_lettered" | "redriven":
+            return runs.each(_edges(getattr(event, kind).messages))
+        case "replayed":
+            return event.replayed.sources
+    return ()
+
+
+def _queues_reached(routed: Pass, ascending: Iterable[int]) -> Iterator[tuple[int, list[str]]]:
+    """One sweep over all edges, since a batch may spread over as many queues as it has messages."""
+    edges = [(edge, portion.queue) for portion in routed.queued for edge in _edges(portion)]
+    edges.sort(reverse=True)
+    reached: set[str] = set()
+    for sequence in ascending:
+        while edges and edges[-1][0] <= sequence:
+            reached ^= {edges.pop()[1]}
+        yield sequence, sorted(reached)
+
+
+def _of_reheld(reheld: Reheld, among: Sequences | None) -> Iterator[LogEntry]:
+    chosen = runs.from_proto(reheld.chosen)
+    dues = {(hold.exchange, each): hold.due for hold in reheld.new for each in _span(hold)}
+    for hold in reheld.old:
+        span = _span(hold)
+        for sequence in _each(runs.between(chosen, span.start, span.stop), among):
+            due = dues.get((hold.exchange, sequence))
+            kind = api.ENTRY_KIND_CANCELLED if due is None else api.ENTRY_KIND_RESCHEDULED
+            yield _due(LogEntry(kind=kind, sequence=sequence, exchange=hold.exchange), due)
+
+
+def _each(edges: Runs, among: Sequences | None) -> Iterable[int]:
+    return runs.each(edges) if among is None else among.within(edges)
+
+
+def _edges(portion: Portion) -> Runs:
+    return runs.from_proto(portion.sequences)
+
+
+def _span(hold: Hold) -> range:
+    return range(hold.first_sequence, hold.first_sequence + hold.count)
+
+
+def _due(entry: LogEntry, time: int | None) -> LogEntry:
+    if time:
+        entry.due_time.CopyFrom(timestamp(time))
+    return entry

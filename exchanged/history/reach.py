@@ -1,0 +1,102 @@
+"""How far history reaches at either end, and the refusal for what lies before it."""
+
+from google.protobuf.timestamp_pb2 import Timestamp
+
+from exchanged.engine.driver import Driver
+from exchanged.engine.machine import Machine
+from exchanged.engine.turn import Turn
+from exchanged.errors import Reason, Refused
+from exchanged.log.tables import Tables
+from exchanged.v1.history_pb2 import GetHistoryResponse, ReadLogRequest, ReplayRequest
+from exchanged.v1.snapshot_pb2 import Mark
+
+_SECOND = 10**9
+# The years 1 to 9999, which is what a Timestamp may hold.
+_SECONDS = range(-62_135_596_800, 253_402_300_800)
+
+
+def nanoseconds(what: str, time: Timestamp) -> int:
+    if time.seconds not in _SECONDS or not 0 <= time.nanos < _SECOND:
+        raise Refused(
+            Reason.MALFORMED_REQUEST,
+            f"{what} has {time.seconds} seconds and {time.nanos} nanoseconds, which is no time; "
+            "give one in the years 1 to 9999",
+        )
+    return time.seconds * _SECOND + time.nanos
+
+
+def period(request: ReadLogRequest | ReplayRequest) -> tuple[int | None, int | None]:
+    since, until = request.since_time, request.until_time
+    return (
+        nanoseconds("since_time", since) if request.HasField("since_time") else None,
+        nanoseconds("until_time", until) if request.HasField("until_time") else None,
+    )
+
+
+def timestamp(time: int) -> Timestamp:
+    return Timestamp(seconds=time // _SECOND, nanos=time % _SECOND)
+
+
+def base_of(tables: Tables) -> Mark:
+    """History begins just after this. Older rows may linger, but cannot be relied on."""
+    return tables.history().snapshots[0].mark
+
+
+def base(driver: Driver) -> Mark:
+    with driver.reading() as tables:
+        return base_of(tables)
+
+
+async def head(driver: Driver) -> Mark:
+    """The end of the log. Whatever was answered before the call lies at or before it."""
+
+    def read(machine: Machine, turn: Turn) -> Mark:
+        mark = machine.housekeeper.mark
+        return Mark(position=mark.position, next_sequence=max(1, mark.next_sequence))
+
+    return await driver.submit(read)
+
+
+def since(mark: Mark) -> Timestamp | None:
+    """The next whole microsecond, so that a client with no finer clock can ask for it."""
+    return timestamp((mark.time // 1000 + 1) * 1000) if mark.position else None
+
+
+async def describe(driver: Driver) -> GetHistoryResponse:
+    # In this order, the base cannot have passed the head.
+    first = base(driver)
+    last = await head(driver)
+    return GetHistoryResponse(
+        first_position=first.position + 1,
+        last_position=last.position,
+        since_time=since(first),
+        first_sequence=max(1, first.next_sequence),
+        next_sequence=last.next_sequence,
+    )
+
+
+def extent(mark: Mark) -> str:
+    if (time := since(mark)) is None:
+        return "history reaches back to the first record"
+    return (
+        f"history reaches back to {time.ToJsonString()} (position {mark.position + 1}, sequence "
+        f"{mark.next_sequence})"
+    )
+
+
+def dropped(what: str, mark: Mark) -> Refused:
+    return Refused(
+        Reason.HISTORY_DROPPED,
+        f"retention has dropped {what}: {extent(mark)}; the daemon's --retain and --retain-bytes "
+        "set how much is kept",
+    )
+
+
+def require_position(mark: Mark, position: int) -> None:
+    if position <= mark.position:
+        raise dropped(f"position {position} of the log", mark)
+
+
+def require_time(mark: Mark, time: int) -> None:
+    if mark.position and time <= mark.time:
+        raise dropped(f"the log of {timestamp(time).ToJsonString()}", mark)

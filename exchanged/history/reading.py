@@ -1,0 +1,142 @@
+"""ReadLog: the entries that pass a request's filters, from a start to an end or for ever."""
+
+import asyncio
+import time
+from collections.abc import AsyncGenerator, Iterator
+from contextlib import suppress
+
+from exchanged import limits
+from exchanged.engine.driver import Driver
+from exchanged.errors import Reason, Refused
+from exchanged.history import reach, search
+from exchanged.history.entries import PASSES, add_message, entries_of, shared_part
+from exchanged.history.scan import Scan, pause
+from exchanged.log.tables import Tables
+from exchanged.v1.event_pb2 import Event, Record
+from exchanged.v1.history_pb2 import EntryKind, LogEntry, ReadLogRequest, ReadLogResponse
+from exchanged.v1.messaging_pb2 import Outcome
+
+_RESPONSE_BYTES = limits.MIB
+# A reader whose filters pass nothing hears this often how far it has come.
+_PROGRESS_SECONDS = 1.0
+
+
+class _Filter:
+    def __init__(self, request: ReadLogRequest, since: int | None) -> None:
+        self._kinds = set(request.kinds)
+        self._outcomes = set(request.outcomes)
+        self._exchange = request.exchange if request.HasField("exchange") else None
+        self._queue = request.queue if request.HasField("queue") else None
+        self._bodies = request.bodies
+        self._since = since
+        limits.check_name("the exchange name", request.exchange)
+        limits.check_name("the queue name", request.queue)
+        for what, given, known in (
+            ("kind", self._kinds, EntryKind.values()),
+            ("outcome", self._outcomes, Outcome.values()),
+        ):
+            for number in sorted({*given} - {*known[1:]}):
+                detail = f"there is no {what} with the number {number}; leave it out"
+                raise Refused(Reason.MALFORMED_REQUEST, detail)
+
+    def expand(self, position: int, record: Record) -> Iterator[LogEntry]:
+        # A follower may ask for a time that is still to come.
+        if self._since is not None and record.time < self._since:
+            return
+        self._since = None
+        for event in record.events:
+            if self._may_pass(event):
+                yield from entries_of(position, record.time, event)
+
+    def _may_pass(self, event: Event) -> bool:
+        """Spares making the entries of an event that has none to pass."""
+        if (kind := event.WhichOneof("kind")) in PASSES:
+            return not self._kinds or PASSES[kind] in self._kinds
+        if kind == "reheld":
+            return True
+        shared = shared_part(event)
+        return self._passes_bare(shared) and self._has_exchange(shared)
+
+    def complete(self, tables: Tables, entry: LogEntry) -> bool:
+        """Adds its message, and tells whether it passes."""
+        if not self._passes_bare(entry):
+            return False
+        add_message(tables, entry, self._bodies)
+        return self._has_exchange(entry)
+
+    def _passes_bare(self, entry: LogEntry) -> bool:
+        if self._kinds and entry.kind not in self._kinds:
+            return False
+        if self._outcomes and entry.outcome not in self._outcomes:
+            return False
+        queue = self._queue
+        return queue is None or (
+            queue != "" and (queue in (entry.queue, entry.binding.queue) or queue in entry.queues)
+        )
+
+    def _has_exchange(self, entry: LogEntry) -> bool:
+        if (name := self._exchange) is None:
+            return True
+        if entry.HasField("binding"):
+            return name != "" and name in (entry.binding.source, entry.binding.exchange)
+        return (entry.HasField("exchange") and entry.exchange == name) or name in entry.holders
+
+
+async def read_log(
+    driver: Driver, request: ReadLogRequest
+) -> AsyncGenerator[ReadLogResponse, None]:
+    since, until = reach.period(request)
+    wanted = _Filter(request, since)
+    last = (await reach.head(driver)).position
+    if request.HasField("position"):
+        start = max(1, request.position)
+    elif request.end:
+        start = last + 1
+    else:
+        start = search.start_of_period(driver, since, until, last)
+    scan = Scan(start, wanted.expand, None if request.follow else last, until)
+    told, told_at = 0, 0.0
+    while True:
+        entries = _step(driver, scan, wanted)
+        stale = told != scan.position and time.monotonic() > told_at + _PROGRESS_SECONDS
+        if entries or not told or stale or (scan.finished and told != scan.position):
+            for response in _responses(entries, scan.position):
+                yield response
+            told, told_at = scan.position, time.monotonic()
+        elif scan.caught_up:
+            # Nothing has been awaited since the step, so no commit can have slipped by.
+            if until is not None and time.time_ns() >= until:
+                scan.last = (await reach.head(driver)).position
+            else:
+                await _next_commit(driver, until)
+        if scan.finished:
+            return
+        await pause()
+
+
+def _step(driver: Driver, scan: Scan[LogEntry], wanted: _Filter) -> list[LogEntry]:
+    entries, size = [], 0
+    with driver.reading() as tables:
+        for entry in scan.step(tables):
+            if wanted.complete(tables, entry):
+                entries.append(entry)
+                size += entry.ByteSize()
+                if size >= _RESPONSE_BYTES:
+                    break
+    return entries
+
+
+def _responses(entries: list[LogEntry], next_position: int) -> Iterator[ReadLogResponse]:
+    """Only the last entry can be large. It then goes alone."""
+    if len(entries) > 1 and entries[-1].ByteSize() > _RESPONSE_BYTES:
+        yield ReadLogResponse(entries=entries[:-1], next_position=entries[-1].position)
+        entries = entries[-1:]
+    yield ReadLogResponse(entries=entries, next_position=next_position)
+
+
+async def _next_commit(driver: Driver, until: int | None) -> None:
+    """With an end in view it also wakes to look at the wall clock, which can jump."""
+    seconds = None if until is None else min((until - time.time_ns()) / 1e9, _PROGRESS_SECONDS)
+    with suppress(TimeoutError):
+        async with asyncio.timeout(seconds):
+            await driver.next_commit()

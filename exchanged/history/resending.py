@@ -1,0 +1,163 @@
+"""Replay and Redrive: chooses the messages, hands them to the engine in batches, keeps count."""
+
+import time
+from collections.abc import AsyncGenerator, Iterator
+
+from exchanged import limits
+from exchanged.engine import resend
+from exchanged.engine.driver import Driver
+from exchanged.errors import Reason, Refused
+from exchanged.history import reach, search
+from exchanged.history.entries import entries_of, stored
+from exchanged.history.scan import Scan, pause
+from exchanged.log.tables import Tables
+from exchanged.routing import topic
+from exchanged.v1 import history_pb2 as api
+from exchanged.v1.event_pb2 import Record
+from exchanged.v1.messaging_pb2 import (
+    OUTCOME_DELAYED,
+    OUTCOME_REFUSED,
+    OUTCOME_ROUTED,
+    OUTCOME_UNROUTED,
+)
+
+_BATCH = 1000
+# Of a batch's command, so that few of them share a turn.
+_WEIGHT = 2 * limits.MIB
+_PROGRESS_SECONDS = 0.1
+_CHOSEN_FROM = ("published", "released", "dead_lettered")
+
+
+class _Choice:
+    def __init__(self, request: api.ReplayRequest) -> None:
+        allowed = {OUTCOME_ROUTED, OUTCOME_UNROUTED}
+        self._outcomes = set(request.outcomes) or allowed
+        if not self._outcomes <= allowed:
+            raise Refused(
+                Reason.MALFORMED_REQUEST,
+                "a replay chooses among routed and unrouted messages only: a delayed one counts as "
+                "what it became when it was due, and the others were never stored",
+            )
+        limits.check_name("the exchange name", request.exchange)
+        limits.check_name("the pattern", request.pattern)
+        limits.check_name("the queue name", request.reached_queue)
+        self._exchange = request.exchange if request.HasField("exchange") else None
+        self._fits = topic.fits(request.pattern) if request.HasField("pattern") else None
+        self._reached = request.reached_queue if request.HasField("reached_queue") else None
+        # The first sequences of the stories that have been taken, as bits, 1,024 to a number.
+        self._taken: dict[int, int] = {}
+
+    def expand(self, position: int, record: Record) -> Iterator[api.LogEntry]:
+        for event in record.events:
+            if event.WhichOneof("kind") in _CHOSEN_FROM:
+                yield from entries_of(position, record.time, event)
+
+    def choose(self, tables: Tables, entry: api.LogEntry) -> resend.Source | None:
+        if entry.outcome not in self._outcomes:
+            return None
+        if self._reached is not None and self._reached not in entry.queues:
+            return None
+        if (delivery := stored(tables, entry.sequence)) is None:
+            return None
+        served = entry.kind == api.ENTRY_KIND_RELEASED
+        exchange = entry.exchange if served else delivery.message.exchange
+        if self._exchange is not None and self._exchange not in (
+            exchange,
+            delivery.message.exchange,
+        ):
+            return None
+        if self._fits and not self._fits(delivery.message.routing_key):
+            return None
+        index, bit = divmod(delivery.origin or entry.sequence, 1024)
+        bits = self._taken.get(index, 0)
+        if bits >> bit & 1:
+            return None
+        self._taken[index] = bits | 1 << bit
+        return resend.Source(entry.sequence, exchange, served)
+
+
+async def replay(
+    driver: Driver, request: api.ReplayRequest
+) -> AsyncGenerator[api.ReplayResponse, None]:
+    choice = _Choice(request)
+    since, until = reach.period(request)
+    if request.to_queue:
+        await driver.submit(lambda _, turn: turn.state.queue(request.to_queue).name)
+    # Its own output comes after this, and so is never read.
+    last = (await reach.head(driver)).position
+    start = search.start_of_period(driver, since, until, last)
+    if until is not None:
+        last = search.position_of_time(driver, until, last) - 1
+    scan = Scan(start, choice.expand, last)
+    totals = api.ReplayResponse(total=max(0, last + 1 - start))
+    while not scan.finished:
+        sources = await _gather(driver, scan, choice)
+        while True:
+            if sources:
+                del sources[: await _send(driver, request, sources, totals)]
+            if not sources:
+                totals.done = scan.position - start
+            yield api.ReplayResponse.FromString(totals.SerializeToString())
+            if not sources:
+                break
+
+
+async def _gather(driver: Driver, scan: Scan[api.LogEntry], choice: _Choice) -> list[resend.Source]:
+    """A full batch, or what there is when it is time to tell of progress."""
+    sources: list[resend.Source] = []
+    deadline = time.monotonic() + _PROGRESS_SECONDS
+    while True:
+        with driver.reading() as tables:
+            for entry in scan.step(tables):
+                if source := choice.choose(tables, entry):
+                    sources.append(source)
+                    if len(sources) == _BATCH:
+                        return sources
+        if scan.finished or time.monotonic() > deadline:
+            return sources
+        await pause()
+
+
+async def _send(
+    driver: Driver,
+    request: api.ReplayRequest,
+    sources: list[resend.Source],
+    totals: api.ReplayResponse,
+) -> int:
+    """Returns how many of them fitted the turn."""
+    command = resend.replay(list(sources), request.to_queue, request.dry_run)
+    try:
+        decision = await driver.submit(command, _WEIGHT)
+    except Refused as refusal:
+        if refusal.reason != Reason.HISTORY_DROPPED:
+            raise
+        what = f"messages from sequence {sources[0].sequence} on before the replay came to them"
+        raise reach.dropped(what, reach.base(driver)) from None
+    outcomes = decision.outcomes
+    totals.chosen += len(outcomes)
+    totals.routed += outcomes.count(OUTCOME_ROUTED)
+    totals.unrouted += outcomes.count(OUTCOME_UNROUTED)
+    totals.delayed += outcomes.count(OUTCOME_DELAYED)
+    totals.refused += outcomes.count(OUTCOME_REFUSED)
+    if decision.refusals and not totals.refusal:
+        totals.refusal = decision.refusals[min(decision.refusals)].detail
+    return len(outcomes)
+
+
+async def redrive(
+    driver: Driver, request: api.RedriveRequest
+) -> AsyncGenerator[api.RedriveResponse, None]:
+    # A message that dies again comes back under a sequence past the end, and is left alone.
+    total, end = await driver.submit(
+        lambda _, turn: (len(turn.state.queue(request.queue).ready), turn.state.next_sequence)
+    )
+    moved, skipped, refusal = 0, 0, ""
+    limit = request.limit or end
+    start: int | None = 0
+    while start is not None and moved < limit:
+        most = min(_BATCH, limit - moved)
+        command = resend.redrive(request.queue, start, end, most, request.dry_run)
+        done = await driver.submit(command, _WEIGHT)
+        moved, skipped, start = moved + done.moved, skipped + done.skipped, done.next_start
+        refusal = refusal or done.refusal
+        yield api.RedriveResponse(moved=moved, skipped=skipped, refusal=refusal, total=total)

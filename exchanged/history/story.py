@@ -1,0 +1,95 @@
+"""Follows some sequences forward through the log: what they became, and where they are."""
+
+from collections.abc import Iterable, Iterator
+
+from exchanged.engine.turn import Turn
+from exchanged.history.entries import Sequences, entries_of
+from exchanged.history.reach import timestamp
+from exchanged.v1 import history_pb2 as api
+from exchanged.v1.event_pb2 import Record
+from exchanged.v1.history_pb2 import LogEntry, Whereabouts
+
+_LEAVES_QUEUE = {
+    api.ENTRY_KIND_ACKED,
+    api.ENTRY_KIND_REJECTED,
+    api.ENTRY_KIND_DROPPED,
+}
+
+
+class Story:
+    def __init__(self, sequences: Iterable[int]) -> None:
+        self._sequences = Sequences(sequences)
+        # By queue, the sequences in it, and whether a consumer holds each: a purge spares those.
+        self._queued: dict[str, dict[int, bool]] = {}
+        self._held: dict[str, set[int]] = {}
+        # Rejected or dropped, and perhaps still in the queue, waiting to be dead-lettered.
+        self._dying: set[tuple[int, str]] = set()
+
+    def found_in_queue(self, sequence: int, queue: str, unacked: bool) -> None:
+        self._queued.setdefault(queue, {})[sequence] = unacked
+
+    def found_held(self, sequence: int, exchange: str) -> None:
+        self._held.setdefault(exchange, set()).add(sequence)
+
+    def expand(self, position: int, record: Record) -> Iterator[LogEntry]:
+        """The entries that belong to the story. Records must come in their order."""
+        for event in record.events:
+            for entry in entries_of(position, record.time, event, self._sequences):
+                if entry.sequence:
+                    self._follow(entry)
+                    yield entry
+                else:
+                    for sequence in self._taken_by(entry):
+                        entry.sequence = sequence
+                        yield LogEntry.FromString(entry.SerializeToString())
+
+    def whereabouts(self, turn: Turn) -> Iterator[Whereabouts]:
+        """The log says where to look, and live state what is there."""
+        queued = {(each, name) for name, inside in self._queued.items() for each in inside}
+        for sequence, name in sorted(queued | self._dying):
+            queue = turn.state.queues.get(name)
+            if queue is not None and (state := queue.state_of(sequence)):
+                yield Whereabouts(sequence=sequence, state=state, queue=name)
+        for name in sorted(self._held.keys() & turn.state.epochs.keys()):
+            for sequence in sorted(self._held[name]):
+                if hold := turn.delays.pending(name, sequence):
+                    due = timestamp(hold.due)
+                    yield Whereabouts(
+                        sequence=sequence, state="delayed", exchange=name, due_time=due
+                    )
+
+    def _follow(self, entry: LogEntry) -> None:
+        sequence = entry.sequence
+        if entry.outcome:
+            self._sequences.add(sequence)
+            self._dying.discard((entry.source, entry.queue))
+            self._queued.get(entry.queue, {}).pop(entry.source, None)
+            if entry.kind == api.ENTRY_KIND_RELEASED:
+                self._held.get(entry.exchange, set()).discard(entry.source)
+            for queue in entry.queues:
+                self.found_in_queue(sequence, queue, unacked=False)
+            for exchange in entry.holders:
+                self.found_held(sequence, exchange)
+        elif entry.kind in _LEAVES_QUEUE:
+            self._queued.get(entry.queue, {}).pop(sequence, None)
+            if entry.kind != api.ENTRY_KIND_ACKED:
+                self._dying.add((sequence, entry.queue))
+        elif entry.kind == api.ENTRY_KIND_CANCELLED:
+            self._held.get(entry.exchange, set()).discard(sequence)
+        elif entry.kind == api.ENTRY_KIND_RESCHEDULED:
+            self.found_held(sequence, entry.exchange)
+        else:
+            self.found_in_queue(sequence, entry.queue, entry.kind == api.ENTRY_KIND_DELIVERED)
+
+    def _taken_by(self, entry: LogEntry) -> list[int]:
+        """For an entry that names no message."""
+        match entry.kind:
+            case api.ENTRY_KIND_QUEUE_PURGED:
+                inside = self._queued.pop(entry.queue, {})
+                self._queued[entry.queue] = {each: True for each in inside if inside[each]}
+                return sorted(each for each in inside if not inside[each])
+            case api.ENTRY_KIND_QUEUE_DELETED:
+                return sorted(self._queued.pop(entry.queue, ()))
+            case api.ENTRY_KIND_EXCHANGE_DELETED | api.ENTRY_KIND_CANCELLED:
+                return sorted(self._held.pop(entry.exchange, ()))
+        return []

@@ -1,0 +1,174 @@
+"""Trace: goes back to where a message's story starts, and then tells it."""
+
+from exchanged import limits
+from exchanged.engine.driver import Driver
+from exchanged.engine.machine import Machine
+from exchanged.engine.turn import Turn
+from exchanged.errors import Reason, Refused, quote
+from exchanged.history import reach, search
+from exchanged.history.entries import Sequences, add_message, entries_of, stored
+from exchanged.history.scan import Scan, parts, pause
+from exchanged.history.story import Story
+from exchanged.log.tables import Tables
+from exchanged.state import snapshot
+from exchanged.state.vhost import State
+from exchanged.v1.history_pb2 import LogEntry, TraceRequest, TraceResponse, Whereabouts
+from exchanged.v1.snapshot_pb2 import Mark, Snapshot
+
+_MOST_ENTRIES = 5000
+_ENTRY_BYTES = 2 * limits.MIB
+_WHEREABOUTS_BYTES = limits.MIB
+# Neither a story nor a start of history that keeps moving is chased for ever.
+_ROUNDS = 3
+
+
+async def trace(driver: Driver, request: TraceRequest) -> TraceResponse:
+    """One that retention overtakes begins again, with what is left."""
+    for _ in range(_ROUNDS - 1):
+        began_at = reach.base(driver).position
+        try:
+            return await _trace(driver, request)
+        except Refused as refusal:
+            if refusal.reason != Reason.HISTORY_DROPPED or reach.base(driver).position == began_at:
+                raise
+    return await _trace(driver, request)
+
+
+async def _trace(driver: Driver, request: TraceRequest) -> TraceResponse:
+    head = await reach.head(driver)
+    subject, named = await _named(driver, request, head)
+    sequences = await _with_ancestors(driver, named, head.position)
+    with driver.reading() as tables:
+        oldest = tables.history().snapshots[0]
+    story, response = Story(sequences), TraceResponse()
+    if old := [each for each in sequences if each < oldest.mark.next_sequence]:
+        response.MergeFrom(TraceResponse(incomplete_before=reach.since(oldest.mark)))
+        await _place(driver, story, old, oldest)
+        start = oldest.mark.position + 1
+    else:
+        start = await search.position_of_sequence(driver, min(sequences), head.position)
+    await _tell(driver, story, Scan(start, story.expand, head.position), response)
+    if not response.entries and not response.now and not response.truncated:
+        raise reach.dropped(f"the story of {subject}", oldest.mark)
+    return response
+
+
+async def _named(driver: Driver, request: TraceRequest, head: Mark) -> tuple[str, list[int]]:
+    """What was asked for, in words and as sequences."""
+    end = head.next_sequence
+    if request.HasField("sequence"):
+        if not 0 < request.sequence < end:
+            raise Refused(
+                Reason.MESSAGE_NOT_FOUND,
+                f"no message has had the sequence {request.sequence} in virtual host "
+                f"{quote(driver.name)}; sequences count from 1, and the next is {end}",
+            )
+        return f"sequence {request.sequence}", [request.sequence]
+    if not request.message_id:
+        raise Refused(
+            Reason.MALFORMED_REQUEST, "the request names no message; give a sequence or an id"
+        )
+    limits.check_name("the message id", request.message_id)
+    subject = f"the id {quote(request.message_id)}"
+    # One more than can be told, so that the response comes out as truncated.
+    if found := await search.sequences_with_id(driver, request.message_id, end, _MOST_ENTRIES + 1):
+        return subject, found
+    raise Refused(
+        Reason.MESSAGE_NOT_FOUND,
+        f"no retained message in virtual host {quote(driver.name)} has {subject}; "
+        f"{reach.extent(reach.base(driver))}",
+    )
+
+
+async def _with_ancestors(driver: Driver, named: list[int], last: int) -> set[int]:
+    """Adds the first sequence of each story. Where that is older than history, it also adds those
+    between, back to the one that the message had when history began."""
+    found = set(named)
+    for count, sequence in enumerate(named, 1):
+        while True:
+            with driver.reading() as tables:
+                horizon = reach.base_of(tables).next_sequence
+                delivery = stored(tables, sequence)
+            origin = (delivery.origin or sequence) if delivery else None
+            if origin:
+                found.add(origin)
+            if sequence < horizon or (origin and origin >= horizon):
+                break
+            source = await _source(driver, sequence, last)
+            if not source or source in found:
+                break
+            found.add(sequence := source)
+            await pause()
+        if count % 32 == 0:
+            await pause()
+    return found
+
+
+async def _source(driver: Driver, sequence: int, last: int) -> int:
+    position = await search.position_of_sequence(driver, sequence, last)
+    with driver.reading() as tables:
+        reach.require_position(reach.base_of(tables), position)
+        events = search.record(tables, position).events
+    among = Sequences([sequence])
+    entries = (entry for event in events for entry in entries_of(position, 0, event, among))
+    return next((entry.source for entry in entries if entry.sequence == sequence), 0)
+
+
+async def _place(driver: Driver, story: Story, old: list[int], oldest: Snapshot) -> None:
+    """Tells the story where the sequences from before history were when it began."""
+    state = State(driver.name)
+    async for part in parts(driver, oldest):
+        declared = [event for event in part.topology if not event.HasField("bound")]
+        del part.topology[:]
+        part.topology.extend(declared)
+        snapshot.restore(state, part)
+    among = Sequences(old)
+    for count, queue in enumerate(state.queues.values(), 1):
+        for sequence in among.within(queue.between(min(old), max(old) + 1)):
+            story.found_in_queue(sequence, queue.name, queue.state_of(sequence) == "unacked")
+        if count % 100 == 0:
+            await pause()
+
+    # A snapshot does not list holds, so only those that are still pending can be found.
+    def look(machine: Machine, turn: Turn) -> None:
+        for exchange, count in turn.state.held.items():
+            for sequence in old if count else ():
+                if turn.delays.pending(exchange, sequence):
+                    story.found_held(sequence, exchange)
+
+    await driver.submit(look)
+
+
+async def _tell(
+    driver: Driver, story: Story, scan: Scan[LogEntry], response: TraceResponse
+) -> None:
+    room = _ENTRY_BYTES
+
+    def take(tables: Tables, entry: LogEntry) -> None:
+        nonlocal room
+        add_message(tables, entry, body=False)
+        room -= entry.ByteSize()
+        if room < 0 or len(response.entries) == _MOST_ENTRIES:
+            response.truncated = scan.finished = True
+        else:
+            response.entries.append(entry)
+
+    def look(machine: Machine, turn: Turn) -> tuple[list[Whereabouts], int]:
+        return list(story.whereabouts(turn)), machine.housekeeper.mark.position + bool(turn.events)
+
+    await scan.run(driver, take)
+    # The log has moved on meanwhile. The entries must lead up to the whereabouts.
+    for _ in range(_ROUNDS):
+        now, scan.last = await driver.submit(look)
+        told = len(response.entries)
+        scan.finished = response.truncated
+        await scan.run(driver, take)
+        if len(response.entries) == told:
+            break
+    room = _WHEREABOUTS_BYTES
+    for place in now:
+        room -= place.ByteSize()
+        if room < 0:
+            response.truncated = True
+            break
+        response.now.append(place)
