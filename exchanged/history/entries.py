@@ -1,7 +1,7 @@
 """Turns events, which are about runs of messages, into log entries, which are about one each."""
 
 from bisect import bisect_left, bisect_right, insort
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 
 from exchanged.history.reach import timestamp
 from exchanged.log.tables import Tables
@@ -108,6 +108,24 @@ def entries_of(
             shared.MergeFrom(LogEntry(position=position, time=timestamp(time)))
         entry.MergeFrom(shared)
         yield entry
+
+
+def may_have(event: Event, outcomes: Collection[int], queue: str | None) -> bool:
+    """False if no message of its pass has one of the outcomes, or none has to do with the queue.
+
+    This spares a search for rare messages the making of an entry for every other one.
+    """
+    routed, left = pass_of(event), portion_of(event)
+    assert routed is not None
+    absent: dict[int, bool] = {
+        messaging_pb2.OUTCOME_ROUTED: not routed.queued,
+        messaging_pb2.OUTCOME_DELAYED: not routed.held,
+        messaging_pb2.OUTCOME_UNROUTED: not routed.unrouted.steps,
+        messaging_pb2.OUTCOME_DUPLICATE: not routed.duplicates,
+    }
+    if outcomes and all(map(absent.get, outcomes)):
+        return False
+    return queue is None or any(each and each.queue == queue for each in (left, *routed.queued))
 
 
 def stored(tables: Tables, sequence: int) -> Delivery | None:

@@ -8,7 +8,7 @@ from exchanged.engine import resend
 from exchanged.engine.driver import Driver
 from exchanged.errors import Reason, Refused
 from exchanged.history import reach, search
-from exchanged.history.entries import entries_of, stored
+from exchanged.history.entries import entries_of, may_have, stored
 from exchanged.history.scan import Scan, pause
 from exchanged.log.tables import Tables
 from exchanged.routing import topic
@@ -49,7 +49,8 @@ class _Choice:
 
     def expand(self, position: int, record: Record) -> Iterator[api.LogEntry]:
         for event in record.events:
-            if event.WhichOneof("kind") in _CHOSEN_FROM:
+            kind = event.WhichOneof("kind")
+            if kind in _CHOSEN_FROM and may_have(event, self._outcomes, self._reached):
                 yield from entries_of(position, record.time, event)
 
     def choose(self, tables: Tables, entry: api.LogEntry) -> resend.Source | None:

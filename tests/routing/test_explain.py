@@ -152,13 +152,13 @@ def test_what_a_publish_would_refuse_is_refused(wire, wrong, code, reason):
 
 
 @pytest.mark.parametrize(
-    "key", ["tenant.5123.order.craeted", "tneant.5123.order.created", "tenant.5123.oder.created"]
+    "key",
+    ["tenant.5123.order.craeted", "tneant.5123.order.created", "tenant.5123.oder.created.late"],
 )
 def test_among_100_000_bindings_few_get_a_close_look(key):
     queue = Destination("queue", "q")
     bindings = [Binding("e", queue, f"tenant.{n}.*.created") for n in range(50_000)]
     bindings += [Binding("e", queue, f"tenant.{n}.order.deleted") for n in range(50_000)]
-    key += ".late" * ("oder" in key)
     misses = topic.TopicRouter({}).misses(Envelope(key, b""), bindings, 5)
     assert misses[0].binding.key == "tenant.5123.*.created"
     looks = count()
