@@ -2,12 +2,13 @@
 
 from contextlib import closing
 
-from exchanged.engine import commands
+from exchanged.engine import commands, delays, pulling, resend
 from exchanged.log.recovery import Replay, finish
 from exchanged.log.store import Store
 from exchanged.state import runs, topology
 from exchanged.v1 import event_pb2
 from exchanged.v1.message_pb2 import Message
+from exchanged.v1.messaging_pb2 import ConsumeResponse
 from tests.wire import binding, message
 
 YEAR_MS = 365 * 86_400_000
@@ -47,7 +48,37 @@ def fill(rig):
     returned, rejected = rig.receive(busy)
     rig.settle(busy, event_pb2.SETTLEMENT_REJECTED, [rejected])
     rig.settle(busy, event_pb2.SETTLEMENT_REQUEUED, [returned])
+    _use_the_lifecycle(rig)
     rig.publish(message("", "unread", b"the last"))
+
+
+def _use_the_lifecycle(rig):
+    """Twice, with a snapshot between, so that each feature is in a snapshot and in the tail."""
+    dead = {"x-dead-letter-exchange": "", "x-dead-letter-routing-key": "dead"}
+    rig.queue("dead")
+    rig.queue("ruled", {"x-max-length-bytes": 60, "x-message-ttl": 9 * YEAR_MS, **dead})
+    for tail_bytes in (1, 2**20):
+        rig.restart(tail_bytes=tail_bytes)
+        tag, year = b"%07d" % tail_bytes, {"seconds": YEAR_MS // 1000}
+        sent = [message("", "ruled", b"%d-%s" % (n, tag), ttl=year) for n in range(9)]
+        rig.publish(*sent, *[message("", "dead", tag, idempotency_key=tag.decode())] * 2)
+        pulled = rig.do(pulling.pull("ruled", 4, 3600 * 10**9))
+        first, *_ = sequences = [
+            d.sequence for d in ConsumeResponse.FromString(pulled.frame).deliveries
+        ]
+        for how, sequence, wait in (
+            (event_pb2.SETTLEMENT_REJECTED, first, 0),
+            (event_pb2.SETTLEMENT_REQUEUED, sequences[1], 10**6),
+            (event_pb2.SETTLEMENT_REQUEUED, sequences[2], 10**15),
+        ):
+            rig.do(pulling.settle("ruled", pulled.lease, {how: [sequence]}, wait))
+        rig.run(1)
+        rig.do(resend.replay([resend.Source(first, "", False)], "dead", dry_run=False))
+        rig.do(resend.redrive("dead", 0, 10**6, 1, dry_run=False))
+        far = {"x-delay": 9 * YEAR_MS}
+        rig.publish(*(message("later", "", tag + x.encode(), far, message_id=x) for x in "abc"))
+        rig.do(delays.cancel("later", "b"))
+        rig.do(delays.reschedule("later", "c", 8 * YEAR_MS * 10**6, from_now=True))
 
 
 def contents(path, name="/"):

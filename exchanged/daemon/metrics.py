@@ -135,7 +135,7 @@ def _queue_metrics(vhosts: list[VhostStatistics]) -> Iterator[Metric]:
         ("queue_consumers", "Open subscriptions.", "consumers"),
         (
             "queue_oldest_message_age_seconds",
-            "How long the oldest ready or unacked message has been in the queue.",
+            "How long the oldest message has been in the queue.",
             "oldest_age_seconds",
         ),
     ):

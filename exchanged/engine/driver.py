@@ -23,7 +23,7 @@ from exchanged.engine.subscription import Subscription
 from exchanged.errors import Reason, Refused, quote
 from exchanged.log.recovery import Replay
 from exchanged.log.seal import StoreError
-from exchanged.log.store import DATA_FILE, Commit, Store, check_structure
+from exchanged.log.store import Commit, Store
 from exchanged.log.tables import Tables
 
 logger = logging.getLogger(__name__)
@@ -154,9 +154,7 @@ class Driver:
         return Refused(Reason.COMMIT_FAILED, detail)
 
     def _open(self) -> Store:
-        if self._policy.suspect_damage and (self.path / DATA_FILE).exists():
-            check_structure(self.path)
-        return Store(self.path, self.name)
+        return Store(self.path, self.name, thorough=self._policy.suspect_damage)
 
     async def _open_and_serve(self) -> None:
         """After any failure, state is rebuilt from the log. Only that knows what was stored."""

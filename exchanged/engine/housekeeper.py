@@ -223,7 +223,7 @@ class Housekeeper:
         yield from drop_snapshots(self._current, self._wants_snapshot)
 
     def _tidy(self) -> Job:
-        yield from forget_keys(self._current, self.mark.time - self._policy.dedup_ns)
+        yield from forget_keys(self._current, lambda: self.mark.time - self._policy.dedup_ns)
         self._oldest_key = self._current().keys.oldest()
         if self._void_holds:
             self._void_holds = False

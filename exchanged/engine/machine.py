@@ -133,11 +133,10 @@ class Machine:
                 self.lifecycle.start(turn)
                 self._started = True
             self.consumers.record_settlements(turn)
-            if not self.draining:
-                self.lifecycle.ring(turn, self._allowance())
-                if self.timers.is_due(now):
-                    released = self.timers.release(turn, self._allowance())
-                    turn.then(partial(self.meters.count_pass, released))
+            self.lifecycle.ring(turn, self._allowance())
+            if not self.draining and self.timers.is_due(now):
+                released = self.timers.release(turn, self._allowance())
+                turn.then(partial(self.meters.count_pass, released))
             self._run_commands(turn)
             if not self.draining:
                 self._tend_queues(turn)

@@ -41,13 +41,17 @@ def can_expire(queue: Queue) -> bool:
 
 
 def _has_expired(turn: Turn, queue: Queue, sequence: int) -> bool:
-    waited = turn.now - turn.messages.block(sequence).time
-    if queue.settings.ttl is not None and waited >= queue.settings.ttl:
+    entered = turn.messages.block(sequence).time
+    if queue.settings.ttl is not None and entered + queue.settings.ttl <= turn.now:
         return True
     if not queue.has_own_ttls:
         return False
     message = Message.FromString(turn.messages.message(sequence))
-    return message.HasField("ttl") and waited >= ttl_of(message)
+    if not message.HasField("ttl"):
+        return False
+    due = entered + ttl_of(message)
+    # Its deadline may have passed while it was out, and the clock have been set back since.
+    return due <= turn.now or not turn.tables.deadlines.will_expire(sequence, due)
 
 
 def drop(turn: Turn, queue: Queue, among: Runs, why: Why) -> None:

@@ -139,8 +139,9 @@ def drop_void_holds(tables: Current, state: State, unpinned: Callable[[Runs], No
             yield ROW_WORK * (2 + tables().delays.remove(hold))
 
 
-def forget_keys(tables: Current, through: int) -> Job:
-    while (oldest := tables().keys.oldest()) is not None and oldest <= through:
+def forget_keys(tables: Current, through: Callable[[], int]) -> Job:
+    """The time is asked for at each step, since the clock may be set back meanwhile."""
+    while (oldest := tables().keys.oldest()) is not None and oldest <= through():
         yield ROW_WORK * (2 + tables().keys.forget_oldest())
 
 

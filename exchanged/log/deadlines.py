@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from exchanged.log.table import Table, number_key
+from exchanged.state import runs
 from exchanged.state.events import pass_of
 from exchanged.v1.event_pb2 import Event, Expiry
 
@@ -36,7 +37,19 @@ class Deadlines:
 
     def apply(self, event: Event) -> None:
         for deadline in set_by(event):
-            self._table.put(deadline.key, deadline.messages.SerializeToString())
+            self.add(deadline)
+
+    def add(self, deadline: Deadline) -> None:
+        self._table.put(deadline.key, deadline.messages.SerializeToString())
+
+    def will_expire(self, sequence: int, due: int) -> bool:
+        for key, value in self._table.scan(number_key(due)):
+            if key[:16] > number_key(due) + number_key(sequence):
+                break
+            sequences = runs.from_proto(Expiry.FromString(bytes(value)).sequences)
+            if not key[16] and runs.between(sequences, sequence, sequence + 1):
+                return True
+        return False
 
     def __iter__(self) -> Iterator[Deadline]:
         for key, value in self._table.scan():

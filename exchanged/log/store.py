@@ -8,11 +8,11 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 import lmdb
-import lmdb.verify
 
 from exchanged.errors import quote
 from exchanged.log.block import Block
 from exchanged.log.seal import Damaged, StoreError, seal, unseal
+from exchanged.log.structure import check_structure
 from exchanged.log.table import Table, number_key
 from exchanged.log.tables import NAMES, VHOST_KEY, Tables
 from exchanged.v1.event_pb2 import Record
@@ -26,8 +26,6 @@ _HEAD = struct.Struct("<QQ")
 # until only the last of it is left.
 _MAP_SLACK = 16 << 30
 _LAST_OF_THE_MAP = 1 << 30
-# LMDB's structure is checked at opening if there are no more rows than this: about a second's work.
-_ROWS_WORTH_CHECKING = 250_000
 
 
 @dataclass(slots=True)
@@ -49,8 +47,15 @@ class Commit:
 
 class Store:
     def __init__(
-        self, path: Path, name: str, *, create: bool = False, read_only: bool = False
+        self,
+        path: Path,
+        name: str,
+        *,
+        create: bool = False,
+        read_only: bool = False,
+        thorough: bool = False,
     ) -> None:
+        """A thorough or read-only opening checks every page of the file first."""
         self.path = path
         self.size = 0
         self._long_readers = 0
@@ -58,13 +63,11 @@ class Store:
         # LMDB would take either for a new store.
         if not create and not (file.is_file() and file.stat().st_size):
             raise Damaged(f"{DATA_FILE} is {'empty' if file.exists() else 'missing'}")
+        if not create:
+            check_structure(file, thorough or read_only)
         with ExitStack() as self._resources:
-            try:
+            with _as_damage():
                 self._open(create, read_only)
-            except lmdb.Error:
-                if not create:
-                    check_structure(path)
-                raise
             if create:
                 with self.write() as tables:
                     tables.meta.put(VHOST_KEY, name.encode())
@@ -92,15 +95,9 @@ class Store:
             self._head = self._descriptor(HEAD_FILE, os.O_WRONLY | os.O_CREAT)
         self.size = os.fstat(self._file).st_size
         self._page_size = self._environment.stat()["psize"]
-        # Reading past the end of the file would be a SIGBUS. But LMDB may leave free pages at the
-        # end unwritten, so a short file is only suspect.
-        if short := self.size < self._allocated():
-            check_structure(self.path, f"has {self.size} of {self._allocated()} bytes")
         self._databases = {
             table: self._environment.open_db(table.encode(), create=create) for table in NAMES
         }
-        if not (create or short) and self._usage()[0] <= _ROWS_WORTH_CHECKING:
-            check_structure(self.path)
 
     def _descriptor(self, name: str, flags: int) -> int:
         descriptor = os.open(self.path / name, flags, 0o600)
@@ -167,7 +164,10 @@ class Store:
 
     def used(self) -> int:
         """The bytes of the file that hold data."""
-        return self._usage()[1]
+        with self._environment.begin() as transaction:
+            stats = [transaction.stat(database) for database in self._databases.values()]
+        pages = sum(s["branch_pages"] + s["leaf_pages"] + s["overflow_pages"] for s in stats)
+        return pages * self._page_size
 
     def check_file(self) -> None:
         """Notices a file that is cut or removed under a running daemon, before LMDB reads it."""
@@ -185,13 +185,6 @@ class Store:
     def _allocated(self) -> int:
         return (self._environment.info()["last_pgno"] + 1) * self._page_size
 
-    def _usage(self) -> tuple[int, int]:
-        """Rows and bytes."""
-        with self._environment.begin() as transaction:
-            stats = [transaction.stat(database) for database in self._databases.values()]
-        pages = sum(s["branch_pages"] + s["leaf_pages"] + s["overflow_pages"] for s in stats)
-        return sum(each["entries"] for each in stats), pages * self._page_size
-
     def _tables(self, transaction: lmdb.Transaction) -> Tables:
         return Tables(lambda name: Table(name, self._databases[name], transaction))
 
@@ -208,16 +201,6 @@ def head(path: Path) -> Mark:
         return Mark()
     position, next_sequence = _HEAD.unpack(data)
     return Mark(position=position, next_sequence=next_sequence)
-
-
-def check_structure(path: Path, finding: str = "is damaged") -> None:
-    """Walks LMDB's pages without LMDB, so nothing in them can end the process."""
-    try:
-        problems = lmdb.verify.verify(str(path / DATA_FILE))  # type: ignore[no-untyped-call]
-    except (lmdb.verify.VerifyError, struct.error, LookupError) as error:
-        problems = [str(error)]
-    if problems:
-        raise Damaged(f"{DATA_FILE} {finding}: {problems[0]}")
 
 
 @contextmanager

@@ -12,7 +12,7 @@ from exchanged.engine.policy import Policy
 from exchanged.log.backup import Progress, load, rows_of
 from exchanged.log.directory import make_store, sync
 from exchanged.log.recovery import Replay, finish
-from exchanged.log.store import DATA_FILE, Commit, Store, check_structure
+from exchanged.log.store import DATA_FILE, Commit, Store
 from exchanged.v1.event_pb2 import Record
 
 _DRAFT = "compacting"
@@ -34,8 +34,7 @@ def compact(
     draft = path / _DRAFT
     shutil.rmtree(draft, ignore_errors=True)
     try:
-        with closing(Store(path, name)) as store:
-            check_structure(path)
+        with closing(Store(path, name, thorough=True)) as store:
             _apply_retention(store, name, now, retain_ns, retain_bytes)
             copy(store, make_store(draft, name), name, progress)
         (draft / DATA_FILE).replace(path / DATA_FILE)

@@ -6,17 +6,20 @@ from itertools import islice
 from exchanged import limits
 from exchanged.errors import quote
 from exchanged.log.block import Kind
+from exchanged.log.deadlines import Deadline
 from exchanged.log.delays import added_by, ended_by
 from exchanged.log.store import Store
 from exchanged.log.tables import Tables
 from exchanged.maintenance.lenient import LenientReplay
 from exchanged.maintenance.verify import hold_key
 from exchanged.state import runs, snapshot
+from exchanged.state.batch import ttl_of
 from exchanged.state.holds import parts, span
 from exchanged.state.room import body_size
 from exchanged.state.runs import Runs
 from exchanged.state.sequence_set import SequenceSet
-from exchanged.v1.event_pb2 import Hold
+from exchanged.v1.event_pb2 import Expiry, Hold
+from exchanged.v1.message_pb2 import Message
 from exchanged.v1.snapshot_pb2 import History, Mark, Snapshot
 
 RECOVERED = "exchanged.recovered"
@@ -40,10 +43,11 @@ class Rebuild:
             self._unplaced = set(runs.each(runs.common(replay.unplaced, self._readable)))
             self._lose("messages of lost records", runs.without(replay.unplaced, self._readable))
             pending = _pending_holds(tables)
-            for table in ("log", "snapshots", "delays", "pins", "ids"):
+            for table in ("log", "snapshots", "delays", "pins", "ids", "deadlines"):
                 tables.named[table].clear()
             self._mend_queues(tables)
             self._mend_delays(tables, pending)
+            self._mend_deadlines(tables)
             self._gather_unplaced()
             self._save(tables, now)
         if not self.losses:
@@ -89,6 +93,20 @@ class Rebuild:
         for exchange, count in (self._replay.held - Counter(held)).items():
             if exchange in held:
                 self.losses.append(f"delayed messages of exchange {quote(exchange)}: {count} lost")
+
+    def _mend_deadlines(self, tables: Tables) -> None:
+        """From the messages themselves."""
+        queues_of: defaultdict[int, list[str]] = defaultdict(list)
+        for name, queue in self._state.queues.items():
+            for sequence in runs.each(queue.ready.between() if queue.has_own_ttls else []):
+                queues_of[sequence].append(name)
+        for sequence, queues in queues_of.items():
+            if (message := Message.FromString(tables.messages.message(sequence))).HasField("ttl"):
+                due = tables.messages.block(sequence).time + ttl_of(message)
+                expiry = Expiry(
+                    due=due, sequences=runs.to_proto(runs.of([sequence])), queues=queues
+                )
+                tables.deadlines.add(Deadline(False, expiry))
 
     def _gather_unplaced(self) -> None:
         if self._unplaced:

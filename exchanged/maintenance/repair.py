@@ -9,7 +9,7 @@ import lmdb
 from exchanged.log.backup import Progress, Rows, load
 from exchanged.log.directory import STORES, Catalog, building, stopped
 from exchanged.log.seal import Damaged, StoreError
-from exchanged.log.store import DATA_FILE, Store, check_structure, head
+from exchanged.log.store import DATA_FILE, Store, head
 from exchanged.log.table import check_row, number_key
 from exchanged.log.tables import VHOST_KEY
 from exchanged.maintenance.carving import carve
@@ -69,15 +69,17 @@ def _salvage(source: Path, target: Path, name: str, now: int, progress: Progress
 
 def _sound_rows(path: Path, name: str) -> Iterator[tuple[str, bytes, bytes]]:
     """Through LMDB if its pages are sound and up to date. Carving also finds deleted rows."""
-    with suppress(Damaged, lmdb.Error), closing(Store(path, name, read_only=True)) as store:
-        check_structure(path)
-        with store.read() as tables:
-            for table in tables.named.values():
-                for key, value in table.rows():
-                    with suppress(Damaged):
-                        check_row(table.name, key, value)
-                        yield table.name, key, value
-            reached = number_key(head(path).position)
-            if tables.log.keys(reached, 1) or tables.snapshots.keys(reached, 1):
-                return
+    with (
+        suppress(Damaged, lmdb.Error),
+        closing(Store(path, name, read_only=True)) as store,
+        store.read() as tables,
+    ):
+        for table in tables.named.values():
+            for key, value in table.rows():
+                with suppress(Damaged):
+                    check_row(table.name, key, value)
+                    yield table.name, key, value
+        reached = number_key(head(path).position)
+        if tables.log.keys(reached, 1) or tables.snapshots.keys(reached, 1):
+            return
     yield from carve(path / DATA_FILE)

@@ -14,7 +14,7 @@ from exchanged.log.block import Kind
 from exchanged.log.delays import added_by, ended_by
 from exchanged.log.recovery import Replay, finish
 from exchanged.log.seal import StoreError
-from exchanged.log.store import Store, check_structure
+from exchanged.log.store import Store
 from exchanged.log.table import check_row
 from exchanged.log.tables import Tables
 from exchanged.state import runs
@@ -34,7 +34,6 @@ def check(path: Path, name: str, progress: Progress = lambda _: None) -> list[st
     problems: list[str] = []
     try:
         with closing(Store(path, name, read_only=True)) as store:
-            check_structure(path)
             problems += islice(_checksums(store, progress), _MOST_PROBLEMS)
             if not problems:
                 problems += islice(_agreement(store, name), _MOST_PROBLEMS)

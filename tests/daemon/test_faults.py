@@ -57,7 +57,7 @@ def check_only_one_is_out_of_service(daemon, place):
     [
         (change_the_body, "the block of messages up to sequence 1 fails its checksum"),
         (fall_back_a_commit, "the log ends at record 1, but had reached 2"),
-        (lambda file: os.truncate(file, file.stat().st_size // 2), "data.mdb has"),
+        (lambda file: os.truncate(file, file.stat().st_size // 2), "data.mdb has been cut to"),
         (lambda file: os.truncate(file, 100), "data.mdb is damaged"),
         (lambda file: file.write_bytes(bytes(file.stat().st_size)), "data.mdb is damaged"),
         (lambda file: file.write_bytes(b""), "data.mdb is empty"),

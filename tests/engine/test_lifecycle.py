@@ -112,6 +112,16 @@ def test_a_held_message_does_not_expire_until_it_comes_back(rig, later, own):
     assert (text(peek(rig)), text(peek(rig, "dead"))) == ("", "b")
 
 
+def test_a_ttl_that_has_ended_stays_ended_when_the_clock_is_set_back(rig, later):
+    rig.queue()
+    rig.publish(*lettered("a", **ttl(100)), *lettered("b", **ttl(900)))
+    pulled = pull(rig, 2)
+    later(500)
+    later(-500)
+    settle(rig, pulled, REQUEUE)
+    assert text(peek(rig)) == "b"
+
+
 def test_with_a_ttl_of_zero_only_a_waiting_consumer_gets_it(rig):
     rig.queue("q", {"x-message-ttl": 0})
     consumer = rig.subscribe(prefetch=1)

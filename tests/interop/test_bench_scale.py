@@ -42,12 +42,15 @@ def columns(table: str) -> dict[str, dict[str, float]]:
 
 
 def test_a_tiny_run_accounts_for_every_message(tmp_path: Path) -> None:
-    table, facts = report_of(tmp_path, "--scale=0.0011", "--kills=2", "--cases", "tenth", "wide")
+    table, facts = report_of(
+        tmp_path, "--scale=0.0011", "--kills=2", "--cases", "tenth", "wide", "marked"
+    )
     cases = columns(table)
     counted = ("queues", "bindings", "queued", "delayed", "probe delays", "delays in the flood")
     assert {name: [case[row] for row in counted] for name, case in cases.items()} == {
         "tenth": [1, 1, 1100, 110, 4, 110],
         "wide": [11, 110, 11_000, 1100, 4, 110],
+        "marked": [1, 1, 1100, 1100, 4, 110],
     }
     for case in cases.values():
         assert case["queued after the kills"] > case["queued"]

@@ -10,6 +10,7 @@ from exchanged.log.table import number_key
 from exchanged.maintenance.repair import repair
 from exchanged.maintenance.verify import check
 from tests import sample
+from tests.rig import Rig
 
 
 def repaired(data, name="new"):
@@ -51,6 +52,17 @@ def test_what_is_stored_twice_is_rebuilt_from_the_other_copy(data, table):
     said, contents = repaired(data)
     assert "every queued and delayed message is saved" in said
     assert contents == data.contents
+
+
+def test_a_ttl_outlasts_the_loss_of_its_deadline(data):
+    with closing(Store(data.store, "/")) as store, store.write() as tables:
+        tables.named["deadlines"].clear()
+    assert "never wake" in repaired(data)[0]
+    target = data.directory.with_name("new")
+    rig = Rig(Catalog.read(target).paths(target)["/"])
+    rig.run(2 * sample.YEAR_MS)
+    rig.store.close()
+    assert (bool(data.contents["ruled"]), sample.contents(rig.path)["ruled"]) == (True, [])
 
 
 def test_a_file_that_lmdb_cannot_open_is_carved(data):

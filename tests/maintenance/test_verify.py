@@ -57,7 +57,7 @@ def move_a_hold(tables):
     ("tamper", "words"),
     [
         (change_a_snapshot, "differ in queue"),
-        (lose_a_hold, 'exchange "later" holds 30 messages by the log, and 29'),
+        (lose_a_hold, 'exchange "later" holds 34 messages by the log, and 33'),
         (move_a_hold, "pending by the log, but not in the delay index"),
         (lambda tables: tables.delays.unpin(next(tables.delays.every_hold())), "pins"),
         (lambda tables: tables.messages.drop(*tables.messages.blocks(0, 1)[0]), "not stored: 1"),

@@ -3,6 +3,8 @@
 import random
 from collections import Counter, deque
 from collections.abc import Callable, Iterator
+from itertools import repeat
+from uuid import uuid4
 
 from ops.bench.scale.cases import BATCH, Sizes
 from ops.bench.scale.wire import DELAYS, Connection, encode, expect, frames, together
@@ -24,6 +26,12 @@ class Backlog:
     def _stem(self, binding: int) -> str:
         kind, queue = divmod(binding, self._sizes.queues)
         return f"tenant{queue}.kind{kind}"
+
+    def _marked(self, binding: int) -> bytes:
+        ttl = {"seconds": random.randrange(6 * 3600, 30 * 3600)}
+        return encode(
+            f"{self._stem(binding)}.made", _EXCHANGE, ttl=ttl, idempotency_key=uuid4().hex
+        )
 
     async def declare(self, daemon: Connection) -> None:
         queues, bindings = iter(self._queues), iter(range(self._sizes.bindings))
@@ -51,7 +59,8 @@ class Backlog:
             for start in range(0, count, BATCH):
                 chosen = random.choices(range(len(self._messages)), k=min(BATCH, count - start))
                 self._in_flight.append([number % len(self._queues) for number in chosen])
-                yield b"".join([self._messages[number] for number in chosen])
+                message = self._marked if self._sizes.marked else self._messages.__getitem__
+                yield b"".join(map(message, chosen))
             when_sent()
 
         await daemon.publish(
@@ -60,7 +69,9 @@ class Backlog:
 
     async def delay(self, daemon: Connection) -> None:
         delays = random.sample(range(6 * _HOUR_MS, 30 * _HOUR_MS), self._sizes.delayed)
-        await daemon.publish(frames(encode(_PARKED, DELAYS, delay) for delay in delays))
+        ids = map(str, delays) if self._sizes.marked else repeat("")
+        pairs = zip(delays, ids, strict=False)
+        await daemon.publish(frames(encode(_PARKED, DELAYS, d, message_id=i) for d, i in pairs))
 
     async def check(self, daemon: Connection) -> tuple[int, int]:
         """Returns how many are queued and delayed. One in flight at a kill may be there or not."""

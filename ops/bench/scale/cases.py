@@ -22,9 +22,14 @@ class Sizes:
     """Enough for two snapshots, if only their bytes are counted."""
     before_kill: int = 450_000
     """The most that pass before a kill: about the bytes from one snapshot to the next."""
+    marked: bool = False
+    """Each queued message has a ttl and an idempotency key of its own, each delayed one an id."""
 
     def times(self, scale: float) -> "Sizes":
-        return Sizes(**{name: scaled(size, scale) for name, size in vars(self).items()})
+        counts = {
+            name: scaled(size, scale) for name, size in vars(self).items() if name != "marked"
+        }
+        return Sizes(marked=self.marked, **counts)
 
 
 def scaled(size: int, scale: float) -> int:
@@ -35,6 +40,7 @@ BACKLOGS = {
     "tenth": Sizes(1_000_000, 100_000),
     "full": Sizes(10_000_000, 1_000_000),
     "wide": Sizes(10_000_000, 1_000_000, queues=10_000, bindings=100_000),
+    "marked": Sizes(1_000_000, 1_000_000, marked=True),
 }
 PEER_QUEUED = BACKLOGS["tenth"].queued
 RETENTION_BATCHES = 20_000

@@ -21,6 +21,7 @@ class Figures:
     lateness: list[float] = field(default_factory=list)
     latency: dict[str, list[float]] = field(default_factory=dict)
     flood_seconds: float | None = None
+    calls: dict[str, list[float]] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -72,6 +73,8 @@ def _cells(figures: Figures, targets: bool) -> dict[str, _Cell]:
         cells |= _spread(f"latency {moment}", seconds)
     if figures.flood_seconds is not None:
         cells["flood, until the last delivery, s"] = _Cell(figures.flood_seconds, 2)
+    for name, seconds in figures.calls.items():
+        cells[f"{name}, median, ms"] = _Cell(1000 * median(seconds), 1)
     return cells
 
 

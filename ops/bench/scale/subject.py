@@ -11,7 +11,7 @@ from urllib.request import ProxyHandler, build_opener
 import grpc
 
 from ops.bench.brokers.exchanged import serve
-from ops.bench.scale import probes
+from ops.bench.scale import in_hand, probes
 from ops.bench.scale.backlog import Backlog
 from ops.bench.scale.cases import BATCH, WINDOW, Sizes
 from ops.bench.scale.figures import Figures
@@ -48,6 +48,8 @@ class BacklogCase:
                     heaps.append(Heap(server).now())
                     if number < kills:
                         await self._kill_under_load(server, daemon)
+                    else:
+                        figures.calls = await in_hand.measure(daemon, delayed)
         figures.heap["after a restart"] = max(heaps)
         figures.counts |= {"queued after the kills": queued, "delayed after the kills": delayed}
         return figures

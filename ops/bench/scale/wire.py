@@ -11,6 +11,7 @@ import grpc
 
 from exchanged.v1 import messaging_pb2 as api
 from exchanged.v1 import topology_pb2 as topology
+from exchanged.v1.delay_pb2_grpc import DelayServiceStub
 from exchanged.v1.message_pb2 import Message, Value
 from exchanged.v1.messaging_pb2_grpc import MessagingServiceStub
 from exchanged.v1.topology_pb2_grpc import TopologyServiceStub
@@ -30,9 +31,9 @@ _OPTIONS = [
 Receive = Callable[[], Awaitable[Sequence[api.Delivery]]]
 
 
-def encode(key: str, exchange: str = "", delay_ms: float | None = None) -> bytes:
+def encode(key: str, exchange: str = "", delay_ms: float | None = None, **fields: Any) -> bytes:
     """A request of one message. Such requests, joined, are a request of them all."""
-    message = Message(exchange=exchange, routing_key=key, body=_BODY)
+    message = Message(exchange=exchange, routing_key=key, body=_BODY, **fields)
     if delay_ms is not None:
         message.headers["x-delay"].double_value = delay_ms
     return api.PublishStreamRequest(messages=[message]).SerializeToString()
@@ -58,6 +59,7 @@ class Connection:
     def __init__(self, channel: grpc.aio.Channel) -> None:
         self._channel = channel
         self.topology = TopologyServiceStub(channel)
+        self.delays = DelayServiceStub(channel)
 
     async def declare_queue(self, name: str, delayed: bool = False) -> None:
         """A delayed one gets what is published to DELAYS with its name as the key."""
