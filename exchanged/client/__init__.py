@@ -7,6 +7,7 @@ from exchanged.client._async_client import AsyncClient
 from exchanged.client._client import Client
 from exchanged.client._confirmations import AsyncConfirmation, Confirmation
 from exchanged.client._consumers import AsyncConsumer, Consumer
+from exchanged.client._delay_calls import DelayedMessage
 from exchanged.client._delivery import Delivery
 from exchanged.client._errors import (
     AlreadyExists,
@@ -17,11 +18,25 @@ from exchanged.client._errors import (
     FailedPrecondition,
     InvalidArgument,
     NotFound,
+    OutOfRange,
     ResourceExhausted,
     Unavailable,
     Unimplemented,
 )
-from exchanged.client._messages import Message, Outcome, Receipt
+from exchanged.client._history import (
+    EntryKind,
+    History,
+    LogEntry,
+    RedriveReport,
+    ReplayReport,
+    Trace,
+    Whereabouts,
+)
+from exchanged.client._messages import Message
+from exchanged.client._pull_calls import Lease
+from exchanged.client._queued import QueuedMessage
+from exchanged.client._receipts import Outcome, Receipt
+from exchanged.client._route import NearMiss, Route, RouteStep
 from exchanged.client._topology import Binding, Exchange, Queue, Vhost
 from exchanged.client._values import Value
 
@@ -37,19 +52,33 @@ __all__ = [
     "Consumer",
     "DataLoss",
     "DeadlineExceeded",
+    "DelayedMessage",
     "Delivery",
+    "EntryKind",
     "Exchange",
     "ExchangedError",
     "FailedPrecondition",
+    "History",
     "InvalidArgument",
+    "Lease",
+    "LogEntry",
     "Message",
+    "NearMiss",
     "NotFound",
+    "OutOfRange",
     "Outcome",
     "Queue",
+    "QueuedMessage",
     "Receipt",
+    "RedriveReport",
+    "ReplayReport",
     "ResourceExhausted",
+    "Route",
+    "RouteStep",
+    "Trace",
     "Unavailable",
     "Unimplemented",
     "Value",
     "Vhost",
+    "Whereabouts",
 ]

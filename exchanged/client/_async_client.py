@@ -13,9 +13,14 @@ from exchanged.client._backup import save_backup
 from exchanged.client._confirmations import AsyncConfirmation
 from exchanged.client._connection import Connection
 from exchanged.client._consumers import AsyncConsumer
+from exchanged.client._delay_calls import DelayCalls
 from exchanged.client._errors import ClientClosed
-from exchanged.client._messages import Message, Properties, Receipt, encode, read_receipt
+from exchanged.client._history_calls import HistoryCalls
+from exchanged.client._messages import Message, Properties, encode
 from exchanged.client._publisher import Publisher
+from exchanged.client._pull_calls import PullCalls
+from exchanged.client._queued import require_limit
+from exchanged.client._receipts import Receipt, Receipts, give_key
 from exchanged.client._subscription import Subscription
 from exchanged.client._topology_calls import TopologyCalls
 from exchanged.client._waiting import close_after, seconds
@@ -28,12 +33,13 @@ DEFAULT_PREFETCH = 100
 _MAX_PREFETCH = 65_535
 
 
-class AsyncClient(TopologyCalls):
+class AsyncClient(TopologyCalls, PullCalls, DelayCalls, HistoryCalls):
     """A client of one virtual host, for one event loop. It connects at first use.
 
     `server` is HOST:PORT, by default $EXCHANGED_SERVER or 127.0.0.1:7672. `vhost` is by default
     $EXCHANGED_VHOST or "/". `timeout`, in seconds or as a timedelta, is how long anything waits
-    for a daemon that is away or silent.
+    for a daemon that is away or silent. `deduplicate` gives each message that has no idempotency
+    key a unique one, so that sending it again after a lost connection stores it once.
     """
 
     def __init__(
@@ -42,6 +48,7 @@ class AsyncClient(TopologyCalls):
         *,
         vhost: str | None = None,
         timeout: float | timedelta = DEFAULT_TIMEOUT,
+        deduplicate: bool = False,
     ) -> None:
         if server is None:
             server = os.environ.get("EXCHANGED_SERVER") or DEFAULT_SERVER
@@ -50,6 +57,7 @@ class AsyncClient(TopologyCalls):
         # Found later, a name that is no UTF-8 would fail in a task that no caller is watching.
         vhost.encode()
         self._connection = Connection(Address(server), vhost, seconds("timeout", timeout))
+        self._deduplicate = deduplicate
         self._publisher: Publisher | None = None
         self._subscriptions: set[Subscription] = set()
         self._closing = False
@@ -64,8 +72,8 @@ class AsyncClient(TopologyCalls):
     ) -> Receipt:
         """Publishes one message, and waits until it is on disk.
 
-        The properties are `headers`, `delay`, `message_id`, `content_type`, `correlation_id`
-        and `reply_to`.
+        The properties are `headers`, `delay`, `message_id`, `content_type`, `correlation_id`,
+        `reply_to`, `ttl` and `idempotency_key`.
         """
         message = encode(exchange, routing_key, body, **properties)
         publisher = self._start_publisher()
@@ -95,9 +103,15 @@ class AsyncClient(TopologyCalls):
         request = messaging_pb2.PublishRequest(
             vhost=self._connection.vhost, messages=[encode(**vars(each)) for each in messages]
         )
+        keyed = {
+            index
+            for index, each in enumerate(request.messages)
+            if self._deduplicate and give_key(each)
+        }
         await self._start_publisher().drain()
         confirm = await self._connection.call(self._connection.messaging.Publish, request)
-        return [read_receipt(confirm, index) for index in range(len(request.messages))]
+        receipts = Receipts(confirm, keyed)
+        return [receipts[index] for index in range(len(request.messages))]
 
     def consume(
         self,
@@ -113,8 +127,8 @@ class AsyncClient(TopologyCalls):
         """
         if not 1 <= prefetch <= _MAX_PREFETCH:
             raise ValueError(f"prefetch must be from 1 to {_MAX_PREFETCH:,}, not {prefetch}")
-        if limit is not None and limit < 1:
-            raise ValueError(f"limit must be at least 1, not {limit}")
+        if limit is not None:
+            require_limit(limit)
         idle = None if idle_timeout is None else seconds("idle_timeout", idle_timeout)
         self._require_open()
         subscription = Subscription(self._connection, queue, prefetch, limit, idle)
@@ -169,7 +183,7 @@ class AsyncClient(TopologyCalls):
     def _start_publisher(self) -> Publisher:
         self._require_open()
         if self._publisher is None:
-            self._publisher = Publisher(self._connection)
+            self._publisher = Publisher(self._connection, deduplicate=self._deduplicate)
         return self._publisher
 
     def _require_open(self) -> None:

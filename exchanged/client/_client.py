@@ -2,7 +2,7 @@
 
 import functools
 import weakref
-from collections.abc import Callable, Coroutine, Iterable
+from collections.abc import AsyncIterator, Callable, Coroutine, Iterable, Iterator
 from datetime import timedelta
 from types import TracebackType
 from typing import Any, Concatenate, ParamSpec, Self, TypeVar, Unpack
@@ -11,8 +11,12 @@ from exchanged.client._async_client import DEFAULT_PREFETCH, DEFAULT_TIMEOUT, As
 from exchanged.client._background import background
 from exchanged.client._confirmations import Confirmation
 from exchanged.client._consumers import AsyncConsumer, Consumer
-from exchanged.client._messages import Message, Properties, Receipt, encode
+from exchanged.client._delay_calls import DelayedMessage
+from exchanged.client._history import LogEntry
+from exchanged.client._history_calls import LogQuery
+from exchanged.client._messages import Message, Properties, encode
 from exchanged.client._publisher import Publisher
+from exchanged.client._receipts import Receipt
 
 _P = ParamSpec("_P")
 _T = TypeVar("_T")
@@ -33,7 +37,8 @@ class Client:
 
     `server` is HOST:PORT, by default $EXCHANGED_SERVER or 127.0.0.1:7672. `vhost` is by default
     $EXCHANGED_VHOST or "/". `timeout`, in seconds or as a timedelta, is how long anything waits
-    for a daemon that is away or silent.
+    for a daemon that is away or silent. `deduplicate` gives each message that has no idempotency
+    key a unique one, so that sending it again after a lost connection stores it once.
     """
 
     def __init__(
@@ -42,8 +47,11 @@ class Client:
         *,
         vhost: str | None = None,
         timeout: float | timedelta = DEFAULT_TIMEOUT,
+        deduplicate: bool = False,
     ) -> None:
-        client = self._client = AsyncClient(server, vhost=vhost, timeout=timeout)
+        client = self._client = AsyncClient(
+            server, vhost=vhost, timeout=timeout, deduplicate=deduplicate
+        )
 
         async def start() -> Publisher:
             return client._start_publisher()
@@ -69,6 +77,16 @@ class Client:
     bind = _blocking(AsyncClient.bind)
     unbind = _blocking(AsyncClient.unbind)
     list_bindings = _blocking(AsyncClient.list_bindings)
+    explain = _blocking(AsyncClient.explain)
+    pull = _blocking(AsyncClient.pull)
+    settle = _blocking(AsyncClient.settle)
+    peek = _blocking(AsyncClient.peek)
+    cancel_delayed = _blocking(AsyncClient.cancel_delayed)
+    reschedule_delayed = _blocking(AsyncClient.reschedule_delayed)
+    history = _blocking(AsyncClient.history)
+    trace = _blocking(AsyncClient.trace)
+    replay = _blocking(AsyncClient.replay)
+    redrive = _blocking(AsyncClient.redrive)
     backup = _blocking(AsyncClient.backup)
     flush = _blocking(AsyncClient.flush)
     close = _blocking(AsyncClient.close)
@@ -80,8 +98,8 @@ class Client:
     ) -> Receipt:
         """Publishes one message, and waits until it is on disk.
 
-        The properties are `headers`, `delay`, `message_id`, `content_type`, `correlation_id`
-        and `reply_to`.
+        The properties are `headers`, `delay`, `message_id`, `content_type`, `correlation_id`,
+        `reply_to`, `ttl` and `idempotency_key`.
         """
         self._background.require_alive()
         message = encode(exchange, routing_key, body, **properties)
@@ -124,6 +142,27 @@ class Client:
             ).__aenter__()
 
         return Consumer(self._background.run(subscribe()), self._background, self)
+
+    def list_delayed(self, exchange: str) -> Iterator[DelayedMessage]:
+        """What an exchange holds, soonest first. It is fetched as the iteration goes on."""
+        return self._flatten(self._client._delayed_pages(exchange))
+
+    def read_log(self, **query: Unpack[LogQuery]) -> Iterator[LogEntry]:
+        """The log's entries in order, from `position`, from `since`, or from the oldest.
+
+        It ends before `until`, or at the end of the log unless `follow` is set. The filters are
+        `kinds`, `exchange`, `queue` and `outcomes`. Bodies are empty without `bodies`.
+        """
+        return self._flatten(self._client._log_pages(**query))
+
+    def _flatten(self, pages: AsyncIterator[list[_T]]) -> Iterator[_T]:
+        """One hop to the other thread a page. The event loop closes `pages` once it is dropped."""
+
+        async def fetch() -> list[_T] | None:
+            return await anext(pages, None)
+
+        while (page := self._background.run(fetch())) is not None:
+            yield from page
 
     def __enter__(self) -> Self:
         return self

@@ -4,8 +4,8 @@ from collections.abc import Generator
 from datetime import timedelta
 from typing import Any
 
-from exchanged.client._messages import Receipt
 from exchanged.client._outbox import Batch, Outbox
+from exchanged.client._receipts import Receipt
 
 
 class _Handle:

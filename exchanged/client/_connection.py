@@ -4,9 +4,9 @@ import asyncio
 import contextlib
 import logging
 import re
-from collections.abc import Awaitable, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable
 from functools import cached_property
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 import grpc
 from grpc_health.v1 import health_pb2
@@ -20,7 +20,13 @@ from exchanged.client._errors import (
     from_rpc_error,
 )
 from exchanged.client._waiting import backoff
-from exchanged.v1 import admin_pb2_grpc, messaging_pb2_grpc, topology_pb2_grpc
+from exchanged.v1 import (
+    admin_pb2_grpc,
+    delay_pb2_grpc,
+    history_pb2_grpc,
+    messaging_pb2_grpc,
+    topology_pb2_grpc,
+)
 
 Request = TypeVar("Request")
 Response = TypeVar("Response")
@@ -48,6 +54,14 @@ class Connection:
     @cached_property
     def messaging(self) -> "messaging_pb2_grpc.MessagingServiceAsyncStub":
         return messaging_pb2_grpc.MessagingServiceStub(self._channel())
+
+    @cached_property
+    def delay(self) -> "delay_pb2_grpc.DelayServiceAsyncStub":
+        return delay_pb2_grpc.DelayServiceStub(self._channel())
+
+    @cached_property
+    def history(self) -> "history_pb2_grpc.HistoryServiceAsyncStub":
+        return history_pb2_grpc.HistoryServiceStub(self._channel())
 
     @cached_property
     def admin(self) -> "admin_pb2_grpc.AdminServiceAsyncStub":
@@ -81,15 +95,33 @@ class Connection:
         await self.wait_ready(self.timeout)
         try:
             async with asyncio.timeout(self.timeout):
-                return await self._attempt(lambda: method(request))
+                return await self.attempt(lambda: method(request))
         except TimeoutError:
             raise self.timed_out(self.timeout, None) from None
         except Unavailable as error:
-            raise Unavailable(
-                f"lost the daemon at {self.address} ({error}); "
-                "the request may have taken effect, and was not repeated",
-                reason=error.reason,
-            ) from None
+            raise self._lost(error, "the request may have taken effect") from None
+
+    @contextlib.asynccontextmanager
+    async def stream_once(
+        self,
+        method: Callable[[Request], "grpc.aio.UnaryStreamCall[Request, Response]"],
+        request: Request,
+    ) -> AsyncIterator["Responses[Response]"]:
+        """Starts long work that a repeat would do twice. Leaving the block stops it."""
+        await self.wait_ready(self.timeout)
+        stream = Responses(self, method(request))
+        try:
+            yield stream
+        except Unavailable as error:
+            raise self._lost(error, "the work may be done in part") from None
+        finally:
+            stream.cancel()
+
+    def _lost(self, error: Unavailable, doubt: str) -> Unavailable:
+        return Unavailable(
+            f"lost the daemon at {self.address} ({error}); {doubt}, and was not repeated",
+            reason=error.reason,
+        )
 
     async def wait_ready(self, timeout: float) -> None:
         # Not through HealthStub, whose type stubs lack its methods.
@@ -117,14 +149,15 @@ class Connection:
             async with asyncio.timeout(timeout):
                 while True:
                     try:
-                        return await self._attempt(attempt)
+                        return await self.attempt(attempt)
                     except Unavailable as error:
                         cause = error
                     await asyncio.sleep(next(pauses))
         except TimeoutError:
             raise self.timed_out(timeout, cause) from None
 
-    async def _attempt(self, attempt: Callable[[], Awaitable[Response]]) -> Response:
+    async def attempt(self, attempt: Callable[[], Awaitable[Response]]) -> Response:
+        """Tries once, with no limit on time, and fails with the client's own errors."""
         self.require_usable()
         try:
             return await attempt()
@@ -154,6 +187,24 @@ class Connection:
         self._closed = True
         if self._open_channel is not None:
             await self._open_channel.close()
+
+
+class Responses(Generic[Response]):
+    """A call that is answered with a stream."""
+
+    def __init__(
+        self, connection: Connection, call: "grpc.aio.UnaryStreamCall[Any, Response]"
+    ) -> None:
+        self._connection = connection
+        self._call = call
+        self._responses = aiter(call)
+
+    async def receive(self) -> Response | None:
+        """The next response, or None after the last."""
+        return await self._connection.attempt(lambda: anext(self._responses, None))
+
+    def cancel(self) -> None:
+        self._call.cancel()
 
 
 class Stream(Generic[Request, Response]):

@@ -23,7 +23,7 @@ class ExchangedError(Exception):
 
 
 class NotFound(ExchangedError):
-    """The virtual host, exchange or queue does not exist."""
+    """The virtual host, exchange, queue or message does not exist."""
 
     code = grpc.StatusCode.NOT_FOUND
 
@@ -47,9 +47,15 @@ class FailedPrecondition(ExchangedError):
 
 
 class ResourceExhausted(ExchangedError):
-    """The daemon has no room for the request."""
+    """The daemon, or a queue, has no room for the request."""
 
     code = grpc.StatusCode.RESOURCE_EXHAUSTED
+
+
+class OutOfRange(ExchangedError):
+    """Retention has dropped what was asked for. `detail` says how far back history reaches."""
+
+    code = grpc.StatusCode.OUT_OF_RANGE
 
 
 class Unimplemented(ExchangedError):
@@ -90,6 +96,7 @@ _TYPES = {
         InvalidArgument,
         FailedPrecondition,
         ResourceExhausted,
+        OutOfRange,
         Unimplemented,
         DataLoss,
         Unavailable,

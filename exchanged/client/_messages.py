@@ -1,37 +1,24 @@
-"""What a publisher sends and what it is told: messages, their encoding, and receipts."""
+"""What a publisher sends: messages, and their encoding."""
 
-import enum
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
 from datetime import timedelta
 from typing import TypedDict
 
-from exchanged.client._values import Value, write_table
-from exchanged.v1 import message_pb2, messaging_pb2
+from exchanged.client._times import encode_duration, read_duration
+from exchanged.client._values import Value, read_table, write_table
+from exchanged.v1 import message_pb2
 
 _DELAY_HEADER = "x-delay"
 _MILLISECOND = timedelta(milliseconds=1)
 
 
-class Outcome(enum.Enum):
-    """Where a confirmed message went."""
-
-    ROUTED = "routed"
-    UNROUTED = "unrouted"
-    DELAYED = "delayed"
-
-
-@dataclass(frozen=True, slots=True, kw_only=True)
-class Receipt:
-    """The daemon's word that a message is on disk."""
-
-    sequence: int
-    outcome: Outcome
-
-
 @dataclass(frozen=True)
 class Message:
-    """One message of a `publish_batch`. The fields are the arguments of `publish`."""
+    """A message for `publish_batch`, or one from the log or a delayed exchange.
+
+    The fields are the arguments of `publish`. A stored message has its delay in its headers.
+    """
 
     exchange: str
     routing_key: str
@@ -43,6 +30,8 @@ class Message:
     content_type: str = ""
     correlation_id: str = ""
     reply_to: str = ""
+    ttl: timedelta | None = None
+    idempotency_key: str = ""
 
 
 class Properties(TypedDict, total=False):
@@ -54,6 +43,8 @@ class Properties(TypedDict, total=False):
     content_type: str
     correlation_id: str
     reply_to: str
+    ttl: timedelta | None
+    idempotency_key: str
 
 
 def encode(
@@ -67,17 +58,22 @@ def encode(
     content_type: str = "",
     correlation_id: str = "",
     reply_to: str = "",
+    ttl: timedelta | None = None,
+    idempotency_key: str = "",
 ) -> message_pb2.Message:
     if not isinstance(body, bytes):
         if not isinstance(body, bytearray | memoryview):
             raise TypeError(f"body must be bytes, not {type(body).__name__}; encode it first")
         body = bytes(body)
     message = message_pb2.Message(exchange=exchange, routing_key=routing_key, body=body)
-    if message_id or content_type or correlation_id or reply_to:
+    if message_id or content_type or correlation_id or reply_to or idempotency_key:
         message.message_id = message_id
         message.content_type = content_type
         message.correlation_id = correlation_id
         message.reply_to = reply_to
+        message.idempotency_key = idempotency_key
+    if duration := encode_duration("ttl", ttl):
+        message.ttl.CopyFrom(duration)
     if headers:
         write_table(message.headers, headers, "headers")
     if delay is not None:
@@ -91,16 +87,20 @@ def encode(
     return message
 
 
-_OUTCOMES = {
-    messaging_pb2.OUTCOME_ROUTED: Outcome.ROUTED,
-    messaging_pb2.OUTCOME_UNROUTED: Outcome.UNROUTED,
-    messaging_pb2.OUTCOME_DELAYED: Outcome.DELAYED,
-}
-
-
-def read_receipt(
-    confirm: messaging_pb2.PublishResponse | messaging_pb2.PublishStreamResponse, index: int
-) -> Receipt:
-    return Receipt(
-        sequence=confirm.first_sequence + index, outcome=_OUTCOMES[confirm.outcomes[index]]
+def read_message(message: message_pb2.Message) -> Message:
+    return Message(
+        message.exchange,
+        message.routing_key,
+        message.body,
+        headers=read_table(message.headers),
+        message_id=message.message_id,
+        content_type=message.content_type,
+        correlation_id=message.correlation_id,
+        reply_to=message.reply_to,
+        ttl=read_ttl(message),
+        idempotency_key=message.idempotency_key,
     )
+
+
+def read_ttl(message: message_pb2.Message) -> timedelta | None:
+    return read_duration(message.ttl) if message.HasField("ttl") else None

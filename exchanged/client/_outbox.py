@@ -9,7 +9,7 @@ from collections import deque
 from dataclasses import dataclass
 
 from exchanged.client._errors import ClientClosed, ExchangedError, InvalidArgument, from_refusal
-from exchanged.client._messages import Receipt, read_receipt
+from exchanged.client._receipts import Receipt, Receipts, give_key
 from exchanged.client._waiting import Latch
 from exchanged.v1 import message_pb2, messaging_pb2
 
@@ -41,14 +41,16 @@ class Batch:
         self.messages: list[message_pb2.Message] = []
         self.size = 0
         self.done = Latch()
-        self.confirm = messaging_pb2.PublishStreamResponse()
+        self.keyed: set[int] = set()
+        self.receipts = Receipts(messaging_pb2.PublishStreamResponse(), self.keyed)
         self.errors: dict[int, ExchangedError] = {}
         self.awaited: set[int] = set()
         self.unseen: dict[int, _Tally] = {}
 
 
 class Outbox:
-    def __init__(self) -> None:
+    def __init__(self, *, deduplicate: bool = False) -> None:
+        self._deduplicate = deduplicate
         self._lock = threading.Lock()
         self._in_flight: deque[Batch] = deque()
         self._waiting: deque[Batch] = deque()
@@ -62,6 +64,7 @@ class Outbox:
 
         `awaited` says that the caller waits for the result, so `raise_unseen` need not tell of it.
         """
+        keyed = self._deduplicate and give_key(message)
         size = message.ByteSize()
         if size > MAX_MESSAGE_BYTES:
             raise InvalidArgument(
@@ -82,6 +85,8 @@ class Outbox:
             index = len(batch.messages)
             if awaited:
                 batch.awaited.add(index)
+            if keyed:
+                batch.keyed.add(index)
             batch.size += size
             self._bytes += size
             self._messages += 1
@@ -127,7 +132,7 @@ class Outbox:
         errors = {refusal.index: from_refusal(refusal) for refusal in confirm.refusals}
         with self._lock:
             batch = self._in_flight.popleft()
-            batch.confirm = confirm
+            batch.receipts = Receipts(confirm, batch.keyed)
             self._finish(batch, errors)
 
     def fail_all(self, error: ExchangedError) -> None:
@@ -154,7 +159,7 @@ class Outbox:
         """The receipt of a message whose batch is done, or its error, which counts as seen."""
         error = batch.errors.get(index)
         if error is None:
-            return read_receipt(batch.confirm, index)
+            return batch.receipts[index]
         with self._lock:
             if tally := batch.unseen.pop(index, None):
                 tally.count -= 1

@@ -14,8 +14,8 @@ _PublishStream = Stream[PublishStreamRequest, PublishStreamResponse]
 
 
 class Publisher:
-    def __init__(self, connection: Connection) -> None:
-        self.outbox = Outbox()
+    def __init__(self, connection: Connection, *, deduplicate: bool) -> None:
+        self.outbox = Outbox(deduplicate=deduplicate)
         self._connection = connection
         self._wakeup = Wakeup()
         self._pauses = backoff()

@@ -155,17 +155,13 @@ class Subscription:
     async def _send(self, stream: _ConsumeStream, source: Settlements) -> None:
         while not self._stopping:
             if taken := source.take():
-                await stream.send(_settle(taken))
+                await _settle(stream, taken)
             else:
                 await source.wakeup.wait()
-        if taken := source.take():
-            await stream.send(_settle(taken))
+        await _settle(stream, source.take())
         await stream.half_close()
 
 
-def _settle(taken: dict[str, list[int]]) -> ConsumeRequest:
-    return ConsumeRequest(
-        settle=Settle(
-            ack=taken.get("ack"), requeue=taken.get("requeue"), reject=taken.get("reject")
-        )
-    )
+async def _settle(stream: _ConsumeStream, taken: list[Settle]) -> None:
+    for settle in taken:
+        await stream.send(ConsumeRequest(settle=settle))

@@ -25,12 +25,14 @@ class Exchange:
 
 @dataclass(frozen=True, kw_only=True)
 class Queue:
-    """`ready` messages wait for a consumer; `unacked` ones are with a consumer, unsettled."""
+    """`ready` messages wait for a consumer; `unacked` ones are with a consumer or under a lease;
+    `waiting` ones are out of sight until the pause of their requeue is over."""
 
     name: str
     arguments: dict[str, Value]
     ready: int
     unacked: int
+    waiting: int
     consumers: int
 
 
@@ -61,6 +63,7 @@ def read_queue(queue: pb.Queue, stats: pb.QueueStats) -> Queue:
         arguments=read_table(queue.arguments),
         ready=stats.ready,
         unacked=stats.unacked,
+        waiting=stats.waiting,
         consumers=stats.consumers,
     )
 

@@ -1,9 +1,13 @@
 """The methods of `AsyncClient` that declare, bind, inspect and delete."""
 
-from collections.abc import Awaitable, Callable, Mapping
-from typing import Protocol, TypeVar
+from collections.abc import Mapping
+from datetime import datetime, timedelta
 
 from exchanged.client._connection import Connection
+from exchanged.client._messages import encode
+from exchanged.client._pages import pages
+from exchanged.client._route import Route, read_route
+from exchanged.client._times import encode_time
 from exchanged.client._topology import (
     Binding,
     Exchange,
@@ -17,21 +21,6 @@ from exchanged.client._topology import (
 from exchanged.client._values import Value, write_table
 from exchanged.v1 import topology_pb2 as pb
 
-_PAGE_SIZE = 1_000
-
-
-class _PageRequest(Protocol):
-    page_size: int
-    page_token: str
-
-
-class _Page(Protocol):
-    next_page_token: str
-
-
-_Request = TypeVar("_Request", bound=_PageRequest)
-_Response = TypeVar("_Response", bound=_Page)
-
 
 class TopologyCalls:
     _connection: Connection
@@ -42,8 +31,10 @@ class TopologyCalls:
         await self._connection.call(self._connection.topology.DeclareVhost, request)
 
     async def list_vhosts(self) -> list[Vhost]:
-        pages = await self._pages(self._connection.topology.ListVhosts, pb.ListVhostsRequest())
-        return [Vhost(name=vhost.name) for page in pages for vhost in page.vhosts]
+        found = pages(
+            self._connection, self._connection.topology.ListVhosts, pb.ListVhostsRequest()
+        )
+        return [Vhost(name=vhost.name) async for page in found for vhost in page.vhosts]
 
     async def delete_vhost(self, name: str) -> None:
         """Removes a virtual host with everything in it."""
@@ -65,10 +56,13 @@ class TopologyCalls:
         response = await self._connection.call(self._connection.topology.GetExchange, request)
         return read_exchange(response.exchange, response.stats)
 
-    async def list_exchanges(self) -> list[Exchange]:
-        request = pb.ListExchangesRequest(vhost=self._connection.vhost)
-        pages = await self._pages(self._connection.topology.ListExchanges, request)
-        return [read_exchange(e.exchange, e.stats) for page in pages for e in page.exchanges]
+    async def list_exchanges(self, *, at: datetime | None = None) -> list[Exchange]:
+        """The exchanges; or those that there were `at` a past time, with counts of 0."""
+        request = pb.ListExchangesRequest(
+            vhost=self._connection.vhost, at_time=encode_time("at", at)
+        )
+        found = pages(self._connection, self._connection.topology.ListExchanges, request)
+        return [read_exchange(e.exchange, e.stats) async for page in found for e in page.exchanges]
 
     async def delete_exchange(self, name: str, *, if_unused: bool = False) -> int:
         """Removes an exchange and its bindings. Returns how many delayed messages went with it."""
@@ -81,7 +75,7 @@ class TopologyCalls:
     async def declare_queue(
         self, name: str, *, arguments: Mapping[str, Value] | None = None
     ) -> None:
-        """Makes a queue, unless it exists."""
+        """Makes a queue, unless it exists. Raises AlreadyExists if its arguments differ."""
         request = pb.DeclareQueueRequest(vhost=self._connection.vhost, queue=pb.Queue(name=name))
         write_table(request.queue.arguments, arguments or {}, "arguments")
         await self._connection.call(self._connection.topology.DeclareQueue, request)
@@ -91,13 +85,16 @@ class TopologyCalls:
         response = await self._connection.call(self._connection.topology.GetQueue, request)
         return read_queue(response.queue, response.stats)
 
-    async def list_queues(self) -> list[Queue]:
-        request = pb.ListQueuesRequest(vhost=self._connection.vhost)
-        pages = await self._pages(self._connection.topology.ListQueues, request)
-        return [read_queue(entry.queue, entry.stats) for page in pages for entry in page.queues]
+    async def list_queues(self, *, at: datetime | None = None) -> list[Queue]:
+        """The queues; or those that there were `at` a past time, with counts of 0."""
+        request = pb.ListQueuesRequest(vhost=self._connection.vhost, at_time=encode_time("at", at))
+        found = pages(self._connection, self._connection.topology.ListQueues, request)
+        return [
+            read_queue(entry.queue, entry.stats) async for page in found for entry in page.queues
+        ]
 
     async def purge_queue(self, name: str) -> int:
-        """Drops the ready messages, and returns how many. Those that consumers hold stay."""
+        """Drops the messages that no consumer holds, and returns how many."""
         request = pb.PurgeQueueRequest(vhost=self._connection.vhost, name=name)
         method = self._connection.topology.PurgeQueue
         return (await self._connection.call_once(method, request)).dropped
@@ -141,25 +138,36 @@ class TopologyCalls:
         await self._connection.call(self._connection.topology.Unbind, request)
 
     async def list_bindings(
-        self, *, source: str | None = None, queue: str | None = None, exchange: str | None = None
+        self,
+        *,
+        source: str | None = None,
+        queue: str | None = None,
+        exchange: str | None = None,
+        at: datetime | None = None,
     ) -> list[Binding]:
-        """All bindings, or only those from `source`, or to `queue` or `exchange`."""
+        """All bindings, or only those from `source`, or to `queue` or `exchange`; now, or `at`."""
         if queue is not None and exchange is not None:
             raise TypeError("a binding has one destination: give queue= or exchange=, not both")
-        request = pb.ListBindingsRequest(vhost=self._connection.vhost, source=source)
+        request = pb.ListBindingsRequest(
+            vhost=self._connection.vhost, source=source, at_time=encode_time("at", at)
+        )
         if queue is not None:
             request.queue = queue
         if exchange is not None:
             request.exchange = exchange
-        pages = await self._pages(self._connection.topology.ListBindings, request)
-        return [read_binding(binding) for page in pages for binding in page.bindings]
+        found = pages(self._connection, self._connection.topology.ListBindings, request)
+        return [read_binding(binding) async for page in found for binding in page.bindings]
 
-    async def _pages(
-        self, method: Callable[[_Request], Awaitable[_Response]], request: _Request
-    ) -> list[_Response]:
-        request.page_size = _PAGE_SIZE
-        pages = [await self._connection.call(method, request)]
-        while pages[-1].next_page_token:
-            request.page_token = pages[-1].next_page_token
-            pages.append(await self._connection.call(method, request))
-        return pages
+    async def explain(
+        self,
+        exchange: str,
+        routing_key: str,
+        *,
+        headers: Mapping[str, Value] | None = None,
+        delay: timedelta | None = None,
+    ) -> Route:
+        """The way that such a message would take now. Nothing is published."""
+        message = encode(exchange, routing_key, b"", headers=headers, delay=delay)
+        request = pb.ExplainRouteRequest(vhost=self._connection.vhost, message=message)
+        method = self._connection.topology.ExplainRoute
+        return read_route(await self._connection.call(method, request))

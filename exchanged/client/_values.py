@@ -1,11 +1,10 @@
 """Headers and arguments: plain Python values to protobuf, and back."""
 
 from collections.abc import Mapping, MutableMapping, Sequence
-from datetime import UTC, datetime, timedelta
+from datetime import datetime
 from typing import TypeAlias
 
-from google.protobuf.timestamp_pb2 import Timestamp
-
+from exchanged.client._times import read_time, timestamp
 from exchanged.v1 import message_pb2
 
 Value: TypeAlias = (
@@ -13,8 +12,6 @@ Value: TypeAlias = (
 )
 
 MAX_DEPTH = 16
-
-_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
 
 def write_table(
@@ -44,10 +41,7 @@ def _write(target: message_pb2.Value, value: Value, where: str, depth: int) -> N
     elif isinstance(value, bytes | bytearray | memoryview):
         target.bytes_value = bytes(value)
     elif isinstance(value, datetime):
-        if value.utcoffset() is None:
-            raise ValueError(f"{where} is a naive datetime; give it a tzinfo")
-        seconds, rest = divmod(value - _EPOCH, timedelta(seconds=1))
-        target.time_value.CopyFrom(Timestamp(seconds=seconds, nanos=rest.microseconds * 1000))
+        target.time_value.CopyFrom(timestamp(where, value))
     elif isinstance(value, Mapping):
         target.table_value.SetInParent()
         write_table(target.table_value.fields, value, where, _deeper(depth, where))
@@ -87,11 +81,3 @@ def _read(value: message_pb2.Value) -> Value:
         case kind:
             scalar: Value = getattr(value, kind)
             return scalar
-
-
-def read_time(time: Timestamp) -> datetime:
-    """The nearest datetime: other languages can send years that Python does not have."""
-    try:
-        return _EPOCH + timedelta(seconds=time.seconds, microseconds=time.nanos // 1000)
-    except OverflowError:
-        return (datetime.max if time.seconds > 0 else datetime.min).replace(tzinfo=UTC)

@@ -1,10 +1,7 @@
 import asyncio
 import re
-from concurrent.futures import ThreadPoolExecutor
 
-import grpc
 import pytest
-from grpc_health.v1 import health, health_pb2_grpc
 
 from exchanged.client import (
     AsyncClient,
@@ -14,7 +11,6 @@ from exchanged.client import (
     Message,
     Unavailable,
 )
-from exchanged.v1 import topology_pb2, topology_pb2_grpc
 from tests.harness import wait_until
 
 
@@ -117,50 +113,3 @@ def test_an_unreachable_daemon_is_named(nowhere, call):
         pytest.raises(Unavailable, match=re.escape(nowhere)),
     ):
         call(client)
-
-
-class FailsOnce(topology_pb2_grpc.TopologyServiceServicer):
-    def __init__(self):
-        self.calls = 0
-
-    def _answer(self, context, response):
-        self.calls += 1
-        if self.calls == 1:
-            context.abort(grpc.StatusCode.UNAVAILABLE, "the commit failed")
-        return response
-
-    def DeclareQueue(self, request, context):
-        return self._answer(context, topology_pb2.DeclareQueueResponse())
-
-    def PurgeQueue(self, request, context):
-        return self._answer(context, topology_pb2.PurgeQueueResponse())
-
-    def DeleteQueue(self, request, context):
-        return self._answer(context, topology_pb2.DeleteQueueResponse())
-
-
-@pytest.fixture
-def failing_once():
-    service = FailsOnce()
-    server = grpc.server(ThreadPoolExecutor(1))
-    topology_pb2_grpc.add_TopologyServiceServicer_to_server(service, server)
-    health_pb2_grpc.add_HealthServicer_to_server(health.HealthServicer(), server)
-    port = server.add_insecure_port("127.0.0.1:0")
-    server.start()
-    with Client(f"127.0.0.1:{port}") as client:
-        yield client, service
-    server.stop(None).wait()
-
-
-def test_a_declare_is_repeated(failing_once):
-    client, service = failing_once
-    client.declare_queue("q")
-    assert service.calls == 2
-
-
-@pytest.mark.parametrize("method", ["purge_queue", "delete_queue"])
-def test_a_call_that_destroys_is_never_repeated(failing_once, method):
-    client, service = failing_once
-    with pytest.raises(Unavailable, match="may have taken effect"):
-        getattr(client, method)("q")
-    assert service.calls == 1

@@ -13,7 +13,6 @@ from exchanged.client import (
     InvalidArgument,
     NotFound,
     Queue,
-    Unimplemented,
     Vhost,
 )
 
@@ -33,7 +32,7 @@ def test_what_is_declared_can_be_read_back(client):
     )
     assert client.get_exchange("x") == exchange
     assert exchange in client.list_exchanges()
-    queue = Queue(name="q", arguments={}, ready=1, unacked=0, consumers=0)
+    queue = Queue(name="q", arguments={}, ready=1, unacked=0, waiting=0, consumers=0)
     assert [client.get_queue("q")] == client.list_queues() == [queue]
     to_queue = Binding(
         source="x", queue="q", exchange=None, key="", arguments={"x-match": "any", "n": 1}
@@ -65,7 +64,7 @@ def test_a_virtual_host_comes_and_goes(client, vhost):
 
 
 def test_a_list_goes_through_all_pages(daemon, vhost, monkeypatch):
-    monkeypatch.setattr("exchanged.client._topology_calls._PAGE_SIZE", 3)
+    monkeypatch.setattr("exchanged.client._pages._PAGE_SIZE", 3)
     names = [f"q{n}" for n in range(10)]
 
     async def scenario():
@@ -86,9 +85,9 @@ def test_a_list_goes_through_all_pages(daemon, vhost, monkeypatch):
         (lambda c: c.declare_exchange("y", "topik"), InvalidArgument, "UNKNOWN_EXCHANGE_TYPE"),
         (lambda c: c.delete_queue("q", if_empty=True), FailedPrecondition, "QUEUE_NOT_EMPTY"),
         (
-            lambda c: c.declare_queue("r", arguments={"x-max-length": 1}),
-            Unimplemented,
-            "NOT_IMPLEMENTED",
+            lambda c: c.declare_queue("r", arguments={"x-max-lenght": 1}),
+            InvalidArgument,
+            "UNKNOWN_ARGUMENT",
         ),
     ],
 )
