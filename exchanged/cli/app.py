@@ -7,10 +7,12 @@ from typing import Annotated, NoReturn
 
 import typer
 
-from exchanged.cli import listing, maintenance, topology
+from exchanged.cli import delays, history, listing, maintenance, pull, replay, topology
 from exchanged.cli.consume import consume
 from exchanged.cli.drill import drill
 from exchanged.cli.exits import ExitCode, Failure
+from exchanged.cli.explain import explain
+from exchanged.cli.graph import graph
 from exchanged.cli.output import complain, say
 from exchanged.cli.publish import publish
 from exchanged.cli.serve import serve
@@ -26,6 +28,17 @@ app.add_typer(topology.delete, name="delete")
 app.command()(topology.purge)
 app.command()(publish)
 app.command()(consume)
+app.command()(pull.pull)
+app.command()(pull.settle)
+app.command()(pull.peek)
+app.command()(delays.cancel)
+app.command()(delays.reschedule)
+app.command()(explain)
+app.command()(graph)
+app.command()(history.log)
+app.command()(history.trace)
+app.command()(replay.replay)
+app.command()(replay.redrive)
 app.command()(maintenance.backup)
 app.command()(maintenance.restore)
 app.command()(maintenance.verify)

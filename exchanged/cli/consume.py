@@ -1,6 +1,5 @@
 """The `consume` command."""
 
-import base64
 import contextlib
 import signal
 from collections.abc import Iterator
@@ -10,7 +9,8 @@ from typing import Annotated
 import typer
 
 from exchanged.cli.exits import ExitCode, Failure
-from exchanged.cli.options import Server, Vhost, connect, duration, text_argument
+from exchanged.cli.messages import queued_fields
+from exchanged.cli.options import Server, Vhost, connect, duration_option, text_argument
 from exchanged.cli.output import counted, on_terminal, say, to_json, write
 from exchanged.client import Delivery
 from exchanged.limits import DEFAULT_PREFETCH, PREFETCH
@@ -23,11 +23,7 @@ def consume(
     ] = None,
     timeout: Annotated[
         timedelta | None,
-        typer.Option(
-            parser=duration,
-            metavar="DURATION",
-            help="Stop when no message has come for this long, such as 5s.",
-        ),
+        duration_option("--timeout", "Stop when no message has come for this long, such as 5s."),
     ] = None,
     prefetch: Annotated[
         int, typer.Option(min=1, max=PREFETCH, metavar="N", help="Hold at most this many at once.")
@@ -78,22 +74,4 @@ def _show_escaped(delivery: Delivery) -> None:
 
 
 def _show_json(delivery: Delivery) -> None:
-    try:
-        body = {"body": delivery.body.decode()}
-    except UnicodeDecodeError:
-        body = {"body_base64": base64.b64encode(delivery.body).decode()}
-    fields = {
-        "sequence": delivery.sequence,
-        "origin": delivery.origin,
-        "exchange": delivery.exchange,
-        "routing_key": delivery.routing_key,
-        "headers": delivery.headers,
-        "message_id": delivery.message_id,
-        "content_type": delivery.content_type,
-        "correlation_id": delivery.correlation_id,
-        "reply_to": delivery.reply_to,
-        "publish_time": delivery.publish_time,
-        "redelivered": delivery.redelivered,
-        "returns": delivery.returns,
-    }
-    say(to_json(fields | body))
+    say(to_json(queued_fields(delivery)))

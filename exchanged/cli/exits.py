@@ -10,6 +10,7 @@ class ExitCode(enum.IntEnum):
     UNAVAILABLE = 3
     UNROUTED = 4
     TOO_FEW = 5
+    TOO_LATE = 6
     # What a shell reports for a death by SIGINT and by SIGPIPE.
     INTERRUPTED = 130
     PIPE_CLOSED = 141

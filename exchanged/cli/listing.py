@@ -1,17 +1,23 @@
 """The `list` commands: a table for people, or JSON for scripts."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
+from itertools import compress
 from typing import Annotated, TypeVar
 
 import typer
 
-from exchanged.cli.options import Server, Vhost, connect
+from exchanged.cli.delays import list_delayed
+from exchanged.cli.options import At, Server, Vhost, connect
 from exchanged.cli.output import say, show_table, to_json
-from exchanged.client import Binding, Value
+from exchanged.cli.wording import pairs
+from exchanged.client import Binding
 
-commands = typer.Typer(help="Show virtual hosts, exchanges, queues or bindings.")
+commands = typer.Typer(help="Show virtual hosts, exchanges, queues, bindings or delayed messages.")
 
 Json = Annotated[bool, typer.Option("--json", help="Print a JSON array instead of a table.")]
+
+# History has the topology of a past time, but not these.
+_COUNTS = ("bindings", "delayed", "ready", "unacked", "waiting", "consumers")
 
 _Entry = TypeVar("_Entry")
 
@@ -25,42 +31,49 @@ def vhosts(json: Json = False, server: Server = None, vhost: Vhost = None) -> No
 
 
 @commands.command()
-def exchanges(json: Json = False, server: Server = None, vhost: Vhost = None) -> None:
+def exchanges(
+    at: At = None, json: Json = False, server: Server = None, vhost: Vhost = None
+) -> None:
     """Show the exchanges, and what they hold."""
     with connect(server, vhost) as client:
-        entries = client.list_exchanges()
+        entries = client.list_exchanges(at=at)
     _show(
         entries,
         json,
         ["NAME", "TYPE", "BINDINGS", "DELAYED", "ARGUMENTS"],
-        lambda e: [e.name or '""', e.type, e.bindings, e.delayed, _pairs(e.arguments)],
+        lambda e: [e.name or '""', e.type, e.bindings, e.delayed, pairs(e.arguments)],
+        without=_COUNTS if at else (),
     )
 
 
 @commands.command()
-def queues(json: Json = False, server: Server = None, vhost: Vhost = None) -> None:
+def queues(at: At = None, json: Json = False, server: Server = None, vhost: Vhost = None) -> None:
     """Show the queues, and what they hold."""
     with connect(server, vhost) as client:
-        entries = client.list_queues()
+        entries = client.list_queues(at=at)
     _show(
         entries,
         json,
-        ["NAME", "READY", "UNACKED", "CONSUMERS", "ARGUMENTS"],
-        lambda q: [q.name, q.ready, q.unacked, q.consumers, _pairs(q.arguments)],
+        ["NAME", "READY", "UNACKED", "WAITING", "CONSUMERS", "ARGUMENTS"],
+        lambda q: [q.name, q.ready, q.unacked, q.waiting, q.consumers, pairs(q.arguments)],
+        without=_COUNTS if at else (),
     )
 
 
 @commands.command()
-def bindings(json: Json = False, server: Server = None, vhost: Vhost = None) -> None:
+def bindings(at: At = None, json: Json = False, server: Server = None, vhost: Vhost = None) -> None:
     """Show the bindings."""
     with connect(server, vhost) as client:
-        entries = client.list_bindings()
+        entries = client.list_bindings(at=at)
     _show(
         entries,
         json,
         ["SOURCE", "TO", "DESTINATION", "KEY", "ARGUMENTS"],
-        lambda b: [b.source, *_destination(b), b.key or '""', _pairs(b.arguments)],
+        lambda b: [b.source, *_destination(b), b.key or '""', pairs(b.arguments)],
     )
+
+
+commands.command("delayed")(list_delayed)
 
 
 def _show(
@@ -68,22 +81,16 @@ def _show(
     json: bool,
     headings: list[str],
     row: Callable[[_Entry], list[str | int]],
+    without: Sequence[str] = (),
 ) -> None:
     if json:
-        say(to_json([vars(entry) for entry in entries]))
+        say(to_json([{k: v for k, v in vars(e).items() if k not in without} for e in entries]))
     else:
-        show_table(headings, [row(entry) for entry in entries])
+        kept = [heading.lower() not in without for heading in headings]
+        show_table(list(compress(headings, kept)), [list(compress(row(e), kept)) for e in entries])
 
 
 def _destination(binding: Binding) -> tuple[str, str]:
     if binding.queue is not None:
         return "queue", binding.queue
     return "exchange", binding.exchange or ""
-
-
-def _pairs(arguments: Mapping[str, Value]) -> str:
-    """Arguments the way that --arg takes them."""
-    return " ".join(
-        f"{key}={value}" if isinstance(value, str) else f"{key}:={to_json(value, ascii_only=False)}"
-        for key, value in arguments.items()
-    )

@@ -1,10 +1,11 @@
-"""What the commands share on the way in: text, K=V pairs, durations, and the connection."""
+"""What the commands share on the way in: text, K=V pairs, durations, times, and the connection."""
 
 import contextlib
+import enum
 import json
 import re
-from collections.abc import Iterator
-from datetime import timedelta
+from collections.abc import Iterable, Iterator
+from datetime import UTC, datetime, timedelta
 from typing import Annotated, Any, NoReturn
 
 import typer
@@ -28,6 +29,13 @@ def text(value: str) -> str:
     return value
 
 
+def number(value: str) -> int:
+    """A sequence, a position or the like. The API has 64 bits for those."""
+    if not re.fullmatch(r"[0-9]{1,19}", value) or not int(value):
+        raise typer.BadParameter(f"{value!r} is not a number from 1 up, of at most 19 digits")
+    return int(value)
+
+
 def duration(value: str) -> timedelta:
     if not re.fullmatch(f"(?:{_AMOUNT.pattern})+", value):
         raise typer.BadParameter(f"{value!r} is not a duration such as 500ms, 3s, 1h30m or 2d")
@@ -36,6 +44,24 @@ def duration(value: str) -> timedelta:
         return sum(parts, timedelta())
     except OverflowError:
         raise typer.BadParameter(f"{value!r} is too long") from None
+
+
+def iso_time(value: str) -> datetime:
+    """One without an offset is local time."""
+    try:
+        return datetime.fromisoformat(value).astimezone(UTC)
+    except (ValueError, OverflowError, OSError):
+        raise typer.BadParameter(f"{value!r} is not a time such as 2030-01-31T09:30") from None
+
+
+def past_time(value: str) -> datetime:
+    """An ISO 8601 time, or a duration ago."""
+    try:
+        return datetime.now(UTC) - duration(value) if _AMOUNT.match(value) else iso_time(value)
+    except (typer.BadParameter, OverflowError):
+        raise typer.BadParameter(
+            f"{value!r} is not a time such as 2030-01-31T09:30, or 10m for ten minutes ago"
+        ) from None
 
 
 def table(pairs: list[str] | None, option: str) -> dict[str, Value]:
@@ -70,6 +96,41 @@ def text_option(flag: str, metavar: str, help: str, envvar: str | None = None) -
     return typer.Option(flag, metavar=metavar, help=help, parser=text, envvar=envvar)
 
 
+def number_option(flag: str, metavar: str, help: str) -> Any:
+    return typer.Option(flag, metavar=metavar, help=help, parser=number)
+
+
+def duration_option(flag: str, help: str) -> Any:
+    return typer.Option(flag, metavar="DURATION", help=help, parser=duration)
+
+
+def time_option(flag: str, help: str) -> Any:
+    help = f"{help}: ISO 8601, or a duration ago such as 10m."
+    return typer.Option(flag, metavar="TIME", help=help, parser=past_time)
+
+
+def choice_option(flag: str, members: Iterable[enum.Enum]) -> Any:
+    """A filter that takes some of an enum's members, and may repeat."""
+    by_value = {member.value: member for member in members}
+    choices = ", ".join(by_value)
+
+    def choose(value: str) -> enum.Enum:
+        if value not in by_value:
+            raise typer.BadParameter(f"{value!r} is not one of {choices}")
+        return by_value[value]
+
+    noun = flag.removeprefix("--")
+    help = f"Only this {noun}: {choices}. May repeat."
+    return typer.Option(flag, metavar=noun.upper(), help=help, parser=choose)
+
+
+At = Annotated[datetime | None, time_option("--at", "As it was at this time")]
+Headers = Annotated[
+    list[str] | None,
+    text_option("--header", "K=V", "A header: K=V is a string, K:=JSON is typed. May repeat."),
+]
+JsonLines = Annotated[bool, typer.Option("--json", help="Print one JSON object a line.")]
+JsonObject = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
 Server = Annotated[
     str | None,
     text_option(

@@ -1,6 +1,8 @@
 """What the commands share on the way out: lines, tables and JSON in which text stays text."""
 
 import base64
+import dataclasses
+import enum
 import json
 import math
 import os
@@ -63,6 +65,11 @@ def counted(count: int, noun: str) -> str:
     return f"{count} {noun}{'s' * (count != 1)}"
 
 
+def local_time(time: datetime) -> str:
+    """In a form that the options for times take."""
+    return time.astimezone().isoformat(timespec="milliseconds")
+
+
 def show_table(headings: Sequence[str], rows: Sequence[Sequence[str | int]]) -> None:
     """Cuts nothing off: on a terminal a long cell folds, and elsewhere a row is one line."""
     cells = [[escape(str(cell)) for cell in row] for row in rows]
@@ -105,5 +112,9 @@ def _plain(value: object) -> object:
             return {key: _plain(item) for key, item in value.items()}
         case list():
             return [_plain(item) for item in value]
+        case enum.Enum():
+            return value.value
+        case _ if dataclasses.is_dataclass(value):
+            return _plain(vars(value))
         case _:
             return value

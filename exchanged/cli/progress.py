@@ -1,4 +1,4 @@
-"""A progress bar for long work on bytes. It shows only on a terminal."""
+"""A progress bar for long work. It shows only on a terminal."""
 
 import time
 from collections.abc import Iterator

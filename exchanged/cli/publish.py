@@ -9,10 +9,11 @@ import typer
 
 from exchanged.cli.exits import ExitCode, Failure
 from exchanged.cli.options import (
+    Headers,
     Server,
     Vhost,
     connect,
-    duration,
+    duration_option,
     table,
     text_argument,
     text_option,
@@ -33,18 +34,17 @@ def publish(
     file: Annotated[
         str | None, typer.Option(metavar="PATH", help="Read the body from a file.")
     ] = None,
-    headers: Annotated[
-        list[str] | None,
-        text_option("--header", "K=V", "A header: K=V is a string, K:=JSON is typed. May repeat."),
-    ] = None,
+    headers: Headers = None,
     delay: Annotated[
         timedelta | None,
-        typer.Option(
-            parser=duration,
-            metavar="DURATION",
-            help="How long a delayed exchange holds it, such as 500ms, 3s or 1h30m.",
-        ),
+        duration_option("--delay", "How long a delayed exchange holds it, such as 3s or 1h30m."),
     ] = None,
+    ttl: Annotated[
+        timedelta | None, duration_option("--ttl", "How long it may wait in a queue.")
+    ] = None,
+    idempotency_key: Annotated[
+        str, text_option("--idempotency-key", "KEY", "A repeat with this key is not routed.")
+    ] = "",
     message_id: Annotated[str, text_option("--message-id", "ID", "Its identifier.")] = "",
     content_type: Annotated[str, text_option("--content-type", "TYPE", "Its media type.")] = "",
     correlation_id: Annotated[
@@ -73,13 +73,17 @@ def publish(
             content_type=content_type,
             correlation_id=correlation_id,
             reply_to=reply_to,
+            ttl=ttl,
+            idempotency_key=idempotency_key,
         )
-    say(f"{receipt.outcome.value} (sequence {receipt.sequence})")
-    if receipt.outcome is Outcome.UNROUTED:
+    first = receipt.duplicate_of or receipt
+    repeat = "duplicate: the first was " if receipt.duplicate_of else ""
+    say(f"{repeat}{first.outcome.value} (sequence {first.sequence})")
+    if first.outcome is Outcome.UNROUTED:
         raise Failure(
             ExitCode.UNROUTED,
             f'the message with key "{routing_key}" reached no queue from exchange "{exchange}"; '
-            f"see `exchanged list {'bindings' if exchange else 'queues'}`",
+            "`exchanged explain` shows why",
         )
 
 

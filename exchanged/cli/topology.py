@@ -1,5 +1,6 @@
 """The commands that change topology: declare, bind, unbind, delete and purge."""
 
+import re
 from typing import Annotated
 
 import typer
@@ -7,6 +8,7 @@ import typer
 from exchanged.cli.exits import ExitCode, Failure
 from exchanged.cli.options import Server, Vhost, connect, table, text_argument, text_option
 from exchanged.cli.output import counted, say
+from exchanged.client import Value
 
 declare = typer.Typer(help="Make a virtual host, an exchange or a queue, unless it exists.")
 delete = typer.Typer(help="Remove a virtual host, an exchange or a queue, if it exists.")
@@ -14,6 +16,14 @@ delete = typer.Typer(help="Remove a virtual host, an exchange or a queue, if it 
 _TYPES = (
     "direct, topic, fanout, headers, x-jms-queue, x-jms-topic, x-delayed-message or "
     "x-consistent-hash."
+)
+
+_NUMERIC_QUEUE_ARGUMENTS = (
+    "x-message-ttl",
+    "x-expires",
+    "x-max-length",
+    "x-max-length-bytes",
+    "x-delivery-limit",
 )
 
 Name = Annotated[str, text_argument("NAME", "Its name.")]
@@ -57,10 +67,20 @@ def declare_queue(
     name: Name, arguments: Arguments = None, server: Server = None, vhost: Vhost = None
 ) -> None:
     """Make a queue."""
-    values = table(arguments, "--arg")
+    values = {key: _as_meant(key, value) for key, value in table(arguments, "--arg").items()}
     with connect(server, vhost) as client:
         client.declare_queue(name, arguments=values)
     say(f'declared queue "{name}"')
+
+
+def _as_meant(key: str, value: Value) -> Value:
+    """Reads K=V as a number or a boolean for the queue arguments that cannot be strings."""
+    if isinstance(value, str):
+        if key in _NUMERIC_QUEUE_ARGUMENTS and re.fullmatch(r"-?[0-9]{1,19}", value):
+            return int(value)
+        if key == "x-single-active-consumer":
+            return {"true": True, "false": False}.get(value.lower(), value)
+    return value
 
 
 def bind(
@@ -150,7 +170,7 @@ def purge(
     server: Server = None,
     vhost: Vhost = None,
 ) -> None:
-    """Drop a queue's ready messages."""
+    """Drop a queue's messages, except those that consumers hold."""
     with connect(server, vhost) as client:
         dropped = client.purge_queue(queue)
     say(f'purged queue "{queue}" ({counted(dropped, "message")} dropped)')

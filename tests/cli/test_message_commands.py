@@ -59,7 +59,8 @@ def test_a_delayed_message_arrives(exchanged, delay, milliseconds):
 def test_json_shows_all_that_was_published(exchanged):
     exchanged(
         """publish '' q body --header a=b=c --header 'l:=[1, 2.5, null, {"t": true}]' """
-        "--message-id m --content-type t --correlation-id c --reply-to r"
+        "--message-id m --content-type t --correlation-id c --reply-to r "
+        "--ttl 1h --idempotency-key i"
     )
     shown = json.loads(exchanged("consume q --count 1 --json")[1])
     assert datetime.fromisoformat(shown.pop("publish_time")).tzinfo == UTC
@@ -73,6 +74,8 @@ def test_json_shows_all_that_was_published(exchanged):
         "content_type": "t",
         "correlation_id": "c",
         "reply_to": "r",
+        "idempotency_key": "i",
+        "ttl_ms": 3_600_000,
         "redelivered": False,
         "returns": 0,
         "body": "body",

@@ -20,9 +20,9 @@ TRANSCRIPT = [
     ("publish amq.topic a.b hello --header n:=1 --header s=1", "routed (sequence 1)"),
     (
         "list queues",
-        "NAME  READY  UNACKED  CONSUMERS  ARGUMENTS\n"
-        "jobs  1      0        0\n"
-        "q     0      0        0",
+        "NAME  READY  UNACKED  WAITING  CONSUMERS  ARGUMENTS\n"
+        "jobs  1      0        0        0\n"
+        "q     0      0        0        0",
     ),
     ("purge jobs", 'purged queue "jobs" (1 message dropped)'),
     ("unbind x --queue jobs --arg n:=1 --arg s=1", 'unbound queue "jobs" from "x"'),
@@ -81,6 +81,28 @@ def test_a_table_shows_a_name_whole_and_as_text(exchanged, client):
         ("publish '' q body --delay 9999999999d", 2, "too long"),
         ("consume q --count 0", 2, "--count"),
         ("consume q --timeout 0s", 2, "--timeout"),
+        ("declare queue r --arg x-message-ttl=soon", 1, "whole number"),
+        ("pull q --lease 13h", 1, "12 hours"),
+        ("settle q 1", 2, "--ack, --requeue or --reject"),
+        ("settle q 1 --ack 1 --reject 1", 2, "twice"),
+        ("settle q 1 --ack 1 --after 1s", 2, "--requeue"),
+        ("settle q 1 --ack 0", 2, "--ack"),
+        ("list delayed amq.topic", 1, '"amq.topic"'),
+        ("cancel x", 2, "--sequence, --message-id and --all"),
+        ("reschedule x --delay 1s", 2, "--sequence and --message-id"),
+        ("reschedule x --sequence 1", 2, "--delay and --due"),
+        ("reschedule x --sequence 1 --due 10m", 2, "not a time"),
+        ("graph --format png", 2, "mermaid"),
+        ("list queues --at yesterday", 2, "not a time"),
+        ("log --since 99999999d", 2, "not a time"),
+        ("log --since 1h --position 1", 2, "not both"),
+        ("log --kind lost", 2, "dead-lettered"),
+        ("trace", 2, "SEQUENCE and --message-id"),
+        ("trace 7", 1, "sequence 7"),
+        ("trace 99999999999999999999", 2, "SEQUENCE"),
+        ("replay --outcome delayed", 2, "routed, unrouted"),
+        ("replay --to-queue ''", 2, "empty name"),
+        ("redrive nope", 1, '"nope"'),
     ],
 )
 def test_an_error_is_one_line_and_an_exit_code(exchanged, line, code, words):
