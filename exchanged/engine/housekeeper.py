@@ -48,7 +48,7 @@ class Housekeeper:
         self.short_of_space = False
         self._state = replay.state
         self._history = replay.history
-        self._retention = Retention(replay.history, policy)
+        self.retention = Retention(replay.history, policy)
         self._policy = policy
         self._meters = meters
         self._tail_bytes = replay.tail_bytes
@@ -64,12 +64,12 @@ class Housekeeper:
         self._oldest_key: int | None = None
         # The range of old sequences among which some may have died.
         self._dead: Runs = []
-        self._died([0, self._retention.base.next_sequence])
+        self._died([0, self.retention.base.next_sequence])
         # Each from and until. A clock that is set back ends a rest, as one set forward does.
         self._rest = self._sweep_rest = (0, 0)
 
     def history_bytes(self) -> int:
-        return self._retention.history_bytes(self.mark)
+        return self.retention.history_bytes(self.mark)
 
     def rest(self, now: int) -> None:
         """On a full disk, the small commits of consumers may succeed where a step does not."""
@@ -103,7 +103,7 @@ class Housekeeper:
                 self._oldest_key = min(self.mark.time, self._oldest_key or self.mark.time)
         if kind in _ENDS_MESSAGES or (kind == "settled" and event.settled.how in GONE):
             steps = (moved.sequences if (moved := portion_of(event)) else event.reheld.chosen).steps
-            if steps[0] < self._retention.base.next_sequence:
+            if steps[0] < self.retention.base.next_sequence:
                 self._died([steps[0], sum(steps)])
         elif kind in ("queue_purged", "queue_deleted"):
             self._died([0, self.mark.next_sequence])
@@ -111,7 +111,7 @@ class Housekeeper:
             self._void_holds = True
 
     def _died(self, among: Runs) -> None:
-        if old := runs.between(among, 1, self._retention.base.next_sequence):
+        if old := runs.between(among, 1, self.retention.base.next_sequence):
             self._dead = [min(old + self._dead), max(old + self._dead)]
 
     def is_due(self, now: int) -> bool:
@@ -137,10 +137,10 @@ class Housekeeper:
         return min((each for each in times if each is not None), default=None)
 
     def _snapshot_due(self, now: int) -> int | None:
-        return self._retention.snapshot_due(self.mark, self._tail_bytes, now, self.short_of_space)
+        return self.retention.snapshot_due(self.mark, self._tail_bytes, now, self.short_of_space)
 
     def _expiry_due(self, now: int) -> int | None:
-        return self._retention.expiry_due(self.mark, now, self.short_of_space)
+        return self.retention.expiry_due(self.mark, now, self.short_of_space)
 
     def _keys_due(self) -> int | None:
         return self._oldest_key and self._oldest_key + self._policy.dedup_ns + SECOND
@@ -186,14 +186,14 @@ class Housekeeper:
                 taken.parts += 1
                 if not part.HasField("end"):
                     yield self._policy.step_bytes
-            self._retention.add(taken)
+            self.retention.add(taken)
             self._current().save_history(self._history)
             self._snapshot_position = None
             self._meters.snapshots += 1
             yield from drop_snapshots(self._current, self._wants_snapshot)
 
     def _wants_snapshot(self, position: int) -> bool:
-        return position == self._snapshot_position or self._retention.has(position)
+        return position == self._snapshot_position or self.retention.has(position)
 
     def _compact(self) -> Job:
         """Each stage leaves a store that is whole, and that the next start can go on from."""
@@ -206,11 +206,11 @@ class Housekeeper:
         if not history.snapshots[0].mark.time:
             history.snapshots[0].mark.time = now
         while _reached(self._expiry_due(now), now):
-            self._retention.expire()
+            self.retention.expire()
             self.short_of_space = False
         if history.SerializeToString() != before:
             self._current().save_history(history)
-        position, horizon = self._retention.base.position, self._retention.base.next_sequence
+        position, horizon = self.retention.base.position, self.retention.base.next_sequence
         if position:
             with self._phase("compaction"):
                 if history.swept_below < horizon:

@@ -4,6 +4,10 @@ History is cut at snapshots, so that what remains can always be replayed. Those 
 the milestones, about an eighth of the retained time or size apart.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
 from exchanged.engine.policy import Policy
 from exchanged.v1.snapshot_pb2 import History, Mark, Snapshot
 
@@ -11,10 +15,26 @@ SECOND = 10**9
 _SEGMENTS = 8
 
 
+@dataclass(eq=False)
+class Bookmark:
+    position: int = 0
+
+
 class Retention:
     def __init__(self, history: History, policy: Policy) -> None:
         self._snapshots = history.snapshots
         self._policy = policy
+        self._bookmarks: list[Bookmark] = []
+
+    @contextmanager
+    def bookmark(self) -> Iterator[Bookmark]:
+        """Keeps history from the bookmark on, up to twice its size. A replay needs that: what it
+        sends would push out what it has yet to read."""
+        self._bookmarks.append(bookmark := Bookmark())
+        try:
+            yield bookmark
+        finally:
+            self._bookmarks.remove(bookmark)
 
     @property
     def base(self) -> Mark:
@@ -47,7 +67,11 @@ class Retention:
         """When the oldest segment should go. `shed` asks for that at once."""
         if len(self._snapshots) < 2:
             return None
-        if shed or self.history_bytes(mark) > self._policy.retain_bytes:
+        size, end = self.history_bytes(mark), self._snapshots[1].mark.position
+        wanted = any(bookmark.position <= end for bookmark in self._bookmarks)
+        if wanted and not shed and size <= 2 * (self._policy.retain_bytes + self._segment_bytes()):
+            return now + SECOND
+        if shed or size > self._policy.retain_bytes:
             return now
         return self._snapshots[1].mark.time + self._policy.retain_ns
 

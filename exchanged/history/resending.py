@@ -84,23 +84,25 @@ async def replay(
     since, until = reach.period(request)
     if request.to_queue:
         await driver.submit(lambda _, turn: turn.state.queue(request.to_queue).name)
-    # Its own output comes after this, and so is never read.
-    last = (await reach.head(driver)).position
-    start = search.start_of_period(driver, since, until, last)
-    if until is not None:
-        last = search.position_of_time(driver, until, last) - 1
-    scan = Scan(start, choice.expand, last)
-    totals = api.ReplayResponse(total=max(0, last + 1 - start))
-    while not scan.finished:
-        sources = await _gather(driver, scan, choice)
-        while True:
-            if sources:
-                del sources[: await _send(driver, request, sources, totals)]
-            if not sources:
-                totals.done = scan.position - start
-            yield api.ReplayResponse.FromString(totals.SerializeToString())
-            if not sources:
-                break
+    with driver.serving().housekeeper.retention.bookmark() as bookmark:
+        # Its own output comes after this, and so is never read.
+        last = (await reach.head(driver)).position
+        start = search.start_of_period(driver, since, until, last)
+        if until is not None:
+            last = search.position_of_time(driver, until, last) - 1
+        scan = Scan(start, choice.expand, last)
+        totals = api.ReplayResponse(total=max(0, last + 1 - start))
+        while not scan.finished:
+            bookmark.position = scan.position
+            sources = await _gather(driver, scan, choice)
+            while True:
+                if sources:
+                    del sources[: await _send(driver, request, sources, totals)]
+                if not sources:
+                    totals.done = scan.position - start
+                yield api.ReplayResponse.FromString(totals.SerializeToString())
+                if not sources:
+                    break
 
 
 async def _gather(driver: Driver, scan: Scan[api.LogEntry], choice: _Choice) -> list[resend.Source]:

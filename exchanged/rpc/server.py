@@ -40,7 +40,7 @@ class Server:
         self._server = grpc.aio.server(options=_options(heartbeat_seconds))
         self._publishing = Publishing(broker, body_limit)
         self._health: Any = health.aio.HealthServicer()
-        self._add("TopologyService", TopologyService(broker))
+        self._add("TopologyService", TopologyService(broker, body_limit))
         self._add("DelayService", DelayService(broker))
         self._add("HistoryService", HistoryService(broker))
         self._add("AdminService", None, Backup=partial(backup, broker))

@@ -6,7 +6,6 @@ from typing import TypeVar
 
 from xxhash import xxh3_128_digest
 
-from exchanged import limits
 from exchanged.engine import commands
 from exchanged.engine.broker import Broker
 from exchanged.engine.machine import Machine
@@ -25,7 +24,7 @@ _ListRequest = api.ListExchangesRequest | api.ListQueuesRequest | api.ListBindin
 
 
 class TopologyService:
-    def __init__(self, broker: Broker, body_limit: int = limits.DEFAULT_BODY_BYTES) -> None:
+    def __init__(self, broker: Broker, body_limit: int) -> None:
         self._broker = broker
         self._body_limit = body_limit
         self._past = Past()

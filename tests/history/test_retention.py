@@ -2,6 +2,7 @@
 
 import pytest
 
+from tests.harness import wait_until
 from tests.history.past import DELAYED_FANOUT, HOUR_MS, Past, dead_letters_to, kind, kinds, now
 from tests.wire import Wire, message, refused
 
@@ -122,3 +123,15 @@ def test_a_follower_is_told_when_the_daemon_stops(short):
     assert daemon.stop() == 0
     with refused("UNAVAILABLE", "STOPPING"):
         next(call)
+
+
+def test_a_replay_of_a_full_history_does_not_push_out_its_own_input(start_daemon):
+    daemon = start_daemon("--retain-bytes", "12MiB")
+    with Wire(daemon.address) as wire:
+        past = Past(wire)
+        for _ in range(23):
+            wire.publish(*[message("amq.fanout", body=bytes(10_000))] * 50)
+        wire.queue()
+        assert past.call("GetHistory").first_sequence == 1
+        assert past.replay(to_queue="q").routed == wire.stats()[0] == 23 * 50
+        wait_until(lambda: past.call("GetHistory").first_sequence > 1)

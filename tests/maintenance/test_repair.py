@@ -62,7 +62,8 @@ def test_a_ttl_outlasts_the_loss_of_its_deadline(data):
     rig = Rig(Catalog.read(target).paths(target)["/"])
     rig.run(2 * sample.YEAR_MS)
     rig.store.close()
-    assert (bool(data.contents["ruled"]), sample.contents(rig.path)["ruled"]) == (True, [])
+    # Only a redriven message has no ttl of its own.
+    assert (len(data.contents["ruled"]), len(sample.contents(rig.path)["ruled"])) == (8, 1)
 
 
 def test_a_file_that_lmdb_cannot_open_is_carved(data):
