@@ -20,28 +20,37 @@ def compare_with_recovery(machine):
 
 def compare_with_model(state, model):
     live = {
-        name: [list(runs.each(part.between())) for part in (queue.ready, queue.unacked)]
+        name: (
+            [_members(part) for part in (queue.ready, queue.unacked, queue.waiting)],
+            sorted(each for part in queue.dying.values() for each in _members(part)),
+            {n: (until, set(runs.each(held))) for n, (until, held) in queue.leases.items()},
+        )
         for name, queue in state.queues.items()
     }
-    wanted = {name: [sorted(q.ready), sorted(q.out)] for name, q in model.queues.items()}
-    assert live == wanted, f"ready and unacked are {live}, not {wanted}"
-    held = Counter(delay.exchange for delay in model.delays)
+    wanted = {
+        name: ([sorted(q.ready), sorted(q.out), sorted(q.waiting)], sorted(q.dying), q.leases)
+        for name, q in model.queues.items()
+    }
+    assert live == wanted, f"ready, unacked, waiting, dying and leased are {live}, not {wanted}"
+    held = Counter(delay.exchange for delay in model.passes.delays)
     assert Counter(state.held) == held, f"the exchanges hold {state.held}, not {held}"
+    assert state.next_sequence == model.passes.next_sequence, "sequences were used for no reason"
+
+
+def _members(sequence_set):
+    return list(runs.each(sequence_set.between()))
 
 
 def read_live_messages(store, model):
     """A purge or a delete could otherwise hide that compaction had dropped one."""
-    live = [delay.delivery for delay in model.delays]
-    for queue in model.queues.values():
-        live += [*queue.ready.values(), *queue.out.values()]
     with store.read() as tables:
-        for delivery in live:
+        for delivery in model.passes.live():
             stored = tables.messages.message(delivery.sequence)
             assert delivery.message.body in stored, f"the body of {delivery} has changed"
 
 
-def expect_nothing_left(store):
+def expect_nothing_left(store, but=()):
     with store.read() as tables:
         rows = {name: len(list(table.scan())) for name, table in tables.named.items()}
-    left = {name: rows[name] for name in ("log", "messages", "delays", "pins") if rows[name]}
+    left = {name: n for name, n in rows.items() if n and name not in ("meta", "snapshots", *but)}
     assert not left, f"nothing is live or retained, but these tables have rows: {left}"

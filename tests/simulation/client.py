@@ -2,20 +2,32 @@
 
 import itertools
 import math
+from typing import NamedTuple
 
 from exchanged.engine import commands
 from exchanged.engine.subscription import Subscription
+from exchanged.errors import Refused
 from exchanged.v1 import event_pb2
 from exchanged.v1.messaging_pb2 import ConsumeResponse
 from tests import wire
+from tests.simulation import translation
 from tests.simulation.queue_model import Consumer, Delivery
 from tests.simulation.topology_model import Refusal
 
-_SETTLEMENTS = {
+SETTLEMENTS = {
     "ack": event_pb2.SETTLEMENT_ACKED,
     "reject": event_pb2.SETTLEMENT_REJECTED,
     "requeue": event_pb2.SETTLEMENT_REQUEUED,
 }
+
+
+class _Asked(NamedTuple):
+    reply: object
+    method: object
+    arguments: tuple
+    view: object
+    # Gets the Choices of its rehearsal, if it has one.
+    rehearsed: list
 
 
 class Client:
@@ -23,17 +35,35 @@ class Client:
         self.model = model
         self.driver = None
         self.numbers = itertools.count()
+        self.events_before_commands = None
         self._note = note
         self._counts = counts
         self._asked = []
         self._subscriptions = {}
         self._leaving = set()
-        self._published = {}
+        self._headers = {}
 
-    def ask(self, command, method, *arguments, view=lambda answer: answer):
-        """The `view` of the command's answer must be what the model's method returns."""
+    def ask(self, command, method, *arguments, view=lambda answer: answer, rehearse=None):
+        """The `view` of the command's answer must be what the model's method returns.
+
+        A command that may log nothing has a `rehearse`, which returns the event that it would log,
+        so that the model still learns the broker's choices.
+        """
         self._note(f"{method.__name__}{arguments}")
-        self._asked.append((self.driver.submit(command, weight=1), method, arguments, view))
+        rehearsed = []
+
+        def run(machine, turn):
+            if self.events_before_commands is None:
+                self.events_before_commands = len(turn.events)
+            if rehearse:
+                try:
+                    rehearsed.append(translation.choices([rehearse(machine, turn)]))
+                except Refused:
+                    rehearsed.append(None)
+            return command(machine, turn)
+
+        reply = self.driver.submit(run, weight=1)
+        self._asked.append(_Asked(reply, method, arguments, view, rehearsed))
 
     def subscribe(self, queue, prefetch, limit=0):
         consumer = Consumer(queue, prefetch, limit or math.inf)
@@ -45,48 +75,45 @@ class Client:
         command = commands.unsubscribe(self._subscriptions[consumer])
         self.ask(command, self.model.unsubscribe, consumer)
 
-    def settle(self, consumer, how, sequences):
-        self._note(f"{how}{consumer, sequences}")
-        self.driver.settle(self._subscriptions[consumer], _SETTLEMENTS[how], sequences)
-        self.model.settle(consumer, how, sequences)
+    def settle(self, consumer, how, sequences, wait=0):
+        self._note(f"{how}{consumer, sequences, wait}")
+        self.driver.settle(self._subscriptions[consumer], SETTLEMENTS[how], sequences, wait)
+        self.model.settle(consumer, how, sequences, wait)
 
     def encode(self, message):
-        encoded = wire.message(*message)
-        self._published[message.body] = message, encoded
-        return encoded.SerializeToString()
+        self._headers[message.body[:8]] = wire.table(message.headers)
+        return translation.encode(message)
 
     def read(self, consumer):
         subscription, deliveries = self._subscriptions[consumer], []
         while subscription.has_unsent:
-            frame = ConsumeResponse.FromString(self.driver.next_frame(subscription))
-            deliveries += map(self._delivery, frame.deliveries)
+            deliveries += self.decode(self.driver.next_frame(subscription))
         return deliveries
 
+    def decode(self, frame):
+        return [self._delivery(each) for each in ConsumeResponse.FromString(frame).deliveries]
+
     def _delivery(self, got):
-        message, encoded = self._published.get(got.message.body, (None, None))
-        assert got.message == encoded, f"message {got.sequence} is not as it was published"
-        self._counts.update(
-            deliveries=1,
-            redeliveries=got.redelivered,
-            returns=got.returns > 0,
-            delays=got.origin > 0,
-        )
-        time = got.publish_time.ToNanoseconds()
+        # To the model 1, 1.0 and True are equal, so the kinds of the headers are compared here.
+        for name, value in self._headers[got.message.body[:8]].items():
+            assert got.message.headers.get(name) == value, f"{name} of {got.sequence} has changed"
+        self._counts.update(deliveries=1, redeliveries=got.redelivered, returns=got.returns > 0)
+        message, time = translation.decode(got.message), got.publish_time.ToNanoseconds()
         return Delivery(got.sequence, message, time, got.origin, got.redelivered, got.returns)
 
     def judge_answers(self, stored, failed):
         """The model runs the turn's commands if they were stored, whatever the answers say."""
-        asked, self._asked = self._asked, []
-        answers = [_answer(reply, view) for reply, _, _, view in asked]
-        for answer, (_, method, arguments, _) in zip(answers, asked, strict=True):
+        asked, self._asked, self.events_before_commands = self._asked, [], None
+        answers = [_answer(each.reply, each.view) for each in asked]
+        for answer, (_, method, arguments, _, rehearsed) in zip(answers, asked, strict=True):
             try:
-                expected = method(*arguments) if stored else None
+                expected = method(*arguments, *rehearsed) if stored else None
             except Refusal as refusal:
                 (expected,) = refusal.args
                 self._counts["refusals"] += 1
             if failed:
                 expected = "COMMIT_FAILED"
-            assert answer == expected, f"{method.__name__} was answered {answer}, not {expected}"
+            assert expected == answer, f"{method.__name__} was answered {answer}, not {expected}"
 
     def judge_endings(self, failed=False):
         staying = self.model.consumers

@@ -1,6 +1,5 @@
 """Wraps `Store.append`, to make commits fail and to keep what compaction will drop."""
 
-from collections import defaultdict
 from contextlib import contextmanager
 from typing import NamedTuple
 from unittest import mock
@@ -8,10 +7,8 @@ from unittest import mock
 from xxhash import xxh64
 
 from exchanged.log.store import Store
-from exchanged.state import runs
 from exchanged.state.vhost import State
 from exchanged.v1.event_pb2 import Record
-from tests.simulation.topology_model import Landing
 
 
 class Fault(NamedTuple):
@@ -63,25 +60,10 @@ class Disk:
         return size
 
     def replay_step(self):
-        """Applies the step's records, and returns where they put each new sequence."""
-        queues, holders, unrouted = defaultdict(set), defaultdict(set), []
-        for record in self._records:
-            self.digest.update(record)
-            for event in Record.FromString(record).events:
+        """Applies the step's records, and returns the events of each."""
+        records = [Record.FromString(each) for each in self._records]
+        self.digest.update(b"".join(self._records))
+        for record in records:
+            for event in record.events:
                 self.replayed.apply(event)
-                routed = event.released.routed if event.HasField("released") else event.published
-                unrouted += _each(routed.unrouted)
-                for portion in routed.queued:
-                    for sequence in _each(portion.sequences):
-                        queues[sequence].add(portion.queue)
-                for hold in routed.held:
-                    for sequence in range(hold.first_sequence, hold.first_sequence + hold.count):
-                        holders[sequence].add(hold.exchange)
-        return {
-            sequence: Landing(frozenset(queues[sequence]), frozenset(holders[sequence]))
-            for sequence in {*queues, *holders, *unrouted}
-        }
-
-
-def _each(sequences):
-    return runs.each(runs.from_proto(sequences))
+        return [list(record.events) for record in records]

@@ -1,115 +1,130 @@
 """What a virtual host must do, one command at a time. It shares no code with the broker."""
 
-from typing import NamedTuple
+from math import inf
 
-from tests.simulation.queue_model import Delivery, Queue
-from tests.simulation.topology_model import BUILT_IN, Refusal, Topology, delay_ns
+from tests.simulation.passes_model import Passes
+from tests.simulation.queue_model import Lease, Queue
+from tests.simulation.topology_model import BUILT_IN, DELAYED, MS, TEN_YEARS_MS, Refusal, Topology
 
-BODY_LIMIT = 100_000
-
-
-class Delay(NamedTuple):
-    """They sort in the order in which they must end."""
-
-    due: int
-    sequence: int
-    exchange: str
-    delivery: Delivery
+# A turn may leave dead letters for the next once it has moved this much. The broker's bound is
+# 8 MiB of entries, of which the model knows only the bodies and roughly the rest.
+_TURN_BYTES = 8 << 20
+_BESIDE_BODY = 2000
 
 
 class Model:
-    def __init__(self):
+    def __init__(self, dedup_window, counts):
         self.queues = {}
         self.topology = Topology(self.queues)
-        self.delays = []
-        self.next_sequence = 1
+        self.passes = Passes(self.topology, self.queues, dedup_window, counts)
+        self.last_lease = 0
+        self._queue = self.passes.queue
+        self._counts = counts
         self._settled = []
-        self._now = 0
-        self._landings = {}
+        self._started = False
 
     @property
     def consumers(self):
         return [consumer for queue in self.queues.values() for consumer in queue.consumers]
 
+    def due_times(self):
+        times = [time for queue in self.queues.values() for time in queue.due_times()]
+        return [time for time in times if time < inf] + [each.due for each in self.passes.delays]
+
     def has_work(self, now):
-        return bool(self._settled) or any(delay.due <= now for delay in self.delays)
+        dying = any(queue.dying for queue in self.queues.values())
+        return dying or bool(self._settled) or any(time <= now for time in self.due_times())
 
-    def begin_turn(self, now, landings):
-        """`landings` is where the broker put each new sequence. The model checks every one, but
-        cannot foretell them, since it does not know what a hash picks."""
-        self._now, self._landings = now, landings
-        for queue, sequence, how in self._settled:
-            if how == "requeue":
-                queue.put_back(sequence, counts=True)
-            else:
-                del queue.out[sequence]
-        self._settled.clear()
+    def begin_turn(self, now, choices):
+        self._now, self._tending = now, choices.tending
+        self.passes.begin_turn(now, choices)
+        for queue in () if self._started else self.queues.values():
+            queue.start(now)
+        for queue, sequence, how, wait in self._settled:
+            queue.settle(sequence, how, now, wait)
+        self._settled, self._started = [], True
+        for name, queue in list(self.queues.items()):
+            idle = queue.idle_at <= now and not queue.consumers and not queue.leases
+            if name in choices.deleted:
+                assert idle and not queue.dying, f"{name} was deleted, though not idle"
+                self._counts["idle queues deleted"] += 1
+                self.delete_queue(name, if_unused=False, if_empty=False)
+                continue
+            queue.pass_time(now, choices.expired[name])
+            if idle:
+                assert queue.dying, f"{name} is idle, but was not deleted"
+                queue.idle_at = now + 1
 
-    def release_delays(self):
-        due = sorted(delay for delay in self.delays if delay.due <= self._now)
-        self.delays = [delay for delay in self.delays if delay.due > self._now]
-        for delay in due:
-            again = delay.delivery._replace(sequence=self.next_sequence, origin=delay.sequence)
-            self._route(delay.exchange, again, served=True)
+    def end_turn(self):
+        """The broker chooses the order of these steps. Each must be called for, and none left."""
+        moved = 0
+        for kind, name, sequences in self._tending:
+            if kind == "delivered":
+                self.queues[name].deal(sequences)
+            elif kind == "dropped":
+                self.queues[name].drop_head(sequences)
+            for sequence in sequences if kind == "dead_lettered" else ():
+                self.passes.dead_letter(name, sequence)
+                moved += len(self.passes.stored[sequence].message.body) + _BESIDE_BODY
+        for name, queue in self.queues.items():
+            assert not (queue.ready and queue.credit), f"{name} has left its consumers waiting"
+            assert not queue.overflows(), f"{name} is over its bound"
+            assert not queue.dying or moved >= _TURN_BYTES, f"{name} has kept {queue.dying}"
 
     def go_down(self, reason):
-        self._settled.clear()
+        self._settled, self._started = [], False
         for queue in self.queues.values():
             queue.end_consumers(reason)
-
-    def publish(self, messages, all_or_nothing):
-        """The first sequence, and for each message its outcome or the reason for its refusal."""
-        refusals = [self._refusal(message) for message in messages]
-        if all_or_nothing and any(refusals):
-            raise Refusal(next(filter(None, refusals)))
-        first, outcomes = self.next_sequence, []
-        for message, refusal in zip(messages, refusals, strict=True):
-            if refusal:
-                assert self.next_sequence not in self._landings, f"{message} was not refused"
-                self.next_sequence += 1
-            delivery = Delivery(self.next_sequence, message, self._now)
-            outcomes.append(refusal or self._route(message.exchange, delivery, served=False))
-        return first, outcomes
-
-    def _refusal(self, message):
-        if len(message.body) > BODY_LIMIT:
-            return "MESSAGE_TOO_LARGE"
-        return None if message.exchange in self.topology.exchanges else "EXCHANGE_NOT_FOUND"
-
-    def _route(self, start, delivery, served):
-        sequence, message = delivery.sequence, delivery.message
-        self.next_sequence += 1
-        landing = self._landings.get(sequence)
-        self.topology.confirm(start, message, served, landing)
-        if landing is None:
-            return "INVALID_DELAY"
-        for name in landing.queues:
-            self.queues[name].ready[sequence] = delivery
-        for name in sorted(landing.holders):
-            self.delays.append(Delay(self._now + delay_ns(message), sequence, name, delivery))
-        return "ROUTED" if landing.queues else "DELAYED" if landing.holders else "UNROUTED"
 
     def delete_exchange(self, name, if_unused):
         if name in BUILT_IN:
             raise Refusal("RESERVED_NAME")
-        dropped = sum(delay.exchange == name for delay in self.delays)
-        if if_unused and (dropped or any(each.source == name for each in self.topology.bindings)):
+        held = any(delay.exchange == name for delay in self.passes.delays)
+        if if_unused and (held or any(each.source == name for each in self.topology.bindings)):
             raise Refusal("EXCHANGE_IN_USE")
+        dropped = self.cancel_delays(name, None) if held else 0
         self.topology.unbind_all(lambda b: name == b.source or b.destination == ("exchange", name))
         self.topology.exchanges.pop(name, None)
-        self.delays = [delay for delay in self.delays if delay.exchange != name]
         return dropped
 
-    def declare_queue(self, name):
-        self.queues.setdefault(name, Queue())
+    def list_delays(self, exchange, after):
+        return sorted(each[:2] for each in self._delays(exchange, None) if each[:2] > after)
+
+    def cancel_delays(self, exchange, which):
+        chosen = self._delays(exchange, which)
+        self.passes.delays = [each for each in self.passes.delays if each not in chosen]
+        return len(chosen)
+
+    def reschedule(self, exchange, which, time, from_now):
+        due = self._now + time if from_now else max(time, self._now)
+        if due - self._now > TEN_YEARS_MS * MS:
+            raise Refusal("INVALID_DURATION")
+        moved = [each._replace(due=due) for each in self._delays(exchange, which)]
+        self.cancel_delays(exchange, which)
+        self.passes.delays += moved
+        return len(moved)
+
+    def _delays(self, exchange, which):
+        """`which` is a sequence, a message id, or None for all."""
+        if exchange not in self.topology.exchanges:
+            raise Refusal("EXCHANGE_NOT_FOUND")
+        if self.topology.exchanges[exchange].type != DELAYED:
+            raise Refusal("NOT_A_DELAYED_EXCHANGE")
+        held = [each for each in self.passes.delays if each.exchange == exchange]
+        return [each for each in held if which in (None, each.sequence, each.delivery.message.id)]
+
+    def declare_queue(self, name, arguments):
+        if self.queues.setdefault(name, Queue(arguments)).arguments != arguments:
+            raise Refusal("QUEUE_MISMATCH")
+        self.queues[name].use(self._now)
 
     def purge_queue(self, name):
         queue = self._queue(name)
-        dropped, queue.ready = len(queue.ready), {}
+        dropped, queue.ready, queue.waiting = len(queue.ready) + len(queue.waiting), {}, {}
         return dropped
 
     def delete_queue(self, name, if_unused, if_empty):
-        queue = self.queues.get(name, Queue())
+        queue = self.queues.get(name, Queue({}))
         if if_unused and queue.consumers:
             raise Refusal("QUEUE_IN_USE")
         if if_empty and len(queue):
@@ -124,16 +139,40 @@ class Model:
 
     def unsubscribe(self, consumer):
         if consumer in self.consumers:
-            self.queues[consumer.queue].remove(consumer)
+            self.queues[consumer.queue].remove(consumer, self._now)
 
-    def settle(self, consumer, how, sequences):
+    def settle(self, consumer, how, sequences, wait):
         """It takes effect with the next turn, and is lost if that is."""
         for sequence in sequences:
             if sequence in consumer.held:
                 consumer.held.remove(sequence)
-                self._settled.append((self.queues[consumer.queue], sequence, how))
+                self._settled.append((self.queues[consumer.queue], sequence, how, wait))
 
-    def _queue(self, name):
-        if name not in self.queues:
-            raise Refusal("QUEUE_NOT_FOUND")
-        return self.queues[name]
+    def pull(self, name, most, duration):
+        """The deliveries, and the number and the end of their lease."""
+        queue = self._queue(name)
+        queue.use(self._now)
+        if not queue.ready or (queue.single and (queue.consumers or queue.leases)):
+            return [], 0, 0
+        self._counts["leases"] += 1
+        self.last_lease += 1
+        taken, until = queue.take(most), self._now + duration
+        queue.leases[self.last_lease] = Lease(until, {each.sequence for each in taken})
+        return taken, self.last_lease, until
+
+    def settle_lease(self, name, number, named, wait):
+        queue = self._queue(name)
+        queue.use(self._now)
+        held = queue.leases[number].held if number in queue.leases else set()
+        before = len(held)
+        for how, sequences in named.items():
+            for sequence in held.intersection(sequences):
+                held.remove(sequence)
+                queue.settle(sequence, how, self._now, wait)
+        if not held:
+            queue.leases.pop(number, None)
+        return before - len(held)
+
+    def peek(self, name, most, after):
+        ready = self._queue(name).ready
+        return [ready[sequence] for sequence in sorted(ready) if sequence > after][:most]

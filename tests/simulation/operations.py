@@ -1,23 +1,21 @@
-"""What clients do, at random. A new operation is a function here, its weight, and a model method.
+"""What clients do, at random. A new operation is a function here, a weight and a model method."""
 
-Names and values come from small pools, so that they collide, form cycles and are refused often.
-"""
+from functools import partial
+from types import SimpleNamespace
 
-from exchanged.engine import commands
-from exchanged.state import topology
+from exchanged.engine import commands, delays, pulling, resend
+from exchanged.routing.explain import explain
+from exchanged.routing.router import Envelope
+from exchanged.state import holds, publishing, topology
 from exchanged.state.batch import check_batch
-from exchanged.v1 import messaging_pb2, topology_pb2
+from exchanged.v1 import topology_pb2
 from tests import wire
-from tests.simulation.model import BODY_LIMIT
-from tests.simulation.topology_model import DELAYED, HASH, MATCHING_TYPES, Binding, Message
-
-QUEUES = ("q0", "q1", "q2", "q3")
-EXCHANGES = ("x0", "x1", "x2", "x3", "x4", "x5")
-KEYS = ("", "a", "b", "a.b", "a..b", "q0")
-PATTERNS = (*KEYS, "#", "#", "*", "a.#", "#.b", "*.*", "#.*.#")
-VALUES = (1, 1.0, True, "1", "", None)
-DELAYS = (0, -5, 1, 20, 20, 0.25, "1500", "2.5", 60_000, 365 * 86_400_000)
-BAD_DELAYS = ("soon", 10**13)
+from tests.simulation import draws
+from tests.simulation.client import SETTLEMENTS
+from tests.simulation.draws import EXCHANGES, IDS, QUEUES, SPANS
+from tests.simulation.passes_model import BODY_LIMIT
+from tests.simulation.topology_model import DELAYED, HASH, MATCHING_TYPES
+from tests.simulation.translation import confirmation
 
 
 def declare_exchange(client, random):
@@ -39,9 +37,13 @@ def delete_exchange(client, random):
 
 
 def declare_queue(client, random):
-    wanted = topology_pb2.Queue(name=random.choice(QUEUES))
-    command = commands.change(lambda state: topology.declare_queue(state, wanted))
-    client.ask(command, client.model.declare_queue, wanted.name)
+    name, arguments = random.choice(QUEUES), {}
+    if name in client.model.queues and random.random() < 0.7:
+        arguments = client.model.queues[name].arguments
+    elif random.random() < 0.8:
+        arguments = draws.some_queue_arguments(random)
+    wanted = topology_pb2.Queue(name=name, arguments=wire.table(arguments))
+    client.ask(commands.declare_queue(wanted), client.model.declare_queue, name, arguments)
 
 
 def purge_queue(client, random):
@@ -55,39 +57,42 @@ def delete_queue(client, random):
 
 
 def bind(client, random):
-    binding = _binding(client, random)
+    binding = draws.some_binding(client, random)
     command = commands.change(lambda state: topology.bind(state, _encoded(binding)))
     client.ask(command, client.model.topology.bind, binding)
 
 
 def unbind(client, random):
-    binding = random.choice([*client.model.topology.bindings, _binding(client, random)])
+    binding = random.choice([*client.model.topology.bindings, draws.some_binding(client, random)])
     command = commands.change(lambda state: topology.unbind(state, _encoded(binding)))
     client.ask(command, client.model.topology.unbind, binding)
 
 
 def publish(client, random):
-    # Every step costs as much as the backlog is deep. And the model expects all due delays to end
-    # in one turn, which the broker does only up to a thousand.
-    if sum(map(len, client.model.queues.values())) > 800 or len(client.model.delays) > 400:
+    if _is_deep(client):
         return
-    all_or_nothing = random.random() < 0.3
-    # A request that is refused whole leaves no record from which to learn what a hash picked,
-    # and whether a bad delay is noticed can depend on that.
-    delays = DELAYS if all_or_nothing else DELAYS + BAD_DELAYS
-    messages = []
+    all_or_nothing, messages = random.random() < 0.3, []
     for _ in range(random.randint(1, 3)):
-        exchange = random.choice((*EXCHANGES, "", "amq.topic", "amq.fanout", "amq.match"))
-        key, headers = random.choice(KEYS if exchange else QUEUES), _attributes(random)
-        if random.random() < 0.6:
-            headers["x-delay"] = random.choice(delays)
+        pattern = draws.some_message(random)
         for _ in range(random.choice((1, 1, 2, 5))):
-            (size,) = random.choices((0, 300, 25_000, 70_000, BODY_LIMIT), (70, 25, 3, 1, 1))
+            (size,) = random.choices((0, 300, 25_000, 70_000, BODY_LIMIT), (70, 25, 2, 0.5, 1))
             body = b"%07d " % next(client.numbers) + random.randbytes(size)
-            messages.append(Message(exchange, key, body, headers))
+            key = f"k{random.randrange(20)}" if random.random() < 0.2 else ""
+            messages.append(pattern._replace(body=body, id=random.choice(IDS), idempotency_key=key))
     batch = check_batch([client.encode(message) for message in messages], BODY_LIMIT)
-    command = commands.publish(batch, all_or_nothing)
-    client.ask(command, client.model.publish, messages, all_or_nothing, view=_confirm)
+
+    def rehearse(machine, turn):
+        room, seen = machine.room(turn), partial(machine.seen, turn)
+        return publishing.publish(turn.state, batch, turn.now, room, seen).event
+
+    client.ask(
+        commands.publish(batch, all_or_nothing),
+        client.model.passes.publish,
+        messages,
+        all_or_nothing,
+        view=confirmation,
+        rehearse=rehearse if all_or_nothing else None,
+    )
 
 
 def subscribe(client, random):
@@ -104,9 +109,116 @@ def settle(client, random):
     if consumers := [each for each in client.model.consumers if each.held]:
         consumer = random.choice(consumers)
         sequences = random.sample(consumer.held, random.randint(1, len(consumer.held)))
-        stray = random.randrange(client.model.next_sequence)
+        stray = random.randrange(client.model.passes.next_sequence)
         how = random.choice(("ack", "ack", "ack", "reject", "requeue", "requeue"))
-        client.settle(consumer, how, [*sequences, stray])
+        wait = random.choice(SPANS) if how == "requeue" and random.random() < 0.4 else 0
+        client.settle(consumer, how, [*sequences, stray], wait)
+
+
+def pull(client, random):
+    def view(pulled):
+        return client.decode(pulled.frame), pulled.lease, pulled.until
+
+    arguments = random.choice(QUEUES), random.choice((1, 3, 10)), random.choice(SPANS)
+    client.ask(pulling.pull(*arguments), client.model.pull, *arguments, view=view)
+
+
+def settle_lease(client, random):
+    name = random.choice(QUEUES)
+    leases = client.model.queues[name].leases if name in client.model.queues else {}
+    # The next number may be that of a pull in this turn.
+    number = random.choice([*leases, *leases, client.model.last_lease + random.randint(0, 1)])
+    end = client.model.passes.next_sequence
+    pool = sorted(leases[number].held) if number in leases else range(max(1, end - 10), end + 10)
+    hows = random.sample(list(SETTLEMENTS), random.randint(1, 3))
+    named = {how: random.sample(pool, random.randint(1, len(pool))) for how in hows}
+    wait = random.choice((0, 0, 0, *SPANS))
+    command = pulling.settle(name, number, {SETTLEMENTS[how]: named[how] for how in hows}, wait)
+    client.ask(command, client.model.settle_lease, name, number, named, wait)
+
+
+def peek(client, random):
+    arguments = random.choice(QUEUES), 10, random.choice((0, draws.some_recent(client, random)))
+    client.ask(pulling.peek(*arguments), client.model.peek, *arguments, view=client.decode)
+
+
+def list_delays(client, random):
+    exchange, due, sequence = draws.some_held(client, random)
+    after = random.choice(((0, 0), (due, sequence)))
+
+    def command(machine, turn):
+        holds.require_delayed(turn.state, exchange)
+        return list(delays.soonest(turn, exchange, after))
+
+    client.ask(command, client.model.list_delays, exchange, after)
+
+
+def cancel_delays(client, random):
+    exchange, _, sequence = draws.some_held(client, random)
+    which = random.choice((None, None, sequence, sequence, sequence, *IDS[1:]))
+    command = delays.cancel_all(exchange) if which is None else delays.cancel(exchange, which)
+    client.ask(command, client.model.cancel_delays, exchange, which)
+
+
+def reschedule(client, random):
+    exchange, due, sequence = draws.some_held(client, random)
+    which = random.choice((sequence, sequence, *IDS[1:]))
+    when = random.choice(((due, False), (due + 1, False), (random.choice((0, *SPANS)), True)))
+    command = delays.reschedule(exchange, which, *when)
+    client.ask(command, client.model.reschedule, exchange, which, *when)
+
+
+def replay(client, random):
+    stored = client.model.passes.stored
+    if _is_deep(client) or not stored:
+        return
+    sources = []
+    for sequence in random.choices(list(stored)[-random.choice((10, 100)) :], k=3):
+        exchange = random.choice((stored[sequence].message.exchange, random.choice(EXCHANGES)))
+        sources.append(resend.Source(sequence, exchange, served=random.random() < 0.5))
+    to_queue, dry_run = random.choice(("", random.choice(QUEUES))), random.random() < 0.2
+
+    def rehearse(machine, turn):
+        return resend.replay(sources, to_queue, dry_run=True)(machine, turn).event
+
+    arguments = sources, to_queue, dry_run
+    command = resend.replay(*arguments)
+    client.ask(
+        command, client.model.passes.replay, *arguments, view=confirmation, rehearse=rehearse
+    )
+
+
+def redrive(client, random):
+    def view(done):
+        return done.moved, done.skipped, done.next_start
+
+    dead = [
+        (name, sequence - random.randint(0, 1))
+        for name, queue in client.model.queues.items()
+        for sequence, delivery in queue.ready.items()
+        if "x-death" in delivery.message.headers
+    ]
+    name, start = random.choice((*dead, (random.choice(QUEUES), draws.some_recent(client, random))))
+    arguments = name, start, start + 40, random.choice((1, 3, 40)), random.random() < 0.2
+    client.ask(resend.redrive(*arguments), client.model.passes.redrive, *arguments, view=view)
+
+
+def explain_route(client, random):
+    message = draws.some_message(random)
+    batch = check_batch([client.encode(message)], BODY_LIMIT)
+
+    def command(machine, turn):
+        state, envelope = turn.state, Envelope(message.key, batch.messages[0])
+        return explain(state.exchanges, state.queues, state.exchange(message.exchange), envelope)
+
+    def view(told):
+        return set(told.queues), {step.exchange for step in told.steps if step.held}
+
+    def rehearse(machine, turn):
+        unbounded = SimpleNamespace(take=lambda queues, message: None)
+        return publishing.publish(turn.state, batch, turn.now, unbounded, lambda key: None).event
+
+    client.ask(command, client.model.passes.explain, message, view=view, rehearse=rehearse)
 
 
 def stall_or_resume(client, random):
@@ -119,9 +231,9 @@ def stall_or_resume(client, random):
 WEIGHTS = {
     declare_exchange: 6,
     delete_exchange: 1,
-    declare_queue: 4,
+    declare_queue: 6,
     purge_queue: 0.7,
-    delete_queue: 0.7,
+    delete_queue: 1,
     bind: 12,
     unbind: 3,
     publish: 25,
@@ -129,27 +241,18 @@ WEIGHTS = {
     unsubscribe: 3,
     settle: 30,
     stall_or_resume: 3,
+    pull: 8,
+    settle_lease: 8,
+    peek: 3,
+    list_delays: 2,
+    cancel_delays: 4,
+    reschedule: 3,
+    replay: 3,
+    redrive: 4,
+    explain_route: 2,
 }
 # So that a short run does not spend its steps on an empty virtual host.
 OPENING = [declare_queue] * 6 + [declare_exchange] * 8 + [bind] * 20 + [subscribe] * 3
-
-
-def _attributes(random):
-    return {name: random.choice(VALUES) for name in ("h", "x-h") if random.random() < 0.5}
-
-
-def _binding(client, random):
-    source = random.choice((*EXCHANGES, *EXCHANGES, "amq.topic", "amq.fanout", "amq.match"))
-    keys, arguments = PATTERNS, {}
-    match getattr(client.model.topology.exchanges.get(source), "rule", None):
-        case "direct" | "x-jms-queue":
-            keys = KEYS
-        case "headers":
-            arguments = _attributes(random) | {"x-match": random.choice(("all", "any"))}
-        case "x-consistent-hash":
-            keys = ("1", "2", "50", "0")
-    kind, names = ("queue", QUEUES) if random.random() < 0.6 else ("exchange", EXCHANGES)
-    return Binding(source, random.choice(keys), arguments, (kind, random.choice(names)))
 
 
 def _encoded(binding):
@@ -157,9 +260,8 @@ def _encoded(binding):
     return wire.binding(binding.source, binding.key, binding.arguments, **{kind: name})
 
 
-def _confirm(decision):
-    outcomes = [messaging_pb2.Outcome.Name(o).removeprefix("OUTCOME_") for o in decision.outcomes]
-    for index, refusal in decision.refusals.items():
-        assert outcomes[index] == "REFUSED"
-        outcomes[index] = refusal.reason
-    return decision.first_sequence, outcomes
+def _is_deep(client):
+    """Every step costs as much as the backlog is deep."""
+    return (
+        sum(map(len, client.model.queues.values())) > 500 or len(client.model.passes.delays) > 300
+    )

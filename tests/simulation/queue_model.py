@@ -1,9 +1,10 @@
-"""The model's queues and consumers, after docs/delivery.md, with an object for every message."""
+"""The model's queues and consumers, with an object for every message."""
 
 from dataclasses import dataclass, field
+from math import inf
 from typing import NamedTuple
 
-from tests.simulation.topology_model import Message
+from tests.simulation.topology_model import MS, Message
 
 
 class Delivery(NamedTuple):
@@ -13,6 +14,24 @@ class Delivery(NamedTuple):
     origin: int = 0
     redelivered: bool = False
     returns: int = 0
+
+    def again(self, sequence, message=None):
+        origin = self.origin or self.sequence
+        return Delivery(sequence, message or self.message, self.publish_time, origin)
+
+
+class Stay(NamedTuple):
+    entered: int
+    own_end: float
+    # It may expire from the first and must by the second. They differ only after the clock was
+    # set back, when the queue's ttl waits for the messages ahead.
+    may_end: float
+    must_end: float
+
+
+class Lease(NamedTuple):
+    until: int
+    held: set
 
 
 @dataclass(eq=False)
@@ -34,44 +53,159 @@ class Consumer:
 
 
 class Queue:
-    def __init__(self):
+    def __init__(self, arguments):
+        self.arguments = arguments
+        self.rejects = arguments.get("x-overflow") == "reject-publish"
+        self.single = arguments.get("x-single-active-consumer")
         # Each by sequence, as it must look when it is next delivered.
         self.ready = {}
         self.out = {}
+        # These two hold pairs: the end of its wait, or the cause of its death, and the delivery.
+        self.waiting = {}
+        self.dying = {}
+        self.leases = {}
         self.consumers = []
+        self.idle_at = inf
+        # What this turn has handed to consumers.
+        self._dealt = []
+        self._stays = {}
+        self._latest_entry = 0
 
     def __len__(self):
-        return len(self.ready) + len(self.out)
+        return len(self.ready) + len(self.out) + len(self.waiting) + len(self.dying)
 
-    def put_back(self, sequence, counts):
+    def deliveries(self):
+        pairs = (*self.waiting.values(), *self.dying.values())
+        return [*self.ready.values(), *self.out.values(), *(each for _, each in pairs)]
+
+    def due_times(self):
+        yield from (self._stays[each].must_end for each in (*self.ready, *self.waiting))
+        yield from (until for until, _ in (*self.waiting.values(), *self.leases.values()))
+        if not self.consumers and not self.leases:
+            yield self.idle_at
+
+    def use(self, now):
+        self.idle_at = now + self.arguments.get("x-expires", inf) * MS
+
+    def enter(self, delivery, now):
+        ttl, own = self.arguments.get("x-message-ttl", inf) * MS, delivery.message.ttl
+        own_end = inf if own is None else now + own
+        self._latest_entry = max(self._latest_entry, now)
+        ends = (min(own_end, start + ttl) for start in (now, self._latest_entry))
+        self._stays[delivery.sequence] = Stay(now, own_end, *ends)
+        self.ready[delivery.sequence] = delivery
+
+    def settle(self, sequence, how, now, wait=0):
+        """Beside a consumer's words there is "recall": a return that is nobody's fault."""
         delivery = self.out.pop(sequence)
-        returns = delivery.returns + counts
-        self.ready[sequence] = delivery._replace(redelivered=True, returns=returns)
+        if how == "reject":
+            self._die(delivery, "rejected")
+        elif how != "ack":
+            returns = delivery.returns + (how == "requeue")
+            delivery = delivery._replace(redelivered=True, returns=returns)
+            if returns > self.arguments.get("x-delivery-limit", inf):
+                self._die(delivery, "delivery_limit")
+            elif self._stays[sequence].may_end <= now:
+                self._die(delivery, "expired")
+            elif wait:
+                self.waiting[sequence] = now + wait, delivery
+            else:
+                self.ready[sequence] = delivery
 
-    def remove(self, consumer):
+    def _die(self, delivery, cause):
+        if "x-dead-letter-exchange" in self.arguments:
+            self.dying[delivery.sequence] = cause, delivery
+
+    def pass_time(self, now, expired):
+        """`expired` is the sequences that the broker has expired."""
+        for number, lease in list(self.leases.items()):
+            if lease.until <= now:
+                self.use(now)
+                for sequence in self.leases.pop(number).held:
+                    self.settle(sequence, "requeue", now)
+        for sequence, (until, _) in list(self.waiting.items()):
+            if until <= now:
+                _, self.ready[sequence] = self.waiting.pop(sequence)
+        for sequence in (*self.ready, *self.waiting):
+            stay = self._stays[sequence]
+            if sequence in expired:
+                assert stay.may_end <= now, f"{sequence} expired early: {stay}"
+                delivery = self.ready.pop(sequence, None) or self.waiting.pop(sequence)[1]
+                self._die(delivery, "expired")
+            else:
+                assert stay.must_end > now, f"{sequence} is overdue: {stay}"
+        self._stays = {each: self._stays[each] for each in (*self.ready, *self.waiting, *self.out)}
+        self._latest_entry = max((each.entered for each in self._stays.values()), default=0)
+        # A ttl that has ended stays ended, whatever the clock does before the message is back.
+        for sequence in self.out:
+            if self._stays[sequence].own_end <= now:
+                self._stays[sequence] = self._stays[sequence]._replace(may_end=-inf)
+
+    def remove(self, consumer, now):
         self.consumers.remove(consumer)
+        self.use(now)
         for sequence in consumer.held:
-            self.put_back(sequence, counts=True)
+            self.settle(sequence, "requeue", now)
         for delivery in consumer.unread:
-            self.put_back(delivery.sequence, counts=False)
+            self.settle(delivery.sequence, "recall", now)
 
     def end_consumers(self, reason):
         for consumer in self.consumers:
             consumer.ended = reason
-        self.consumers.clear()
-        for sequence in list(self.out):
-            self.put_back(sequence, counts=False)
+        self.consumers, self._dealt = [], []
 
-    def deal(self):
+    def start(self, now):
+        self.use(now)
+        for sequence in set(self.out).difference(*(each.held for each in self.leases.values())):
+            self.settle(sequence, "recall", now)
+
+    def _credits(self):
+        active = self.consumers[: 0 if self.leases else 1] if self.single else self.consumers
+        return {each: each.credit if each in active else 0 for each in self.consumers}
+
+    @property
+    def credit(self):
+        return sum(self._credits().values()) - len(self._dealt)
+
+    def _exceeds_bounds(self, length, messages):
+        too_many = length > self.arguments.get("x-max-length", inf)
+        most = self.arguments.get("x-max-length-bytes")
+        return too_many or (most is not None and sum(len(each.body) for each in messages) > most)
+
+    def has_room(self, coming):
+        """For the last of these messages. What consumers take at once needs none, but the bytes
+        of those that are ready count until there is credit for them all."""
+        spare = self.credit - len(self.ready)
+        if not self.rejects or spare >= len(coming):
+            return True
+        ready = [each.message for each in self.ready.values()]
+        counted = coming[spare:] if spare >= 0 else ready + coming
+        return not self._exceeds_bounds(len(coming) - spare, counted)
+
+    def overflows(self):
+        ready = (each.message for each in self.ready.values())
+        return not self.rejects and self._exceeds_bounds(len(self.ready), ready)
+
+    def take(self, most):
+        taken = {sequence: self.ready.pop(sequence) for sequence in sorted(self.ready)[:most]}
+        self.out |= taken
+        return list(taken.values())
+
+    def deal(self, sequences):
         """The oldest go out, as many as there is credit for."""
-        credit = sum(consumer.credit for consumer in self.consumers)
-        dealt = {sequence: self.ready.pop(sequence) for sequence in sorted(self.ready)[:credit]}
-        self.out |= dealt
-        return list(dealt.values())
+        dealt = self.take(self.credit)
+        assert sequences == [each.sequence for each in dealt], f"dealt {sequences}, not {dealt}"
+        self._dealt += dealt
 
-    def judge_shares(self, dealt, read):
+    def drop_head(self, sequences):
+        for sequence in sequences:
+            assert self.overflows() and not self.credit, f"{sequence} was dropped without need"
+            assert sequence == min(self.ready), f"{sequence} was dropped, but is not the head"
+            self._die(self.ready.pop(sequence), "maxlen")
+
+    def judge_shares(self, read):
         """Who gets which of them is the broker's choice, so long as the shares are even."""
-        credits = {consumer: consumer.credit for consumer in self.consumers}
+        credits, dealt, self._dealt = self._credits(), self._dealt, []
         shares = {}
         for consumer in sorted(self.consumers, key=lambda each: each.stalled):
             if consumer.stalled:

@@ -19,7 +19,7 @@ from exchanged.errors import Reason, Refused
 from exchanged.log.store import Store
 from exchanged.maintenance.compact import compact
 from exchanged.maintenance.verify import check
-from tests.simulation import audit
+from tests.simulation import audit, translation
 from tests.simulation.client import Client
 from tests.simulation.disk import Disk, Fault, InjectedError
 from tests.simulation.model import Model
@@ -60,21 +60,24 @@ class Simulation:
     def __init__(self, seed, path):
         self.random = random = Random(seed)
         self.path = path
-        self.now = START
+        self.now = self._latest = START
         self.step = 0
         self._finished = None
         self.counts = Counter()
         self.notes = deque(maxlen=25)
-        self.model = Model()
-        self.disk = Disk(VHOST)
-        self.client = Client(self.model, self._note, self.counts)
         self.policy = Policy(
             retain_ns=random.choice((0, SECOND, 60 * SECOND, YEAR)),
             retain_bytes=random.choice((0, 20_000, 300_000)),
             min_free=0,
             tail_bytes=random.choice((300, 2000)),
             step_bytes=random.choice((1000, 10_000, 100_000)),
+            dedup_ns=random.choice((2 * SECOND, 60 * SECOND, YEAR)),
+            # The model expects all that is due to be done in one turn.
+            step_messages=10**6,
         )
+        self.model = Model(self.policy.dedup_ns, self.counts)
+        self.disk = Disk(VHOST)
+        self.client = Client(self.model, self._note, self.counts)
         # Seeds differ in their mix, so that some build deep backlogs and some keep none.
         self.weights = [weight * random.choice((0.3, 1, 1, 2)) for weight in WEIGHTS.values()]
 
@@ -111,7 +114,7 @@ class Simulation:
 
     def _move_clock(self):
         random, now = self.random, self.now
-        due = min((delay.due for delay in self.model.delays), default=now)
+        due = min(self.model.due_times(), default=now)
         moves = {
             "not at all": (20, now),
             "a little": (25, now + random.randrange(30 * MS)),
@@ -123,6 +126,7 @@ class Simulation:
         }
         (move,) = random.choices(list(moves), [weight for weight, _ in moves.values()])
         _, self.now = moves[move]
+        self._latest = max(self._latest, self.now)
         self.counts["leaps back"] += now - self.now > YEAR
         self._note(f"the clock moves {move}, to {self.now}")
 
@@ -132,7 +136,7 @@ class Simulation:
         refusal = await self._next_turn()
         if not (fault := self.disk.struck):
             assert not refusal, f"the turn failed by itself: {refusal}"
-            self._judge_turn()
+            self._judge_turns()
             self._judge_deliveries()
             self._audit()
             return
@@ -144,9 +148,7 @@ class Simulation:
         self.counts["faults after the sync" if fault.stored else "faults before the sync"] += 1
         assert refusal, "a failed commit was confirmed"
         if fault.stored:
-            self._judge_turn(failed=True)
-            for queue in self.model.queues.values():
-                queue.deal()
+            self._judge_turns(failed=True)
         else:
             self.client.judge_answers(stored=False, failed=True)
         self.model.go_down("COMMIT_FAILED")
@@ -164,15 +166,21 @@ class Simulation:
         except Refused as refusal:
             return refusal
 
-    def _judge_turn(self, failed=False, stopping=False):
-        self.model.begin_turn(self.now, self.disk.replay_step())
-        if not stopping:
-            self.model.release_delays()
-        self.client.judge_answers(stored=True, failed=failed)
+    def _judge_turns(self, failed=False, stopping=False):
+        """Only a recovery has more than one."""
+        for events in self.disk.replay_step() or [[]]:
+            self.counts.update(f"events: {event.WhichOneof('kind')}" for event in events)
+            choices = translation.choices(events, self.client.events_before_commands)
+            self.model.begin_turn(self.now, choices)
+            if not stopping:
+                self.model.passes.release_delays()
+            self.client.judge_answers(stored=True, failed=failed)
+            if not stopping:
+                self.model.end_turn()
 
     def _judge_deliveries(self):
         for queue in self.model.queues.values():
-            queue.judge_shares(queue.deal(), self.client.read)
+            queue.judge_shares(self.client.read)
         self.client.judge_endings()
 
     def _audit(self):
@@ -187,12 +195,15 @@ class Simulation:
             audit.read_live_messages(machine.store, self.model)
 
     async def _restart(self):
-        """What has been asked is still carried out, but nothing is released or dealt."""
+        """What has been asked is still carried out, but nothing is released, dealt or
+        dead-lettered."""
         self._note("a clean stop")
         self.counts["restarts"] += 1
         self.disk.arm(None)
+        last = self.driver.submit(lambda machine, turn: None, weight=1)
         await self.driver.stop()
-        self._judge_turn(stopping=True)
+        await last
+        self._judge_turns(stopping=True)
         self.model.go_down("STOPPING")
         self.client.judge_endings()
         await self._start()
@@ -216,8 +227,8 @@ class Simulation:
             assert not (problems := check(self.path, VHOST)), f"verify after compact: {problems}"
 
     async def _recover(self):
-        """The driver may take turns unasked here. With the clock still and no clients, they come
-        to the same as one, even if a commit among them fails."""
+        """The driver may take turns unasked here. With the clock still and no clients, it makes no
+        difference if a commit among them fails."""
         luck, meters = self.random.random(), self.driver.meters
         self.disk.arm(Fault(stored=luck < 0.1) if luck < 0.2 else None)
         failures = meters.failed_commits
@@ -226,33 +237,39 @@ class Simulation:
             assert meters.failed_commits <= failures + bool(self.disk.struck), refusal.detail
             await asyncio.sleep(0)
         self.counts["faults in a recovery"] += bool(self.disk.struck)
-        self._judge_turn()
+        self._judge_turns()
         self._audit()
         audit.read_live_messages(self.driver.machine.store, self.model)
 
     async def _drain(self):
         self._note("draining")
-        self.now = max([self.now, *(delay.due for delay in self.model.delays)])
         for consumer in self.model.consumers:
             self.client.unsubscribe(consumer)
         for name in self.model.queues:
             self.client.subscribe(name, prefetch=200)
         await self._turn()
-        while any(self.model.queues.values()):
+        while self.model.passes.live():
             for consumer in self.model.consumers:
                 self.client.settle(consumer, "ack", list(consumer.held))
             await self._turn()
+            if not any(consumer.held for consumer in self.model.consumers):
+                self.now = max([self.now, *self.model.due_times()])
 
     async def _outlast_retention(self):
         self._note("idling")
         # For the last snapshot, for its expiry, and for the sweep of what that has unpinned.
         for _ in range(3):
-            self.now += 2 * YEAR
-            turns = 0
-            while self.driver.machine.has_work(self.now):
-                assert (turns := turns + 1) < 10_000, "the chores never end"
-                await self._turn()
+            await self._idle_at(self.now + 2 * YEAR)
+        audit.expect_nothing_left(self.driver.machine.store, but=("keys", "key_times", "deadlines"))
+        # Keys and deadlines from before the clock was set back last until it has caught up.
+        await self._idle_at(max(self.now, self._latest) + 2 * YEAR)
         audit.expect_nothing_left(self.driver.machine.store)
+
+    async def _idle_at(self, time):
+        self.now, turns = time, 0
+        while self.driver.machine.has_work(self.now):
+            assert (turns := turns + 1) < 10_000, "the chores never end"
+            await self._turn()
 
     def _note(self, text):
         self.notes.append(f"  {self.step}: {text}")

@@ -3,13 +3,21 @@ import sys
 from collections import Counter
 from pathlib import Path
 
+from exchanged.v1.event_pb2 import Event
 from tests.simulation.simulation import simulate
 
 MUST_HAPPEN = (
     "deliveries",
     "redeliveries",
     "returns",
-    "delays",
+    "duplicates",
+    "full queues",
+    "leases",
+    "cycles ended",
+    "delayed dead letters",
+    "idle queues deleted",
+    *(f"dead letters: {cause}" for cause in ("rejected", "expired", "maxlen", "delivery_limit")),
+    *(f"events: {kind.name}" for kind in Event.DESCRIPTOR.fields),
     "refusals",
     "leaps back",
     "snapshots",

@@ -11,6 +11,7 @@ from typing import NamedTuple
 HASH, DELAYED = "x-consistent-hash", "x-delayed-message"
 MATCHING_TYPES = ("direct", "topic", "fanout", "headers", "x-jms-queue", "x-jms-topic", HASH)
 BUILT_IN = {"": "direct", "amq.topic": "topic", "amq.fanout": "fanout", "amq.match": "headers"}
+MS = 10**6
 TEN_YEARS_MS = 3653 * 86_400_000
 
 
@@ -18,15 +19,24 @@ class Refusal(Exception):
     """Its argument is the reason that the broker must give."""
 
 
+class OneOf(list):
+    """An answer that depends on a hash's pick which has not been seen. It equals each of them."""
+
+    __eq__ = list.__contains__
+
+
 class Message(NamedTuple):
     exchange: str
     key: str
     body: bytes
     headers: dict
+    id: str = ""
+    idempotency_key: str = ""
+    ttl: int | None = None
 
     def __repr__(self):
         body = f"{self.body[:8]} of {len(self.body)} bytes"
-        return f"<{body} to {self.exchange!r}, key {self.key!r}, headers {self.headers}>"
+        return f"<{body} to {self.exchange!r}, key {self.key!r}, {self[3:]}>"
 
 
 class Binding(NamedTuple):
@@ -90,26 +100,38 @@ class Topology:
             self.exchanges[binding.source].picks.clear()
         self.bindings = [each for each in self.bindings if not condition(each)]
 
-    def confirm(self, start, message, served, landing):
-        """Demands that some picks of the hashes lead to the landing, which is None if refused."""
-        ways = list(self._ways(start, message, served, {}))
-        fitting = [picks for picks, end in ways if end == landing]
+    def confirm(self, start, message, served, landing, amend=lambda end: end, refusable=True):
+        """Demands that some picks of the hashes lead to the landing, and returns it. If it is None
+        they must lead to a refusal, whose reason is returned. `amend` applies the queues' rules."""
+        ways = [(picks, amend(end)) for picks, end in self.ways(start, message, served, refusable)]
+        fitting = [way for way in ways if landing == (None if isinstance(way[1], str) else way[1])]
         assert fitting, f"{message} from {start!r} came to {landing}; the ways are {ways}"
-        for question in set.intersection(*map(set, fitting)):
+        for question in set.intersection(*(set(picks) for picks, _ in fitting)):
             name, value = question
-            self.exchanges[name].picks[value] = sorted({picks[question] for picks in fitting})
+            self.exchanges[name].picks[value] = sorted({picks[question] for picks, _ in fitting})
+        return landing or OneOf(end for _, end in fitting)
 
-    def _ways(self, start, message, served, picks):
-        try:
-            yield picks, self._walk(start, message, served, picks)
-        except Refusal:
-            yield picks, None
-        except _Undecided as undecided:
-            question, answers = undecided.args
-            for answer in answers:
-                yield from self._ways(start, message, served, {**picks, question: answer})
+    def ways(self, start, message, served, refusable=True):
+        """Each set of picks, with the landing or the reason for a refusal that it leads to."""
+        untried = [({}, served)]
+        while untried:
+            picks, served = untried.pop()
+            try:
+                yield picks, self._walk(start, message, served, picks)
+            except Refusal as refusal:
+                if refusable:
+                    yield picks, refusal.args[0]
+                elif start in self.exchanges:
+                    untried.append((picks, True))
+                else:
+                    yield picks, Landing()
+            except _Undecided as undecided:
+                question, answers = undecided.args
+                untried += [({**picks, question: answer}, served) for answer in answers]
 
     def _walk(self, start, message, served, picks):
+        if start not in self.exchanges:
+            raise Refusal("EXCHANGE_NOT_FOUND")
         queues, holders, visited = set(), set(), []
 
         def alternate(name):
@@ -159,7 +181,7 @@ def delay_ns(message):
         raise Refusal("INVALID_DELAY") from None
     if milliseconds > TEN_YEARS_MS:
         raise Refusal("INVALID_DELAY")
-    return max(0, ceil(milliseconds * 10**6))
+    return max(0, ceil(milliseconds * MS))
 
 
 def _fits(rule, binding, message):
