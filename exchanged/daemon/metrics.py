@@ -106,6 +106,7 @@ def _queue_metrics(vhosts: list[VhostStatistics]) -> Iterator[Metric]:
         (
             ((*names, label), q.settlements.get(how, 0))
             for names, q in queues
+            if q.deliveries or q.settlements
             for label, how in _SETTLEMENTS.items()
         ),
     )

@@ -1,19 +1,26 @@
 """A sorted set of sequences that stays small and quick at tens of millions.
 
 Consecutive sequences cost nothing. Scattered ones, as when many queues share one stream of
-messages, cost two to four bytes each, since all but the newest runs are kept encoded.
+messages, cost one to three bytes each, since all but the newest runs are kept encoded.
 """
 
 from array import array
 from bisect import bisect_right
 from collections.abc import Iterable, Iterator
+from itertools import accumulate
 
 from exchanged.state import runs
 from exchanged.state.runs import Runs
-from exchanged.v1 import event_pb2
+from exchanged.v1.snapshot_pb2 import Chunk
 
-_CHUNK_EDGES = 128
+_TAIL_EDGES = 64
+_CHUNK_EDGES = 256
+# A smaller chunk takes in the next tail too, since each costs some fifty bytes of its own.
+_FULL_CHUNK_BYTES = 256
 _END = 1 << 64
+# Shared, and never changed: each queue has several sets, and most of them are always empty.
+_NO_CHUNKS: list[bytes] = []
+_NO_NUMBERS = array("Q")
 
 
 class SequenceSet:
@@ -22,9 +29,7 @@ class SequenceSet:
     def __init__(self) -> None:
         # Encoded runs, none empty, and the first sequence of each. The tail follows them all, and
         # is empty only if the set is.
-        self._chunks: list[bytes] = []
-        self._starts = array("Q")
-        self._tail = array("Q")
+        self._chunks, self._starts, self._tail = _NO_CHUNKS, _NO_NUMBERS, _NO_NUMBERS
         self._size = 0
 
     def __len__(self) -> int:
@@ -33,8 +38,9 @@ class SequenceSet:
     def copy(self) -> "SequenceSet":
         """Cheap: the chunks themselves are shared."""
         twin = SequenceSet()
-        twin._chunks, twin._starts = self._chunks[:], self._starts[:]
-        twin._tail, twin._size = self._tail[:], self._size
+        if self._size:
+            twin._chunks, twin._starts = self._chunks[:], self._starts[:]
+            twin._tail, twin._size = self._tail[:], self._size
         return twin
 
     def dump(self) -> tuple[list[bytes], list[int]]:
@@ -45,8 +51,7 @@ class SequenceSet:
 
     def load(self, chunks: Iterable[bytes], starts: Iterable[int], size: int | None) -> None:
         """Takes a dump in pieces, without decoding them. The size comes with the last piece."""
-        self._chunks += chunks
-        self._starts.extend(starts)
+        self._chunks, self._starts = [*self._chunks, *chunks], self._starts + array("Q", starts)
         if size is not None:
             self._size = size
             self._refill_tail()
@@ -132,14 +137,19 @@ class SequenceSet:
             return
         if not tail or changed[0] > tail[-1]:
             self._size += runs.count(changed)
-            tail.extend(changed)
+            self._tail = tail + array("Q", changed)
         else:
             self._tail = array("Q", self._toggled(tail.tolist(), changed))
         self._seal_long_tail()
 
     def _seal_long_tail(self) -> None:
-        if len(tail := self._tail) > _CHUNK_EDGES:
-            self._store(len(self._chunks), len(self._chunks), tail[:-2].tolist())
+        if len(tail := self._tail) > _TAIL_EDGES:
+            start = end = len(self._chunks)
+            content: Runs = []
+            if self._chunks and len(self._chunks[-1]) < _FULL_CHUNK_BYTES:
+                start, content = end - 1, _decode(self._chunks[-1])
+            runs.extend(content, tail[:-2].tolist())
+            self._store(start, end, content)
             self._tail = tail[-2:]
 
     def _toggled(self, old: Runs, changed: Runs) -> Runs:
@@ -149,6 +159,8 @@ class SequenceSet:
 
     def _store(self, start: int, end: int, content: Runs) -> None:
         """Replaces these chunks with as many, of about equal size, as the content needs."""
+        if self._chunks is _NO_CHUNKS:
+            self._chunks, self._starts = [], array("Q")
         pieces = max(1, len(content) // _CHUNK_EDGES)
         step = 2 * (len(content) // 2 // pieces + 1)
         cuts = range(0, len(content), step)
@@ -157,8 +169,16 @@ class SequenceSet:
 
 
 def _encode(content: Runs) -> bytes:
-    return runs.to_proto(content).SerializeToString()
+    if 2 * runs.count(content) == len(content):
+        return Chunk(singles=runs.steps(content[::2])).SerializeToString()
+    return Chunk(steps=runs.steps(content)).SerializeToString()
 
 
 def _decode(chunk: bytes) -> Runs:
-    return runs.from_proto(event_pb2.Runs.FromString(chunk))
+    decoded = Chunk.FromString(chunk)
+    if not decoded.singles:
+        return list(accumulate(decoded.steps[:]))
+    starts = list(accumulate(decoded.singles[:]))
+    content = starts * 2
+    content[::2], content[1::2] = starts, [start + 1 for start in starts]
+    return content

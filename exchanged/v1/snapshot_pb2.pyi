@@ -217,6 +217,36 @@ class SnapshotPart(_message.Message):
 Global___SnapshotPart: _TypeAlias = SnapshotPart  # noqa: Y015
 
 @_typing.final
+class Chunk(_message.Message):
+    """Some of a queue's sequences, with one of the two fields set."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    STEPS_FIELD_NUMBER: _builtins.int
+    SINGLES_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def steps(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """As in Runs."""
+
+    @_builtins.property
+    def singles(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """If no two are consecutive: each sequence, as its distance from the one before."""
+
+    def __init__(
+        self,
+        *,
+        steps: _abc.Iterable[_builtins.int] | None = ...,
+        singles: _abc.Iterable[_builtins.int] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["singles", b"singles", "steps", b"steps"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Chunk: _TypeAlias = Chunk  # noqa: Y015
+
+@_typing.final
 class QueueImage(_message.Message):
     """A queue's content. A deep queue takes several images, each with further chunks."""
 
@@ -286,7 +316,7 @@ class QueueImage(_message.Message):
     has_own_ttls: _builtins.bool
     @_builtins.property
     def chunks(self) -> _containers.RepeatedScalarFieldContainer[_builtins.bytes]:
-        """The ready messages: each chunk is an encoded Runs, and starts has the first sequence of each."""
+        """The ready messages: each chunk is an encoded Chunk, and starts has the first sequence of each."""
 
     @_builtins.property
     def starts(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]: ...

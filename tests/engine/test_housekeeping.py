@@ -53,10 +53,10 @@ def test_a_snapshot_is_of_the_moment_it_began(rig):
 
 def test_a_queue_deeper_than_one_image_is_restored_whole(rig):
     rig.queue()
-    for _ in range(8):
+    for _ in range(32):
         rig.publish(*[message(), message(key="nowhere")] * 5000)
     restored = State("/")
-    parts = list(snapshot.capture(rig.machine.state, Mark(next_sequence=80_001), MIB))
+    parts = list(snapshot.capture(rig.machine.state, Mark(next_sequence=320_001), MIB))
     for part in parts:
         snapshot.restore(restored, part)
     assert sum(len(part.queues) for part in parts) > 1

@@ -29,12 +29,13 @@ def test_runs_behave_as_sets(a, b, m, n):
 @pytest.mark.parametrize("seed", range(20))
 def test_a_sequence_set_behaves_as_a_sorted_set(seed):
     dice = random.Random(seed)
+    density = dice.choice([0.5, 0.5, 0.02])
     real, model, top = SequenceSet(), set(), 1
     for _ in range(150):
-        size = dice.choice([1, 3, 40, 600])
+        size = dice.choice([1, 3, 40, round(300 / density)])
         match dice.choice(["append", "append", "insert", "scatter", "front"]):
             case "append":
-                changed = {top + n for n in range(size) if dice.random() < 0.5}
+                changed = {top + n for n in range(size) if dice.random() < density}
                 top += size
                 real.add(runs.of(changed))
             case "insert":
@@ -62,3 +63,15 @@ def test_a_sequence_set_notices_a_change_that_does_not_fit():
         sequences.add([4, 6])
     with pytest.raises(ValueError, match="without being there"):
         sequences.remove([8, 9])
+
+
+def test_scattered_sequences_take_under_three_bytes_each_and_come_back_from_a_dump():
+    dice, sequences, twin = random.Random(1), SequenceSet(), SequenceSet()
+    added = sorted(dice.sample(range(0, 50_000_000, 2), 5000))
+    for each in added:
+        sequences.add([each, each + 1])
+    chunks, starts = sequences.dump()
+    twin.load(chunks, starts, len(added))
+    assert sum(len(chunk) + 50 for chunk in chunks) < 3 * len(added)
+    assert list(runs.each(twin.between())) == added
+    assert SequenceSet().between() == []
