@@ -14,6 +14,8 @@ MIB = 1 << 20
 NAME_BYTES = 255
 DEFAULT_BODY_BYTES = 16 * MIB
 REQUEST_BYTES = 64 * MIB
+# Of a request that carries no message.
+OTHER_REQUEST_BYTES = 4 * MIB
 REQUEST_MESSAGES = 10_000
 TABLE_BYTES = 128 * KIB
 TABLE_DEPTH = 16
@@ -52,11 +54,12 @@ def check_name(what: str, name: str) -> None:
 
 def check_table(what: str, table: Mapping[str, Value]) -> None:
     """Checks headers or arguments."""
-    size = ValueTable(fields=table).ByteSize()
+    # Measuring takes a copy, which is slow for a table of millions.
+    size = len(table) if len(table) > TABLE_BYTES else ValueTable(fields=table).ByteSize()
     if size > TABLE_BYTES:
         raise Refused(
             Reason.TABLE_TOO_LARGE,
-            f"the {what} take {size} bytes; the limit is 128 KiB ({TABLE_BYTES} bytes)",
+            f"the {what} take {size} bytes or more; the limit is 128 KiB ({TABLE_BYTES} bytes)",
         )
     check_nesting(what, table)
 

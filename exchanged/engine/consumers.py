@@ -47,6 +47,8 @@ class Consumers:
             subscription.let_go()
             self._record(turn, subscription)
             del self._by_queue[subscription.queue][subscription]
+            if not self._by_queue[subscription.queue]:
+                del self._by_queue[subscription.queue]
             turn.stirred[subscription.queue] = turn.used[subscription.queue] = None
 
     def queue_deleted(self, turn: Turn, queue: str) -> None:

@@ -10,7 +10,10 @@ from google.protobuf.message import DecodeError, Message
 from google.rpc import error_details_pb2, status_pb2
 from grpc import StatusCode
 
+from exchanged import limits
 from exchanged.errors import Reason, Refused
+from exchanged.v1.encoded_pb2 import EncodedPublish
+from exchanged.v1.topology_pb2 import ExplainRouteRequest
 
 M = TypeVar("M", bound=Message)
 # Handlers take and give bytes, so that a request that cannot be decoded gets a proper refusal.
@@ -53,6 +56,16 @@ def number_of(reason: Reason) -> int:
 
 
 def decode(kind: type[M], frame: bytes) -> M:
+    """Decoded, a frame can be twenty times its size, so only those with bodies may be large."""
+    if len(frame) > limits.OTHER_REQUEST_BYTES and kind not in (
+        EncodedPublish,
+        ExplainRouteRequest,
+    ):
+        raise Refused(
+            Reason.REQUEST_TOO_LARGE,
+            f"the request has {len(frame)} bytes; the limit is 4 MiB for one without messages, and "
+            "128 KiB for arguments",
+        )
     try:
         return kind.FromString(frame)
     except DecodeError:

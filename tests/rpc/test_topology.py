@@ -114,6 +114,8 @@ def test_a_wrong_exchange_is_refused_with_the_cause(wire, kind, arguments, reaso
         ("INVALID_BINDING", lambda w: w.bind("amq.topic")),
         ("TABLE_TOO_DEEP", lambda w: w.bind("amq.match", "", {"a": nested(17)}, queue="q")),
         ("TABLE_TOO_LARGE", lambda w: w.bind("amq.match", "", {"a": "x" * 2**17}, queue="q")),
+        ("TABLE_TOO_LARGE", lambda w: w.queue("p", dict.fromkeys(map(str, range(140_000))))),
+        ("REQUEST_TOO_LARGE", lambda w: w.queue("p", {"a": bytes(2**22)})),
         ("INVALID_PAGE_TOKEN", lambda w: w.call("ListQueues", page_token="é?")),
     ],
 )
