@@ -2,9 +2,12 @@
 
 from collections import Counter
 
+from exchanged.history import entries, reach
 from exchanged.log.recovery import Replay
 from exchanged.state import runs
+from exchanged.state.events import pass_of
 from exchanged.state.snapshot import differences
+from tests.simulation import translation
 
 
 def compare_with_replay(state, replayed):
@@ -47,6 +50,29 @@ def read_live_messages(store, model):
         for delivery in model.passes.live():
             stored = tables.messages.message(delivery.sequence)
             assert delivery.message.body in stored, f"the body of {delivery} has changed"
+
+
+def read_history(store, passes):
+    """It must tell of every sequence since its base, with the message. Returns how many."""
+    with store.read() as tables:
+        base = reach.base_of(tables)
+        told = [
+            entry
+            for position, record in tables.records(base.position)
+            for event in filter(pass_of, record.events)
+            for entry in entries.entries_of(position, record.time, event)
+        ]
+        for entry in told:
+            entries.add_message(tables, entry, body=True)
+    since = range(base.next_sequence, passes.next_sequence)
+    assert [entry.sequence for entry in told] == list(since), f"history does not cover {since}"
+    for entry in told:
+        message = translation.decode(entry.message) if entry.HasField("message") else None
+        got = message, set(entry.queues), set(entry.holders)
+        delivery, landing = passes.stored.get(entry.sequence, (None, (set(), set())))
+        wanted = delivery and delivery.message, *landing
+        assert got == wanted, f"history has {got} for {entry.sequence}, not {wanted}"
+    return len(told)
 
 
 def expect_nothing_left(store, but=()):

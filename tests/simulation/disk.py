@@ -6,6 +6,7 @@ from unittest import mock
 
 from xxhash import xxh64
 
+from exchanged.engine.turn import Turn
 from exchanged.log.store import Store
 from exchanged.state.vhost import State
 from exchanged.v1.event_pb2 import Record
@@ -38,8 +39,16 @@ class Disk:
 
     @contextmanager
     def installed(self):
-        append = Store.append
-        with mock.patch.object(Store, "append", lambda *args: self._append(append, *args)):
+        append, close = Store.append, Turn.close
+
+        def closing(turn):
+            self._behind = turn.behind
+            close(turn)
+
+        with (
+            mock.patch.object(Store, "append", lambda *args: self._append(append, *args)),
+            mock.patch.object(Turn, "close", closing),
+        ):
             yield
 
     def _append(self, append, store, commit, staged=lambda: None):
@@ -54,16 +63,16 @@ class Disk:
                 raise InjectedError("before the sync")
 
         size = append(store, commit, before_sync)
-        self._records.append(commit.record.SerializeToString(deterministic=True))
+        self._records.append((commit.record.SerializeToString(deterministic=True), self._behind))
         if fault:
             raise InjectedError("after the sync")
         return size
 
     def replay_step(self):
-        """Applies the step's records, and returns the events of each."""
-        records = [Record.FromString(each) for each in self._records]
-        self.digest.update(b"".join(self._records))
-        for record in records:
-            for event in record.events:
+        """Applies the step's records. Yields the events of each, and if its turn was behind."""
+        for record, behind in self._records:
+            self.digest.update(record)
+            events = list(Record.FromString(record).events)
+            for event in events:
                 self.replayed.apply(event)
-        return [list(record.events) for record in records]
+            yield events, behind

@@ -6,19 +6,20 @@ from tests.simulation.passes_model import Passes
 from tests.simulation.queue_model import Lease, Queue
 from tests.simulation.topology_model import BUILT_IN, DELAYED, MS, TEN_YEARS_MS, Refusal, Topology
 
-# A turn may leave dead letters for the next once it has moved this much. The broker's bound is
-# 8 MiB of entries, of which the model knows only the bodies and roughly the rest.
+# A turn may leave dead letters for the next once it has moved a step of them, or this much. The
+# bound is on entries, of which the model knows the bodies and only roughly the rest.
 _TURN_BYTES = 8 << 20
 _BESIDE_BODY = 2000
 
 
 class Model:
-    def __init__(self, dedup_window, counts):
+    def __init__(self, dedup_window, step, counts):
         self.queues = {}
         self.topology = Topology(self.queues)
         self.passes = Passes(self.topology, self.queues, dedup_window, counts)
         self.last_lease = 0
         self._queue = self.passes.queue
+        self._step = step
         self._counts = counts
         self._settled = []
         self._started = False
@@ -36,28 +37,33 @@ class Model:
         return dying or bool(self._settled) or any(time <= now for time in self.due_times())
 
     def begin_turn(self, now, choices):
-        self._now, self._tending = now, choices.tending
+        self._now, self._tending, self._behind = now, choices.tending, choices.behind
         self.passes.begin_turn(now, choices)
-        for queue in () if self._started else self.queues.values():
-            queue.start(now)
+        self._counts["turns behind"] += choices.behind
+        for name, queue in self.queues.items():
+            queue.timed, queue.behind = choices.timed[name], choices.behind
+            if not self._started:
+                queue.start(now)
         for queue, sequence, how, wait in self._settled:
             queue.settle(sequence, how, now, wait)
         self._settled, self._started = [], True
         for name, queue in list(self.queues.items()):
-            idle = queue.idle_at <= now and not queue.consumers and not queue.leases
-            if name in choices.deleted:
-                assert idle and not queue.dying, f"{name} was deleted, though not idle"
+            unused = not queue.consumers and not queue.leases
+            if queue.timed.deleted:
+                assert unused and queue.idle_at <= now and not queue.dying, (
+                    f"{name} was deleted, though not idle"
+                )
                 self._counts["idle queues deleted"] += 1
                 self.delete_queue(name, if_unused=False, if_empty=False)
                 continue
-            queue.pass_time(now, choices.expired[name])
-            if idle:
-                assert queue.dying, f"{name} is idle, but was not deleted"
-                queue.idle_at = now + 1
+            queue.pass_time(now)
+            if unused and queue.gone_at <= now:
+                assert queue.dying or queue.behind, f"{name} is idle, but was not deleted"
+                queue.gone_at = now + 1
 
     def end_turn(self):
         """The broker chooses the order of these steps. Each must be called for, and none left."""
-        moved = 0
+        moved = []
         for kind, name, sequences in self._tending:
             if kind == "delivered":
                 self.queues[name].deal(sequences)
@@ -65,11 +71,14 @@ class Model:
                 self.queues[name].drop_head(sequences)
             for sequence in sequences if kind == "dead_lettered" else ():
                 self.passes.dead_letter(name, sequence)
-                moved += len(self.passes.stored[sequence].message.body) + _BESIDE_BODY
+                moved.append(len(self.passes.stored[sequence][0].message.body) + _BESIDE_BODY)
+        spent = len(moved) >= self._step or sum(moved) >= _TURN_BYTES
         for name, queue in self.queues.items():
-            assert not (queue.ready and queue.credit), f"{name} has left its consumers waiting"
-            assert not queue.overflows(), f"{name} is over its bound"
-            assert not queue.dying or moved >= _TURN_BYTES, f"{name} has kept {queue.dying}"
+            self._counts["dead letters put off"] += bool(queue.dying)
+            assert not queue.dying or spent, f"{name} has kept {queue.dying}"
+            if not queue.held_back:
+                assert not (queue.ready and queue.credit), f"{name} has left its consumers waiting"
+                assert not queue.overflows(), f"{name} is over its bound"
 
     def go_down(self, reason):
         self._settled, self._started = [], False
@@ -116,6 +125,7 @@ class Model:
     def declare_queue(self, name, arguments):
         if self.queues.setdefault(name, Queue(arguments)).arguments != arguments:
             raise Refusal("QUEUE_MISMATCH")
+        self.queues[name].behind = self._behind
         self.queues[name].use(self._now)
 
     def purge_queue(self, name):
@@ -152,7 +162,8 @@ class Model:
         """The deliveries, and the number and the end of their lease."""
         queue = self._queue(name)
         queue.use(self._now)
-        if not queue.ready or (queue.single and (queue.consumers or queue.leases)):
+        occupied = queue.single and (queue.consumers or queue.leases)
+        if occupied or queue.held_back or not queue.ready:
             return [], 0, 0
         self._counts["leases"] += 1
         self.last_lease += 1
@@ -174,5 +185,6 @@ class Model:
         return before - len(held)
 
     def peek(self, name, most, after):
-        ready = self._queue(name).ready
+        queue = self._queue(name)
+        ready = {} if queue.held_back else queue.ready
         return [ready[sequence] for sequence in sorted(ready) if sequence > after][:most]

@@ -174,7 +174,7 @@ def replay(client, random):
         return
     sources = []
     for sequence in random.choices(list(stored)[-random.choice((10, 100)) :], k=3):
-        exchange = random.choice((stored[sequence].message.exchange, random.choice(EXCHANGES)))
+        exchange = random.choice((stored[sequence][0].message.exchange, random.choice(EXCHANGES)))
         sources.append(resend.Source(sequence, exchange, served=random.random() < 0.5))
     to_queue, dry_run = random.choice(("", random.choice(QUEUES))), random.random() < 0.2
 

@@ -16,9 +16,12 @@ class Choices(NamedTuple):
     # By sequence. The model cannot foretell them, since it does not know what a hash picks.
     landings: dict
     duplicates: set
-    # The sequences by queue, and the queues, that time ended before the turn's commands.
-    expired: dict
-    deleted: set
+    # For each queue's name, its Timed.
+    timed: dict
+    # Whether the turn has left some of what time calls for to the next.
+    behind: bool
+    # How many delays it has ended.
+    released: int
     # What followed the commands, in order: a kind of event, a queue and sequences.
     tending: list
 
@@ -37,6 +40,7 @@ class Passes:
     def __init__(self, topology, queues, window, counts):
         self.delays = []
         self.next_sequence = 1
+        # By sequence, the delivery and its landing.
         self.stored = {}
         self._topology, self._queues, self._window, self._counts = topology, queues, window, counts
         # For each idempotency key the end of its window, and its message's sequence and outcome.
@@ -100,10 +104,12 @@ class Passes:
         ]
         return OneOf((landing.queues.union(*each), landing.holders) for each in product(*later))
 
-    def release_delays(self):
-        due = sorted(delay for delay in self.delays if delay.due <= self._now)
-        self.delays = [delay for delay in self.delays if delay.due > self._now]
-        for delay in due:
+    def release_delays(self, step):
+        self.delays.sort()
+        due, count = sum(each.due <= self._now for each in self.delays), self._choices.released
+        assert min(due, step) <= count <= due, f"{count} delays ended, where {due} are due"
+        ending, self.delays = self.delays[:count], self.delays[count:]
+        for delay in ending:
             self._counts["delayed dead letters"] += delay.dead
             self._pass_on(delay.exchange, delay.delivery, None, served=True, dead=delay.dead)
 
@@ -138,7 +144,7 @@ class Passes:
             raise Refusal("HISTORY_DROPPED")
         first, coming, plan, outcomes = self.next_sequence, defaultdict(list), [], []
         for sequence, (source, start, served) in enumerate(sources, first):
-            delivery = self.stored[source].again(sequence)
+            delivery = self.stored[source][0].again(sequence)
             if to_queue:
                 end = self._straight(to_queue, delivery.message, coming)
             else:
@@ -195,7 +201,7 @@ class Passes:
     def _land(self, plan, sequences, dead=False):
         self.next_sequence += sequences
         for delivery, landing in plan:
-            self.stored[delivery.sequence] = delivery
+            self.stored[delivery.sequence] = delivery, landing
             for name in landing.queues:
                 self._queues[name].enter(delivery, self._now)
             for name in sorted(landing.holders):

@@ -29,6 +29,18 @@ class Stay(NamedTuple):
     must_end: float
 
 
+@dataclass
+class Timed:
+    """What the broker says that time did to a queue, before the commands of a turn."""
+
+    expired: set = field(default_factory=set)
+    woken: set = field(default_factory=set)
+    leases: set = field(default_factory=set)
+    deleted: bool = False
+    # These include what expired on its return, during the commands.
+    ever_expired: set = field(default_factory=set)
+
+
 class Lease(NamedTuple):
     until: int
     held: set
@@ -65,7 +77,13 @@ class Queue:
         self.dying = {}
         self.leases = {}
         self.consumers = []
-        self.idle_at = inf
+        # It may be deleted from the first and must by the second, which dead letters put off.
+        self.idle_at = self.gone_at = inf
+        self.timed = Timed()
+        self.behind = False
+        self._mortal = "x-message-ttl" in arguments
+        # Those whose own ttl has been over. If the clock goes back, they may expire all the same.
+        self._lapsed = set()
         # What this turn has handed to consumers.
         self._dealt = []
         self._stays = {}
@@ -82,14 +100,20 @@ class Queue:
         yield from (self._stays[each].must_end for each in (*self.ready, *self.waiting))
         yield from (until for until, _ in (*self.waiting.values(), *self.leases.values()))
         if not self.consumers and not self.leases:
-            yield self.idle_at
+            yield self.gone_at
+
+    @property
+    def held_back(self):
+        """While expiry is behind, a queue that could have expired messages gives out none."""
+        return self.behind and self._mortal
 
     def use(self, now):
-        self.idle_at = now + self.arguments.get("x-expires", inf) * MS
+        self.idle_at = self.gone_at = now + self.arguments.get("x-expires", inf) * MS
 
     def enter(self, delivery, now):
         ttl, own = self.arguments.get("x-message-ttl", inf) * MS, delivery.message.ttl
         own_end = inf if own is None else now + own
+        self._mortal |= own is not None
         self._latest_entry = max(self._latest_entry, now)
         ends = (min(own_end, start + ttl) for start in (now, self._latest_entry))
         self._stays[delivery.sequence] = Stay(now, own_end, *ends)
@@ -105,7 +129,9 @@ class Queue:
             delivery = delivery._replace(redelivered=True, returns=returns)
             if returns > self.arguments.get("x-delivery-limit", inf):
                 self._die(delivery, "delivery_limit")
-            elif self._stays[sequence].may_end <= now:
+            elif self._stays[sequence].may_end <= now or (
+                sequence in self._lapsed and sequence in self.timed.ever_expired
+            ):
                 self._die(delivery, "expired")
             elif wait:
                 self.waiting[sequence] = now + wait, delivery
@@ -116,30 +142,26 @@ class Queue:
         if "x-dead-letter-exchange" in self.arguments:
             self.dying[delivery.sequence] = cause, delivery
 
-    def pass_time(self, now, expired):
-        """`expired` is the sequences that the broker has expired."""
+    def pass_time(self, now):
         for number, lease in list(self.leases.items()):
-            if lease.until <= now:
+            if lease.until <= now and (not self.behind or number in self.timed.leases):
                 self.use(now)
                 for sequence in self.leases.pop(number).held:
                     self.settle(sequence, "requeue", now)
         for sequence, (until, _) in list(self.waiting.items()):
-            if until <= now:
+            if until <= now and (not self.behind or sequence in self.timed.woken):
                 _, self.ready[sequence] = self.waiting.pop(sequence)
         for sequence in (*self.ready, *self.waiting):
             stay = self._stays[sequence]
-            if sequence in expired:
+            if sequence in self.timed.expired:
                 assert stay.may_end <= now, f"{sequence} expired early: {stay}"
                 delivery = self.ready.pop(sequence, None) or self.waiting.pop(sequence)[1]
                 self._die(delivery, "expired")
             else:
-                assert stay.must_end > now, f"{sequence} is overdue: {stay}"
+                assert stay.must_end > now or self.behind, f"{sequence} is overdue: {stay}"
         self._stays = {each: self._stays[each] for each in (*self.ready, *self.waiting, *self.out)}
         self._latest_entry = max((each.entered for each in self._stays.values()), default=0)
-        # A ttl that has ended stays ended, whatever the clock does before the message is back.
-        for sequence in self.out:
-            if self._stays[sequence].own_end <= now:
-                self._stays[sequence] = self._stays[sequence]._replace(may_end=-inf)
+        self._lapsed.update(each for each in self._stays if self._stays[each].own_end <= now)
 
     def remove(self, consumer, now):
         self.consumers.remove(consumer)
@@ -187,6 +209,7 @@ class Queue:
         return not self.rejects and self._exceeds_bounds(len(self.ready), ready)
 
     def take(self, most):
+        assert not self.held_back, "messages went out while expiry was behind"
         taken = {sequence: self.ready.pop(sequence) for sequence in sorted(self.ready)[:most]}
         self.out |= taken
         return list(taken.values())

@@ -72,10 +72,9 @@ class Simulation:
             tail_bytes=random.choice((300, 2000)),
             step_bytes=random.choice((1000, 10_000, 100_000)),
             dedup_ns=random.choice((2 * SECOND, 60 * SECOND, YEAR)),
-            # The model expects all that is due to be done in one turn.
-            step_messages=10**6,
+            step_messages=random.choice((1, 4, 256)),
         )
-        self.model = Model(self.policy.dedup_ns, self.counts)
+        self.model = Model(self.policy.dedup_ns, self.policy.step_messages, self.counts)
         self.disk = Disk(VHOST)
         self.client = Client(self.model, self._note, self.counts)
         # Seeds differ in their mix, so that some build deep backlogs and some keep none.
@@ -168,12 +167,12 @@ class Simulation:
 
     def _judge_turns(self, failed=False, stopping=False):
         """Only a recovery has more than one."""
-        for events in self.disk.replay_step() or [[]]:
+        for events, behind in list(self.disk.replay_step()) or [([], False)]:
             self.counts.update(f"events: {event.WhichOneof('kind')}" for event in events)
-            choices = translation.choices(events, self.client.events_before_commands)
+            choices = translation.choices(events, self.client.events_before_commands, behind)
             self.model.begin_turn(self.now, choices)
             if not stopping:
-                self.model.passes.release_delays()
+                self.model.passes.release_delays(self.policy.step_messages)
             self.client.judge_answers(stored=True, failed=failed)
             if not stopping:
                 self.model.end_turn()
@@ -189,7 +188,7 @@ class Simulation:
         audit.compare_with_replay(machine.state, self.disk.replayed)
         # These two cost more than all the rest, so most steps that finish no chore go without.
         finished = machine.meters.snapshots, machine.meters.compactions
-        if finished != self._finished or self.random.random() < 0.1:
+        if self.random.random() < 0.1 or finished != self._finished:
             self._finished = finished
             audit.compare_with_recovery(machine)
             audit.read_live_messages(machine.store, self.model)
@@ -240,6 +239,9 @@ class Simulation:
         self._judge_turns()
         self._audit()
         audit.read_live_messages(self.driver.machine.store, self.model)
+        self.counts["passes read in history"] += audit.read_history(
+            self.driver.machine.store, self.model.passes
+        )
 
     async def _drain(self):
         self._note("draining")
@@ -248,7 +250,9 @@ class Simulation:
         for name in self.model.queues:
             self.client.subscribe(name, prefetch=200)
         await self._turn()
+        turns = 0
         while self.model.passes.live():
+            assert (turns := turns + 1) < 10_000, "the queues never empty"
             for consumer in self.model.consumers:
                 self.client.settle(consumer, "ack", list(consumer.held))
             await self._turn()

@@ -16,6 +16,7 @@ from exchanged.state import batch, dead_letters, holds, runs, snapshot
 from exchanged.state.queue import Queue
 from exchanged.state.room import Room
 from exchanged.state.sequence_set import SequenceSet
+from exchanged.state.vhost import State
 from exchanged.v1 import event_pb2
 from tests.simulation.disk import InjectedError
 from tests.simulation.simulation import Failure, simulate
@@ -91,7 +92,15 @@ def redelivery_is_not_marked(monkeypatch):
 
 
 def routes_outlive_their_bindings(monkeypatch):
-    monkeypatch.setattr(walk.Routes, "forget", lambda routes: None)
+    apply = State.apply
+
+    def keeping_routes(state, event):
+        known = dict(state.publish_routes.known)
+        apply(state, event)
+        if event.HasField("bound") or event.HasField("unbound"):
+            state.publish_routes.known.update(known)
+
+    monkeypatch.setattr(State, "apply", keeping_routes)
 
 
 def ttl_ends_a_nanosecond_early(monkeypatch):
@@ -102,6 +111,16 @@ def ttl_ends_a_nanosecond_early(monkeypatch):
 def queue_ttl_is_slept_through(monkeypatch):
     alarm = Lifecycle._set
     monkeypatch.setattr(Lifecycle, "_set", lambda to, at, due: at[0] == "ttl" or alarm(to, at, due))
+
+
+def expired_messages_go_out_while_behind(monkeypatch):
+    ring = Lifecycle.ring
+
+    def heedless(lifecycle, turn, allowance):
+        ring(lifecycle, turn, allowance)
+        turn.behind = False
+
+    monkeypatch.setattr(Lifecycle, "ring", heedless)
 
 
 def dead_letter_is_lost(monkeypatch):
@@ -153,35 +172,37 @@ def ids_outlast_their_holds(monkeypatch):
     monkeypatch.setattr(Table, "delete", lambda t, key: t.name == "ids" or delete(t, key))
 
 
-@pytest.mark.parametrize(
-    "plant",
-    [
-        snapshot_forgets_returns,
-        snapshot_sees_later_changes,
-        compaction_ignores_unacked,
-        compaction_ignores_delayed,
-        delay_ends_a_nanosecond_early,
-        failed_commit_is_confirmed,
-        requeue_loses_its_place,
-        redelivery_is_not_marked,
-        routes_outlive_their_bindings,
-        snapshot_forgets_leases,
-        ttl_ends_a_nanosecond_early,
-        queue_ttl_is_slept_through,
-        dead_letter_is_lost,
-        cycle_goes_round_again,
-        full_queue_takes_a_whole_batch,
-        cancel_leaves_the_hold,
-        key_is_forgotten_within_a_turn,
-        ids_outlast_their_holds,
-    ],
-)
+# Each with a seed that finds it soon. If that one no longer does, the search goes on from it.
+PLANTS = {
+    snapshot_forgets_returns: 1,
+    snapshot_forgets_leases: 2,
+    snapshot_sees_later_changes: 0,
+    compaction_ignores_unacked: 1,
+    compaction_ignores_delayed: 0,
+    delay_ends_a_nanosecond_early: 0,
+    failed_commit_is_confirmed: 0,
+    requeue_loses_its_place: 1,
+    redelivery_is_not_marked: 0,
+    routes_outlive_their_bindings: 19,
+    ttl_ends_a_nanosecond_early: 0,
+    queue_ttl_is_slept_through: 3,
+    expired_messages_go_out_while_behind: 7,
+    dead_letter_is_lost: 3,
+    cycle_goes_round_again: 0,
+    full_queue_takes_a_whole_batch: 5,
+    cancel_leaves_the_hold: 2,
+    key_is_forgotten_within_a_turn: 3,
+    ids_outlast_their_holds: 0,
+}
+
+
+@pytest.mark.parametrize("plant", PLANTS)
 def test_a_planted_bug_is_found_with_its_seed(plant, monkeypatch, caplog):
     plant(monkeypatch)
     with pytest.raises(Failure) as failure:
-        for seed in range(20):
-            simulate(seed, steps=250)
-    assert f"make simulate ARGS='--seed {seed} --steps 250'" in str(failure.value)
+        for seed in range(PLANTS[plant], 150):
+            simulate(seed, steps=60)
+    assert f"make simulate ARGS='--seed {seed} --steps 60'" in str(failure.value)
     # A plant that no longer fits the code would fail the run too, but by an exception of its own.
     assert isinstance(failure.value.__cause__, AssertionError | Damaged | Refused)
     assert not [each for each in caplog.records if each.exc_info and each.name != "asyncio"]

@@ -13,6 +13,9 @@ MUST_HAPPEN = (
     "duplicates",
     "full queues",
     "leases",
+    "turns behind",
+    "dead letters put off",
+    "passes read in history",
     "cycles ended",
     "delayed dead letters",
     "idle queues deleted",
@@ -35,12 +38,17 @@ MUST_HAPPEN = (
 
 
 def test_the_broker_agrees_with_the_model_through_every_kind_of_trouble():
-    counts = sum((simulate(seed, steps=250).counts for seed in range(5)), Counter())
-    assert [name for name in MUST_HAPPEN if not counts[name]] == []
+    counts = Counter()
+    for seed in range(40):
+        counts += simulate(seed, steps=250).counts
+        missing = [name for name in MUST_HAPPEN if not counts[name]]
+        if seed >= 4 and not missing:
+            break
+    assert missing == []
 
 
 def test_the_seed_decides_the_run():
-    one, again, other = (simulate(seed, steps=100).disk.digest.digest() for seed in (7, 7, 8))
+    one, again, other = (simulate(seed, steps=60).disk.digest.digest() for seed in (7, 7, 8))
     assert one == again != other
 
 

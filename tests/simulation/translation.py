@@ -9,6 +9,7 @@ from exchanged.state.events import pass_of, portion_of
 from exchanged.v1 import event_pb2, messaging_pb2
 from tests import wire
 from tests.simulation.passes_model import Choices
+from tests.simulation.queue_model import Timed
 from tests.simulation.topology_model import Landing, Message
 
 
@@ -54,19 +55,25 @@ def _outcome(number):
     return messaging_pb2.Outcome.Name(number).removeprefix("OUTCOME_")
 
 
-def choices(events, before_commands=None):
-    found = Choices({}, set(), defaultdict(set), set(), [])
+def choices(events, before_commands=None, behind=False):
+    released = sum(event.released.routed.count for event in events)
+    found = Choices({}, set(), defaultdict(Timed), behind, released, [])
     for event in events[:before_commands]:
         if event.dropped.why == event_pb2.DEATH_EXPIRED:
-            moved = event.dropped.messages
-            found.expired[moved.queue].update(_each(moved.sequences))
+            found.timed[portion_of(event).queue].expired.update(_each(portion_of(event).sequences))
+        elif event.woken.queue:
+            found.timed[event.woken.queue].woken.update(_each(event.woken.sequences))
+        elif event.settled.lease:
+            found.timed[event.settled.messages.queue].leases.add(event.settled.lease)
         elif event.queue_deleted:
-            found.deleted.add(event.queue_deleted)
+            found.timed[event.queue_deleted].deleted = True
     for event in events:
         if routed := pass_of(event):
             found.landings.update(_landings(routed))
             found.duplicates.update(routed.duplicates)
         kind, moved = event.WhichOneof("kind"), portion_of(event)
+        if event.dropped.why == event_pb2.DEATH_EXPIRED:
+            found.timed[moved.queue].ever_expired.update(_each(moved.sequences))
         dealt = kind == "delivered" and not event.delivered.lease
         if dealt or kind == "dead_lettered" or event.dropped.why == event_pb2.DEATH_MAXLEN:
             found.tending.append((kind, moved.queue, list(_each(moved.sequences))))
