@@ -1,7 +1,7 @@
 """A store of format 1, which every version must open whole."""
 
 import json
-import subprocess
+import shutil
 
 from exchanged.log.directory import Catalog
 from exchanged.maintenance.verify import check
@@ -13,7 +13,7 @@ FIXTURE = ROOT / "tests/fixtures/format-1"
 
 
 def test_it_verifies_and_serves_all_that_it_holds(start_daemon, tmp_path):
-    subprocess.run(["tar", "-xf", FIXTURE.with_suffix(".tar.xz"), "-C", tmp_path], check=True)
+    shutil.unpack_archive(FIXTURE.with_suffix(".tar.xz"), tmp_path)
     stored = json.loads(FIXTURE.with_suffix(".json").read_text())
     expected = {name: [body.encode() for body in bodies] for name, bodies in stored.items()}
     store = Catalog.read(tmp_path / "data").paths(tmp_path / "data")["/"]
