@@ -67,7 +67,7 @@ def publish(batch: Batch, all_or_nothing: bool) -> Run[passes.Decision]:
     def run(machine: Machine, turn: Turn) -> passes.Decision:
         machine.require_disk(len(batch.messages))
         decision = publishing.publish(
-            turn.state, batch, turn.now, machine.room(turn), partial(machine.seen, turn)
+            turn.state, batch, turn.now, machine.queue_room(), partial(machine.seen, turn)
         )
         first, messages = decision.first_sequence, batch.messages
         if not messages:

@@ -1,6 +1,6 @@
-"""Takes snapshots and compacts while the virtual host serves.
+"""Takes snapshots, compacts, and clears away old keys and void holds, while serving.
 
-Both are jobs of many small steps. A step runs inside a turn's transaction, after its events,
+All are jobs of many small steps. A step runs inside a turn's transaction, after its events,
 while the loop waits. So it sees state and tables agree, and fails or lasts together with them.
 """
 
@@ -56,8 +56,8 @@ class Housekeeper:
         self._turn_work = 0
         self._snapshotting: Job | None = None
         self._snapshot_position: int | None = None
-        # A stop may have cut anything short, so it starts with a compaction of everything.
         self._compacting: Job | None = None
+        # A stop may have cut anything short, so it starts with a compaction of everything.
         self._fresh = True
         self._tidying: Job | None = None
         self._void_holds = True

@@ -65,7 +65,7 @@ class Machine:
         # While it drains, it finishes what was asked of it and starts nothing.
         self.draining = False
         self._started = False
-        # If none is, the first turn waits for a command, and a full disk cannot make it spin.
+        # Without such a queue the first turn waits for a command, so a full disk cannot spin it.
         self._has_timed_queues = any(
             q.leases or q.settings is not PLAIN for q in state.queues.values()
         )
@@ -94,8 +94,8 @@ class Machine:
         times = (self.timers.next_due, self.lifecycle.next_due, self.housekeeper.next_due(now))
         return min(filter(None, times), default=None)
 
-    def room(self, turn: Turn) -> Room:
-        return Room(turn.state, self.consumers.credit)
+    def queue_room(self) -> Room:
+        return Room(self.state, self.consumers.credit)
 
     def seen(self, turn: Turn, digest: bytes) -> Key | None:
         return turn.keys.get(digest) or turn.tables.keys.find(

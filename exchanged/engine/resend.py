@@ -43,7 +43,7 @@ def replay(sources: Sequence[Source], to_queue: str, dry_run: bool) -> Run[Decis
     """It takes the first of the sources: as many as the decision has outcomes."""
 
     def run(machine: Machine, turn: Turn) -> Decision:
-        state, room = turn.state, machine.room(turn)
+        state, room = turn.state, machine.queue_room()
         if to_queue:
             state.queue(to_queue)
         if not dry_run:
@@ -92,7 +92,7 @@ def _route(state: State, source: Source, to_queue: str, message: bytes, room: Ro
 
 def redrive(name: str, start: int, end: int, most: int, dry_run: bool) -> Run[Redriving]:
     def run(machine: Machine, turn: Turn) -> Redriving:
-        state, room = turn.state, machine.room(turn)
+        state, room = turn.state, machine.queue_room()
         queue = state.queue(name)
         if not dry_run:
             machine.require_disk(0)

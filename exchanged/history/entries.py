@@ -8,6 +8,7 @@ from exchanged.log.tables import Tables
 from exchanged.state import runs
 from exchanged.state.dead_letters import CAUSES
 from exchanged.state.events import pass_of, portion_of
+from exchanged.state.holds import span
 from exchanged.state.runs import Runs
 from exchanged.v1 import event_pb2, messaging_pb2
 from exchanged.v1 import history_pb2 as api
@@ -163,11 +164,11 @@ def _of_pass(event: Event, routed: Pass, among: Sequences | None) -> Iterator[Lo
             chosen = sorted({*chosen, *heirs})
         if not chosen:
             return
-    starts = [hold.exchange for hold in event.released.holds for _ in _span(hold)]
+    starts = [hold.exchange for hold in event.released.holds for _ in runs.each(span(hold))]
     unrouted = runs.from_proto(routed.unrouted)
     holds: dict[int, list[Hold]] = {}
     for hold in routed.held:
-        for sequence in _span(hold):
+        for sequence in runs.each(span(hold)):
             holds.setdefault(sequence, []).append(hold)
     for sequence, queues in _queues_reached(routed, chosen):
         entry = LogEntry(sequence=sequence, source=sources.get(sequence, 0), queues=queues)
@@ -192,7 +193,7 @@ def _sources(event: Event) -> Iterable[int]:
     """The sequences that the messages of its pass had before, in their order."""
     match kind := event.WhichOneof("kind"):
         case "released":
-            return (each for hold in event.released.holds for each in _span(hold))
+            return (each for hold in event.released.holds for each in runs.each(span(hold)))
         case "dead_lettered" | "redriven":
             return runs.each(_edges(getattr(event, kind).messages))
         case "replayed":
@@ -213,10 +214,11 @@ def _queues_reached(routed: Pass, ascending: Iterable[int]) -> Iterator[tuple[in
 
 def _of_reheld(reheld: Reheld, among: Sequences | None) -> Iterator[LogEntry]:
     chosen = runs.from_proto(reheld.chosen)
-    dues = {(hold.exchange, each): hold.due for hold in reheld.new for each in _span(hold)}
+    dues = {
+        (hold.exchange, each): hold.due for hold in reheld.new for each in runs.each(span(hold))
+    }
     for hold in reheld.old:
-        span = _span(hold)
-        for sequence in _each(runs.between(chosen, span.start, span.stop), among):
+        for sequence in _each(runs.common(span(hold), chosen), among):
             due = dues.get((hold.exchange, sequence))
             kind = api.ENTRY_KIND_CANCELLED if due is None else api.ENTRY_KIND_RESCHEDULED
             yield _due(LogEntry(kind=kind, sequence=sequence, exchange=hold.exchange), due)
@@ -228,10 +230,6 @@ def _each(edges: Runs, among: Sequences | None) -> Iterable[int]:
 
 def _edges(portion: Portion) -> Runs:
     return runs.from_proto(portion.sequences)
-
-
-def _span(hold: Hold) -> range:
-    return range(hold.first_sequence, hold.first_sequence + hold.count)
 
 
 def _due(entry: LogEntry, time: int | None) -> LogEntry:

@@ -2,6 +2,7 @@
 
 from google.protobuf.timestamp_pb2 import Timestamp
 
+from exchanged import limits
 from exchanged.engine.driver import Driver
 from exchanged.engine.machine import Machine
 from exchanged.engine.turn import Turn
@@ -22,7 +23,7 @@ def nanoseconds(what: str, time: Timestamp) -> int:
             f"{what} has {time.seconds} seconds and {time.nanos} nanoseconds, which is no time; "
             "give one in the years 1 to 9999",
         )
-    return time.seconds * _SECOND + time.nanos
+    return limits.nanoseconds(time)
 
 
 def period(request: ReadLogRequest | ReplayRequest) -> tuple[int | None, int | None]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 
+from exchanged import limits
 from exchanged.errors import quote
 from exchanged.v1.message_pb2 import Value
 
@@ -25,7 +26,7 @@ def canonical(value: Value) -> bytes:
         case "bytes_value":
             return b"b" + value.bytes_value
         case "time_value":
-            return b"d%d" % (value.time_value.seconds * 10**9 + value.time_value.nanos)
+            return b"d%d" % limits.nanoseconds(value.time_value)
         case "list_value":
             return b"l" + b"".join(_framed(canonical(item)) for item in value.list_value.values)
         case "table_value":

@@ -82,7 +82,7 @@ def publish(client, random):
     batch = check_batch([client.encode(message) for message in messages], BODY_LIMIT)
 
     def rehearse(machine, turn):
-        room, seen = machine.room(turn), partial(machine.seen, turn)
+        room, seen = machine.queue_room(), partial(machine.seen, turn)
         return publishing.publish(turn.state, batch, turn.now, room, seen).event
 
     client.ask(
