@@ -5,7 +5,8 @@ import os
 import shutil
 import subprocess
 import sys
-from collections.abc import Mapping, Sequence
+import threading
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
@@ -15,16 +16,23 @@ from ops.bench.workloads import Workload
 ROOT = Path(__file__).resolve().parents[2]
 SOURCE = ROOT / "ops/bench/load"
 BUILD_SECONDS = 600
+DRAIN_SECONDS = 120
 PACKAGES = (
     "golang-go",
     "golang-github-rabbitmq-amqp091-go-dev",
     "golang-google-grpc-dev",
     "golang-google-protobuf-dev",
-    # Left to itself apt takes protobuf 1.3, which is too old for what protoc-gen-go generates.
-    "golang-github-golang-protobuf-1-5-dev",
-    "protoc-gen-go",
+    "golang-github-nats-io-go-nats-dev",
     "protoc-gen-go-grpc",
 )
+
+
+@dataclass(frozen=True)
+class Latency:
+    """In seconds."""
+
+    p50: float
+    p99: float
 
 
 @dataclass(frozen=True)
@@ -35,6 +43,14 @@ class Run:
     cpu_seconds: float
     confirmed: int
     delivered: int
+    confirm_latency: Latency | None = None
+    delivery_latency: Latency | None = None
+
+    @classmethod
+    def from_json(cls, text: str) -> "Run":
+        fields = json.loads(text)
+        timed = {name: Latency(**fields[name]) for name in fields if name.endswith("_latency")}
+        return cls(**fields | timed)
 
     @property
     def rate(self) -> float:
@@ -69,12 +85,16 @@ class LoadProgram:
         generated = self.gopath / "src"
         shutil.rmtree(generated, ignore_errors=True)
         generated.mkdir(parents=True)
+        # Debian's package of this plugin cannot be installed beside its NATS client.
+        plugin = self.gopath / "protoc-gen-go"
+        self._go_build(plugin, "google.golang.org/protobuf/cmd/protoc-gen-go")
         protos = [f"exchanged/v1/{name}.proto" for name in ("message", "messaging", "topology")]
         options = ",".join(f"M{proto}=exchanged/v1" for proto in protos)
         protoc = [sys.executable, "-m", "grpc_tools.protoc", f"-I{ROOT / 'proto'}", *protos]
-        protoc += [f"--{plugin}_out={options}:{generated}" for plugin in ("go", "go-grpc")]
+        protoc += [f"--plugin={plugin}"]
+        protoc += [f"--{kind}_out={options}:{generated}" for kind in ("go", "go-grpc")]
         self._call("generating Go code", protoc, BUILD_SECONDS)
-        self._call("go build", ["go", "build", "-o", str(self.binary)], BUILD_SECONDS)
+        self._go_build(self.binary, ".")
 
     def run(
         self,
@@ -86,15 +106,44 @@ class LoadProgram:
         messages: int,
         timeout: int,
     ) -> Run:
-        job = {
-            "driver": driver,
-            "address": address,
-            "options": dict(options),
-            "workload": asdict(workload),
-            "messages": messages,
-        }
+        job = _job(driver, address, options, workload, messages=messages)
         what = f"the run against {driver}"
-        return Run(**json.loads(self._call(what, [str(self.binary)], timeout, json.dumps(job))))
+        return Run.from_json(self._call(what, [str(self.binary)], timeout, job))
+
+    def steady(
+        self,
+        driver: str,
+        address: str,
+        options: Mapping[str, str],
+        workload: Workload,
+        *,
+        seconds: int,
+    ) -> Iterator[tuple[int, int]]:
+        """Yields each second's number, from 1, with the deliveries so far.
+
+        The last checks come after the last second, so read it to its end.
+        """
+        what, timeout = f"the steady run against {driver}", seconds + DRAIN_SECONDS
+        pipe = subprocess.PIPE
+        with subprocess.Popen(
+            [self.binary], stdin=pipe, stdout=pipe, stderr=pipe, text=True
+        ) as load:
+            assert load.stdin and load.stdout and load.stderr
+            watchdog = threading.Timer(timeout, load.kill)
+            watchdog.daemon = True
+            watchdog.start()
+            try:
+                with load.stdin:
+                    load.stdin.write(_job(driver, address, options, workload, seconds=seconds))
+                for line in map(json.loads, load.stdout):
+                    if "second" in line:
+                        yield line["second"], line["delivered"]
+                if load.wait() != 0:
+                    why = load.stderr.read().strip() or f"it was killed; its limit is {timeout} s"
+                    raise BenchError(f"{what} failed: {why}")
+            finally:
+                watchdog.cancel()
+                load.kill()
 
     def add_backlog(
         self,
@@ -107,16 +156,12 @@ class LoadProgram:
         timeout: int,
     ) -> Backlog:
         """Publishes to a queue that nobody reads. With no messages, it only asks for the depth."""
-        job = {
-            "driver": driver,
-            "address": address,
-            "options": dict(options),
-            "workload": asdict(Workload(queue)),
-            "messages": messages,
-            "backlog": True,
-        }
+        job = _job(driver, address, options, Workload(queue), messages=messages, backlog=True)
         what = f"filling {driver}"
-        return Backlog(**json.loads(self._call(what, [str(self.binary)], timeout, json.dumps(job))))
+        return Backlog(**json.loads(self._call(what, [str(self.binary)], timeout, job)))
+
+    def _go_build(self, binary: Path, package: str) -> None:
+        self._call("go build", ["go", "build", "-o", str(binary), package], BUILD_SECONDS)
 
     def _call(self, what: str, command: Sequence[str], timeout: int, stdin: str = "") -> str:
         try:
@@ -134,6 +179,13 @@ class LoadProgram:
         if done.returncode != 0:
             raise BenchError(f"{what} failed: {done.stderr.strip()}")
         return done.stdout
+
+
+def _job(
+    driver: str, address: str, options: Mapping[str, str], workload: Workload, **extent: int
+) -> str:
+    target = {"driver": driver, "address": address, "options": dict(options)}
+    return json.dumps({**target, "workload": asdict(workload), **extent})
 
 
 def version() -> str:

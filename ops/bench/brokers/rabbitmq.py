@@ -16,7 +16,7 @@ SERVER = "/usr/lib/rabbitmq/bin/rabbitmq-server"
 @contextmanager
 def _serve(directory: Path) -> Iterator[Server]:
     port, distribution_port, epmd_port = free_ports(3)
-    (directory / "plugins").write_text("[].\n")
+    (directory / "plugins").write_text("[rabbitmq_consistent_hash_exchange].\n")
     (directory / "rabbitmq.conf").write_text(
         f"listeners.tcp.1 = {LOOPBACK}:{port}\ndistribution.listener.interface = {LOOPBACK}\n"
     )

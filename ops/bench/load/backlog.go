@@ -31,16 +31,18 @@ func addBacklog(d driver, w workload, messages int) (backlog, error) {
 }
 
 func fill(d driver, w workload, messages int) error {
-	if err := d.declare(topology{w.Name, "topic", w.Name, "#"}); err != nil {
+	t := topology{exchanges: []exchange{{w.Name, "topic", nil}}, queues: []string{w.Name}, headerSets: []table{nil}}
+	t.bindQueues(w.Name, "#", nil)
+	if err := d.declare(t); err != nil {
 		return err
 	}
-	p, err := d.publisher(w.Name)
+	p, err := d.publisher(t)
 	if err != nil {
 		return err
 	}
 	batch := make([]message, w.Batch)
 	for i := range batch {
-		batch[i] = message{w.Name, make([]byte, w.BodyBytes)}
+		batch[i] = message{routingKey: w.Name, body: make([]byte, w.BodyBytes)}
 		if _, err := rand.Read(batch[i].body); err != nil {
 			return err
 		}

@@ -1,5 +1,5 @@
 // What a broker's client must offer. Drivers only translate: the window, the batching and the
-// checks are in measure.go, so they are the same for every broker.
+// checks are elsewhere, so they are the same for every broker.
 
 package main
 
@@ -8,25 +8,21 @@ var drivers = map[string]func(address string, options map[string]string) (driver
 	"rabbitmq":  connectRabbitMQ,
 }
 
-type topology struct {
-	exchange, exchangeType, queue, bindingKey string
-}
-
 type message struct {
 	routingKey string
 	body       []byte
+	headerSet  int // its place in the topology's headerSets; not set in a delivery
 }
 
 // Each publisher and each consumer has a connection of its own.
 type driver interface {
 	declare(t topology) error
-	publisher(exchange string) (publisher, error)
+	publisher(t topology) (publisher, error)
 	consumer(queue string, prefetch int) (consumer, error)
 	// remove deletes the topology and says how many messages were left in it.
 	remove(t topology) (int, error)
 }
 
-// The two methods are called from two goroutines.
 type publisher interface {
 	// send does not wait for confirms, and is done with the batch when it returns.
 	send(batch []message) error
@@ -34,12 +30,14 @@ type publisher interface {
 	awaitConfirms() (int, error)
 }
 
+// The last ack and stop are called while another goroutine waits in receive.
 type consumer interface {
-	// receive blocks until the next delivery.
+	// receive blocks until the next delivery. After stop it gives whatever else had come, and
+	// then io.EOF.
 	receive() (message, error)
 	// ack acknowledges everything received so far, in one frame.
 	ack() error
-	// finish returns once the broker has taken the acknowledgements, and says how many
-	// deliveries had come that were never received.
-	finish() (int, error)
+	// stop ends the subscription. Once it has returned and receive has given io.EOF, the broker
+	// has taken the acknowledgements.
+	stop() error
 }

@@ -5,14 +5,26 @@ package main
 import (
 	"context"
 	"fmt"
-	"io"
 
 	"google.golang.org/grpc"
+	"google.golang.org/protobuf/proto"
 
 	pb "exchanged/v1"
 )
 
-const maxFrameBytes = 64 << 20
+const (
+	maxFrameBytes = 64 << 20
+	// A fixed flow-control window spares both sides the pings by which gRPC would size it.
+	windowBytes = 16 << 20
+	bufferBytes = 128 << 10
+)
+
+// Debian's grpc-go has a codec only for an older protobuf library than the generated code needs.
+type codec struct{}
+
+func (codec) Name() string                       { return "proto" }
+func (codec) Marshal(m any) ([]byte, error)      { return proto.Marshal(m.(proto.Message)) }
+func (codec) Unmarshal(data []byte, m any) error { return proto.Unmarshal(data, m.(proto.Message)) }
 
 type exchangedDriver struct {
 	address string
@@ -21,7 +33,9 @@ type exchangedDriver struct {
 
 func dialExchanged(address string) (*grpc.ClientConn, error) {
 	return grpc.Dial(address, grpc.WithInsecure(), grpc.WithNoProxy(),
-		grpc.WithDefaultCallOptions(grpc.MaxCallRecvMsgSize(maxFrameBytes)))
+		grpc.WithInitialWindowSize(windowBytes), grpc.WithInitialConnWindowSize(windowBytes),
+		grpc.WithReadBufferSize(bufferBytes), grpc.WithWriteBufferSize(bufferBytes),
+		grpc.WithDefaultCallOptions(grpc.ForceCodec(codec{}), grpc.MaxCallRecvMsgSize(maxFrameBytes)))
 }
 
 func connectExchanged(address string, _ map[string]string) (driver, error) {
@@ -32,55 +46,42 @@ func connectExchanged(address string, _ map[string]string) (driver, error) {
 	return exchangedDriver{address, pb.NewTopologyServiceClient(conn)}, nil
 }
 
-func (d exchangedDriver) declare(t topology) error {
-	ctx := context.Background()
-	exchange := &pb.Exchange{Name: t.exchange, Type: t.exchangeType}
-	if _, err := d.admin.DeclareExchange(ctx, &pb.DeclareExchangeRequest{Exchange: exchange}); err != nil {
-		return err
-	}
-	queue := &pb.Queue{Name: t.queue}
-	if _, err := d.admin.DeclareQueue(ctx, &pb.DeclareQueueRequest{Queue: queue}); err != nil {
-		return err
-	}
-	_, err := d.admin.Bind(ctx, &pb.BindRequest{Binding: &pb.Binding{
-		Source: t.exchange, Destination: &pb.Binding_Queue{Queue: t.queue}, Key: t.bindingKey,
-	}})
-	return err
-}
-
-func (d exchangedDriver) remove(t topology) (int, error) {
-	ctx := context.Background()
-	deleted, err := d.admin.DeleteQueue(ctx, &pb.DeleteQueueRequest{Name: t.queue})
-	if err != nil {
-		return 0, err
-	}
-	_, err = d.admin.DeleteExchange(ctx, &pb.DeleteExchangeRequest{Name: t.exchange})
-	return int(deleted.Dropped), err
-}
-
 type exchangedPublisher struct {
-	stream   pb.MessagingService_PublishStreamClient
-	exchange string
+	stream     pb.MessagingService_PublishStreamClient
+	exchange   string
+	headerSets []map[string]*pb.Value
+	reused     []*pb.Message
 }
 
-func (d exchangedDriver) publisher(exchange string) (publisher, error) {
+func (d exchangedDriver) publisher(t topology) (publisher, error) {
 	conn, err := dialExchanged(d.address)
 	if err != nil {
 		return nil, err
 	}
-	stream, err := pb.NewMessagingServiceClient(conn).PublishStream(context.Background())
-	return exchangedPublisher{stream, exchange}, err
-}
-
-func (p exchangedPublisher) send(batch []message) error {
-	messages := make([]*pb.Message, len(batch))
-	for i, m := range batch {
-		messages[i] = &pb.Message{Exchange: p.exchange, RoutingKey: m.routingKey, Body: m.body}
+	p := &exchangedPublisher{exchange: t.exchanges[0].name}
+	for _, headers := range t.headerSets {
+		p.headerSets = append(p.headerSets, headers.values())
 	}
-	return p.stream.Send(&pb.PublishStreamRequest{Messages: messages})
+	p.stream, err = pb.NewMessagingServiceClient(conn).PublishStream(context.Background())
+	return p, err
 }
 
-func (p exchangedPublisher) awaitConfirms() (int, error) {
+func (p *exchangedPublisher) send(batch []message) error {
+	for len(p.reused) < len(batch) {
+		p.reused = append(p.reused, &pb.Message{Exchange: p.exchange})
+	}
+	for i, m := range batch {
+		out := p.reused[i]
+		out.RoutingKey, out.Body = m.routingKey, m.body
+		// Even an empty map is slow to encode.
+		if headers := p.headerSets[m.headerSet]; len(headers) > 0 {
+			out.Headers = headers
+		}
+	}
+	return p.stream.Send(&pb.PublishStreamRequest{Messages: p.reused[:len(batch)]})
+}
+
+func (p *exchangedPublisher) awaitConfirms() (int, error) {
 	response, err := p.stream.Recv()
 	if err != nil {
 		return 0, err
@@ -89,7 +90,7 @@ func (p exchangedPublisher) awaitConfirms() (int, error) {
 		return 0, fmt.Errorf("a message was refused: %s", response.Refusals[0].Detail)
 	}
 	for _, outcome := range response.Outcomes {
-		if outcome != pb.Outcome_OUTCOME_ROUTED {
+		if outcome != pb.Outcome_OUTCOME_ROUTED && outcome != pb.Outcome_OUTCOME_DELAYED {
 			return 0, fmt.Errorf("a message ended as %s", outcome)
 		}
 	}
@@ -122,7 +123,7 @@ func (d exchangedDriver) consumer(queue string, prefetch int) (consumer, error) 
 
 func (c *exchangedConsumer) readFrame() error {
 	response, err := c.stream.Recv()
-	c.arrived = append(c.arrived, response.GetDeliveries()...)
+	c.arrived = response.GetDeliveries()
 	return err
 }
 
@@ -135,7 +136,7 @@ func (c *exchangedConsumer) receive() (message, error) {
 	next := c.arrived[0]
 	c.arrived = c.arrived[1:]
 	c.unacked = append(c.unacked, next.Sequence)
-	return message{next.Message.GetRoutingKey(), next.Message.GetBody()}, nil
+	return message{routingKey: next.Message.GetRoutingKey(), body: next.Message.GetBody()}, nil
 }
 
 func (c *exchangedConsumer) ack() error {
@@ -144,13 +145,4 @@ func (c *exchangedConsumer) ack() error {
 	return c.stream.Send(&pb.ConsumeRequest{Action: &pb.ConsumeRequest_Settle{Settle: settle}})
 }
 
-func (c *exchangedConsumer) finish() (int, error) {
-	err := c.stream.CloseSend()
-	for err == nil {
-		err = c.readFrame()
-	}
-	if err != io.EOF {
-		return 0, err
-	}
-	return len(c.arrived), nil
-}
+func (c *exchangedConsumer) stop() error { return c.stream.CloseSend() }

@@ -12,6 +12,12 @@ import (
 // A workload has the fields of Workload in workloads.py, which explains them.
 type workload struct {
 	Name        string `json:"name"`
+	Key         string `json:"key"`
+	Routing     string `json:"routing"`
+	Queues      int    `json:"queues"`
+	Publishers  int    `json:"publishers"`
+	Devices     int    `json:"devices"`
+	DelayMS     int    `json:"delay_ms"`
 	BodyBytes   int    `json:"body_bytes"`
 	RoutingKeys int    `json:"routing_keys"`
 	InFlight    int    `json:"in_flight"`
@@ -24,20 +30,30 @@ type job struct {
 	Address  string            `json:"address"`
 	Options  map[string]string `json:"options"`
 	Messages int               `json:"messages"`
+	Seconds  int               `json:"seconds"` // if given, it takes the place of messages
 	Workload workload          `json:"workload"`
 	Backlog  bool              `json:"backlog"`
 }
 
 type result struct {
-	Seconds    float64 `json:"seconds"`
-	CPUSeconds float64 `json:"cpu_seconds"`
-	Confirmed  int     `json:"confirmed"`
-	Delivered  int     `json:"delivered"`
+	Seconds         float64      `json:"seconds"`
+	CPUSeconds      float64      `json:"cpu_seconds"`
+	Confirmed       int          `json:"confirmed"`
+	Delivered       int          `json:"delivered"`
+	ConfirmLatency  *percentiles `json:"confirm_latency,omitempty"`
+	DeliveryLatency *percentiles `json:"delivery_latency,omitempty"`
+}
+
+// In a job of so many seconds, one for each second comes before the result.
+type progress struct {
+	Second    int `json:"second"`
+	Delivered int `json:"delivered"`
 }
 
 func main() {
 	// The live heap is tiny, so by default the collector runs all the time, on the broker's cores.
 	debug.SetGCPercent(1000)
+	debug.SetMemoryLimit(1 << 30)
 	if err := runJob(); err != nil {
 		fmt.Fprintln(os.Stderr, err)
 		os.Exit(1)
@@ -59,14 +75,18 @@ func runJob() error {
 	if err != nil {
 		return fmt.Errorf("connecting: %w", err)
 	}
+	output := json.NewEncoder(os.Stdout)
 	var r any
-	if j.Backlog {
+	switch {
+	case j.Backlog:
 		r, err = addBacklog(d, j.Workload, j.Messages)
-	} else {
+	case j.Seconds > 0:
+		r, err = measureSteadily(d, j.Workload, j.Seconds, func(p progress) error { return output.Encode(p) })
+	default:
 		r, err = measure(d, j.Workload, j.Messages)
 	}
 	if err != nil {
 		return err
 	}
-	return json.NewEncoder(os.Stdout).Encode(r)
+	return output.Encode(r)
 }

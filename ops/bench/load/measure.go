@@ -1,114 +1,129 @@
-// One timed run: the in-flight window, the batches, and the proof that everything arrived.
+// One timed run, from declaring its topology to finding the queues empty.
 
 package main
 
 import (
 	"fmt"
+	"math"
+	"sync/atomic"
 	"syscall"
 	"time"
 )
 
-func measure(d driver, w workload, messages int) (result, error) {
-	t := topology{exchange: "bench", exchangeType: "topic", queue: "bench", bindingKey: everyKey}
-	if err := d.declare(t); err != nil {
-		return result{}, fmt.Errorf("declaring: %w", err)
-	}
-	c, err := d.consumer(t.queue, w.Prefetch)
-	if err != nil {
-		return result{}, fmt.Errorf("subscribing: %w", err)
-	}
-	p, err := d.publisher(t.exchange)
-	if err != nil {
-		return result{}, fmt.Errorf("opening the publisher: %w", err)
-	}
-	r := run{workload: w, series: newSeries(w), messages: messages}
-	r.window = make(chan struct{}, w.InFlight)
+type run struct {
+	workload
+	topology topology
+	series   series
+	messages int
+	began    time.Time
+	// Set to end the publishing before all messages are sent.
+	halted               atomic.Bool
+	confirmed, delivered atomic.Int64
+	// The deliveries that are still to come, and one more for each publisher at work.
+	owed              atomic.Int64
+	drained           chan struct{} // closed when nothing is owed
+	confirms, arrival latencies
+}
 
-	start, startCPU := time.Now(), cpuTime()
-	err = together(
-		func() error { return r.publish(p) },
-		func() error { return r.countConfirms(p) },
-		func() error { return r.consume(c) },
-	)
+func newRun(w workload, messages int) (*run, error) {
+	t, err := newTopology(w)
+	if err != nil {
+		return nil, err
+	}
+	r := &run{workload: w, topology: t, series: newSeries(w, t), messages: messages}
+	r.drained = make(chan struct{})
+	r.owed.Store(int64(w.Publishers))
+	return r, nil
+}
+
+func measure(d driver, w workload, messages int) (result, error) {
+	r, err := newRun(w, messages)
 	if err != nil {
 		return result{}, err
 	}
-	elapsed, cpu := time.Since(start), cpuTime()-startCPU
+	return r.perform(d)
+}
 
-	left, err := d.remove(t)
+// measureSteadily publishes for a time, and tells at each second how much has been delivered.
+func measureSteadily(d driver, w workload, seconds int, tell func(progress) error) (result, error) {
+	r, err := newRun(w, math.MaxInt)
+	if err != nil {
+		return result{}, err
+	}
+	return r.perform(d, func() error {
+		defer r.halted.Store(true)
+		for second := 1; second <= seconds; second++ {
+			time.Sleep(time.Duration(second)*time.Second - r.clock())
+			if err := tell(progress{second, int(r.delivered.Load())}); err != nil {
+				return err
+			}
+		}
+		return nil
+	})
+}
+
+func (r *run) perform(d driver, alongside ...func() error) (result, error) {
+	if err := d.declare(r.topology); err != nil {
+		return result{}, fmt.Errorf("declaring: %w", err)
+	}
+	tasks, err := r.connect(d)
+	if err != nil {
+		return result{}, err
+	}
+	startCPU := cpuTime()
+	r.began = time.Now()
+	if err := together(append(tasks, alongside...)...); err != nil {
+		return result{}, err
+	}
+	elapsed, cpu := r.clock(), cpuTime()-startCPU
+
+	left, err := d.remove(r.topology)
 	if err != nil {
 		return result{}, fmt.Errorf("deleting: %w", err)
 	}
 	if left > 0 {
 		return result{}, fmt.Errorf("%d left in the queue after the last acknowledgement", left)
 	}
-	return result{elapsed.Seconds(), cpu.Seconds(), r.confirmed, r.delivered}, nil
+	return result{
+		Seconds:         elapsed.Seconds(),
+		CPUSeconds:      cpu.Seconds(),
+		Confirmed:       int(r.confirmed.Load()),
+		Delivered:       int(r.delivered.Load()),
+		ConfirmLatency:  r.confirms.percentiles(),
+		DeliveryLatency: r.arrival.percentiles(),
+	}, nil
 }
 
-type run struct {
-	workload
-	series    series
-	messages  int
-	window    chan struct{} // holds a token for each unconfirmed message
-	confirmed int
-	delivered int
-}
-
-func (r *run) publish(p publisher) error {
-	batch := make([]message, r.Batch)
-	for sent := 0; sent < r.messages; sent += len(batch) {
-		if rest := r.messages - sent; rest < len(batch) {
-			batch = batch[:rest]
-		}
-		for i := range batch {
-			r.window <- struct{}{}
-			r.series.write(&batch[i], sent+i)
-		}
-		if err := p.send(batch); err != nil {
-			return fmt.Errorf("publishing after %d messages: %w", sent, err)
-		}
-	}
-	return nil
-}
-
-func (r *run) countConfirms(p publisher) error {
-	for r.confirmed < r.messages {
-		count, err := p.awaitConfirms()
+// connect opens the consumers and the publishers, and gives the work that each has to do.
+func (r *run) connect(d driver) (tasks []func() error, err error) {
+	for i, o := range newOrders(r.workload, r.topology) {
+		c, err := d.consumer(r.topology.queues[i], r.Prefetch)
 		if err != nil {
-			return fmt.Errorf("after %d confirms: %w", r.confirmed, err)
+			return nil, fmt.Errorf("subscribing: %w", err)
 		}
-		r.confirmed += count
-		for ; count > 0; count-- {
-			<-r.window
-		}
+		reader := &reader{run: r, consumer: c, order: o}
+		tasks = append(tasks, reader.consume, reader.finish)
 	}
-	return nil
+	for i := 0; i < r.Publishers; i++ {
+		p, err := d.publisher(r.topology)
+		if err != nil {
+			return nil, fmt.Errorf("opening a publisher: %w", err)
+		}
+		first := i
+		tasks = append(tasks, func() error { return r.publish(p, first) })
+	}
+	return tasks, nil
 }
 
-func (r *run) consume(c consumer) error {
-	for r.delivered < r.messages {
-		m, err := c.receive()
-		if err != nil {
-			return fmt.Errorf("after %d deliveries: %w", r.delivered, err)
-		}
-		if err := r.series.check(m, r.delivered); err != nil {
-			return err
-		}
-		r.delivered++
-		if r.delivered%r.Batch == 0 || r.delivered == r.messages {
-			if err := c.ack(); err != nil {
-				return fmt.Errorf("acknowledging: %w", err)
-			}
-		}
+func (r *run) clock() time.Duration { return time.Since(r.began) }
+
+// With more in flight, a latency would only tell the length of the window.
+func (r *run) timed() bool { return r.InFlight == 1 }
+
+func (r *run) payOne() {
+	if r.owed.Add(-1) == 0 {
+		close(r.drained)
 	}
-	extra, err := c.finish()
-	if err != nil {
-		return fmt.Errorf("closing the consumer: %w", err)
-	}
-	if extra > 0 {
-		return fmt.Errorf("%d more delivered than published", extra)
-	}
-	return nil
 }
 
 // together returns at the first error without stopping the other tasks: the process ends then.

@@ -6,6 +6,7 @@ package main
 import (
 	"context"
 	"errors"
+	"io"
 	"net"
 
 	amqp "github.com/rabbitmq/amqp091-go"
@@ -14,7 +15,7 @@ import (
 const (
 	consumerTag = "bench"
 	// More than any window: a full channel would stall the client's reader.
-	confirmBacklog = 1 << 16
+	confirmBacklog = 1 << 13
 )
 
 var errChannelClosed = errors.New("the channel was closed")
@@ -54,15 +55,27 @@ func connectRabbitMQ(address string, options map[string]string) (driver, error) 
 
 func (d rabbitDriver) declare(t topology) error {
 	const durable = true
-	err := d.admin.ExchangeDeclare(t.exchange, t.exchangeType, durable, false, false, false, nil)
-	if err != nil {
-		return err
+	for _, e := range t.exchanges {
+		err := d.admin.ExchangeDeclare(e.name, e.kind, durable, false, false, false, amqp.Table(e.arguments))
+		if err != nil {
+			return err
+		}
 	}
-	_, err = d.admin.QueueDeclare(t.queue, durable, false, false, false, d.arguments)
-	if err != nil {
-		return err
+	for _, name := range t.queues {
+		if _, err := d.admin.QueueDeclare(name, durable, false, false, false, d.arguments); err != nil {
+			return err
+		}
 	}
-	return d.admin.QueueBind(t.queue, t.bindingKey, t.exchange, false, nil)
+	for _, b := range t.bindings {
+		bind := d.admin.QueueBind
+		if b.toExchange {
+			bind = d.admin.ExchangeBind
+		}
+		if err := bind(b.destination, b.key, b.source, false, amqp.Table(b.arguments)); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 func (d rabbitDriver) depth(queue string) (int, error) {
@@ -70,35 +83,47 @@ func (d rabbitDriver) depth(queue string) (int, error) {
 	return found.Messages, err
 }
 
-func (d rabbitDriver) remove(t topology) (int, error) {
-	left, err := d.admin.QueueDelete(t.queue, false, false, false)
-	if err != nil {
-		return 0, err
+func (d rabbitDriver) remove(t topology) (left int, err error) {
+	for _, name := range t.queues {
+		dropped, err := d.admin.QueueDelete(name, false, false, false)
+		if err != nil {
+			return 0, err
+		}
+		left += dropped
 	}
-	return left, d.admin.ExchangeDelete(t.exchange, false, false)
+	for _, e := range t.exchanges {
+		if err := d.admin.ExchangeDelete(e.name, false, false); err != nil {
+			return 0, err
+		}
+	}
+	return left, nil
 }
 
 type rabbitPublisher struct {
-	channel  *amqp.Channel
-	socket   *corkedConn
-	confirms chan amqp.Confirmation
-	exchange string
+	channel    *amqp.Channel
+	socket     *corkedConn
+	confirms   chan amqp.Confirmation
+	exchange   string
+	headerSets []table
 }
 
-func (d rabbitDriver) publisher(exchange string) (publisher, error) {
+func (d rabbitDriver) publisher(t topology) (publisher, error) {
 	channel, socket, err := dialRabbitMQ(d.address)
 	if err != nil {
 		return nil, err
 	}
 	confirms := channel.NotifyPublish(make(chan amqp.Confirmation, confirmBacklog))
-	return rabbitPublisher{channel, socket, confirms, exchange}, channel.Confirm(false)
+	p := rabbitPublisher{channel, socket, confirms, t.exchanges[0].name, t.headerSets}
+	return p, channel.Confirm(false)
 }
 
 func (p rabbitPublisher) send(batch []message) error {
 	p.socket.cork()
 	for _, m := range batch {
-		err := p.channel.PublishWithContext(context.Background(), p.exchange, m.routingKey,
-			false, false, amqp.Publishing{DeliveryMode: amqp.Persistent, Body: m.body})
+		out := amqp.Publishing{
+			DeliveryMode: amqp.Persistent, Headers: amqp.Table(p.headerSets[m.headerSet]), Body: m.body,
+		}
+		err := p.channel.PublishWithContext(context.Background(), p.exchange, m.routingKey, false, false, out)
 		if err != nil {
 			return err
 		}
@@ -138,10 +163,10 @@ func (d rabbitDriver) consumer(queue string, prefetch int) (consumer, error) {
 func (c *rabbitConsumer) receive() (message, error) {
 	delivery, open := <-c.deliveries
 	if !open {
-		return message{}, errChannelClosed
+		return message{}, io.EOF
 	}
 	c.lastTag = delivery.DeliveryTag
-	return message{delivery.RoutingKey, delivery.Body}, nil
+	return message{routingKey: delivery.RoutingKey, body: delivery.Body}, nil
 }
 
 func (c *rabbitConsumer) ack() error {
@@ -149,13 +174,10 @@ func (c *rabbitConsumer) ack() error {
 	return c.channel.Ack(c.lastTag, multiple)
 }
 
-func (c *rabbitConsumer) finish() (int, error) {
+func (c *rabbitConsumer) stop() error {
 	if err := c.channel.Cancel(consumerTag, false); err != nil {
-		return 0, err
+		return err
 	}
-	extra := 0
-	for range c.deliveries {
-		extra++
-	}
-	return extra, c.channel.Close()
+	// A delivery that this drops goes back to the queue, where remove finds it.
+	return c.channel.Close()
 }

@@ -6,44 +6,44 @@ package main
 import (
 	"bytes"
 	"encoding/binary"
+	"errors"
 	"fmt"
 	"math/rand"
+	"time"
 )
 
-const (
-	numberBytes = 8
-	everyKey    = "bench.*.#"
-)
+// A body starts with its number and the time of its publish.
+const stampBytes = 16
 
 type series struct {
-	keys   []string
-	filler []byte
+	key        func(number int) string
+	headerSets int
+	filler     []byte
 }
 
-func newSeries(w workload) series {
-	s := series{make([]string, w.RoutingKeys), make([]byte, w.BodyBytes-numberBytes)}
-	for i := range s.keys {
-		s.keys[i] = fmt.Sprintf("bench.group%d.key%d", i%10, i)
-	}
+func newSeries(w workload, t topology) series {
+	s := series{newKeys(w), len(t.headerSets), make([]byte, w.BodyBytes-stampBytes)}
 	rand.New(rand.NewSource(1)).Read(s.filler)
 	return s
 }
 
-// write reuses the memory of m's body.
-func (s series) write(m *message, number int) {
-	m.routingKey = s.keys[number%len(s.keys)]
-	m.body = append(binary.BigEndian.AppendUint64(m.body[:0], uint64(number)), s.filler...)
+// write reuses the body that it gave m before.
+func (s series) write(m *message, number int, sent time.Duration) {
+	if m.body == nil {
+		m.body = append(make([]byte, stampBytes), s.filler...)
+	}
+	binary.BigEndian.PutUint64(m.body, uint64(number))
+	binary.BigEndian.PutUint64(m.body[8:], uint64(sent))
+	m.routingKey, m.headerSet = s.key(number), number%s.headerSets
 }
 
-func (s series) check(m message, number int) error {
-	if len(m.body) < numberBytes || !bytes.Equal(m.body[numberBytes:], s.filler) {
-		return fmt.Errorf("message %d came with a changed body", number)
+func (s series) read(m message) (number int, sent time.Duration, err error) {
+	if len(m.body) < stampBytes || !bytes.Equal(m.body[stampBytes:], s.filler) || m.body[0] != 0 {
+		return 0, 0, errors.New("a message came with a changed body")
 	}
-	if got := binary.BigEndian.Uint64(m.body); got != uint64(number) {
-		return fmt.Errorf("message %d came where %d was due", got, number)
+	number = int(binary.BigEndian.Uint64(m.body))
+	if m.routingKey != s.key(number) {
+		return 0, 0, fmt.Errorf("message %d came with the routing key %q", number, m.routingKey)
 	}
-	if m.routingKey != s.keys[number%len(s.keys)] {
-		return fmt.Errorf("message %d came with the routing key %q", number, m.routingKey)
-	}
-	return nil
+	return number, time.Duration(binary.BigEndian.Uint64(m.body[8:])), nil
 }
