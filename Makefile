@@ -9,7 +9,7 @@ protoc = PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python -m grpc_tools.protoc -Ipr
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python -m grpc_tools.protoc -Iproto \
 	--grpc_python_out=$(1) --mypy_grpc_out=quiet:$(1) $(shell grep -l '^service' $(PROTOS))
 
-.PHONY: run install test simulate interop lint generate bench bench-scale clean
+.PHONY: run install test simulate interop lint generate bench bench-scale soak clean
 
 run: $(VENV)/.runtime  ## Start the broker; flags go in ARGS
 	exec $(BIN)/exchanged serve $(ARGS)
@@ -44,6 +44,9 @@ bench: $(VENV)/.dev  ## Measure beside RabbitMQ; needs ops/debian-packages.txt
 
 bench-scale: $(VENV)/.dev  ## Measure memory, restarts and lateness under a large backlog
 	$(BIN)/python -m ops.bench.scale $(ARGS)
+
+soak: $(VENV)/.dev  ## Half an hour of steady load; needs ops/debian-packages.txt
+	$(BIN)/python -m ops.bench.soak $(ARGS)
 
 clean:  ## Remove what make built; the broker's data stays
 	rm -rf $(VENV) build dist
