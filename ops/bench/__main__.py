@@ -6,11 +6,19 @@ from contextlib import ExitStack
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from ops.bench import debian, machine, program, report
-from ops.bench.brokers import BROKERS, SUBJECT
+from ops.bench import chart, debian, machine, program, report
 from ops.bench.command import BUILD, positive, print_report
+from ops.bench.contenders import Lineup
 from ops.bench.rounds import Rounds
-from ops.bench.workloads import WORKLOADS
+from ops.bench.rows import ROWS
+
+KEYS = [row.workload.key for row in ROWS]
+
+
+def duration(text: str) -> float:
+    if not 0 < (seconds := float(text)) <= 3600:
+        raise argparse.ArgumentTypeError("must be more than 0, and at most 3600")
+    return seconds
 
 
 def parse_flags() -> argparse.Namespace:
@@ -19,38 +27,54 @@ def parse_flags() -> argparse.Namespace:
         description="Measure exchanged beside its peers, and print a report in Markdown.",
         formatter_class=argparse.ArgumentDefaultsHelpFormatter,
     )
-    parser.add_argument("--messages", type=positive, default=200_000, help="messages in a run")
-    parser.add_argument("--runs", type=positive, default=5, help="runs after the warm-up")
+    parser.add_argument(
+        "--only", nargs="+", choices=KEYS, default=KEYS, metavar="KEY", help="the rows to measure"
+    )
+    size = parser.add_mutually_exclusive_group()
+    size.add_argument("--seconds", type=duration, default=2.5, help="how long a run should last")
+    size.add_argument("--messages", type=positive, help="messages in a run, in place of a time")
+    parser.add_argument("--runs", type=positive, help="runs in every row, in place of its 3 or 5")
     parser.add_argument("--timeout", type=positive, default=120, help="seconds that a run may take")
     # The system's temporary directory is often in memory.
     parser.add_argument("--scratch", type=Path, default=BUILD, help="where the brokers keep data")
+    parser.add_argument(
+        "--chart", type=Path, default=BUILD / "performance.svg", help="where to write the chart"
+    )
+    parser.add_argument(
+        "--gopath", type=Path, default=BUILD / "go", help="where to build the load program"
+    )
     return parser.parse_args()
 
 
 def bench(flags: argparse.Namespace) -> str:
-    debian.require([*program.PACKAGES, *(name for broker in BROKERS for name in broker.packages)])
-    flags.scratch.mkdir(parents=True, exist_ok=True)
+    rows = [row for row in ROWS if row.workload.key in flags.only]
+    brokers = {side.broker.name: side.broker for row in rows for side in row.sides if side.broker}
+    debian.require(
+        [*program.PACKAGES, *(p for broker in brokers.values() for p in broker.packages)]
+    )
+    for directory in (flags.scratch, flags.chart.parent):
+        directory.mkdir(parents=True, exist_ok=True)
+    size = f"{flags.messages:,} messages" if flags.messages else f"about {flags.seconds:g} s"
     facts = {
-        "Runs": f"{flags.runs} of {flags.messages:,} messages each, after a warm-up",
+        "Runs": f"{size} each, after a warm-up",
         "Machine": machine.hardware(),
         "Storage": machine.storage(flags.scratch),
-        **{broker.name: broker.version() for broker in BROKERS},
+        **{name: broker.version() for name, broker in brokers.items()},
         "Load": program.version(),
     }
-    with ExitStack() as stack:
-        print("building the load program", file=sys.stderr)
-        load = program.LoadProgram(BUILD / "go")
-        load.build()
-        scratch = stack.enter_context(TemporaryDirectory(prefix="bench-", dir=flags.scratch))
-        addresses = {}
-        for broker in BROKERS:
-            print(f"starting {broker.name}", file=sys.stderr)
-            directory = Path(scratch, broker.driver).resolve()
-            directory.mkdir()
-            addresses[broker.name] = stack.enter_context(broker.serve(directory)).address
-        rounds = Rounds(load, addresses, flags.runs, flags.messages, flags.timeout)
-        samples = [sample for workload in WORKLOADS for sample in rounds.measure(workload)]
-    return report.render(samples, SUBJECT.name, facts)
+    print("building the load program", file=sys.stderr)
+    load = program.LoadProgram(flags.gopath.resolve())
+    load.build()
+    rounds = Rounds(flags.seconds, flags.messages, flags.runs)
+    results = []
+    with TemporaryDirectory(prefix="bench-", dir=flags.scratch) as scratch, ExitStack() as servers:
+        lineup = Lineup(load, Path(scratch).resolve(), flags.timeout, servers)
+        for row in rows:
+            results.append(rounds.measure(row, lineup.contenders(row)))
+            # So that a failure in a later row does not take these figures with it.
+            print(f"\n{report.figures(results[-1:])}\n", file=sys.stderr)
+    flags.chart.write_text(chart.draw(results), encoding="utf-8")
+    return report.render(results, facts)
 
 
 if __name__ == "__main__":

@@ -14,9 +14,13 @@ class Broker:
     driver: str
     """Its key in the table in load/driver.go."""
     setups: Mapping[str, Mapping[str, str]]
-    """The driver's options, by the name in the report. All are measured; the fastest counts."""
+    """The driver's options, by what the report adds to the broker's name."""
     packages: tuple[str, ...]
     """The Debian packages of the server."""
     serve: Callable[[Path], AbstractContextManager[Server]]
     """Runs it in a directory, empty or left by its last run, and returns once it is ready."""
     version: Callable[[], str]
+    python_drivers: tuple[str, ...] = ()
+    """Its keys in the table in python_load/__main__.py."""
+    caveat: str = ""
+    """What a reader must know to compare its figures."""

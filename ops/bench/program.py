@@ -1,4 +1,4 @@
-"""Builds the Go program in load/ from Debian's sources, and runs it."""
+"""Runs the load programs, and builds the one in load/ from Debian's Go sources."""
 
 import json
 import os
@@ -8,6 +8,7 @@ import sys
 import threading
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass
+from importlib import metadata
 from pathlib import Path
 
 from ops.bench import BenchError, debian
@@ -164,21 +165,36 @@ class LoadProgram:
         self._call("go build", ["go", "build", "-o", str(binary), package], BUILD_SECONDS)
 
     def _call(self, what: str, command: Sequence[str], timeout: int, stdin: str = "") -> str:
-        try:
-            done = subprocess.run(
-                command,
-                cwd=SOURCE,
-                env=self.go_env,
-                input=stdin,
-                capture_output=True,
-                text=True,
-                timeout=timeout,
-            )
-        except subprocess.TimeoutExpired:
-            raise BenchError(f"{what} did not finish within {timeout} s") from None
-        if done.returncode != 0:
-            raise BenchError(f"{what} failed: {done.stderr.strip()}")
-        return done.stdout
+        return _output(what, command, SOURCE, self.go_env, timeout, stdin)
+
+
+def run_python(
+    driver: str,
+    address: str,
+    options: Mapping[str, str],
+    workload: Workload,
+    *,
+    messages: int,
+    timeout: int,
+) -> Run:
+    """As LoadProgram.run, with a Python client."""
+    command = [sys.executable, "-m", "ops.bench.python_load"]
+    job = _job(driver, address, options, workload, messages=messages)
+    return Run.from_json(_output(f"the run of {driver}", command, ROOT, os.environ, timeout, job))
+
+
+def _output(
+    what: str, command: Sequence[str], cwd: Path, env: Mapping[str, str], timeout: int, stdin: str
+) -> str:
+    try:
+        done = subprocess.run(
+            command, cwd=cwd, env=env, input=stdin, capture_output=True, text=True, timeout=timeout
+        )
+    except subprocess.TimeoutExpired:
+        raise BenchError(f"{what} did not finish within {timeout} s") from None
+    if done.returncode != 0:
+        raise BenchError(f"{what} failed: {done.stderr.strip()}")
+    return done.stdout
 
 
 def _job(
@@ -191,5 +207,7 @@ def _job(
 def version() -> str:
     return (
         f"Go {debian.version('golang-go')}, grpc-go {debian.version('golang-google-grpc-dev')}, "
-        f"amqp091-go {debian.version('golang-github-rabbitmq-amqp091-go-dev')}"
+        f"amqp091-go {debian.version('golang-github-rabbitmq-amqp091-go-dev')}, "
+        f"nats.go {debian.version('golang-github-nats-io-go-nats-dev')}; "
+        f"pika {metadata.version('pika')}, aio-pika {metadata.version('aio-pika')}"
     )

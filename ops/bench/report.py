@@ -1,65 +1,99 @@
-"""Turns runs into the Markdown report: medians, spread and ratios."""
+"""Writes results as Markdown."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Mapping, Sequence
 from statistics import median
 
-from ops.bench.program import Run
+from ops.bench.results import Result
+from ops.bench.rows import CEILING, OURS, Side
+
+_VERDICTS = {True: "met", False: "MISSED", None: ""}
 
 
-@dataclass(frozen=True)
-class Sample:
-    """The runs of one workload against one setup of a broker."""
-
-    workload: str
-    broker: str
-    setup: str
-    runs: list[Run] = field(default_factory=list)
-
-    @property
-    def rate(self) -> float:
-        return median(run.rate for run in self.runs)
+def render(results: Sequence[Result], facts: Mapping[str, str]) -> str:
+    return "\n\n".join([figures(results), bullets(facts)])
 
 
-def render(samples: Sequence[Sample], subject: str, facts: Mapping[str, str]) -> str:
-    blocks = [
-        _rates(samples),
-        _ratios(samples, subject),
-        bullets(facts),
+def figures(results: Sequence[Result]) -> str:
+    blocks = [_targets(results), *_notes(results), _rates(results), _latencies(results)]
+    return "\n\n".join(filter(None, blocks))
+
+
+def _targets(results: Sequence[Result]) -> str:
+    rows = [
+        _comparison(result, rival)
+        for result in results
+        for rival in result.row.rivals
+        if rival != CEILING
     ]
-    return "\n\n".join(blocks)
+    header = ["workload", "rival at its best", OURS.name, "rival", "ratio", "target", "verdict"]
+    return table(header, rows)
 
 
-def _rates(samples: Sequence[Sample]) -> str:
+def _comparison(result: Result, rival: Side) -> list[str]:
+    by_latency = result.row.by_latency
+    both = [result.figure(result.best(side)) for side in (OURS, rival)]
+    return [
+        result.row.workload.name + (", confirm p50" if by_latency else ""),
+        result.best(rival).setup,
+        *(f"{_ms(figure)} ms" if by_latency else f"{figure:,.0f}" for figure in both),
+        f"{result.ratio(rival):.2f}",
+        "" if rival.target is None else f"{'≤' if by_latency else '≥'} {rival.target:g}",
+        _VERDICTS[result.meets(rival)],
+    ]
+
+
+def _notes(results: Sequence[Result]) -> Iterator[str]:
+    brokers = [side.broker for result in results for side in result.row.sides if side.broker]
+    yield from dict.fromkeys(broker.caveat for broker in brokers)
+    for result in results:
+        if CEILING in result.row.rivals:
+            yield (
+                f"LMDB alone commits {result.best(CEILING).rate:,.0f} messages a second. With "
+                f'"{result.row.workload.name}", {OURS.name} reaches '
+                f"{result.ratio(CEILING):.1%} of that ceiling."
+            )
+
+
+def _rates(results: Sequence[Result]) -> str:
     rows = [
         [
-            sample.workload,
+            result.row.workload.name,
             sample.setup,
-            f"{sample.rate:,.0f}",
-            f"{min(run.rate for run in sample.runs):,.0f}",
-            f"{max(run.rate for run in sample.runs):,.0f}",
-            f"{sum(run.confirmed for run in sample.runs):,}",
+            *(f"{rate:,.0f}" for rate in (sample.rate, sample.slowest, sample.fastest)),
+            str(len(sample.runs)),
             f"{sum(run.delivered for run in sample.runs):,}",
-            f"{median(run.cpu_seconds / run.seconds for run in sample.runs):.2f}",
+            f"{median(run.cpu_seconds / run.seconds for run in sample.runs):.2f}"
+            if sample.side.broker
+            else "",
         ]
-        for sample in samples
+        for result in results
+        for sample in result.samples
     ]
-    figures = ["median msg/s", "slowest", "fastest", "confirmed", "delivered", "load's cores"]
-    return table(["workload", "broker", *figures], rows)
+    header = ["median msg/s", "slowest", "fastest", "runs", "delivered", "load's cores"]
+    return table(["workload", "setup", *header], rows)
 
 
-def _ratios(samples: Sequence[Sample], subject: str) -> str:
-    best: dict[tuple[str, str], Sample] = {}
-    for sample in samples:
-        key = sample.workload, sample.broker
-        if key not in best or sample.rate > best[key].rate:
-            best[key] = sample
+def _latencies(results: Sequence[Result]) -> str:
     rows = [
-        [workload, peer.setup, f"{best[workload, subject].rate / peer.rate:.2f}"]
-        for (workload, broker), peer in best.items()
-        if broker != subject
+        [
+            result.row.workload.name,
+            sample.setup,
+            *(
+                _ms(seconds)
+                for latency in (sample.confirm_latency, sample.delivery_latency)
+                for seconds in (latency.p50, latency.p99)
+            ),
+        ]
+        for result in results
+        for sample in result.samples
+        if sample.runs[0].confirm_latency
     ]
-    return table(["workload", "peer at its best", f"{subject} / peer"], rows)
+    header = [f"{end} {rank}, ms" for end in ("confirm", "delivery") for rank in ("p50", "p99")]
+    return table(["workload", "setup", *header], rows) if rows else ""
+
+
+def _ms(seconds: float) -> str:
+    return f"{seconds * 1000:.2f}"
 
 
 def bullets(facts: Mapping[str, str]) -> str:

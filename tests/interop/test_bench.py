@@ -5,13 +5,18 @@ import signal
 import subprocess
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
 
-from ops.bench import BenchError, debian, machine, program, report, servers
-from ops.bench.brokers import BROKERS
+from ops.bench import BenchError, debian, machine, program, servers
+from ops.bench.brokers import BROKERS, SUBJECT
+from ops.bench.contenders import Lineup
+from ops.bench.rows import ROWS
+from ops.bench.workloads import ONE_QUEUE
+from tests.bench.markdown import figure, rows
 
 # A first build of gRPC for Go takes minutes on a small machine.
 pytestmark = pytest.mark.timeout(600)
@@ -44,17 +49,6 @@ def processes_using(scratch: Path) -> list[str]:
     return found
 
 
-def rows(table: str) -> list[dict[str, str]]:
-    header, _, *body = (
-        [cell.strip() for cell in line.strip("|").split("|")] for line in table.splitlines()
-    )
-    return [dict(zip(header, row, strict=True)) for row in body]
-
-
-def figure(cell: str) -> float:
-    return float(cell.replace(",", ""))
-
-
 @pytest.fixture(scope="module")
 def load(tmp_path_factory: pytest.TempPathFactory) -> program.LoadProgram:
     debian.require([*program.PACKAGES, "go-staticcheck"])
@@ -75,35 +69,88 @@ def test_the_load_program_catches_faulty_brokers(load: program.LoadProgram) -> N
     subprocess.run(["go", "test"], cwd=program.SOURCE, env=load.go_env, check=True)
 
 
-def test_a_tiny_benchmark_accounts_for_every_message(tmp_path: Path) -> None:
+def shrunk(workload):
+    return workload and replace(
+        workload, devices=min(workload.devices, 200), publishers=min(workload.publishers, 7)
+    )
+
+
+class TestAgainstTheBrokers:
+    @pytest.fixture(scope="class")
+    @staticmethod
+    def lineup(load, tmp_path_factory):
+        with ExitStack() as running:
+            yield Lineup(load, tmp_path_factory.mktemp("brokers"), 60, running)
+
+    @pytest.mark.parametrize("row", ROWS, ids=lambda row: row.workload.key)
+    def test_every_contender_accounts_for_every_message(self, lineup, row):
+        workload = shrunk(row.workload)
+        rivals = tuple(replace(side, workload=shrunk(side.workload)) for side in row.rivals)
+        row = replace(row, workload=workload, rivals=rivals)
+        timed = workload.in_flight == 1
+        # Not a whole number of batches, and more than there are devices.
+        messages = 45 if timed or workload.body_bytes > 1000 else 445
+        copies = 1 if workload.routing == "hash" else workload.queues
+
+        contenders = list(lineup.contenders(row))
+        assert {contender.side for contender in contenders} == set(row.sides)
+        for contender in contenders:
+            run = contender.run(messages)
+            assert (run.confirmed, run.delivered) == (messages, messages * copies), contender.setup
+            for latency in (run.confirm_latency, run.delivery_latency):
+                assert (0 < latency.p50 <= latency.p99) if timed else latency is None
+
+
+def test_a_steady_run_tells_its_progress_every_second(load, tmp_path):
+    with SUBJECT.serve(tmp_path) as server:
+        told = list(load.steady(SUBJECT.driver, server.address, {}, ONE_QUEUE, seconds=2))
+    seconds, delivered = zip(*told, strict=True)
+    assert seconds == (1, 2)
+    assert 0 < delivered[1] >= delivered[0]
+
+
+def test_a_steady_run_fails_when_the_broker_dies(load, tmp_path):
+    with SUBJECT.serve(tmp_path) as server:
+        progress = load.steady(SUBJECT.driver, server.address, {}, ONE_QUEUE, seconds=60)
+        next(progress)
+        server.kill()
+        with pytest.raises(BenchError, match="steady run against exchanged failed"):
+            list(progress)
+
+
+def test_a_tiny_benchmark_reports_and_cleans_up(load, tmp_path: Path) -> None:
+    scratch, chart = tmp_path / "scratch", tmp_path / "charts/rates.svg"
     # More than a window, and not a whole number of batches.
-    with bench(tmp_path, "--messages=2345", "--runs=2") as process:
+    flags = ["--only=one", "--messages=2345", "--runs=2", f"--chart={chart}"]
+    with bench(scratch, f"--gopath={load.gopath}", *flags) as process:
         output, progress = process.communicate()
     assert process.returncode == 0, progress
-    rates, ratios, facts = output.split("\n\n")
+    targets, caveat, ceiling, rates, facts = output.split("\n\n")
 
     medians = {}
     for row in rows(rates):
-        assert figure(row["confirmed"]) == figure(row["delivered"]) == 2 * 2345
+        assert figure(row["delivered"]) == 2 * 2345
         assert figure(row["slowest"]) <= figure(row["median msg/s"]) <= figure(row["fastest"])
-        medians[row["broker"]] = figure(row["median msg/s"])
-    assert list(medians) == ["exchanged", "RabbitMQ, classic", "RabbitMQ, quorum"]
+        medians[row["setup"]] = figure(row["median msg/s"])
+    assert len(medians) == 6
 
-    [ratio] = rows(ratios)
-    best = max(medians["RabbitMQ, classic"], medians["RabbitMQ, quorum"])
-    assert medians[ratio["peer at its best"]] == best
-    assert figure(ratio["exchanged / peer"]) == pytest.approx(
-        medians["exchanged"] / best, rel=0.01, abs=0.01
-    )
+    for row, peer in zip(rows(targets), ("RabbitMQ", "JetStream"), strict=True):
+        best = max(rate for setup, rate in medians.items() if setup.startswith(peer))
+        assert medians[row["rival at its best"]] == best
+        assert figure(row["ratio"]) == pytest.approx(medians["exchanged"] / best, 0.01, 0.01)
+        assert row["rival at its best"] in chart.read_text()
 
+    assert "JetStream confirms before it syncs" in caveat
+    assert f"{medians['LMDB alone']:,.0f}" in ceiling
+    assert rates in progress
     assert machine.hardware() in facts
     assert all(broker.version() in facts for broker in BROKERS)
-    assert processes_using(tmp_path) == list(tmp_path.iterdir()) == []
+    assert processes_using(scratch) == list(scratch.iterdir()) == []
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM], ids=lambda number: number.name)
-def test_an_interrupted_benchmark_leaves_nothing_behind(tmp_path: Path, number: int) -> None:
-    with bench(tmp_path) as process:
+def test_an_interrupted_benchmark_leaves_nothing_behind(load, tmp_path: Path, number: int) -> None:
+    with bench(tmp_path, f"--gopath={load.gopath}") as process:
         assert process.stderr is not None
         assert any("warm-up" in line for line in process.stderr)
         assert any("beam" in command for command in processes_using(tmp_path))
@@ -113,8 +160,9 @@ def test_an_interrupted_benchmark_leaves_nothing_behind(tmp_path: Path, number: 
     assert processes_using(tmp_path) == list(tmp_path.iterdir()) == []
 
 
-def test_a_run_that_overstays_fails_without_a_report(tmp_path: Path) -> None:
-    with bench(tmp_path, "--messages=100000000", "--timeout=1") as process:
+def test_a_run_that_overstays_fails_without_a_report(load, tmp_path: Path) -> None:
+    flags = ["--only=delayed", "--messages=100000000", "--timeout=1"]
+    with bench(tmp_path, f"--gopath={load.gopath}", *flags) as process:
         output, progress = process.communicate()
     assert (process.returncode, output) == (1, "")
     assert "did not finish within 1 s" in progress
@@ -128,19 +176,6 @@ def test_a_server_that_dies_while_starting_is_reported_with_its_output(tmp_path:
         servers.running(command, os.environ, tmp_path / "peer.log", ready=lambda: False),
     ):
         pass
-
-
-def test_the_median_of_a_peers_better_setup_counts() -> None:
-    def sample(broker: str, setup: str, *rates: int) -> report.Sample:
-        return report.Sample("w", broker, setup, [program.Run(1, 0, n, n) for n in rates])
-
-    samples = [
-        sample("ours", "ours", 900, 600, 10),
-        sample("peer", "erratic", 100, 5000, 100),
-        sample("peer", "steady", 200, 190, 210),
-    ]
-    ratios = report.render(samples, "ours", {}).split("\n\n")[1]
-    assert rows(ratios) == [{"workload": "w", "peer at its best": "steady", "ours / peer": "3.00"}]
 
 
 def test_storage_in_memory_is_called_out() -> None:

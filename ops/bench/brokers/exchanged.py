@@ -50,8 +50,9 @@ def _version() -> str:
 EXCHANGED = Broker(
     name="exchanged",
     driver="exchanged",
-    setups={"exchanged": {}},
+    setups={"": {}},
     packages=(),
     serve=serve,
     version=_version,
+    python_drivers=("exchanged",),
 )

@@ -49,10 +49,11 @@ def _serve(directory: Path) -> Iterator[Server]:
 RABBITMQ = Broker(
     name="RabbitMQ",
     driver="rabbitmq",
-    setups={f"RabbitMQ, {kind}": {"queue_type": kind} for kind in ("classic", "quorum")},
+    setups={kind: {"queue_type": kind} for kind in ("classic", "quorum")},
     packages=("rabbitmq-server",),
     serve=_serve,
     version=lambda: (
         f"{debian.version('rabbitmq-server')} on Erlang {debian.version('erlang-base')}"
     ),
+    python_drivers=("pika", "aio-pika"),
 )

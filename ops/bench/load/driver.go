@@ -5,6 +5,7 @@ package main
 
 var drivers = map[string]func(address string, options map[string]string) (driver, error){
 	"exchanged": connectExchanged,
+	"jetstream": connectJetStream,
 	"rabbitmq":  connectRabbitMQ,
 }
 

@@ -2,102 +2,111 @@ package main
 
 import (
 	"strings"
-	"sync/atomic"
 	"testing"
 	"time"
 )
 
-const published = 25
-
-var small = workload{BodyBytes: 32, RoutingKeys: 3, InFlight: 8, Prefetch: 8, Batch: 4}
-
-// fakeBroker delivers what its fault makes of the published messages.
-type fakeBroker struct {
-	fault      func(all []message) []message
-	left       int
-	stored     []message
-	deliveries chan message
-	confirms   chan struct{}
-	confirmed  atomic.Int64
-	widest     int
-	acks       int
+func small(changes ...func(w *workload)) workload {
+	w := workload{
+		Routing: "topic", Queues: 1, Publishers: 1, BodyBytes: 32, RoutingKeys: 4,
+		InFlight: 8, Prefetch: 8, Batch: 4,
+	}
+	for _, change := range changes {
+		change(&w)
+	}
+	return w
 }
 
-func newFake(fault func([]message) []message) *fakeBroker {
-	return &fakeBroker{
-		fault:      fault,
-		deliveries: make(chan message, 2*published),
-		confirms:   make(chan struct{}, published),
-	}
+func twoQueues(w *workload)       { w.Queues = 2 }
+func hashed(w *workload)          { w.Routing, w.Queues = "hash", 2 }
+func threePublishers(w *workload) { w.Publishers, w.InFlight = 3, 1 }
+func delayed(w *workload)         { w.Routing, w.DelayMS = "delayed", 60_000 }
+
+func queues(each ...[]message) [][]message { return each }
+func faultless(m []message) [][]message    { return queues(m) }
+
+func without(m []message, i int) []message { return append(m[:i:i], m[i+1:]...) }
+
+func swapping(i, j int) fault {
+	return func(m []message) [][]message { m[i], m[j] = m[j], m[i]; return queues(m) }
 }
 
-func (f *fakeBroker) declare(topology) error                 { return nil }
-func (f *fakeBroker) publisher(string) (publisher, error)    { return f, nil }
-func (f *fakeBroker) consumer(string, int) (consumer, error) { return f, nil }
-func (f *fakeBroker) remove(topology) (int, error)           { return f.left, nil }
-func (f *fakeBroker) receive() (message, error)              { return <-f.deliveries, nil }
-func (f *fakeBroker) ack() error                             { f.acks++; return nil }
-
-func (f *fakeBroker) finish() (int, error) {
-	extra := 0
-	for range f.deliveries {
-		extra++
+// With an even number of keys, that keeps each key to one queue.
+func evenAndOdd(m []message) [][]message {
+	halves := make([][]message, 2)
+	for i := range m {
+		halves[i%2] = append(halves[i%2], m[i])
 	}
-	return extra, nil
+	return halves
 }
-
-func (f *fakeBroker) send(batch []message) error {
-	for _, m := range batch {
-		f.stored = append(f.stored, message{m.routingKey, append([]byte(nil), m.body...)})
-		f.confirms <- struct{}{}
-	}
-	if inFlight := len(f.stored) - int(f.confirmed.Load()); inFlight > f.widest {
-		f.widest = inFlight
-	}
-	if len(f.stored) == published {
-		for _, m := range f.fault(f.stored) {
-			f.deliveries <- m
-		}
-		close(f.deliveries)
-	}
-	return nil
-}
-
-func (f *fakeBroker) awaitConfirms() (int, error) {
-	<-f.confirms
-	// Slow confirms give a publisher that ignores the window the time to overrun it.
-	time.Sleep(time.Millisecond)
-	f.confirmed.Add(1)
-	return 1, nil
-}
-
-func faultless(all []message) []message { return all }
 
 func TestARunKeepsToTheWindowAndAcknowledgesInBatches(t *testing.T) {
-	f := newFake(faultless)
-	r, err := measure(f, small, published)
-	if err != nil || r.Confirmed != published || r.Delivered != published {
-		t.Fatalf("got %+v, %v", r, err)
+	f, w := &fakeBroker{fault: faultless}, small()
+	if _, err := measure(f, w, published); err != nil {
+		t.Fatal(err)
 	}
-	if f.widest > small.InFlight || f.acks != (published+small.Batch-1)/small.Batch {
-		t.Fatalf("%d in flight, %d acknowledgements", f.widest, f.acks)
+	if acks := int(f.acks.Load()); f.widest != w.InFlight || acks != (published+w.Batch-1)/w.Batch {
+		t.Fatalf("%d in flight, %d acknowledgements", f.widest, acks)
+	}
+}
+
+func TestASoundBrokerPasses(t *testing.T) {
+	for name, c := range map[string]struct {
+		workload  workload
+		fault     fault
+		delivered int
+	}{
+		"one queue":              {small(), faultless, published},
+		"a copy for each queue":  {small(twoQueues), func(m []message) [][]message { return queues(m, m) }, 2 * published},
+		"keys shared out":        {small(hashed), evenAndOdd, published},
+		"a queue that gets none": {small(hashed), faultless, published},
+		"publishers overtaking":  {small(threePublishers), swapping(4, 5), published},
+	} {
+		r, err := measure(&fakeBroker{fault: c.fault}, c.workload, published)
+		if err != nil || r.Confirmed != published || r.Delivered != c.delivered {
+			t.Errorf("%s: got %+v, %v", name, r, err)
+		}
 	}
 }
 
 func TestAFaultyBrokerFailsTheRun(t *testing.T) {
-	leavesOne := newFake(faultless)
-	leavesOne.left = 1
-	for complaint, f := range map[string]*fakeBroker{
-		"6 came where 5":   newFake(func(m []message) []message { return append(m[:5], m[6:]...) }),
-		"4 came where 5":   newFake(func(m []message) []message { m[5] = m[4]; return m }),
-		"9 came where 5":   newFake(func(m []message) []message { m[5], m[9] = m[9], m[5]; return m }),
-		"changed body":     newFake(func(m []message) []message { m[5].body[20]++; return m }),
-		"routing key":      newFake(func(m []message) []message { m[5].routingKey = "x"; return m }),
-		"1 more delivered": newFake(func(m []message) []message { return append(m, m[0]) }),
-		"1 left":           leavesOne,
+	for complaint, c := range map[string]struct {
+		workload workload
+		fault    fault
+	}{
+		"6 came where 5":  {small(), func(m []message) [][]message { return queues(without(m, 5)) }},
+		"4 came where 5":  {small(), func(m []message) [][]message { m[5] = m[4]; return queues(m) }},
+		"9 came where 5":  {small(), swapping(5, 9)},
+		"0 came where 25": {small(), func(m []message) [][]message { return queues(append(m, m[0])) }},
+		"changed body":    {small(), func(m []message) [][]message { m[5].body[20]++; return queues(m) }},
+		"routing key":     {small(), func(m []message) [][]message { m[5].routingKey = "x"; return queues(m) }},
+		"8 came where 7":  {small(twoQueues), func(m []message) [][]message { return queues(m, without(m, 7)) }},
+		"7 came where 4":  {small(threePublishers), swapping(4, 7)},
+		"5 came where 1":  {small(hashed), swapping(1, 5)},
+		"24 came where 0": {small(hashed), func(m []message) [][]message { return queues(m[:24], m[24:]) }},
+		"to two queues":   {small(hashed), func(m []message) [][]message { return queues(m, m[:1]) }},
+		"early":           {small(delayed), faultless},
 	} {
-		if _, err := measure(f, small, published); err == nil || !strings.Contains(err.Error(), complaint) {
+		_, err := measure(&fakeBroker{fault: c.fault}, c.workload, published)
+		if err == nil || !strings.Contains(err.Error(), complaint) {
 			t.Errorf("want %q, got %v", complaint, err)
 		}
+	}
+}
+
+func TestAMessageLeftInTheQueueFailsTheRun(t *testing.T) {
+	_, err := measure(&fakeBroker{fault: faultless, left: 1}, small(), published)
+	if err == nil || !strings.Contains(err.Error(), "1 left") {
+		t.Fatalf("got %v", err)
+	}
+}
+
+func TestPercentilesGoByNearestRank(t *testing.T) {
+	var l latencies
+	for seconds := 200; seconds > 0; seconds-- {
+		l.add(time.Duration(seconds) * time.Second)
+	}
+	if got := *l.percentiles(); got != (percentiles{100, 198}) {
+		t.Fatalf("got %+v", got)
 	}
 }

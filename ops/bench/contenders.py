@@ -1,0 +1,66 @@
+"""Turns a row into things that can be run, starting each server when it is first needed."""
+
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+
+from ops.bench import ceiling, program
+from ops.bench.broker import Broker
+from ops.bench.program import LoadProgram, Run
+from ops.bench.rows import Row, Side
+from ops.bench.workloads import Workload
+
+
+@dataclass(frozen=True)
+class Contender:
+    side: Side
+    setup: str
+    run: Callable[[int], Run]
+    """Takes the number of messages."""
+
+
+@dataclass(frozen=True)
+class Lineup:
+    load: LoadProgram
+    scratch: Path
+    timeout: int
+    servers: ExitStack
+    """Stops the servers."""
+    _addresses: dict[str, str] = field(default_factory=dict)
+
+    def contenders(self, row: Row) -> Iterator[Contender]:
+        for side in row.sides:
+            workload = side.workload or row.workload
+            if side.broker is None:
+                yield Contender(side, side.name, partial(self._commit, workload))
+                continue
+            broker = side.broker
+            address = self._address(broker, workload)
+            drivers = broker.python_drivers if row.in_python else (broker.driver,)
+            for driver in drivers:
+                for setup, options in broker.setups.items():
+                    run = program.run_python if row.in_python else self.load.run
+                    job = partial(run, driver, address, options, workload, timeout=self.timeout)
+                    names = [side.name, setup, driver if len(drivers) > 1 else ""]
+                    yield Contender(side, ", ".join(filter(None, names)), partial(_count, job))
+
+    def _address(self, broker: Broker, workload: Workload) -> str:
+        # Its bindings stay between runs, and must weigh on no other workload.
+        name = f"{broker.driver}-devices" if workload.routing == "devices" else broker.driver
+        if name not in self._addresses:
+            print(f"starting {name}", file=sys.stderr)
+            directory = self.scratch / name
+            directory.mkdir()
+            self._addresses[name] = self.servers.enter_context(broker.serve(directory)).address
+        return self._addresses[name]
+
+    def _commit(self, workload: Workload, messages: int) -> Run:
+        seconds = messages / ceiling.measure(self.scratch, workload, messages)
+        return Run(seconds, cpu_seconds=0, confirmed=messages, delivered=messages)
+
+
+def _count(job: Callable[..., Run], messages: int) -> Run:
+    return job(messages=messages)

@@ -1,0 +1,172 @@
+// The driver for NATS JetStream. A stream in files stands for the exchange, and a durable consumer
+// for each queue. The option consumer chooses push or pull.
+
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"time"
+
+	"github.com/nats-io/nats.go"
+)
+
+// Longer than any run: the job's own limit ends one that hangs, and nothing is sent twice.
+const patience = time.Hour
+
+const pullBatch = 500
+
+type jetStreamDriver struct {
+	address string
+	pull    bool
+	admin   nats.JetStreamContext
+}
+
+func dialJetStream(address string) (*nats.Conn, nats.JetStreamContext, error) {
+	conn, err := nats.Connect(address, nats.NoReconnect())
+	if err != nil {
+		return nil, nil, err
+	}
+	js, err := conn.JetStream(nats.PublishAsyncMaxPending(confirmBacklog), nats.MaxWait(patience))
+	return conn, js, err
+}
+
+func connectJetStream(address string, options map[string]string) (driver, error) {
+	_, admin, err := dialJetStream(address)
+	return jetStreamDriver{address, options["consumer"] == "pull", admin}, err
+}
+
+func (d jetStreamDriver) declare(t topology) error {
+	if len(t.exchanges) != 1 || t.exchanges[0].kind != "topic" || t.lasting {
+		return errors.New("a stream can only stand for one topic exchange that passes every key")
+	}
+	// By default a stream keeps what was acknowledged, which is the least work for it.
+	_, err := d.admin.AddStream(&nats.StreamConfig{
+		Name: entrance, Subjects: []string{"bench.*.>"}, Storage: nats.FileStorage,
+	})
+	return err
+}
+
+func (d jetStreamDriver) remove(t topology) (left int, err error) {
+	for _, name := range t.queues {
+		info, err := d.admin.ConsumerInfo(entrance, name)
+		if err != nil {
+			return 0, err
+		}
+		left += int(info.NumPending) + info.NumAckPending
+	}
+	return left, d.admin.DeleteStream(entrance)
+}
+
+type jetStreamPublisher struct {
+	js          nats.JetStreamContext
+	unconfirmed []nats.PubAckFuture
+}
+
+func (d jetStreamDriver) publisher(topology) (publisher, error) {
+	_, js, err := dialJetStream(d.address)
+	return &jetStreamPublisher{js: js}, err
+}
+
+// The client gathers what is published into large writes by itself.
+func (p *jetStreamPublisher) send(batch []message) error {
+	for _, m := range batch {
+		future, err := p.js.PublishAsync(m.routingKey, m.body)
+		if err != nil {
+			return err
+		}
+		p.unconfirmed = append(p.unconfirmed, future)
+	}
+	return nil
+}
+
+func (p *jetStreamPublisher) awaitConfirms() (int, error) {
+	oldest := p.unconfirmed[0]
+	p.unconfirmed = p.unconfirmed[1:]
+	select {
+	case <-oldest.Ok():
+		return 1, nil
+	case err := <-oldest.Err():
+		return 0, err
+	}
+}
+
+type jetStreamConsumer struct {
+	conn    *nats.Conn
+	inbox   *nats.Subscription
+	stopped context.Context
+	cancel  func()
+	// The subject that acknowledges the last delivery, and with it all before.
+	ackSubject string
+	// Where to ask for more, and how many to ask for next. A push consumer has no such subject.
+	pullSubject string
+	wanted      int
+}
+
+func (d jetStreamDriver) consumer(queue string, prefetch int) (consumer, error) {
+	conn, js, err := dialJetStream(d.address)
+	if err != nil {
+		return nil, err
+	}
+	c := &jetStreamConsumer{conn: conn, wanted: prefetch}
+	c.stopped, c.cancel = context.WithCancel(context.Background())
+	if c.inbox, err = conn.SubscribeSync(nats.NewInbox()); err != nil {
+		return nil, err
+	}
+	// A window of large bodies is beyond the default limit, at which the client drops messages.
+	const unlimited = -1
+	if err := c.inbox.SetPendingLimits(unlimited, unlimited); err != nil {
+		return nil, err
+	}
+	config := &nats.ConsumerConfig{
+		Durable: queue, AckPolicy: nats.AckAllPolicy, MaxAckPending: prefetch, AckWait: patience,
+	}
+	if d.pull {
+		c.pullSubject = fmt.Sprintf("$JS.API.CONSUMER.MSG.NEXT.%s.%s", entrance, queue)
+	} else {
+		config.DeliverSubject = c.inbox.Subject
+	}
+	if _, err := js.AddConsumer(entrance, config); err != nil {
+		return nil, err
+	}
+	return c, c.pull()
+}
+
+// pull keeps requests open ahead of need. The client's Fetch would leave a gap between batches.
+func (c *jetStreamConsumer) pull() error {
+	if c.pullSubject == "" {
+		return nil
+	}
+	request := fmt.Sprintf(`{"batch":%d}`, c.wanted)
+	c.wanted = 0
+	return c.conn.PublishRequest(c.pullSubject, c.inbox.Subject, []byte(request))
+}
+
+func (c *jetStreamConsumer) receive() (message, error) {
+	next, err := c.inbox.NextMsgWithContext(c.stopped)
+	if errors.Is(err, context.Canceled) {
+		// A delivery that this drops stays unacknowledged, and remove counts it.
+		return message{}, io.EOF
+	} else if err != nil {
+		return message{}, err
+	}
+	if next.Reply == "" {
+		return message{}, fmt.Errorf("the server sent a status: %v", next.Header)
+	}
+	c.ackSubject = next.Reply
+	if c.wanted++; c.wanted == pullBatch {
+		err = c.pull()
+	}
+	return message{routingKey: next.Subject, body: next.Data}, err
+}
+
+func (c *jetStreamConsumer) ack() error { return c.conn.Publish(c.ackSubject, nil) }
+
+func (c *jetStreamConsumer) stop() error {
+	defer c.cancel()
+	// Repeated as a request, the last acknowledgement is answered once it has been taken.
+	_, err := c.conn.Request(c.ackSubject, nil, patience)
+	return err
+}
