@@ -75,9 +75,8 @@ class AsyncClient(TopologyCalls, PullCalls, DelayCalls, HistoryCalls):
         The properties are `headers`, `delay`, `message_id`, `content_type`, `correlation_id`,
         `reply_to`, `ttl` and `idempotency_key`.
         """
-        message = encode(exchange, routing_key, body, **properties)
         publisher = self._start_publisher()
-        batch, index = publisher.submit(message, awaited=True)
+        batch, index = publisher.submit(exchange, routing_key, body, properties, awaited=True)
         await batch.done.wait()
         return publisher.outbox.result(batch, index)
 
@@ -85,9 +84,8 @@ class AsyncClient(TopologyCalls, PullCalls, DelayCalls, HistoryCalls):
         self, exchange: str, routing_key: str, body: bytes = b"", **properties: Unpack[Properties]
     ) -> AsyncConfirmation:
         """Publishes without waiting for the confirm. It waits only while much is unconfirmed."""
-        message = encode(exchange, routing_key, body, **properties)
         publisher = self._start_publisher()
-        batch, index = publisher.submit(message, awaited=False)
+        batch, index = publisher.submit(exchange, routing_key, body, properties, awaited=False)
         if congestion := publisher.outbox.congestion():
             await congestion.wait()
         return AsyncConfirmation(publisher.outbox, batch, index)

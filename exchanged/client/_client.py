@@ -14,7 +14,7 @@ from exchanged.client._consumers import AsyncConsumer, Consumer
 from exchanged.client._delay_calls import DelayedMessage
 from exchanged.client._history import LogEntry
 from exchanged.client._history_calls import LogQuery
-from exchanged.client._messages import Message, Properties, encode
+from exchanged.client._messages import Message, Properties
 from exchanged.client._publisher import Publisher
 from exchanged.client._receipts import Receipt
 
@@ -102,8 +102,7 @@ class Client:
         `reply_to`, `ttl` and `idempotency_key`.
         """
         self._background.require_alive()
-        message = encode(exchange, routing_key, body, **properties)
-        batch, index = self._publisher.submit(message, awaited=True)
+        batch, index = self._publisher.submit(exchange, routing_key, body, properties, awaited=True)
         batch.done.block()
         return self._publisher.outbox.result(batch, index)
 
@@ -112,8 +111,9 @@ class Client:
     ) -> Confirmation:
         """Publishes without waiting for the confirm. It blocks only while much is unconfirmed."""
         self._background.require_alive()
-        message = encode(exchange, routing_key, body, **properties)
-        batch, index = self._publisher.submit(message, awaited=False)
+        batch, index = self._publisher.submit(
+            exchange, routing_key, body, properties, awaited=False
+        )
         if congestion := self._publisher.outbox.congestion():
             congestion.block()
         return Confirmation(self._publisher.outbox, batch, index)

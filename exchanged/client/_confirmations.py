@@ -47,5 +47,6 @@ class AsyncConfirmation(_Handle):
     __slots__ = ()
 
     def __await__(self) -> Generator[Any, None, Receipt]:
-        yield from self._batch.done.wait().__await__()
+        if not self.done():
+            yield from self._batch.done.wait().__await__()
         return self._outbox.result(self._batch, self._index)

@@ -24,6 +24,7 @@ from exchanged.v1 import (
     admin_pb2_grpc,
     delay_pb2_grpc,
     history_pb2_grpc,
+    messaging_pb2,
     messaging_pb2_grpc,
     topology_pb2_grpc,
 )
@@ -66,6 +67,15 @@ class Connection:
     @cached_property
     def admin(self) -> "admin_pb2_grpc.AdminServiceAsyncStub":
         return admin_pb2_grpc.AdminServiceStub(self._channel())
+
+    def publish_stream(self) -> "PublishStream":
+        """Not through the stub, so that it takes frames that are encoded already."""
+        method: grpc.aio.StreamStreamMultiCallable[bytes, messaging_pb2.PublishStreamResponse]
+        method = self._channel().stream_stream(
+            "/exchanged.v1.MessagingService/PublishStream",
+            response_deserializer=messaging_pb2.PublishStreamResponse.FromString,
+        )
+        return Stream(method())
 
     def _channel(self) -> grpc.aio.Channel:
         self.require_usable()
@@ -236,3 +246,6 @@ class Stream(Generic[Request, Response]):
 
     def cancel(self) -> None:
         self._call.cancel()
+
+
+PublishStream = Stream[bytes, messaging_pb2.PublishStreamResponse]

@@ -35,10 +35,10 @@ class _Tally:
 
 
 class Batch:
-    """The messages of one frame and, once `done` is open, what became of them."""
+    """The encoded messages of one frame and, once `done` is open, what became of them."""
 
     def __init__(self) -> None:
-        self.messages: list[message_pb2.Message] = []
+        self.messages: list[bytes] = []
         self.size = 0
         self.done = Latch()
         self.keyed: set[int] = set()
@@ -65,7 +65,10 @@ class Outbox:
         `awaited` says that the caller waits for the result, so `raise_unseen` need not tell of it.
         """
         keyed = self._deduplicate and give_key(message)
-        size = message.ByteSize()
+        return self.add_encoded(message.SerializeToString(), awaited, keyed)
+
+    def add_encoded(self, encoded: bytes, awaited: bool, keyed: bool = False) -> tuple[Batch, int]:
+        size = len(encoded)
         if size > MAX_MESSAGE_BYTES:
             raise InvalidArgument(
                 f"the message has {size:,} bytes, and no request may have more than 64 MiB",
@@ -90,7 +93,7 @@ class Outbox:
             batch.size += size
             self._bytes += size
             self._messages += 1
-            batch.messages.append(message)
+            batch.messages.append(encoded)
         return batch, index
 
     def congestion(self) -> Latch | None:

@@ -3,28 +3,32 @@
 import asyncio
 import contextlib
 
-from exchanged.client._connection import Connection, Stream, log
+from exchanged.client._connection import Connection, PublishStream, log
 from exchanged.client._errors import ClientClosed, ExchangedError, Unavailable
+from exchanged.client._messages import Properties, encode
 from exchanged.client._outbox import Batch, Outbox
 from exchanged.client._waiting import Wakeup, backoff
-from exchanged.v1.message_pb2 import Message
-from exchanged.v1.messaging_pb2 import PublishStreamRequest, PublishStreamResponse
-
-_PublishStream = Stream[PublishStreamRequest, PublishStreamResponse]
+from exchanged.client._wire import encode_frame, encode_plain
 
 
 class Publisher:
     def __init__(self, connection: Connection, *, deduplicate: bool) -> None:
         self.outbox = Outbox(deduplicate=deduplicate)
+        self._deduplicate = deduplicate
         self._connection = connection
         self._wakeup = Wakeup()
         self._pauses = backoff()
         self._outage: Unavailable | None = None
         self._task = asyncio.create_task(self._run(), name="exchanged publisher")
 
-    def submit(self, message: Message, *, awaited: bool) -> tuple[Batch, int]:
+    def submit(
+        self, exchange: str, routing_key: str, body: bytes, properties: Properties, *, awaited: bool
+    ) -> tuple[Batch, int]:
         """Adds a message to the outbox, from any thread."""
-        place = self.outbox.add(message, awaited)
+        if properties or self._deduplicate or not isinstance(body, bytes):
+            place = self.outbox.add(encode(exchange, routing_key, body, **properties), awaited)
+        else:
+            place = self.outbox.add_encoded(encode_plain(exchange, routing_key, body), awaited)
         self._wakeup.ring()
         return place
 
@@ -66,7 +70,7 @@ class Publisher:
             while not self.outbox.newest():
                 await self._wakeup.wait()
             self._start_clock(deadline)
-            stream = Stream(self._connection.messaging.PublishStream())
+            stream = self._connection.publish_stream()
             sender = asyncio.create_task(self._send(stream, deadline))
             try:
                 await self._receive(stream, deadline)
@@ -80,15 +84,15 @@ class Publisher:
             self.outbox.rewind()
             await asyncio.sleep(next(self._pauses))
 
-    async def _send(self, stream: _PublishStream, deadline: asyncio.Timeout) -> None:
+    async def _send(self, stream: PublishStream, deadline: asyncio.Timeout) -> None:
         vhost = self._connection.vhost
         while True:
             while batch := self.outbox.next_to_send():
                 self._start_clock(deadline)
-                await stream.send(PublishStreamRequest(vhost=vhost, messages=batch.messages))
+                await stream.send(encode_frame(vhost, batch.messages))
             await self._wakeup.wait()
 
-    async def _receive(self, stream: _PublishStream, deadline: asyncio.Timeout) -> None:
+    async def _receive(self, stream: PublishStream, deadline: asyncio.Timeout) -> None:
         while (confirm := await stream.receive()) is not None:
             self.outbox.confirm_oldest(confirm)
             if self._outage:

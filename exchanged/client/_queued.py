@@ -11,54 +11,55 @@ from exchanged.v1 import messaging_pb2
 class QueuedMessage:
     """A message, and what its queue knows of it."""
 
-    __slots__ = ("_delivery", "_headers")
+    __slots__ = ("_delivery", "_headers", "_message")
 
     def __init__(self, delivery: messaging_pb2.Delivery) -> None:
         self._delivery = delivery
+        self._message = delivery.message
         self._headers: dict[str, Value] | None = None
 
     @property
     def body(self) -> bytes:
-        return self._delivery.message.body
+        return self._message.body
 
     @property
     def exchange(self) -> str:
         """The exchange that the message was published to."""
-        return self._delivery.message.exchange
+        return self._message.exchange
 
     @property
     def routing_key(self) -> str:
-        return self._delivery.message.routing_key
+        return self._message.routing_key
 
     @property
     def headers(self) -> dict[str, Value]:
         if self._headers is None:
-            self._headers = read_table(self._delivery.message.headers)
+            self._headers = read_table(self._message.headers)
         return self._headers
 
     @property
     def message_id(self) -> str:
-        return self._delivery.message.message_id
+        return self._message.message_id
 
     @property
     def content_type(self) -> str:
-        return self._delivery.message.content_type
+        return self._message.content_type
 
     @property
     def correlation_id(self) -> str:
-        return self._delivery.message.correlation_id
+        return self._message.correlation_id
 
     @property
     def reply_to(self) -> str:
-        return self._delivery.message.reply_to
+        return self._message.reply_to
 
     @property
     def ttl(self) -> timedelta | None:
-        return read_ttl(self._delivery.message)
+        return read_ttl(self._message)
 
     @property
     def idempotency_key(self) -> str:
-        return self._delivery.message.idempotency_key
+        return self._message.idempotency_key
 
     @property
     def sequence(self) -> int:

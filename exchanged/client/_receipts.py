@@ -49,7 +49,8 @@ class Receipts:
         confirm: messaging_pb2.PublishResponse | messaging_pb2.PublishStreamResponse,
         keyed: Container[int],
     ) -> None:
-        self._confirm = confirm
+        self._first_sequence = confirm.first_sequence
+        self._outcomes = confirm.outcomes[:]
         self._keyed = keyed
         self._firsts = {
             first.index: Receipt(sequence=first.sequence, outcome=OUTCOMES[first.outcome])
@@ -62,7 +63,7 @@ class Receipts:
             # Nobody else has that key, so the first publish was this one, before a break.
             return first
         return Receipt(
-            sequence=self._confirm.first_sequence + index,
-            outcome=OUTCOMES[self._confirm.outcomes[index]],
+            sequence=self._first_sequence + index,
+            outcome=OUTCOMES[self._outcomes[index]],
             duplicate_of=first,
         )

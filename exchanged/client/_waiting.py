@@ -43,18 +43,28 @@ class Latch:
     """Opens once, on the event loop. Tasks and threads can wait for that."""
 
     def __init__(self) -> None:
-        self._for_tasks = asyncio.Event()
+        # Thousands of publishes may wait here, and an asyncio.Event costs each twice as much.
+        self._for_tasks: list[asyncio.Future[None]] = []
         self._for_threads = threading.Event()
 
     def open(self) -> None:
         self._for_threads.set()
-        self._for_tasks.set()
+        waiters, self._for_tasks = self._for_tasks, []
+        for waiter in waiters:
+            if not waiter.cancelled():
+                waiter.set_result(None)
 
     def is_open(self) -> bool:
         return self._for_threads.is_set()
 
-    async def wait(self) -> None:
-        await self._for_tasks.wait()
+    def wait(self) -> Awaitable[None]:
+        """Each caller gets a future of its own, so that cancelling one leaves the others."""
+        waiter: asyncio.Future[None] = asyncio.Future()
+        if self._for_threads.is_set():
+            waiter.set_result(None)
+        else:
+            self._for_tasks.append(waiter)
+        return waiter
 
     def block(self, timeout: float | None = None) -> bool:
         return self._for_threads.is_set() or self._for_threads.wait(timeout)
