@@ -2,10 +2,19 @@
 
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from ops.bench.servers import Server
+
+
+@dataclass(frozen=True)
+class Client:
+    name: str
+    """What the report adds to the name of a setup."""
+    driver: str
+    """Its key in its load program's table."""
+    options: Mapping[str, str] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -20,7 +29,7 @@ class Broker:
     serve: Callable[[Path], AbstractContextManager[Server]]
     """Runs it in a directory, empty or left by its last run, and returns once it is ready."""
     version: Callable[[], str]
-    python_drivers: tuple[str, ...] = ()
-    """Its keys in the table in python_load/__main__.py."""
+    python_clients: tuple[Client, ...] = ()
+    """Of python_load/. Each is measured with each setup."""
     caveat: str = ""
     """What a reader must know to compare its figures."""

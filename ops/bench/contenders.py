@@ -5,10 +5,11 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import product
 from pathlib import Path
 
 from ops.bench import ceiling, program
-from ops.bench.broker import Broker
+from ops.bench.broker import Broker, Client
 from ops.bench.program import LoadProgram, Run
 from ops.bench.rows import Row, Side
 from ops.bench.workloads import Workload
@@ -36,16 +37,19 @@ class Lineup:
             workload = side.workload or row.workload
             if side.broker is None:
                 yield Contender(side, side.name, partial(self._commit, workload))
-                continue
-            broker = side.broker
-            address = self._address(broker, workload)
-            drivers = broker.python_drivers if row.in_python else (broker.driver,)
-            for driver in drivers:
-                for setup, options in broker.setups.items():
-                    run = program.run_python if row.in_python else self.load.run
-                    job = partial(run, driver, address, options, workload, timeout=self.timeout)
-                    names = [side.name, setup, driver if len(drivers) > 1 else ""]
-                    yield Contender(side, ", ".join(filter(None, names)), partial(_count, job))
+            else:
+                yield from self._setups(side, side.broker, workload, row.in_python)
+
+    def _setups(
+        self, side: Side, broker: Broker, workload: Workload, in_python: bool
+    ) -> Iterator[Contender]:
+        address = self._address(broker, workload)
+        run = program.run_python if in_python else self.load.run
+        clients = broker.python_clients if in_python else (Client("", broker.driver),)
+        for client, (setup, options) in product(clients, broker.setups.items()):
+            name = ", ".join(filter(None, [side.name, setup, client.name]))
+            job = partial(run, client.driver, address, {**options, **client.options}, workload)
+            yield Contender(side, name, partial(self._load, job))
 
     def _address(self, broker: Broker, workload: Workload) -> str:
         # Its bindings stay between runs, and must weigh on no other workload.
@@ -61,6 +65,5 @@ class Lineup:
         seconds = messages / ceiling.measure(self.scratch, workload, messages)
         return Run(seconds, cpu_seconds=0, confirmed=messages, delivered=messages)
 
-
-def _count(job: Callable[..., Run], messages: int) -> Run:
-    return job(messages=messages)
+    def _load(self, job: Callable[..., Run], messages: int) -> Run:
+        return job(messages=messages, timeout=self.timeout)

@@ -93,7 +93,7 @@ class TestAgainstTheBrokers:
         copies = 1 if workload.routing == "hash" else workload.queues
 
         contenders = list(lineup.contenders(row))
-        assert {contender.side for contender in contenders} == set(row.sides)
+        assert {each.side.name for each in contenders} == {side.name for side in row.sides}
         for contender in contenders:
             run = contender.run(messages)
             assert (run.confirmed, run.delivered) == (messages, messages * copies), contender.setup

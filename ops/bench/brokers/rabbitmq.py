@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from ops.bench import debian
-from ops.bench.broker import Broker
+from ops.bench.broker import Broker, Client
 from ops.bench.servers import LOOPBACK, Server, accepts, free_ports, running
 
 # The one on PATH is a wrapper that switches to the system's user and directories.
@@ -55,5 +55,5 @@ RABBITMQ = Broker(
     version=lambda: (
         f"{debian.version('rabbitmq-server')} on Erlang {debian.version('erlang-base')}"
     ),
-    python_drivers=("pika", "aio-pika"),
+    python_clients=tuple(Client(library, library) for library in ("pika", "aio-pika")),
 )

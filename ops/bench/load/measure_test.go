@@ -33,11 +33,15 @@ func swapping(i, j int) fault {
 
 // With an even number of keys, that keeps each key to one queue.
 func evenAndOdd(m []message) [][]message {
-	halves := make([][]message, 2)
-	for i := range m {
-		halves[i%2] = append(halves[i%2], m[i])
+	var even, odd []message
+	for i, each := range m {
+		if i%2 == 0 {
+			even = append(even, each)
+		} else {
+			odd = append(odd, each)
+		}
 	}
-	return halves
+	return queues(even, odd)
 }
 
 func TestARunKeepsToTheWindowAndAcknowledgesInBatches(t *testing.T) {
