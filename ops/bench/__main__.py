@@ -31,7 +31,7 @@ def parse_flags() -> argparse.Namespace:
         "--only", nargs="+", choices=KEYS, default=KEYS, metavar="KEY", help="the rows to measure"
     )
     size = parser.add_mutually_exclusive_group()
-    size.add_argument("--seconds", type=duration, default=2.5, help="how long a run should last")
+    size.add_argument("--seconds", type=duration, default=2, help="how long a run should last")
     size.add_argument("--messages", type=positive, help="messages in a run, in place of a time")
     parser.add_argument("--runs", type=positive, help="runs in every row, in place of its 3 or 5")
     parser.add_argument("--timeout", type=positive, default=120, help="seconds that a run may take")

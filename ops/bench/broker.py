@@ -15,6 +15,8 @@ class Client:
     driver: str
     """Its key in its load program's table."""
     options: Mapping[str, str] = field(default_factory=dict)
+    without: tuple[str, ...] = ()
+    """The broker's setups that it does not run."""
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,6 @@ class Broker:
     """Runs it in a directory, empty or left by its last run, and returns once it is ready."""
     version: Callable[[], str]
     python_clients: tuple[Client, ...] = ()
-    """Of python_load/. Each is measured with each setup."""
+    """Of python_load/."""
     caveat: str = ""
     """What a reader must know to compare its figures."""

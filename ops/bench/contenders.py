@@ -47,6 +47,8 @@ class Lineup:
         run = program.run_python if in_python else self.load.run
         clients = broker.python_clients if in_python else (Client("", broker.driver),)
         for client, (setup, options) in product(clients, broker.setups.items()):
+            if setup in client.without:
+                continue
             name = ", ".join(filter(None, [side.name, setup, client.name]))
             job = partial(run, client.driver, address, {**options, **client.options}, workload)
             yield Contender(side, name, partial(self._load, job))

@@ -132,7 +132,7 @@ def test_a_tiny_benchmark_reports_and_cleans_up(load, tmp_path: Path) -> None:
         assert figure(row["delivered"]) == 2 * 2345
         assert figure(row["slowest"]) <= figure(row["median msg/s"]) <= figure(row["fastest"])
         medians[row["setup"]] = figure(row["median msg/s"])
-    assert len(medians) == 6
+    assert len(medians) == 7
 
     for row, peer in zip(rows(targets), ("RabbitMQ", "JetStream"), strict=True):
         best = max(rate for setup, rate in medians.items() if setup.startswith(peer))

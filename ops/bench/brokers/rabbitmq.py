@@ -19,6 +19,7 @@ def _serve(directory: Path) -> Iterator[Server]:
     (directory / "plugins").write_text("[rabbitmq_consistent_hash_exchange].\n")
     (directory / "rabbitmq.conf").write_text(
         f"listeners.tcp.1 = {LOOPBACK}:{port}\ndistribution.listener.interface = {LOOPBACK}\n"
+        "classic_queue.default_version = 2\n"
     )
     env = {
         "PATH": os.defpath,
@@ -49,11 +50,18 @@ def _serve(directory: Path) -> Iterator[Server]:
 RABBITMQ = Broker(
     name="RabbitMQ",
     driver="rabbitmq",
-    setups={kind: {"queue_type": kind} for kind in ("classic", "quorum")},
+    setups={
+        # Version 1 confirms a lone message sooner, and version 2 has the higher rate.
+        "classic v1": {"queue_type": "classic", "queue_version": "1"},
+        "classic v2": {"queue_type": "classic"},
+        "quorum": {"queue_type": "quorum"},
+    },
     packages=("rabbitmq-server",),
     serve=_serve,
     version=lambda: (
         f"{debian.version('rabbitmq-server')} on Erlang {debian.version('erlang-base')}"
     ),
-    python_clients=tuple(Client(library, library) for library in ("pika", "aio-pika")),
+    python_clients=tuple(
+        Client(library, library, without=("classic v1",)) for library in ("pika", "aio-pika")
+    ),
 )

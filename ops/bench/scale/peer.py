@@ -15,7 +15,7 @@ from ops.bench.scale.wire import expect
 from ops.bench.servers import Server
 
 NAME = "RabbitMQ, lazy"
-_OPTIONS = {"queue_type": "classic", "queue_mode": "lazy"}
+_OPTIONS = {"queue_type": "classic", "queue_version": "1", "queue_mode": "lazy"}
 # More than it can take before the kill.
 _ENDLESS = 10_000_000
 
