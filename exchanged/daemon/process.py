@@ -29,6 +29,7 @@ from exchanged.rpc.server import Server
 logger = logging.getLogger(__name__)
 
 _SCRAPE_TIMEOUT = 30
+_BUFFER_BYTES = 16 << 20
 
 
 class CannotStart(Exception):
@@ -41,6 +42,9 @@ def run(settings: Settings) -> None:
     _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
     with suppress(ValueError, OSError):
         resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
+    # Freeing this teaches glibc to keep up to twice as much for reuse. Otherwise it hands the
+    # buffers of each turn back to the kernel, and large messages spend their time in page faults.
+    bytes(_BUFFER_BYTES)
     uvloop.run(_serve(settings))
 
 

@@ -6,6 +6,7 @@ from typing import Any
 
 from exchanged import limits
 from exchanged.engine.driver import STARTING, STOPPING, Driver
+from exchanged.engine.machine import Command
 from exchanged.engine.policy import Policy
 from exchanged.errors import Reason, Refused, quote
 from exchanged.log.directory import DataDirectory
@@ -46,6 +47,10 @@ class Broker:
                 Reason.VHOST_NOT_FOUND, f"there is no virtual host {quote(name)}; declare it first"
             )
         return driver
+
+    def last_in_line(self, vhost: str) -> Command | None:
+        driver = None if self._closed else self.drivers.get(vhost or DEFAULT_VHOST)
+        return driver.machine.last_in_line if driver and driver.machine else None
 
     def vhost_names(self) -> list[str]:
         self.check_open()

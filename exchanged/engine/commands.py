@@ -82,7 +82,7 @@ def publish(batch: Batch, all_or_nothing: bool) -> Run[passes.Decision]:
         if unstored := decision.refusals.keys() | decision.duplicates.keys():
             sequences = runs.toggle(sequences, runs.of([first + index for index in unstored]))
             messages = [each for index, each in enumerate(messages) if index not in unstored]
-        encoded = entries.encode(runs.each(sequences), messages, turn.now)
+        encoded = entries.encode(sequences, messages, turn.now)
         turn.emit(decision.event)
         turn.store(Kind.ENTRIES, sequences, encoded)
         turn.then(partial(machine.meters.count_pass, decision))

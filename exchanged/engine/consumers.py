@@ -11,6 +11,7 @@ from exchanged.engine.turn import Turn
 from exchanged.errors import Reason, Refused, quote
 from exchanged.state import runs
 from exchanged.state.queue import Queue
+from exchanged.state.vhost import State
 from exchanged.v1.event_pb2 import Delivered, Event
 
 
@@ -36,6 +37,12 @@ class Consumers:
     @property
     def have_settled(self) -> bool:
         return bool(self._settling)
+
+    def only_acks(self, state: State) -> bool:
+        """There are settlements, all are acks, and their queues have no use for the credit."""
+        return bool(self._settling) and all(
+            each.has_only_acked and not state.queues[each.queue].ready for each in self._settling
+        )
 
     def add(self, turn: Turn, subscription: Subscription) -> None:
         turn.state.queue(subscription.queue)

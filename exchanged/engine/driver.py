@@ -5,16 +5,15 @@ Whatever arrives during a commit shares the next one. That is all there is to gr
 
 import asyncio
 import logging
-import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TypeVar
 
 from exchanged import limits
 from exchanged.engine.commands import Run
+from exchanged.engine.committer import Committer
 from exchanged.engine.machine import Command, Machine
 from exchanged.engine.meters import Meters
 from exchanged.engine.policy import Policy
@@ -23,7 +22,7 @@ from exchanged.engine.subscription import Subscription
 from exchanged.errors import Reason, Refused, quote
 from exchanged.log.recovery import Replay
 from exchanged.log.seal import StoreError
-from exchanged.log.store import Commit, Store
+from exchanged.log.store import Store
 from exchanged.log.tables import Tables
 
 logger = logging.getLogger(__name__)
@@ -32,6 +31,10 @@ T = TypeVar("T")
 # The wall clock can jump, so a sleep towards a due time never lasts longer than this.
 _LONGEST_SLEEP = 0.5
 _PAUSE_AFTER_FAILURE = 0.25
+# In nanoseconds. Acknowledgements that nothing waits for get so long to find a commit to share.
+_ACK_PATIENCE = 2 * 10**6
+# Rounds of the loop after a commit. The sooner confirms leave, the sooner the next batch comes.
+_ROUNDS_TO_SEND = 4
 STARTING = Refused(Reason.STARTING, "the daemon is replaying its log; try again shortly")
 STOPPING = Refused(Reason.STOPPING, "the daemon is stopping; try again once it is back")
 
@@ -54,8 +57,7 @@ class Driver:
         self._wake = asyncio.Event()
         self._started = asyncio.Event()
         self._grown = asyncio.Event()
-        # A write transaction belongs to one thread.
-        self._writer = ThreadPoolExecutor(1, thread_name_prefix="commit")
+        self._committer = Committer(self.meters)
         self._task = asyncio.create_task(self._run())
 
     async def started(self) -> None:
@@ -87,12 +89,15 @@ class Driver:
     def submit(self, run: Run[T], weight: int = 8 * limits.KIB) -> asyncio.Future[T]:
         """The future is done once the command's turn is on disk. Commands run in this order."""
         reply: asyncio.Future[T] = asyncio.get_running_loop().create_future()
+        self.enqueue(Command(run, weight, reply))
+        return reply
+
+    def enqueue(self, command: Command) -> None:
         if self.machine and not self._stopping:
-            self.machine.submit(Command(run, weight, reply))
+            self.machine.submit(command)
             self._wake.set()
         else:
-            reply.set_exception((self._stopping or self._out_of_service).fresh())
-        return reply
+            command.reply.set_exception((self._stopping or self._out_of_service).fresh())
 
     def settle(
         self, subscription: Subscription, how: How, sequences: Iterable[int], wait: int = 0
@@ -131,7 +136,7 @@ class Driver:
                 logger.exception("%s", self._out_of_service_for(error))
                 await self._pause()
         self._started.set()
-        self._writer.shutdown()
+        self._committer.close()
 
     async def _pause(self) -> None:
         """Longer each time that the store does not even open, but never past a `stop`."""
@@ -160,7 +165,7 @@ class Driver:
         """After any failure, state is rebuilt from the log. Only that knows what was stored."""
         began = time.monotonic()
         logger.debug("virtual host %s: recovery begins", quote(self.name))
-        store = await asyncio.wrap_future(self._writer.submit(self._open))
+        store = await self._committer.open(self._open)
         try:
             replay = Replay(store, self.name)
             for _ in replay.steps():
@@ -192,14 +197,18 @@ class Driver:
                 raise failure
             now = self._clock()
             if machine.has_work(now):
+                if machine.can_wait and not self._stopping:
+                    await self._sleep(now + _ACK_PATIENCE, now)
+                    now = self._clock()
                 turn = machine.decide(now)
                 if turn.commit.changes_anything:
-                    await self._commit(machine.store, turn.commit)
+                    await self._committer.commit(machine.store, turn.commit, machine.is_lone)
                 machine.committed(turn, self._clock())
                 if turn.events:
                     self._announce()
                 # Let the doors send what this turn has made before the next one takes the loop.
-                await asyncio.sleep(0)
+                for _ in range(_ROUNDS_TO_SEND):
+                    await asyncio.sleep(0)
             elif self._stopping:
                 return
             else:
@@ -215,16 +224,3 @@ class Driver:
         alarm = asyncio.get_running_loop().call_later(seconds, self._wake.set)
         await self._wake.wait()
         alarm.cancel()
-
-    async def _commit(self, store: Store, commit: Commit) -> None:
-        began = time.monotonic()
-        staged = threading.Event()
-        writing = self._writer.submit(store.append, commit, staged.set)
-        writing.add_done_callback(lambda _: staged.set())
-        # Each put gives up the GIL, and would wait milliseconds to get it back from a busy loop.
-        # So the loop stands still for the puts, which are quick, and runs on during the sync.
-        staged.wait()
-        size = await asyncio.wrap_future(writing)
-        if size:
-            self.meters.commit_seconds.observe(time.monotonic() - began)
-            self.meters.commit_bytes.observe(size)

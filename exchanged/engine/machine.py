@@ -40,10 +40,10 @@ class Reply(Protocol):
 
     def done(self) -> bool: ...
     def set_result(self, result: Any, /) -> None: ...
-    def set_exception(self, exception: Exception, /) -> None: ...
+    def set_exception(self, refusal: Refused, /) -> None: ...
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Command:
     # It refuses before it emits anything, or not at all.
     run: "Callable[[Machine, Turn], object]"
@@ -82,6 +82,16 @@ class Machine:
     def submit(self, command: Command) -> None:
         self._waiting.append(command)
 
+    @property
+    def last_in_line(self) -> Command | None:
+        """Of the commands that no turn has taken yet."""
+        return self._waiting[-1] if self._waiting else None
+
+    @property
+    def is_lone(self) -> bool:
+        """Whether the turn under way has one command at most, and none is waiting."""
+        return len(self._in_turn) <= 1 and not self._waiting
+
     def has_work(self, now: int) -> bool:
         asked = bool(self._waiting) or self.consumers.have_settled
         if asked or self.draining:
@@ -89,6 +99,11 @@ class Machine:
         if self._unfinished or (not self._started and self._has_timed_queues):
             return True
         return self.timers.is_due(now) or self.lifecycle.is_due(now) or self.housekeeper.is_due(now)
+
+    @property
+    def can_wait(self) -> bool:
+        """Whether all that is asked for is acknowledgements, which would let nothing move."""
+        return not self._waiting and not self._unfinished and self.consumers.only_acks(self.state)
 
     def next_due(self, now: int) -> int | None:
         times = (self.timers.next_due, self.lifecycle.next_due, self.housekeeper.next_due(now))

@@ -42,6 +42,10 @@ class Subscription:
     def has_unsent(self) -> bool:
         return bool(self._unsent)
 
+    @property
+    def has_only_acked(self) -> bool:
+        return all(how == event_pb2.SETTLEMENT_ACKED for how, _ in self._settled)
+
     def give(self, sequences: Runs, redeliveries: dict[int, int]) -> None:
         if not redeliveries and self._unsent and self._unsent[-1][0][-1] <= sequences[0]:
             runs.extend(self._unsent[-1][0], sequences)

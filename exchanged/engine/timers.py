@@ -54,7 +54,7 @@ class Timers:
         for hold in takewhile(lambda hold: hold.due <= turn.now and allowance, in_order):
             holds.append(hold)
             origins += runs.each(span(hold))
-            messages += map(turn.messages.message, runs.each(span(hold)))
+            messages += turn.messages.messages(span(hold))
             allowance.spend(hold.count, sum(map(len, messages[-hold.count :])))
         decision = rerouting.release(turn.state, holds, messages, turn.now)
         turn.emit(decision.event)

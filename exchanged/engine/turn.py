@@ -119,7 +119,7 @@ class Turn:
 
 class _TurnMessages(Messages):
     def __init__(self, turn: Turn) -> None:
-        super().__init__(turn.tables.named["messages"])
+        super().__init__(turn.tables.table("messages"))
         self._turn = turn
 
     def block(self, sequence: int) -> Block:

@@ -45,7 +45,7 @@ def load(store: Store, batches: Iterable[Rows], progress: Progress, *, in_order:
         with store.write() as tables:
             for rows in pending:
                 table = tables.named[rows.table]
-                write = table.append_row if in_order and table is not tables.meta else table.put_row
+                write = table.append_row if in_order and rows.table != "meta" else table.put_row
                 for key, value in zip(rows.keys, rows.values, strict=True):
                     write(key, value)
                 progress(batch := rows.ByteSize())

@@ -11,6 +11,7 @@ from itertools import accumulate
 from operator import sub
 from typing import Self
 
+from exchanged.log.seal import Damaged
 from exchanged.state import runs
 from exchanged.state.runs import Runs
 
@@ -58,10 +59,27 @@ class Block:
         return self.sequences[edge] if edge % 2 else None
 
     def items(self, start: int, end: int) -> bytes:
-        """Those of the sequences from `start` up to `end`, which lie in one run, end to end."""
-        run = bisect_right(self.sequences, start) // 2
+        """Those of the sequences from `start` up to `end`, end to end."""
+        run, inside = divmod(bisect_right(self.sequences, start), 2)
+        if not inside or end > self.sequences[2 * run + 1]:
+            raise Damaged(f"a message among the sequences {start} to {end - 1} is missing")
         first = self._before_run[run] + start - self.sequences[2 * run]
         return bytes(self.data[self._offset(first) : self._offset(first + end - start)])
+
+    def gather(self, sequences: Runs) -> bytes:
+        """Their items, end to end."""
+        own = self.sequences
+        if len(own) == 2 < len(sequences) and own[0] <= sequences[0] < sequences[-1] <= own[1]:
+            # A queue's share of a stream that is scattered over several.
+            offsets = struct.unpack_from(f"<{own[1] - own[0] + 1}I", self.data, self._offsets)
+            edges = [offsets[edge - own[0]] for edge in sequences]
+            items = self.data[self._items :]
+            return b"".join(map(items.__getitem__, map(slice, edges[::2], edges[1::2])))
+        return b"".join(map(self.items, sequences[::2], sequences[1::2]))
+
+    def origins(self, sequences: Runs) -> tuple[int, ...]:
+        """What the links with these sequences point at."""
+        return struct.unpack(f"<{runs.count(sequences)}Q", self.gather(sequences))
 
     def origin(self, sequence: int) -> int:
         """What the link with this sequence points at."""

@@ -4,30 +4,51 @@ An entry is a ConsumeResponse with one delivery, its message first. Entries laid
 ConsumeResponse with all of their deliveries, so a frame is a slice of what is stored.
 """
 
-from collections.abc import Iterable
-from functools import lru_cache
+from collections.abc import Callable, Iterable, Sequence
+from functools import cache, lru_cache, partial
+from itertools import repeat
 
 from google.protobuf.timestamp_pb2 import Timestamp
 
+from exchanged.state.runs import Runs
+from exchanged.v1.encoded_pb2 import EncodedDeliveries, MergedDeliveries
 from exchanged.v1.messaging_pb2 import Delivery
 
 _DELIVERY = b"\x0a"
 _SEQUENCE = b"\x08"
 _MESSAGE = b"\x12"
 _LOW_BITS = [bytes([0x80 | low]) for low in range(128)]
+_ONLY_BITS = [bytes([low]) for low in range(128)]
 
 
-def encode(sequences: Iterable[int], messages: Iterable[bytes], time: int) -> list[bytes]:
+def encode(sequences: Runs, messages: Sequence[bytes], time: int) -> list[bytes]:
     seconds, nanos = divmod(time, 10**9)
     stamp = Delivery(publish_time=Timestamp(seconds=seconds, nanos=nanos)).SerializeToString()
     stamp += _SEQUENCE
-    entries = []
-    for sequence, message in zip(sequences, messages, strict=True):
-        # The high bits repeat, so they come from the cache.
-        number = _LOW_BITS[sequence & 127] + _varint(sequence >> 7) if sequence >> 7 else None
-        tail = stamp + (number or _varint(sequence))
-        entries.append(b"".join((_head(len(message), len(tail)), message, tail)))
+    entries: list[bytes] = []
+    for start, end in zip(sequences[::2], sequences[1::2], strict=True):
+        # Up to 128 sequences in a row differ only in their first byte.
+        while start < end:
+            high, low = divmod(start, 128)
+            these = messages[len(entries) : len(entries) + min(end - start, 128 - low)]
+            lows, rest = (_LOW_BITS, _varint(high)) if high else (_ONLY_BITS, b"")
+            heads = map(_heads(len(stamp) + 1 + len(rest)), map(len, these))
+            entries += map(b"".join, zip(heads, these, repeat(stamp), lows[low:], repeat(rest)))
+            start += 128 - low
     return entries
+
+
+def renumbered(frame: bytes, sequences: Iterable[int]) -> bytes:
+    """A frame whose deliveries continue the stories of these, under the next of `sequences`."""
+    decoded = EncodedDeliveries.FromString(frame)
+    for delivery, sequence in zip(decoded.deliveries[:], sequences, strict=False):
+        delivery.origin = delivery.origin or delivery.sequence
+        delivery.sequence = sequence
+    return decoded.SerializeToString()
+
+
+def messages_of(frame: bytes) -> list[bytes]:
+    return MergedDeliveries.FromString(frame).deliveries.message[:]
 
 
 def amended(entry: bytes, fields: Delivery) -> bytes:
@@ -60,7 +81,12 @@ def _message_in(entry: bytes) -> slice:
     return slice(start, start + size)
 
 
-@lru_cache(maxsize=4096)
+@cache
+def _heads(tail_size: int) -> Callable[[int], bytes]:
+    """`_head` by the size of the message alone, which is the quickest kind of key to look up."""
+    return lru_cache(maxsize=4096)(partial(_head, tail_size=tail_size))
+
+
 def _head(message_size: int, tail_size: int) -> bytes:
     field = _MESSAGE + _varint(message_size)
     return _DELIVERY + _varint(len(field) + message_size + tail_size) + field

@@ -1,5 +1,6 @@
 """Finds stored messages by sequence, and cuts frames for consumers from them."""
 
+from bisect import bisect_right
 from collections.abc import Iterator, Mapping
 from itertools import islice
 
@@ -76,6 +77,10 @@ class Messages:
         """As the publisher encoded it."""
         return entries.message_of(self.entry(sequence))
 
+    def messages(self, sequences: Runs) -> list[bytes]:
+        pieces = self._pieces(sequences, {})
+        return [message for _, piece in pieces for message in entries.messages_of(piece)]
+
     def frame(
         self, sequences: Runs, redeliveries: Mapping[int, int], room: int
     ) -> tuple[bytes, int]:
@@ -94,25 +99,34 @@ class Messages:
     def _pieces(
         self, sequences: Runs, redeliveries: Mapping[int, int]
     ) -> Iterator[tuple[int, bytes]]:
-        """Their entries in order, as pieces of one block at most, each with its count of them.
+        """Their deliveries in order, as pieces of one block at most, each with its count.
 
         `redeliveries` has the count of returns for those that have been delivered before.
         """
         marked_below = max(redeliveries, default=0) + 1
-        for start, end in zip(sequences[::2], sequences[1::2], strict=True):
-            while start < end:
-                block = self.block(start)
-                if block.kind == Kind.ENTRIES and start >= marked_below:
-                    stop = min(end, block.end_of_run(start) or end)
-                    yield stop - start, block.items(start, stop)
-                    start = stop
-                    continue
-                entry = self.entry(start)
-                if start in redeliveries:
-                    marks = Delivery(redelivered=True, returns=redeliveries[start])
-                    entry = entries.amended(entry, marks)
-                yield 1, entry
-                start += 1
+        for sequence in runs.each(runs.between(sequences, 0, marked_below)):
+            entry = self.entry(sequence)
+            if sequence in redeliveries:
+                marks = Delivery(redelivered=True, returns=redeliveries[sequence])
+                entry = entries.amended(entry, marks)
+            yield 1, entry
+        for block, these in self._by_block(runs.between(sequences, marked_below, 1 << 64)):
+            if block.kind == Kind.ENTRIES:
+                yield runs.count(these), block.gather(these)
+                continue
+            # The links of one release mostly point at a few runs.
+            numbers = runs.each(these)
+            for origin in runs.in_order(block.origins(these)):
+                for count, piece in self._pieces(origin, {}):
+                    yield count, entries.renumbered(piece, numbers)
+
+    def _by_block(self, sequences: Runs) -> Iterator[tuple[Block, Runs]]:
+        start = 0
+        while (edge := bisect_right(sequences, start)) < len(sequences):
+            start = start if edge % 2 else sequences[edge]
+            block = self.block(start)
+            yield block, runs.between(sequences, start, block.last + 1)
+            start = block.last + 1
 
 
 def _key(last: int, kind: int) -> bytes:

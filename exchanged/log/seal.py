@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from xxhash import xxh3_64_digest, xxh3_64_intdigest
+from xxhash import xxh3_64, xxh3_64_digest, xxh3_64_intdigest
 
 FORMAT = 1
 _CHECKSUM = 8
@@ -30,8 +30,10 @@ class TooNew(StoreError):
 
 def seal(key: bytes, payload: bytes) -> bytes:
     """The checksum covers the key too, so a value under the wrong key does not pass."""
-    content = bytes([FORMAT]) + payload
-    return xxh3_64_digest(content, xxh3_64_intdigest(key)) + content
+    version = bytes([FORMAT])
+    checksum = xxh3_64(version, xxh3_64_intdigest(key))
+    checksum.update(payload)
+    return b"".join((checksum.digest(), version, payload))
 
 
 def unseal(key: bytes, value: bytes, place: Callable[[], str]) -> memoryview:

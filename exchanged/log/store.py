@@ -15,7 +15,7 @@ from exchanged.log.seal import Damaged, StoreError, seal, unseal
 from exchanged.log.structure import check_structure
 from exchanged.log.table import Table, number_key
 from exchanged.log.tables import NAMES, VHOST_KEY, Tables
-from exchanged.v1.event_pb2 import Record
+from exchanged.v1.event_pb2 import Event, Record
 from exchanged.v1.snapshot_pb2 import History, Mark, Snapshot
 
 DATA_FILE = "data.mdb"
@@ -142,7 +142,7 @@ class Store:
                 tables.messages.append(block)
             for key in commit.met_deadlines:
                 tables.deadlines.discard(key)
-            for event in commit.record.events:
+            for event in filter(_is_indexed, commit.record.events):
                 tables.delays.apply(event)
                 tables.deadlines.apply(event)
                 tables.keys.apply(event, commit.record.time)
@@ -187,6 +187,17 @@ class Store:
 
     def _tables(self, transaction: lmdb.Transaction) -> Tables:
         return Tables(lambda name: Table(name, self._databases[name], transaction))
+
+
+def _is_indexed(event: Event) -> bool:
+    """False for the commonest events, which touch none of the indexes."""
+    match event.WhichOneof("kind"):
+        case "published":
+            return bool(event.published.held or event.published.expiries or event.published.keys)
+        case "settled":
+            return bool(event.settled.until)
+        case kind:
+            return kind != "delivered"
 
 
 def head(path: Path) -> Mark:

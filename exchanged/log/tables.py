@@ -1,6 +1,7 @@
 """A store as one transaction sees it. docs/store-format.md describes the tables."""
 
 from collections.abc import Callable, Iterator
+from functools import cached_property
 
 from exchanged.log.deadlines import Deadlines
 from exchanged.log.delays import DelayIndex
@@ -28,15 +29,42 @@ _HISTORY_KEY = b"history"
 
 
 class Tables:
+    """Each is set up on first use: most transactions touch one or two."""
+
     def __init__(self, table: Callable[[str], Table]) -> None:
-        self.named = {name: table(name) for name in NAMES}
-        self.meta = self.named["meta"]
-        self.log = self.named["log"]
-        self.snapshots = self.named["snapshots"]
-        self.messages = Messages(self.named["messages"])
-        self.delays = DelayIndex(self.named["delays"], self.named["pins"], self.named["ids"])
-        self.deadlines = Deadlines(self.named["deadlines"])
-        self.keys = Keys(self.named["keys"], self.named["key_times"])
+        self.table = table
+
+    @cached_property
+    def named(self) -> dict[str, Table]:
+        return {name: self.table(name) for name in NAMES}
+
+    @property
+    def meta(self) -> Table:
+        return self.table("meta")
+
+    @property
+    def log(self) -> Table:
+        return self.table("log")
+
+    @property
+    def snapshots(self) -> Table:
+        return self.table("snapshots")
+
+    @cached_property
+    def messages(self) -> Messages:
+        return Messages(self.table("messages"))
+
+    @cached_property
+    def delays(self) -> DelayIndex:
+        return DelayIndex(*map(self.table, ("delays", "pins", "ids")))
+
+    @cached_property
+    def deadlines(self) -> Deadlines:
+        return Deadlines(self.table("deadlines"))
+
+    @cached_property
+    def keys(self) -> Keys:
+        return Keys(self.table("keys"), self.table("key_times"))
 
     def records(self, after: int) -> Iterator[tuple[int, Record]]:
         """With their positions, which have no gaps."""

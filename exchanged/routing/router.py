@@ -72,15 +72,21 @@ class Miss(NamedTuple):
 
 
 class Envelope:
-    """A message as routing sees it. Its headers are decoded only if a router asks for them, and
-    whether one did decides if the route holds for every message with this key."""
+    """A message as routing sees it. Its headers are decoded only if a router asks for them. What
+    the routers asked for decides which other messages the route holds for."""
 
-    __slots__ = ("_encoded", "_headers", "routing_key")
+    __slots__ = ("_encoded", "_headers", "_routing_key", "key_was_read")
 
     def __init__(self, routing_key: str, encoded: bytes) -> None:
-        self.routing_key = routing_key
+        self._routing_key = routing_key
         self._encoded = encoded
         self._headers: Mapping[str, Value] | None = None
+        self.key_was_read = False
+
+    @property
+    def routing_key(self) -> str:
+        self.key_was_read = True
+        return self._routing_key
 
     def header(self, name: str) -> Value | None:
         if self._headers is None:

@@ -1,4 +1,4 @@
-"""The one walk through the exchanges, and a cache of where it led."""
+"""The one walk through the exchanges."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -6,9 +6,6 @@ from dataclasses import dataclass
 from exchanged.routing.delayed import delay_of
 from exchanged.routing.exchange import Exchange
 from exchanged.routing.router import Envelope
-
-# The exchange that a pass starts at, and the routing key.
-Address = tuple[str, str]
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -87,46 +84,3 @@ class Walk:
         if name not in self._seen:
             self._seen.add(name)
             self._visits.append(self._exchanges[name])
-
-
-class Routes:
-    """Walks, and remembers each route that depended on the address alone."""
-
-    # In addresses plus the names in their routes. Past it, the cache starts again.
-    _CAPACITY = 16_384
-
-    def __init__(self, exchanges: Mapping[str, Exchange], served: bool) -> None:
-        self._exchanges = exchanges
-        self._served = served
-        self.known: dict[Address | None, Route] = {}
-        self._shared: dict[tuple[object, ...], Route] = {}
-        self._load = 0
-
-    def find(self, start: Exchange, routing_key: str, encoded: bytes) -> Route:
-        address = start.name, routing_key
-        if route := self.known.get(address):
-            return route
-        if self._load > self._CAPACITY:
-            self.forget()
-        message = Envelope(routing_key, encoded)
-        walk = Walk(self._exchanges, start, message, self._served)
-        fields = (
-            start.name,
-            tuple(sorted(walk.queues)),
-            tuple(walk.holders),
-            walk.delay,
-            tuple(walk.missing_alternates),
-        )
-        route = self._shared.get(fields)
-        if route is None:
-            route = self._shared[fields] = Route(*fields)
-            self._load += 2 + len(route.queues) // 16
-        if not message.headers_were_read:
-            self.known[address] = route
-            self._load += 1
-        return route
-
-    def forget(self) -> None:
-        self.known.clear()
-        self._shared.clear()
-        self._load = 0

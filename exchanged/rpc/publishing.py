@@ -1,14 +1,19 @@
 """Publish and PublishStream."""
 
 import asyncio
-from typing import NamedTuple, TypeVar
+from collections.abc import Mapping
+from functools import partial
+from typing import TypeVar
 
 from exchanged import limits
 from exchanged.engine import commands
 from exchanged.engine.broker import Broker
 from exchanged.engine.driver import STOPPING
+from exchanged.engine.machine import Command, Machine
+from exchanged.engine.turn import Turn
 from exchanged.errors import Reason, Refused
 from exchanged.rpc.intake import Intake
+from exchanged.rpc.passage import Passage, Ticket
 from exchanged.rpc.status import Context, decode, number_of
 from exchanged.rpc.streams import drop, read
 from exchanged.state.batch import check_batch, check_count
@@ -16,6 +21,7 @@ from exchanged.state.passes import Decision
 from exchanged.v1 import messaging_pb2 as api
 from exchanged.v1.encoded_pb2 import EncodedPublish
 
+_T = TypeVar("_T")
 _Response = TypeVar("_Response", api.PublishResponse, api.PublishStreamResponse)
 
 # A request weighs its bytes, and this much for itself and for each message.
@@ -25,6 +31,9 @@ _MESSAGE_WEIGHT = 200
 _DAEMON_WEIGHT = 32 * limits.MIB
 # Of one stream, until its confirms are written. This bounds one that never reads them.
 _STREAM_WEIGHT = 8 * limits.MIB
+# Requests up to the first weight share a command, until it has the second.
+_SMALL_WEIGHT = 16 * limits.KIB
+_SHARED_WEIGHT = limits.MIB
 # Checking a larger request could hold up the loop, so a thread does it.
 _LARGE_REQUEST = 2 * limits.MIB
 # So many unary requests are read at once. A sender that stalls gives up its place after a while.
@@ -34,18 +43,8 @@ _UNARY_PATIENCE = 0.25
 _DETAILS_BYTES = 2 * limits.MIB
 
 
-class _Pending(NamedTuple):
-    decision: asyncio.Future[Decision]
-    messages: int
-    weight: int
-
-    async def result(self) -> Decision:
-        """Shielded: a publisher that gives up must not make room while its messages still wait."""
-        return await (self.decision if self.decision.done() else asyncio.shield(self.decision))
-
-
 # In the order of the requests; then why the stream ends, or None if it just does.
-_Answers = asyncio.Queue[_Pending | Exception | None]
+_Answers = asyncio.Queue[Ticket | Exception | None]
 
 
 class Publishing:
@@ -69,10 +68,11 @@ class Publishing:
             reading = asyncio.ensure_future(self._take_one(context))
             reading.add_done_callback(drop)
             await asyncio.wait([reading], timeout=_UNARY_PATIENCE)
-        decision = await (await reading).result()
-        return _response(api.PublishResponse, decision).SerializeToString()
+        ticket = await reading
+        decision = await ticket.passage.decision()
+        return _response(api.PublishResponse, decision, ticket.indexes).SerializeToString()
 
-    async def _take_one(self, context: Context) -> _Pending:
+    async def _take_one(self, context: Context) -> Ticket:
         frame = await read(context)
         if frame is None:
             raise Refused(Reason.MALFORMED_REQUEST, "the call ended without a request")
@@ -85,7 +85,7 @@ class Publishing:
         reader = asyncio.create_task(self._take_all(context, window, answers))
         self._streams.add(answers)
         try:
-            while isinstance(answer := await answers.get(), _Pending):
+            while isinstance(answer := await answers.get(), Ticket):
                 await context.write(await _confirm(answer))
                 window.give_back(answer.weight)
             if answer is not None:
@@ -106,63 +106,85 @@ class Publishing:
                 await self._intake.room()
                 if (frame := await read(context)) is None:
                     break
-                pending = await self._submit(frame, all_or_nothing=False)
+                ticket = await self._submit(frame, all_or_nothing=False)
                 del frame
-                window.take(pending.weight)
-                answers.put_nowait(pending)
+                window.take(ticket.weight)
+                answers.put_nowait(ticket)
             answers.put_nowait(None)
         except Exception as error:
             answers.put_nowait(error)
 
-    async def _submit(self, frame: bytes, all_or_nothing: bool) -> _Pending:
+    async def _submit(self, frame: bytes, all_or_nothing: bool) -> Ticket:
         request = decode(EncodedPublish, frame)
-        count = len(request.messages)
-        check_count(count)
-        weight = len(frame) + _REQUEST_WEIGHT + _MESSAGE_WEIGHT * count
+        check_count(len(request.messages))
+        messages = request.messages[:]
+        weight = len(frame) + _REQUEST_WEIGHT + _MESSAGE_WEIGHT * len(messages)
         self._intake.take(weight)
-        decision: asyncio.Future[Decision] = asyncio.get_running_loop().create_future()
+        small = bool(messages) and weight <= _SMALL_WEIGHT and not all_or_nothing
+        if small and (shared := self._shared_passage(request.vhost, weight)):
+            return shared.add(messages, weight)
+        passage = Passage(self._intake.give_back, can_be_shared=small)
+        ticket = passage.add(messages, weight)
         try:
-            if len(frame) > _LARGE_REQUEST:
-                batch = await asyncio.to_thread(check_batch, request.messages, self._body_limit)
-            else:
-                batch = check_batch(request.messages, self._body_limit)
-            driver = self._broker.vhost(request.vhost)
-            decision = driver.submit(commands.publish(batch, all_or_nothing), weight)
+            run: commands.Run[Decision] = partial(self._check_and_publish, passage)
+            if not small:
+                check = partial(check_batch, messages, self._body_limit, frame)
+                batch = await asyncio.to_thread(check) if len(frame) > _LARGE_REQUEST else check()
+                run = commands.publish(batch, all_or_nothing)
+            self._broker.vhost(request.vhost).enqueue(Command(run, weight, passage))
         except Refused as refusal:
-            decision.set_exception(refusal.fresh())
+            passage.set_exception(refusal.fresh())
         except BaseException:
             self._intake.give_back(weight)
             raise
+        return ticket
 
-        def answered(_: object) -> None:
-            self._intake.give_back(weight)
-            drop(decision)
+    def _shared_passage(self, vhost: str, weight: int) -> Passage | None:
+        """Small requests that follow each other share a command, which costs as much as fifty
+        messages do. Only the last in line can be joined, so nothing is overtaken."""
+        last = self._broker.last_in_line(vhost)
+        if not last or last.weight > _SHARED_WEIGHT:
+            return None
+        if isinstance(last.reply, Passage) and last.reply.can_be_shared:
+            last.weight += weight
+            return last.reply
+        return None
 
-        decision.add_done_callback(answered)
-        return _Pending(decision, count, weight)
+    def _check_and_publish(self, passage: Passage, machine: Machine, turn: Turn) -> Decision:
+        batch = check_batch(passage.messages, self._body_limit)
+        return commands.publish(batch, all_or_nothing=False)(machine, turn)
 
 
-def _response(kind: type[_Response], decision: Decision) -> _Response:
-    response = kind(first_sequence=decision.first_sequence, outcomes=decision.outcomes)
-    for index, first in decision.duplicates.items():
+def _response(kind: type[_Response], decision: Decision, indexes: range) -> _Response:
+    response = kind(
+        first_sequence=decision.first_sequence + indexes.start,
+        outcomes=decision.outcomes[indexes.start : indexes.stop],
+    )
+    for index, first in _among(decision.duplicates, indexes):
         outcome = api.Outcome.ValueType(first.outcome)
         response.duplicates.add(index=index, sequence=first.sequence, outcome=outcome)
     return response
 
 
-async def _confirm(pending: _Pending) -> bytes:
+def _among(by_index: Mapping[int, _T], indexes: range) -> list[tuple[int, _T]]:
+    """In order, and counted from the first of `indexes`."""
+    ours = filter(by_index.__contains__, indexes) if by_index else ()
+    return [(index - indexes.start, by_index[index]) for index in ours]
+
+
+async def _confirm(ticket: Ticket) -> bytes:
     try:
-        decision = await pending.result()
+        decision = await ticket.passage.decision()
     except Refused as refusal:
         if refusal.reason not in (Reason.VHOST_NOT_FOUND, Reason.DISK_LOW):
             raise
-        response = api.PublishStreamResponse(outcomes=[api.OUTCOME_REFUSED] * pending.messages)
-        refusals = dict.fromkeys(range(pending.messages), refusal)
+        response = api.PublishStreamResponse(outcomes=[api.OUTCOME_REFUSED] * len(ticket.indexes))
+        refusals = [(index, refusal) for index in range(len(ticket.indexes))]
     else:
-        response = _response(api.PublishStreamResponse, decision)
-        refusals = decision.refusals
+        response = _response(api.PublishStreamResponse, decision, ticket.indexes)
+        refusals = _among(decision.refusals, ticket.indexes)
     room = _DETAILS_BYTES
-    for index, why in sorted(refusals.items()):
+    for index, why in refusals:
         room -= len(why.detail.encode())
         detail = why.detail if room > 0 else "too many refusals in one request to explain each"
         code = number_of(why.reason)

@@ -1,9 +1,9 @@
 """A request's messages, checked for all that needs no state.
 
-The messages stay as the publisher encoded them. Only their addresses are kept decoded.
+The messages stay as the publisher encoded them. Only what routing reads is kept beside them.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from hashlib import blake2b
 
@@ -11,7 +11,9 @@ from google.protobuf.message import DecodeError
 
 from exchanged import limits
 from exchanged.errors import Reason, Refused
-from exchanged.routing.walk import Address
+from exchanged.routing.cache import Lookups
+from exchanged.state import labels
+from exchanged.v1.encoded_pb2 import Merged
 from exchanged.v1.message_pb2 import Message
 
 # With no more bytes than this beside its body, a message is within the limits on names and tables.
@@ -24,13 +26,17 @@ _NAMES = (
     *("correlation_id", "reply_to", "idempotency_key"),
 )
 DIGEST_BYTES = 16
+_MALFORMED = Refused(
+    Reason.MALFORMED_MESSAGE,
+    "the message cannot be decoded: it is no exchanged.v1.Message, a string in it is not UTF-8, "
+    f"or its headers nest far past the limit of {limits.TABLE_DEPTH} levels",
+)
 
 
 @dataclass(frozen=True, slots=True)
 class Batch:
     messages: list[bytes]
-    # None where the message is refused.
-    addresses: list[Address | None]
+    lookups: Lookups
     # These go by index, and have only the messages concerned.
     refusals: dict[int, Refused] = field(default_factory=dict)
     ttls: dict[int, int] = field(default_factory=dict)
@@ -47,40 +53,68 @@ def check_count(count: int) -> None:
         )
 
 
-def check_batch(encoded: Sequence[bytes], body_limit: int) -> Batch:
-    batch = Batch(list(encoded), [])
-    addresses, decode = batch.addresses, Message.FromString
-    for data in batch.messages:
-        try:
-            message = decode(data)
-            body = len(message.body)
-            if body > body_limit:
-                raise Refused(
-                    Reason.MESSAGE_TOO_LARGE,
-                    f"the message's body has {body} bytes; the limit is {body_limit} bytes, and "
-                    "the daemon's --max-message-size sets it",
-                )
-            if len(data) - body > _TOO_FEW_TO_NEST:
-                _check_beside_body(message, len(data) - body)
-            if message.HasField("ttl"):
-                batch.ttls[len(addresses)] = limits.check_duration("the ttl", ttl_of(message))
-            if key := message.idempotency_key:
-                batch.keys[len(addresses)] = blake2b(
-                    key.encode(), digest_size=DIGEST_BYTES
-                ).digest()
-        except DecodeError:
-            batch.refusals[len(addresses)] = Refused(
-                Reason.MALFORMED_MESSAGE,
-                "the message cannot be decoded: it is no exchanged.v1.Message, a string in it is "
-                f"not UTF-8, or its headers nest far past the limit of {limits.TABLE_DEPTH} levels",
-            )
-            addresses.append(None)
-        except Refused as refusal:
-            batch.refusals[len(addresses)] = refusal.fresh()
-            addresses.append(None)
-        else:
-            addresses.append((message.exchange, message.routing_key))
+def check_batch(messages: list[bytes], body_limit: int, frame: bytes | None = None) -> Batch:
+    """`frame` is the request that they came in, if that is at hand."""
+    refusals: dict[int, Refused] = {}
+    try:
+        bare = labels.without_bodies(frame or labels.frame_of(messages))
+    except DecodeError:
+        refusals = {index: _MALFORMED for index, each in enumerate(messages) if _is_malformed(each)}
+        sound = [b"" if index in refusals else each for index, each in enumerate(messages)]
+        bare = labels.without_bodies(labels.frame_of(sound))
+    fields = labels.fields_in(bare)
+    batch = Batch(messages, labels.lookups(bare, fields), refusals)
+    for index in _worth_a_look(messages, body_limit, bare, fields):
+        if index not in refusals:
+            try:
+                _check_one(batch, index, body_limit)
+            except DecodeError:
+                refusals[index] = _MALFORMED
+            except Refused as refusal:
+                refusals[index] = refusal.fresh()
     return batch
+
+
+def _is_malformed(message: bytes) -> bool:
+    try:
+        labels.without_bodies(labels.frame_of([message]))
+    except DecodeError:
+        return True
+    return False
+
+
+def _worth_a_look(
+    messages: list[bytes], body_limit: int, bare: bytes, fields: Merged.Fields
+) -> Iterable[int]:
+    """Most messages are too small and too plain to break any limit."""
+    nests = fields.headers.value.HasField("kind")
+    if nests or fields.HasField("ttl") or fields.HasField("idempotency_key"):
+        return range(len(messages))
+    whole = _longer(messages, min(body_limit, limits.TABLE_BYTES))
+    return {*whole, *_longer(labels.messages_in(bare), limits.NAME_BYTES)}
+
+
+def _longer(items: list[bytes], size: int) -> list[int]:
+    if max(map(len, items), default=0) <= size:
+        return []
+    return [index for index, item in enumerate(items) if len(item) > size]
+
+
+def _check_one(batch: Batch, index: int, body_limit: int) -> None:
+    message = Message.FromString(batch.messages[index])
+    body = len(message.body)
+    if body > body_limit:
+        raise Refused(
+            Reason.MESSAGE_TOO_LARGE,
+            f"the message's body has {body} bytes; the limit is {body_limit} bytes, and the "
+            "daemon's --max-message-size sets it",
+        )
+    if (beside := len(batch.messages[index]) - body) > _TOO_FEW_TO_NEST:
+        _check_beside_body(message, beside)
+    if message.HasField("ttl"):
+        batch.ttls[index] = limits.check_duration("the ttl", ttl_of(message))
+    if key := message.idempotency_key:
+        batch.keys[index] = blake2b(key.encode(), digest_size=DIGEST_BYTES).digest()
 
 
 def ttl_of(message: Message) -> int:

@@ -9,7 +9,7 @@ from xxhash import xxh3_64_intdigest
 
 from exchanged.errors import Refused
 from exchanged.routing.walk import Route
-from exchanged.state import runs
+from exchanged.state import labels, runs
 from exchanged.state.room import body_size
 from exchanged.state.runs import Runs
 from exchanged.state.vhost import State
@@ -45,6 +45,14 @@ def outcome_of(route: Route | None) -> Outcome:
 
 def id_hash(message_id: str) -> int:
     return xxh3_64_intdigest(message_id.encode()) | 1 if message_id else 0
+
+
+def _id_hashes(messages: Sequence[bytes]) -> list[int]:
+    """Empty if none of them has an id."""
+    if len(messages) > 1 and not labels.fields_in(labels.frame_of(messages)).HasField("message_id"):
+        return []
+    ids = [id_hash(Message.FromString(each).message_id) for each in messages]
+    return ids if any(ids) else []
 
 
 class PassWriter:
@@ -102,7 +110,7 @@ class PassWriter:
         for start, end in zip(sequences[::2], sequences[1::2], strict=True):
             for first in range(start, end, size):
                 these = self._messages[first - self._first : min(first + size, end) - self._first]
-                ids = [id_hash(Message.FromString(each).message_id) for each in these]
+                ids = _id_hashes(these)
                 for exchange in route.holders:
                     self._routed.held.add(
                         exchange=exchange,
@@ -110,7 +118,7 @@ class PassWriter:
                         due=self._now + route.delay,
                         first_sequence=first,
                         count=len(these),
-                        ids=ids if any(ids) else (),
+                        ids=ids,
                         dead_letters=self._event.HasField("dead_lettered"),
                     )
 

@@ -2,8 +2,6 @@
 
 from collections.abc import Callable
 
-from exchanged.errors import Refused
-from exchanged.routing.walk import Route
 from exchanged.state.batch import Batch
 from exchanged.state.passes import Decision, PassWriter, outcome_of
 from exchanged.state.room import Room
@@ -17,7 +15,7 @@ def publish(
 ) -> Decision:
     """`seen` finds the digest of an idempotency key among those of the window."""
     refusals = dict(batch.refusals)
-    routes = _routes(state, batch, refusals)
+    routes = state.publish_routes.find_all(batch.lookups, state.exchange, refusals)
     keys: dict[bytes, Key] = {}
     duplicates: dict[int, Key] = {}
     # In order, since each of these depends on what became of the messages before it.
@@ -42,17 +40,3 @@ def publish(
         decision.outcomes[index] = OUTCOME_DUPLICATE
         event.published.duplicates[decision.first_sequence + index] = first.sequence
     return decision
-
-
-def _routes(state: State, batch: Batch, refusals: dict[int, Refused]) -> list[Route | None]:
-    cache = state.publish_routes
-    routes = list(map(cache.known.get, batch.addresses))
-    if None in routes:
-        for index, address in enumerate(batch.addresses):
-            if address and not routes[index]:
-                try:
-                    start = state.exchange(address[0])
-                    routes[index] = cache.find(start, address[1], batch.messages[index])
-                except Refused as refusal:
-                    refusals[index] = refusal.fresh()
-    return routes

@@ -3,10 +3,12 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
+from itertools import groupby
+from operator import attrgetter
 
 from exchanged.errors import Refused
 from exchanged.routing.walk import Route
-from exchanged.state import dead_letters
+from exchanged.state import dead_letters, labels
 from exchanged.state.batch import ttl_of
 from exchanged.state.passes import Decision, PassWriter
 from exchanged.state.vhost import State
@@ -16,18 +18,22 @@ from exchanged.v1.message_pb2 import Message
 
 def release(state: State, holds: Sequence[Hold], messages: Sequence[bytes], now: int) -> Decision:
     """Routes the holds' messages, which come in the same order, by the bindings of this moment."""
-    routes, ttls = [], {}
-    owners = (hold for hold in holds for _ in range(hold.count))
-    for index, (hold, encoded) in enumerate(zip(owners, messages, strict=True)):
-        message = Message.FromString(encoded)
-        route = state.release_routes.find(
-            state.exchanges[hold.exchange], message.routing_key, encoded
-        )
-        routes.append(_without_cycle(route, message) if hold.dead_letters else route)
-        if message.HasField("ttl"):
-            ttls[index] = ttl_of(message)
+    routes: list[Route | None] = []
+    any_ttl = False
+    for (exchange, dead), alike in groupby(holds, attrgetter("exchange", "dead_letters")):
+        these = messages[len(routes) : len(routes) + sum(hold.count for hold in alike)]
+        frame = labels.frame_of(these)
+        fields = labels.fields_in(frame)
+        any_ttl |= fields.HasField("ttl")
+        lookups = labels.lookups(frame, fields, start=exchange)
+        found = state.release_routes.find_all(lookups, state.exchanges.__getitem__, {})
+        if dead:
+            pairs = zip(found, map(Message.FromString, these), strict=True)
+            found = [route and _without_cycle(route, message) for route, message in pairs]
+        routes += found
     event = Event(released=Released(holds=holds))
-    return PassWriter(state, event, event.released.routed, messages, now).write(routes, ttls)
+    writer = PassWriter(state, event, event.released.routed, messages, now)
+    return writer.write(routes, _ttls(messages) if any_ttl else {})
 
 
 def dead_letter(state: State, dead: DeadLettered, messages: Sequence[bytes], now: int) -> Decision:
@@ -56,9 +62,12 @@ def resend(
     now: int,
 ) -> Decision:
     """A message's own ttl starts anew."""
+    return PassWriter(state, event, routed, messages, now).write(routes, _ttls(messages))
+
+
+def _ttls(messages: Sequence[bytes]) -> dict[int, int]:
     decoded = enumerate(map(Message.FromString, messages))
-    ttls = {index: ttl_of(message) for index, message in decoded if message.HasField("ttl")}
-    return PassWriter(state, event, routed, messages, now).write(routes, ttls)
+    return {index: ttl_of(message) for index, message in decoded if message.HasField("ttl")}
 
 
 def straight_to(exchange: str, *queues: str) -> Route:

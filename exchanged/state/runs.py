@@ -24,6 +24,19 @@ def of(sequences: Collection[int]) -> Runs:
     return sorted(set(sequences) ^ {sequence + 1 for sequence in sequences})
 
 
+def in_order(sequences: Iterable[int]) -> Iterator[Runs]:
+    """One run at a time, for sequences that need not ascend."""
+    start = end = 0
+    for sequence in sequences:
+        if sequence != end:
+            if start != end:
+                yield [start, end]
+            start = sequence
+        end = sequence + 1
+    if start != end:
+        yield [start, end]
+
+
 def each(runs: Runs) -> Iterator[int]:
     return chain.from_iterable(map(range, runs[::2], runs[1::2]))
 

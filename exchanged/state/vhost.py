@@ -4,9 +4,9 @@ from collections.abc import Callable, Iterable
 
 from exchanged import limits
 from exchanged.errors import Reason, Refused, quote
+from exchanged.routing.cache import Routes
 from exchanged.routing.exchange import Exchange
 from exchanged.routing.router import Binding, Destination
-from exchanged.routing.walk import Routes
 from exchanged.state import runs
 from exchanged.state.events import pass_of, portion_of
 from exchanged.state.queue import Queue

@@ -4,7 +4,9 @@ isort:skip_file
 """
 
 from collections import abc as _abc
+from exchanged.v1 import message_pb2 as _message_pb2
 from google.protobuf import descriptor as _descriptor
+from google.protobuf import duration_pb2 as _duration_pb2
 from google.protobuf import message as _message
 from google.protobuf.internal import containers as _containers
 import builtins as _builtins
@@ -20,7 +22,8 @@ DESCRIPTOR: _descriptor.FileDescriptor
 
 @_typing.final
 class EncodedPublish(_message.Message):
-    """Private to the daemon; not part of the API.
+    """Private to the daemon; not part of the API. These are other ways to read the API's frames, so
+    that protobuf does for a whole batch what Python would do a message at a time.
 
     A PublishRequest or PublishStreamRequest, read so that each message stays as it was encoded.
     An embedded message and a bytes field are the same on the wire.
@@ -46,3 +49,361 @@ class EncodedPublish(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___EncodedPublish: _TypeAlias = EncodedPublish  # noqa: Y015
+
+@_typing.final
+class Labels(_message.Message):
+    """The same frame without the bodies. It must have every other field of Message."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    @_typing.final
+    class Label(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        EXCHANGE_FIELD_NUMBER: _builtins.int
+        ROUTING_KEY_FIELD_NUMBER: _builtins.int
+        HEADERS_FIELD_NUMBER: _builtins.int
+        MESSAGE_ID_FIELD_NUMBER: _builtins.int
+        CONTENT_TYPE_FIELD_NUMBER: _builtins.int
+        CORRELATION_ID_FIELD_NUMBER: _builtins.int
+        REPLY_TO_FIELD_NUMBER: _builtins.int
+        IDEMPOTENCY_KEY_FIELD_NUMBER: _builtins.int
+        TTL_FIELD_NUMBER: _builtins.int
+        exchange: _builtins.str
+        routing_key: _builtins.str
+        message_id: _builtins.str
+        content_type: _builtins.str
+        correlation_id: _builtins.str
+        reply_to: _builtins.str
+        idempotency_key: _builtins.str
+        @_builtins.property
+        def headers(self) -> _containers.RepeatedCompositeFieldContainer[Global___Labels.Header]: ...
+        @_builtins.property
+        def ttl(self) -> _duration_pb2.Duration: ...
+        def __init__(
+            self,
+            *,
+            exchange: _builtins.str = ...,
+            routing_key: _builtins.str = ...,
+            headers: _abc.Iterable[Global___Labels.Header] | None = ...,
+            message_id: _builtins.str = ...,
+            content_type: _builtins.str = ...,
+            correlation_id: _builtins.str = ...,
+            reply_to: _builtins.str = ...,
+            idempotency_key: _builtins.str = ...,
+            ttl: _duration_pb2.Duration | None = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _typing.Literal["ttl", b"ttl"]  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["content_type", b"content_type", "correlation_id", b"correlation_id", "exchange", b"exchange", "headers", b"headers", "idempotency_key", b"idempotency_key", "message_id", b"message_id", "reply_to", b"reply_to", "routing_key", b"routing_key", "ttl", b"ttl"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+    @_typing.final
+    class Header(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.str
+        @_builtins.property
+        def value(self) -> _message_pb2.Value: ...
+        def __init__(
+            self,
+            *,
+            key: _builtins.str = ...,
+            value: _message_pb2.Value | None = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _typing.Literal["value", b"value"]  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+    MESSAGES_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def messages(self) -> _containers.RepeatedCompositeFieldContainer[Global___Labels.Label]: ...
+    def __init__(
+        self,
+        *,
+        messages: _abc.Iterable[Global___Labels.Label] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["messages", b"messages"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Labels: _TypeAlias = Labels  # noqa: Y015
+
+@_typing.final
+class Addresses(_message.Message):
+    """The same frame with only what most routes depend on."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    @_typing.final
+    class Address(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        EXCHANGE_FIELD_NUMBER: _builtins.int
+        ROUTING_KEY_FIELD_NUMBER: _builtins.int
+        exchange: _builtins.bytes
+        routing_key: _builtins.bytes
+        def __init__(
+            self,
+            *,
+            exchange: _builtins.bytes = ...,
+            routing_key: _builtins.bytes = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["exchange", b"exchange", "routing_key", b"routing_key"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+    MESSAGES_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def messages(self) -> _containers.RepeatedCompositeFieldContainer[Global___Addresses.Address]: ...
+    def __init__(
+        self,
+        *,
+        messages: _abc.Iterable[Global___Addresses.Address] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["messages", b"messages"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Addresses: _TypeAlias = Addresses  # noqa: Y015
+
+@_typing.final
+class Headings(_message.Message):
+    """The same frame with only what the other routes depend on."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    @_typing.final
+    class Heading(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        EXCHANGE_FIELD_NUMBER: _builtins.int
+        HEADERS_FIELD_NUMBER: _builtins.int
+        exchange: _builtins.bytes
+        @_builtins.property
+        def headers(self) -> _containers.RepeatedScalarFieldContainer[_builtins.bytes]: ...
+        def __init__(
+            self,
+            *,
+            exchange: _builtins.bytes = ...,
+            headers: _abc.Iterable[_builtins.bytes] | None = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["exchange", b"exchange", "headers", b"headers"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+    MESSAGES_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def messages(self) -> _containers.RepeatedCompositeFieldContainer[Global___Headings.Heading]: ...
+    def __init__(
+        self,
+        *,
+        messages: _abc.Iterable[Global___Headings.Heading] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["messages", b"messages"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Headings: _TypeAlias = Headings  # noqa: Y015
+
+@_typing.final
+class Merged(_message.Message):
+    """The same frame with its messages merged into one, which shows the fields that any of them has."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    @_typing.final
+    class Fields(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        HEADERS_FIELD_NUMBER: _builtins.int
+        MESSAGE_ID_FIELD_NUMBER: _builtins.int
+        IDEMPOTENCY_KEY_FIELD_NUMBER: _builtins.int
+        TTL_FIELD_NUMBER: _builtins.int
+        message_id: _builtins.bytes
+        idempotency_key: _builtins.bytes
+        ttl: _builtins.bytes
+        @_builtins.property
+        def headers(self) -> Global___Merged.Header: ...
+        def __init__(
+            self,
+            *,
+            headers: Global___Merged.Header | None = ...,
+            message_id: _builtins.bytes | None = ...,
+            idempotency_key: _builtins.bytes | None = ...,
+            ttl: _builtins.bytes | None = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _typing.Literal["_idempotency_key", b"_idempotency_key", "_message_id", b"_message_id", "_ttl", b"_ttl", "headers", b"headers", "idempotency_key", b"idempotency_key", "message_id", b"message_id", "ttl", b"ttl"]  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["_idempotency_key", b"_idempotency_key", "_message_id", b"_message_id", "_ttl", b"_ttl", "headers", b"headers", "idempotency_key", b"idempotency_key", "message_id", b"message_id", "ttl", b"ttl"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        _WhichOneofReturnType__idempotency_key: _TypeAlias = _typing.Literal["idempotency_key"]  # noqa: Y015
+        _WhichOneofArgType__idempotency_key: _TypeAlias = _typing.Literal["_idempotency_key", b"_idempotency_key"]  # noqa: Y015
+        _WhichOneofReturnType__message_id: _TypeAlias = _typing.Literal["message_id"]  # noqa: Y015
+        _WhichOneofArgType__message_id: _TypeAlias = _typing.Literal["_message_id", b"_message_id"]  # noqa: Y015
+        _WhichOneofReturnType__ttl: _TypeAlias = _typing.Literal["ttl"]  # noqa: Y015
+        _WhichOneofArgType__ttl: _TypeAlias = _typing.Literal["_ttl", b"_ttl"]  # noqa: Y015
+        @_typing.overload
+        def WhichOneof(self, oneof_group: _WhichOneofArgType__idempotency_key) -> _WhichOneofReturnType__idempotency_key | None: ...
+        @_typing.overload
+        def WhichOneof(self, oneof_group: _WhichOneofArgType__message_id) -> _WhichOneofReturnType__message_id | None: ...
+        @_typing.overload
+        def WhichOneof(self, oneof_group: _WhichOneofArgType__ttl) -> _WhichOneofReturnType__ttl | None: ...
+
+    @_typing.final
+    class Header(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        VALUE_FIELD_NUMBER: _builtins.int
+        @_builtins.property
+        def value(self) -> Global___Merged.Nested: ...
+        def __init__(
+            self,
+            *,
+            value: Global___Merged.Nested | None = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _typing.Literal["value", b"value"]  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+    @_typing.final
+    class Nested(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        LIST_VALUE_FIELD_NUMBER: _builtins.int
+        TABLE_VALUE_FIELD_NUMBER: _builtins.int
+        list_value: _builtins.bytes
+        table_value: _builtins.bytes
+        def __init__(
+            self,
+            *,
+            list_value: _builtins.bytes = ...,
+            table_value: _builtins.bytes = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _typing.Literal["kind", b"kind", "list_value", b"list_value", "table_value", b"table_value"]  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["kind", b"kind", "list_value", b"list_value", "table_value", b"table_value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        _WhichOneofReturnType_kind: _TypeAlias = _typing.Literal["list_value", "table_value"]  # noqa: Y015
+        _WhichOneofArgType_kind: _TypeAlias = _typing.Literal["kind", b"kind"]  # noqa: Y015
+        def WhichOneof(self, oneof_group: _WhichOneofArgType_kind) -> _WhichOneofReturnType_kind | None: ...
+
+    MESSAGES_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def messages(self) -> Global___Merged.Fields: ...
+    def __init__(
+        self,
+        *,
+        messages: Global___Merged.Fields | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["messages", b"messages"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["messages", b"messages"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Merged: _TypeAlias = Merged  # noqa: Y015
+
+@_typing.final
+class EncodedDeliveries(_message.Message):
+    """A ConsumeResponse, read so that each message stays as it was encoded."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    @_typing.final
+    class Delivery(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        SEQUENCE_FIELD_NUMBER: _builtins.int
+        MESSAGE_FIELD_NUMBER: _builtins.int
+        ORIGIN_FIELD_NUMBER: _builtins.int
+        sequence: _builtins.int
+        message: _builtins.bytes
+        origin: _builtins.int
+        def __init__(
+            self,
+            *,
+            sequence: _builtins.int = ...,
+            message: _builtins.bytes | None = ...,
+            origin: _builtins.int = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _typing.Literal["_message", b"_message", "message", b"message"]  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["_message", b"_message", "message", b"message", "origin", b"origin", "sequence", b"sequence"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        _WhichOneofReturnType__message: _TypeAlias = _typing.Literal["message"]  # noqa: Y015
+        _WhichOneofArgType__message: _TypeAlias = _typing.Literal["_message", b"_message"]  # noqa: Y015
+        def WhichOneof(self, oneof_group: _WhichOneofArgType__message) -> _WhichOneofReturnType__message | None: ...
+
+    DELIVERIES_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def deliveries(self) -> _containers.RepeatedCompositeFieldContainer[Global___EncodedDeliveries.Delivery]: ...
+    def __init__(
+        self,
+        *,
+        deliveries: _abc.Iterable[Global___EncodedDeliveries.Delivery] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["deliveries", b"deliveries"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___EncodedDeliveries: _TypeAlias = EncodedDeliveries  # noqa: Y015
+
+@_typing.final
+class MergedDeliveries(_message.Message):
+    """A ConsumeResponse with its deliveries merged into one. Each of them has exactly one message."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    @_typing.final
+    class Fields(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        MESSAGE_FIELD_NUMBER: _builtins.int
+        @_builtins.property
+        def message(self) -> _containers.RepeatedScalarFieldContainer[_builtins.bytes]: ...
+        def __init__(
+            self,
+            *,
+            message: _abc.Iterable[_builtins.bytes] | None = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["message", b"message"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+    DELIVERIES_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def deliveries(self) -> Global___MergedDeliveries.Fields: ...
+    def __init__(
+        self,
+        *,
+        deliveries: Global___MergedDeliveries.Fields | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["deliveries", b"deliveries"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["deliveries", b"deliveries"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___MergedDeliveries: _TypeAlias = MergedDeliveries  # noqa: Y015

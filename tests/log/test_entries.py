@@ -11,11 +11,13 @@ sequences = st.integers(1, 2**63) | st.integers(1, 300)
 sizes = st.integers(0, 300) | st.integers(16_300, 16_400)
 
 
-@given(st.lists(st.tuples(sequences, sizes), max_size=5), st.integers(1, 2**62))
-def test_entries_decode_as_what_protobuf_would_have_built(cases, time):
+@given(st.dictionaries(sequences, sizes, max_size=5), st.integers(0, 300), st.integers(1, 2**62))
+def test_entries_decode_as_what_protobuf_would_have_built(size_of, in_a_row, time):
+    first = min(size_of, default=1)
+    cases = sorted((dict.fromkeys(range(first, first + in_a_row), 1) | size_of).items())
     messages = [Message(body=b"x" * size) for _, size in cases]
     encoded = [each.SerializeToString() for each in messages]
-    made = entries.encode([sequence for sequence, _ in cases], encoded, time)
+    made = entries.encode(runs.of(dict(cases)), encoded, time)
     plain = ConsumeResponse()
     for (sequence, _), message in zip(cases, messages, strict=True):
         plain.deliveries.add(sequence=sequence, message=message).publish_time.FromNanoseconds(time)

@@ -1,8 +1,8 @@
 import pytest
 
+from exchanged.routing.cache import Routes
 from exchanged.routing.exchange import Exchange
 from exchanged.routing.router import Binding, Destination
-from exchanged.routing.walk import Routes
 from exchanged.v1 import topology_pb2
 from tests.wire import message, table
 
@@ -72,7 +72,7 @@ def test_a_route_that_depended_on_headers_is_not_remembered():
     routes = Routes(exchanges, served=False)
     for start in "AB":
         routes.find(exchanges[start], "k", b"")
-    assert list(routes.known) == [("B", "k")]
+    assert len(routes) == 1
 
 
 def test_the_cache_is_bounded():
@@ -80,4 +80,4 @@ def test_the_cache_is_bounded():
     routes = Routes(exchanges, served=False)
     for n in range(70_000):
         routes.find(exchanges["A"], str(n), b"")
-    assert 0 < len(routes.known) < 40_000
+    assert 0 < len(routes) < 40_000

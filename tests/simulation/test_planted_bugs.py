@@ -4,7 +4,7 @@ from contextlib import suppress
 
 import pytest
 
-from exchanged.engine.driver import Driver
+from exchanged.engine.committer import Committer
 from exchanged.engine.lifecycle import Lifecycle
 from exchanged.engine.machine import Machine
 from exchanged.errors import Refused
@@ -59,13 +59,13 @@ def delay_ends_a_nanosecond_early(monkeypatch):
 
 
 def failed_commit_is_confirmed(monkeypatch):
-    commit = Driver._commit
+    commit = Committer.commit
 
     async def heedless(*arguments):
         with suppress(InjectedError):
             await commit(*arguments)
 
-    monkeypatch.setattr(Driver, "_commit", heedless)
+    monkeypatch.setattr(Committer, "commit", heedless)
 
 
 def requeue_loses_its_place(monkeypatch):
@@ -95,10 +95,10 @@ def routes_outlive_their_bindings(monkeypatch):
     apply = State.apply
 
     def keeping_routes(state, event):
-        known = dict(state.publish_routes.known)
+        known = dict(state.publish_routes._by_address)
         apply(state, event)
         if event.HasField("bound") or event.HasField("unbound"):
-            state.publish_routes.known.update(known)
+            state.publish_routes._by_address.update(known)
 
     monkeypatch.setattr(State, "apply", keeping_routes)
 

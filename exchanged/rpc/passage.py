@@ -1,0 +1,56 @@
+"""The way of publishes from the door through a turn, and back."""
+
+import asyncio
+from collections.abc import Callable
+from typing import NamedTuple
+
+from exchanged.errors import Refused
+from exchanged.state.passes import Decision
+
+
+class Passage:
+    """The reply to one command, which may carry the messages of several requests.
+
+    Unlike a future it cannot be cancelled: a publisher that gives up must not make room while its
+    messages still wait.
+    """
+
+    def __init__(self, give_back: Callable[[int], None], can_be_shared: bool) -> None:
+        self.can_be_shared = can_be_shared
+        self.messages: list[bytes] = []
+        self.weight = 0
+        self._give_back = give_back
+        self._result: Decision | Refused | None = None
+        self._answered = asyncio.Event()
+
+    def add(self, messages: list[bytes], weight: int) -> "Ticket":
+        ticket = Ticket(self, range(len(self.messages), len(self.messages) + len(messages)), weight)
+        self.messages += messages
+        self.weight += weight
+        return ticket
+
+    def done(self) -> bool:
+        return self._result is not None
+
+    def set_result(self, result: Decision | Refused) -> None:
+        self._result, self.messages = result, []
+        self._give_back(self.weight)
+        self._answered.set()
+
+    def set_exception(self, refusal: Refused) -> None:
+        self.set_result(refusal)
+
+    async def decision(self) -> Decision:
+        while self._result is None:
+            await self._answered.wait()
+        if isinstance(self._result, Refused):
+            raise self._result.fresh()
+        return self._result
+
+
+class Ticket(NamedTuple):
+    """One request's part of a passage."""
+
+    passage: Passage
+    indexes: range
+    weight: int
