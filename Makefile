@@ -39,7 +39,7 @@ generate: $(VENV)/.dev  ## Rewrite exchanged/v1 from proto/
 	rm -f exchanged/v1/*_pb2*
 	$(call protoc,.)
 
-bench: $(VENV)/.dev  ## Measure beside RabbitMQ; needs ops/debian-packages.txt
+bench: $(VENV)/.dev  ## Measure beside RabbitMQ and JetStream; needs ops/debian-packages.txt
 	$(BIN)/python -m ops.bench $(ARGS)
 
 bench-scale: $(VENV)/.dev  ## Measure memory, restarts and lateness under a large backlog

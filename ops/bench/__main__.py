@@ -66,13 +66,14 @@ def bench(flags: argparse.Namespace) -> str:
     load = program.LoadProgram(flags.gopath.resolve())
     load.build()
     rounds = Rounds(flags.seconds, flags.messages, flags.runs)
-    results = []
+    results, before = [], machine.ticks()
     with TemporaryDirectory(prefix="bench-", dir=flags.scratch) as scratch, ExitStack() as servers:
         lineup = Lineup(load, Path(scratch).resolve(), flags.timeout, servers)
         for row in rows:
             results.append(rounds.measure(row, lineup.contenders(row)))
             # So that a failure in a later row does not take these figures with it.
             print(f"\n{report.figures(results[-1:])}\n", file=sys.stderr)
+    facts["Noise"] = machine.stolen_since(before)
     flags.chart.write_text(chart.draw(results), encoding="utf-8")
     return report.render(results, facts)
 

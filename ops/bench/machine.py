@@ -16,6 +16,17 @@ def hardware() -> str:
     )
 
 
+def ticks() -> tuple[int, int]:
+    """The processor time that a virtual machine's host has withheld, and all of it, since boot."""
+    times = list(map(int, Path("/proc/stat").read_text().split()[1:9]))
+    return times[-1], sum(times)
+
+
+def stolen_since(before: tuple[int, int]) -> str:
+    stolen, total = (now - then for now, then in zip(ticks(), before, strict=True))
+    return f"{stolen / max(total, 1):.0%} of the processor time went to the host's other guests"
+
+
 def storage(directory: Path) -> str:
     query = ["findmnt", "--noheadings", "--output=FSTYPE", f"--target={directory}"]
     # Of mounts that lie on top of each other, the last is the one in use.

@@ -3,6 +3,7 @@ import pytest
 from exchanged.engine import commands
 from exchanged.errors import Reason, Refused
 from exchanged.state import topology
+from exchanged.v1 import event_pb2
 from tests.rig import publishing
 from tests.wire import binding, message
 
@@ -134,3 +135,19 @@ def test_a_flood_of_due_delays_lets_other_commands_through(rig):
     assert rig.machine.state.held["d"] > 8000
     rig.run()
     assert len(rig.machine.state.queues["q"]) == 10_001
+
+
+def test_only_acks_that_let_nothing_move_can_wait_for_another_commit(rig):
+    subscription = rig.subscribe(prefetch=1)
+
+    def can_wait(how):
+        (delivery,) = rig.receive(subscription)
+        rig.machine.consumers.settle(subscription, how, [delivery.sequence])
+        answer = rig.machine.can_wait
+        rig.run()
+        return answer
+
+    rig.publish(message(), message())
+    assert not can_wait(event_pb2.SETTLEMENT_ACKED)
+    assert not can_wait(event_pb2.SETTLEMENT_REQUEUED)
+    assert can_wait(event_pb2.SETTLEMENT_ACKED)

@@ -67,7 +67,7 @@ def test_a_missing_alternate_is_skipped_and_noted_once():
     assert (found.queues, found.missing_alternates) == (("q",), ("B",))
 
 
-def test_a_route_that_depended_on_headers_is_not_remembered():
+def test_a_route_that_depended_on_headers_is_not_remembered_by_its_address():
     exchanges = exchanges_of("AD Dq Bq", {})
     routes = Routes(exchanges, served=False)
     for start in "AB":

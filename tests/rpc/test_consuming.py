@@ -136,3 +136,11 @@ def test_a_stream_is_one_subscribe_and_then_settles(wire, actions):
     with refused("INVALID_ARGUMENT", "MALFORMED_REQUEST"):
         stream.finish()
     assert wire.stats() == (1, 0, 0)
+
+
+def test_a_lone_ack_reaches_the_disk_with_no_other_call_to_carry_it(wire, daemon):
+    wire.fill(1)
+    consumer = wire.consume()
+    consumer.settle(ack=consumer.take(1))
+    wait_until(lambda: daemon.metric("exchanged_settlements_total", vhost=wire.vhost) == 1)
+    consumer.finish()

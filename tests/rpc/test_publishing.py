@@ -167,3 +167,25 @@ def test_mangled_requests_neither_stop_the_daemon_nor_poison_its_log(start_daemo
         routed = [n + 1 for n, outcome in enumerate(response.outcomes) if outcome == ROUTED]
         assert len(routed) > 100
         assert [d.sequence for d in wire.drain() if not d.origin] == routed
+
+
+def test_small_requests_of_many_streams_each_get_their_own_answers(wire):
+    wire.queue()
+    streams = [wire.publish_stream() for _ in range(20)]
+    for round_ in range(20):
+        for number, stream in enumerate(streams):
+            key = f"{number}-{round_}"
+            once = message(body=key.encode(), idempotency_key=key)
+            stream.send(wire.frame(message(f"absent {key}"), once, once))
+    bodies = {}
+    for number, stream in enumerate(streams):
+        for round_, response in enumerate(stream.finish()):
+            key, first = f"{number}-{round_}", response.first_sequence
+            assert list(response.outcomes) == [REFUSED, ROUTED, api.OUTCOME_DUPLICATE]
+            assert [(r.index, f'"absent {key}"' in r.detail) for r in response.refusals] == [
+                (0, True)
+            ]
+            assert [(d.index, d.sequence) for d in response.duplicates] == [(2, first + 1)]
+            bodies[first + 1] = key.encode()
+    assert len(bodies) == 400
+    assert {d.sequence: d.message.body for d in wire.drain()} == bodies

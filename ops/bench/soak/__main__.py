@@ -59,6 +59,7 @@ def soak(flags: argparse.Namespace) -> str:
     debian.require(program.PACKAGES)
     flags.scratch.mkdir(parents=True, exist_ok=True)
     seconds = round(flags.minutes * 60)
+    before = machine.ticks()
     facts = {
         "Machine": machine.hardware(),
         "Storage": machine.storage(flags.scratch),
@@ -74,6 +75,7 @@ def soak(flags: argparse.Namespace) -> str:
         f"with `--retain-bytes {flags.retain_bytes}`"
     )
     blocks = [figures.timeline(readings), figures.verdicts(readings)]
+    facts["Noise"] = machine.stolen_since(before)
     return "\n\n".join([*blocks, report.bullets({"Run": extent, **facts})])
 
 
