@@ -12,6 +12,7 @@ ROOMS = [
     "maintenance",
     "daemon",
     "rpc",
+    "access",
     "history",
     "engine",
     "log",
@@ -19,6 +20,7 @@ ROOMS = [
     "routing",
     "limits",
     "errors",
+    "text",
     "client",
 ]
 CORE = ["state", "routing", "limits", "errors"]
