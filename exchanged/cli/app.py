@@ -1,13 +1,14 @@
 """The table of commands, and the one place where an error becomes a line and an exit code."""
 
 import importlib.metadata
+import os
 import sys
 from collections.abc import Sequence
 from typing import Annotated, NoReturn
 
 import typer
 
-from exchanged.cli import delays, history, listing, maintenance, pull, replay, topology
+from exchanged.cli import credentials, delays, history, listing, maintenance, pull, replay, topology
 from exchanged.cli.consume import consume
 from exchanged.cli.drill import drill
 from exchanged.cli.exits import ExitCode, Failure
@@ -16,7 +17,13 @@ from exchanged.cli.graph import graph
 from exchanged.cli.output import complain, say
 from exchanged.cli.publish import publish
 from exchanged.cli.serve import serve
-from exchanged.client import DeadlineExceeded, ExchangedError, Unavailable
+from exchanged.client import (
+    DeadlineExceeded,
+    ExchangedError,
+    PermissionDenied,
+    Unauthenticated,
+    Unavailable,
+)
 
 app = typer.Typer(add_completion=False, rich_markup_mode=None)
 app.command()(serve)
@@ -65,6 +72,7 @@ def _root(
 def run(arguments: Sequence[str]) -> int:
     """Runs one command line, and returns its exit code."""
     command = typer.main.get_command(app)
+    credentials.add_flags(command)
     try:
         code = command.main(arguments or ["--help"], "exchanged", standalone_mode=False)
     except Failure as failure:
@@ -76,6 +84,12 @@ def run(arguments: Sequence[str]) -> int:
         hint = f" (see '{context.command_path} --help')" if context else ""
         complain(error.format_message().removesuffix(".") + hint)
         return error.exit_code
+    except Unauthenticated as error:
+        complain(f"{error.detail} (see --user and --secret-file, or EXCHANGED_SECRET)")
+        return ExitCode.DENIED
+    except PermissionDenied as error:
+        complain(error.detail)
+        return ExitCode.DENIED
     except ExchangedError as error:
         complain(error.detail)
         away = isinstance(error, Unavailable | DeadlineExceeded)
@@ -84,4 +98,6 @@ def run(arguments: Sequence[str]) -> int:
 
 
 def main() -> NoReturn:
+    # Otherwise gRPC prints a line of its own for each failed handshake.
+    os.environ.setdefault("GRPC_VERBOSITY", "ERROR")
     sys.exit(run(sys.argv[1:]))

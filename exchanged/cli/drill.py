@@ -2,6 +2,7 @@
 
 import asyncio
 import dataclasses
+import os
 import random
 import sys
 from collections.abc import Iterator, Mapping
@@ -34,6 +35,9 @@ def drill(
 
     from exchanged.drill.run import run
 
+    # Credentials and TLS settings are meant for the user's daemon, not for the scratch one.
+    for name in [name for name in os.environ if name.startswith("EXCHANGED_")]:
+        del os.environ[name]
     seed = random.randrange(10**9) if seed is None else seed
     with Progress(
         *Progress.get_default_columns(),

@@ -11,6 +11,7 @@ class ExitCode(enum.IntEnum):
     UNROUTED = 4
     TOO_FEW = 5
     TOO_LATE = 6
+    DENIED = 7
     # What a shell reports for a death by SIGINT and by SIGPIPE.
     INTERRUPTED = 130
     PIPE_CLOSED = 141

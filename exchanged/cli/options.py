@@ -10,6 +10,7 @@ from typing import Annotated, Any, NoReturn
 
 import typer
 
+from exchanged.cli import credentials
 from exchanged.cli.exits import ExitCode, Failure
 from exchanged.client import Client, Value
 
@@ -145,7 +146,7 @@ Vhost = Annotated[
 @contextlib.contextmanager
 def connect(server: str | None, vhost: str | None) -> Iterator[Client]:
     try:
-        with Client(server, vhost=vhost) as client:
+        with Client(server, vhost=vhost, **credentials.given()) as client:
             client.wait_ready(timeout=_FIRST_CONTACT)
             yield client
     except ValueError as error:

@@ -2,10 +2,15 @@
 
 import ipaddress
 import re
+from typing import Any, cast
 
 import grpc
 
+from exchanged.client._security import Security, resolve
+
 _ADDRESS = re.compile(r"(?P<host>[\w.-]+|\[[\w:.%]+\]):(?P<port>[0-9]{1,5})", re.ASCII)
+_CLOSED = re.compile(r"socket closed|connection reset|broken pipe|end of tcp stream", re.IGNORECASE)
+_WRONG_NAME = re.compile(r"not in peer certificate|hostname verification", re.IGNORECASE)
 
 _OPTIONS = {
     "grpc.max_receive_message_length": -1,
@@ -23,23 +28,78 @@ _OPTIONS = {
 
 
 class Address:
-    def __init__(self, text: str) -> None:
+    def __init__(self, text: str, security: Security) -> None:
         match = _ADDRESS.fullmatch(text)
         if not match or not 0 < int(match["port"]) < 2**16:
             raise ValueError(f"the server must be HOST:PORT, such as 127.0.0.1:7672, not {text!r}")
         self._text = text
         self._host = match["host"].strip("[]").lower()
+        self._identity = resolve(security, loopback=self._is_loopback())
 
     def __str__(self) -> str:
         return self._text
 
     def open_channel(self) -> grpc.aio.Channel:
-        options = _OPTIONS | {"grpc.enable_http_proxy": int(not self._is_loopback())}
-        return grpc.aio.insecure_channel(f"dns:///{self._text}", list(options.items()))
+        direct = self._is_loopback() or self._host.removesuffix(".").endswith(".localhost")
+        target = f"dns:///{self._text}"
+        options: list[tuple[str, int | str]] = [*_OPTIONS.items()]
+        options.append(("grpc.enable_http_proxy", int(not direct)))
+        if tls := self._identity.tls:
+            if tls.server_name:
+                options.append(("grpc.ssl_target_name_override", tls.server_name))
+            channel = grpc.aio.secure_channel(target, tls.credentials, options)
+        else:
+            channel = grpc.aio.insecure_channel(target, options)
+        if authorization := self._identity.authorization:
+            return cast(grpc.aio.Channel, _Authorized(channel, authorization))
+        return channel
+
+    def tls_trouble(self, detail: str) -> str | None:
+        """What gRPC's words for a failed connection say about TLS, if anything."""
+        tls = self._identity.tls
+        if _CLOSED.search(detail) and not tls:
+            return "it closed the connection; if it uses TLS, give its CA file or turn TLS on"
+        if not tls:
+            return None
+        if "WRONG_VERSION_NUMBER" in detail:
+            return "it does not speak TLS, and this client does"
+        if _WRONG_NAME.search(detail):
+            name = tls.server_name or self._host
+            return f"the TLS handshake failed: its certificate is not for the name {name!r}"
+        if "CERTIFICATE_VERIFY_FAILED" in detail:
+            why = detail.partition("VERIFY_FAILED: ")[2].partition(":")[0] or "not verified"
+            return f"the TLS handshake failed: its certificate is not trusted ({why}); check the CA"
+        if _CLOSED.search(detail) or "handshake" in detail.lower():
+            wish = "not accept this" if tls.has_certificate else "require a"
+            return f"it broke off the TLS handshake; it may {wish} client certificate, or lack TLS"
+        return None
 
     def _is_loopback(self) -> bool:
+        """Not for names under .localhost, which some resolvers pass on to the network."""
         try:
             address = ipaddress.ip_address(self._host)
         except ValueError:
-            return self._host.removesuffix(".").rpartition(".")[2] == "localhost"
+            return self._host.removesuffix(".") == "localhost"
         return address.is_loopback or address.is_unspecified
+
+
+class _Authorized:
+    """A channel whose calls carry the credentials.
+
+    gRPC's own call credentials need TLS, and its interceptors cost time on each frame of a stream.
+    """
+
+    def __init__(self, channel: grpc.aio.Channel, authorization: str) -> None:
+        self._channel = channel
+        self._metadata = (("authorization", authorization),)
+
+    def __getattr__(self, name: str) -> Any:
+        member = getattr(self._channel, name)
+        if name not in ("unary_unary", "unary_stream", "stream_unary", "stream_stream"):
+            return member
+
+        def method(*args: Any, **kwargs: Any) -> Any:
+            call = member(*args, **kwargs)
+            return lambda *request: call(*request, metadata=self._metadata)
+
+        return method

@@ -21,6 +21,7 @@ from exchanged.client._publisher import Publisher
 from exchanged.client._pull_calls import PullCalls
 from exchanged.client._queued import require_limit
 from exchanged.client._receipts import Receipt, Receipts, give_key
+from exchanged.client._security import Security
 from exchanged.client._subscription import Subscription
 from exchanged.client._topology_calls import TopologyCalls
 from exchanged.client._waiting import close_after, seconds
@@ -40,6 +41,11 @@ class AsyncClient(TopologyCalls, PullCalls, DelayCalls, HistoryCalls):
     $EXCHANGED_VHOST or "/". `timeout`, in seconds or as a timedelta, is how long anything waits
     for a daemon that is away or silent. `deduplicate` gives each message that has no idempotency
     key a unique one, so that sending it again after a lost connection stores it once.
+
+    The credentials are `user` with `secret` or `secret_file`. TLS is on with `tls=True`, which
+    trusts the system's roots, or with any of `ca`, `cert`, `key` and `server_name`. Without TLS a
+    secret goes only to loopback, unless `allow_plaintext_secret` is set. Each is by default its
+    variable, such as $EXCHANGED_USER.
     """
 
     def __init__(
@@ -49,6 +55,7 @@ class AsyncClient(TopologyCalls, PullCalls, DelayCalls, HistoryCalls):
         vhost: str | None = None,
         timeout: float | timedelta = DEFAULT_TIMEOUT,
         deduplicate: bool = False,
+        **security: Unpack[Security],
     ) -> None:
         if server is None:
             server = os.environ.get("EXCHANGED_SERVER") or DEFAULT_SERVER
@@ -56,7 +63,7 @@ class AsyncClient(TopologyCalls, PullCalls, DelayCalls, HistoryCalls):
             vhost = os.environ.get("EXCHANGED_VHOST") or "/"
         # Found later, a name that is no UTF-8 would fail in a task that no caller is watching.
         vhost.encode()
-        self._connection = Connection(Address(server), vhost, seconds("timeout", timeout))
+        self._connection = Connection(Address(server, security), vhost, seconds("timeout", timeout))
         self._deduplicate = deduplicate
         self._publisher: Publisher | None = None
         self._subscriptions: set[Subscription] = set()

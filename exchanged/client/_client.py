@@ -17,6 +17,7 @@ from exchanged.client._history_calls import LogQuery
 from exchanged.client._messages import Message, Properties
 from exchanged.client._publisher import Publisher
 from exchanged.client._receipts import Receipt
+from exchanged.client._security import Security
 
 _P = ParamSpec("_P")
 _T = TypeVar("_T")
@@ -39,6 +40,11 @@ class Client:
     $EXCHANGED_VHOST or "/". `timeout`, in seconds or as a timedelta, is how long anything waits
     for a daemon that is away or silent. `deduplicate` gives each message that has no idempotency
     key a unique one, so that sending it again after a lost connection stores it once.
+
+    The credentials are `user` with `secret` or `secret_file`. TLS is on with `tls=True`, which
+    trusts the system's roots, or with any of `ca`, `cert`, `key` and `server_name`. Without TLS a
+    secret goes only to loopback, unless `allow_plaintext_secret` is set. Each is by default its
+    variable, such as $EXCHANGED_USER.
     """
 
     def __init__(
@@ -48,9 +54,10 @@ class Client:
         vhost: str | None = None,
         timeout: float | timedelta = DEFAULT_TIMEOUT,
         deduplicate: bool = False,
+        **security: Unpack[Security],
     ) -> None:
         client = self._client = AsyncClient(
-            server, vhost=vhost, timeout=timeout, deduplicate=deduplicate
+            server, vhost=vhost, timeout=timeout, deduplicate=deduplicate, **security
         )
 
         async def start() -> Publisher:

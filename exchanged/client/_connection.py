@@ -186,6 +186,8 @@ class Connection:
             return DeadlineExceeded(
                 f"the daemon at {self.address} did not answer within {timeout:g} s"
             )
+        if cause and not cause.reason and (trouble := self.address.tls_trouble(cause.detail)):
+            return Unavailable(f"cannot connect to the daemon at {self.address}: {trouble}")
         why = _GRPC_PREAMBLE.sub("", cause.detail) if cause else "no answer"
         return Unavailable(
             f"no daemon was serving at {self.address} within {timeout:g} s ({why}); "

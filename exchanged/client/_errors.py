@@ -58,6 +58,18 @@ class OutOfRange(ExchangedError):
     code = grpc.StatusCode.OUT_OF_RANGE
 
 
+class Unauthenticated(ExchangedError):
+    """The credentials are missing or wrong, or their user has been revoked."""
+
+    code = grpc.StatusCode.UNAUTHENTICATED
+
+
+class PermissionDenied(ExchangedError):
+    """The user lacks the right."""
+
+    code = grpc.StatusCode.PERMISSION_DENIED
+
+
 class Unimplemented(ExchangedError):
     """This daemon does not have the feature."""
 
@@ -97,6 +109,8 @@ _TYPES = {
         FailedPrecondition,
         ResourceExhausted,
         OutOfRange,
+        Unauthenticated,
+        PermissionDenied,
         Unimplemented,
         DataLoss,
         Unavailable,
