@@ -161,9 +161,11 @@ def _vhost_metrics(vhosts: list[VhostStatistics]) -> Iterator[Metric]:
         yield _counter(name, text, ["vhost"], (([v.name], getattr(v, attribute)) for v in vhosts))
     for name, text, attribute in (
         ("vhost_up", "1 while the virtual host serves.", "serving"),
+        ("vhost_damaged", "1 once the virtual host's store is found damaged.", "damaged"),
         ("log_size_bytes", "Size of the store's file.", "log_bytes"),
         ("history_size_bytes", "Retained history, which --retain-bytes bounds.", "history_bytes"),
         ("disk_room_bytes", "Free disk space, plus what the store can reuse.", "room_bytes"),
+        ("disk_min_free_bytes", "The room below which publishes are refused.", "min_free_bytes"),
         ("replay_duration_seconds", "How long state last took to rebuild.", "replay_seconds"),
     ):
         yield _gauge(name, text, ["vhost"], (([v.name], getattr(v, attribute)) for v in vhosts))

@@ -38,6 +38,7 @@ class QueueStatistics:
 class VhostStatistics:
     name: str
     serving: bool
+    damaged: bool
     log_bytes: int
     replay_seconds: float
     failed_commits: int
@@ -48,6 +49,7 @@ class VhostStatistics:
     compactions: int
     history_bytes: int
     room_bytes: int
+    min_free_bytes: int
     refusals: dict[Reason, int]
     commit_seconds: Histogram
     commit_bytes: Histogram
@@ -61,6 +63,7 @@ def statistics(driver: Driver, now: int) -> VhostStatistics:
     found = VhostStatistics(
         name=driver.name,
         serving=machine is not None,
+        damaged=_is_damaged(driver),
         log_bytes=machine.store.size if machine else 0,
         duplicates=meters.duplicates,
         replays=meters.replays,
@@ -69,6 +72,7 @@ def statistics(driver: Driver, now: int) -> VhostStatistics:
         compactions=meters.compactions,
         history_bytes=machine.housekeeper.history_bytes() if machine else 0,
         room_bytes=_room(driver),
+        min_free_bytes=machine.policy.min_free if machine else 0,
         replay_seconds=meters.replay_seconds,
         failed_commits=meters.failed_commits,
         refusals=dict(meters.refusals),
@@ -82,6 +86,14 @@ def statistics(driver: Driver, now: int) -> VhostStatistics:
         with suppress(Refused):
             found.queues.update(_queues(driver, machine, now))
     return found
+
+
+def _is_damaged(driver: Driver) -> bool:
+    try:
+        driver.serving()
+    except Refused as refusal:
+        return refusal.reason is Reason.STORE_DAMAGED
+    return False
 
 
 def _room(driver: Driver) -> int:
