@@ -51,6 +51,8 @@ class Meters:
     def __init__(self) -> None:
         self.exchanges: defaultdict[str, ExchangeMeters] = defaultdict(ExchangeMeters)
         self.queues: defaultdict[str, QueueMeters] = defaultdict(QueueMeters)
+        # By queue.
+        self.enqueued: Counter[str] = Counter()
         self.refusals: Counter[Reason] = Counter()
         self.commit_seconds = Histogram(_SECONDS)
         self.commit_bytes = Histogram(_BYTES)
@@ -83,6 +85,8 @@ class Meters:
                 self.replays += count
             else:
                 self.redrives += count
+            for queue in route.queues:
+                self.enqueued[queue] += count
             for exchange in route.missing_alternates:
                 self.exchanges[exchange].missing_alternates += count
 
@@ -106,6 +110,7 @@ class Meters:
                         self.lateness_seconds.observe(max(0, now - hold.due) / 1e9, hold.count)
                 case "queue_deleted":
                     self.queues.pop(event.queue_deleted, None)
+                    self.enqueued.pop(event.queue_deleted, None)
                 case "exchange_deleted":
                     self.exchanges.pop(event.exchange_deleted, None)
 

@@ -18,6 +18,8 @@ from exchanged.state import topology
 from exchanged.state.batch import check_batch
 from exchanged.state.vhost import State
 from exchanged.v1 import topology_pb2 as api
+from exchanged.v1.event_pb2 import SETTLEMENT_ACKED
+from exchanged.v1.messaging_pb2 import OUTCOME_UNROUTED
 
 T = TypeVar("T")
 _ListRequest = api.ListExchangesRequest | api.ListQueuesRequest | api.ListBindingsRequest
@@ -142,6 +144,9 @@ def _exchange(state: State, machine: Machine | None, name: str) -> api.ListExcha
     if machine:
         entry.stats.delayed = state.held.get(name, 0)
         entry.stats.bindings = len(exchange.bindings)
+        if counts := machine.meters.exchanges.get(name):
+            entry.stats.published = counts.publishes.total()
+            entry.stats.unrouted = (counts.publishes + counts.releases)[OUTCOME_UNROUTED]
     return entry
 
 
@@ -153,6 +158,10 @@ def _queue(state: State, machine: Machine | None, name: str) -> api.ListQueuesRe
         entry.stats.unacked = len(queue.unacked)
         entry.stats.waiting = len(queue.waiting)
         entry.stats.consumers = machine.consumers.count(name)
+        entry.stats.enqueued = machine.meters.enqueued[name]
+        if counts := machine.meters.queues.get(name):
+            entry.stats.delivered = counts.deliveries
+            entry.stats.acked = counts.settlements[SETTLEMENT_ACKED]
     return entry
 
 

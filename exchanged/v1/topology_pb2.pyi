@@ -100,19 +100,28 @@ class ExchangeStats(_message.Message):
 
     DELAYED_FIELD_NUMBER: _builtins.int
     BINDINGS_FIELD_NUMBER: _builtins.int
+    PUBLISHED_FIELD_NUMBER: _builtins.int
+    UNROUTED_FIELD_NUMBER: _builtins.int
     delayed: _builtins.int
     """Messages that the exchange holds until they are due."""
     bindings: _builtins.int
     """Bindings that have it as their source."""
+    published: _builtins.int
+    """Totals since the daemon started: the messages that were published to it and stored, and those
+    of them that reached no queue, at once or when due.
+    """
+    unrouted: _builtins.int
     def __init__(
         self,
         *,
         delayed: _builtins.int = ...,
         bindings: _builtins.int = ...,
+        published: _builtins.int = ...,
+        unrouted: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["bindings", b"bindings", "delayed", b"delayed"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["bindings", b"bindings", "delayed", b"delayed", "published", b"published", "unrouted", b"unrouted"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -174,6 +183,9 @@ class QueueStats(_message.Message):
     UNACKED_FIELD_NUMBER: _builtins.int
     CONSUMERS_FIELD_NUMBER: _builtins.int
     WAITING_FIELD_NUMBER: _builtins.int
+    ENQUEUED_FIELD_NUMBER: _builtins.int
+    DELIVERED_FIELD_NUMBER: _builtins.int
+    ACKED_FIELD_NUMBER: _builtins.int
     ready: _builtins.int
     """Waiting for a consumer."""
     unacked: _builtins.int
@@ -181,6 +193,10 @@ class QueueStats(_message.Message):
     consumers: _builtins.int
     waiting: _builtins.int
     """Out of sight until their requeue_after is over."""
+    enqueued: _builtins.int
+    """Totals since the daemon started. Redeliveries count as deliveries."""
+    delivered: _builtins.int
+    acked: _builtins.int
     def __init__(
         self,
         *,
@@ -188,10 +204,13 @@ class QueueStats(_message.Message):
         unacked: _builtins.int = ...,
         consumers: _builtins.int = ...,
         waiting: _builtins.int = ...,
+        enqueued: _builtins.int = ...,
+        delivered: _builtins.int = ...,
+        acked: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["consumers", b"consumers", "ready", b"ready", "unacked", b"unacked", "waiting", b"waiting"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["acked", b"acked", "consumers", b"consumers", "delivered", b"delivered", "enqueued", b"enqueued", "ready", b"ready", "unacked", b"unacked", "waiting", b"waiting"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
