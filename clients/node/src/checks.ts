@@ -1,0 +1,48 @@
+/** Checks of what callers pass, for the mistakes that protobuf would turn into other data. */
+
+const LONE_SURROGATE = /\p{Surrogate}/u;
+
+export function kindOf(value: unknown): string {
+  if (value === null) return "null";
+  return typeof value === "object"
+    ? ((value.constructor as { name: string } | undefined)?.name ?? "object")
+    : typeof value;
+}
+
+export function text(name: string, value: unknown): string {
+  if (typeof value !== "string") {
+    throw new TypeError(`${name} must be a string, not ${kindOf(value)}`);
+  }
+  if (LONE_SURROGATE.test(value)) {
+    throw new TypeError(`${name} has a lone surrogate, which UTF-8 cannot carry`);
+  }
+  return value;
+}
+
+export function within(name: string, value: unknown, least: number, most: number): number {
+  if (typeof value !== "number") {
+    throw new TypeError(`${name} must be a number, not ${kindOf(value)}`);
+  }
+  if (!(value >= least && value <= most)) {
+    throw new RangeError(`${name} must be from ${least} to ${most}, not ${value}`);
+  }
+  return value;
+}
+
+export function count(name: string, value: unknown, most: number): number {
+  const number = within(name, value, 1, most);
+  if (!Number.isInteger(number)) throw new RangeError(`${name} must be whole, not ${number}`);
+  return number;
+}
+
+/** A misspelt `delayMs` or `ca` must not pass for one that was left out. */
+export function onlyKnown(options: object, known: readonly string[]): void {
+  if (typeof options !== "object") {
+    throw new TypeError(`options must be an object, not ${kindOf(options)}`);
+  }
+  for (const name of Object.keys(options)) {
+    if (!known.includes(name)) {
+      throw new TypeError(`there is no option "${name}"; there are ${known.join(", ")}`);
+    }
+  }
+}

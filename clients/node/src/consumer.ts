@@ -1,0 +1,182 @@
+/** The consumer loop: it buffers deliveries, and subscribes again after a break. */
+
+import { setTimeout as sleep } from "node:timers/promises";
+
+import { status } from "@grpc/grpc-js";
+
+import { count, onlyKnown, text } from "./checks.js";
+import { log, type Connection } from "./connection.js";
+import { Delivery } from "./delivery.js";
+import { ClientClosedError, NotFoundError, typed, UnavailableError } from "./errors.js";
+import { Subscription } from "./subscription.js";
+import { backoff, Change } from "./waiting.js";
+
+export interface ConsumeOptions {
+  /** How many deliveries may be unsettled at once, up to 65,535. By default 100. */
+  prefetch?: number;
+  /** The loop ends after this many. No further message leaves the queue. */
+  limit?: number;
+  /** Aborting it ends the loop, without an error, once the delivery in hand is done with. */
+  signal?: AbortSignal;
+}
+
+/** For `for await`. Several loops may share one; it closes when the last of them is left. */
+export class Consumer implements AsyncIterable<Delivery>, AsyncDisposable {
+  readonly #connection: Connection;
+  readonly #queue: string;
+  readonly #prefetch: number;
+  readonly #signal: AbortSignal | undefined;
+  readonly #onClosed: () => void;
+  readonly #changed = new Change();
+  readonly #stopping = new AbortController();
+  readonly #running: Promise<void>;
+  /** Deliveries come in at the end of `#arrived`, and leave from the end of `#next`. */
+  #arrived: Delivery[] = [];
+  #next: Delivery[] = [];
+  /** How many the loops are still to get. */
+  #wanted: number;
+  #loops = 0;
+  /** The latest that the daemon has confirmed. */
+  #subscription: Subscription | undefined;
+  #error: Error | undefined;
+  #closing: Promise<void> | undefined;
+
+  /** @internal */
+  constructor(
+    connection: Connection,
+    queue: string,
+    options: ConsumeOptions,
+    onClosed: () => void,
+  ) {
+    onlyKnown(options, ["prefetch", "limit", "signal"]);
+    const { prefetch = 100, limit, signal } = options;
+    this.#connection = connection;
+    this.#queue = text("queue", queue);
+    this.#prefetch = count("prefetch", prefetch, 65_535);
+    this.#wanted = limit === undefined ? Infinity : count("limit", limit, Number.MAX_SAFE_INTEGER);
+    this.#onClosed = onClosed;
+    this.#signal = signal;
+    signal?.addEventListener("abort", this.#wake);
+    this.#running = this.#run();
+  }
+
+  /** @internal */
+  async waitSubscribed(): Promise<void> {
+    while (!this.#subscription && !this.#error && !this.#over) await this.#changed.wait();
+    if (this.#subscription || this.#signal?.aborted) return;
+    await this.close();
+    throw this.#error ?? new ClientClosedError();
+  }
+
+  async *[Symbol.asyncIterator](): AsyncGenerator<Delivery, void> {
+    this.#loops += 1;
+    try {
+      while (!this.#over) {
+        if (this.#error) throw this.#error;
+        const delivery = this.#take();
+        if (delivery) yield delivery;
+        else await this.#changed.wait();
+      }
+    } finally {
+      this.#loops -= 1;
+      if (this.#loops === 0) {
+        // What ended the consumer says more than that its settlements are in doubt.
+        await this.close().catch((error: unknown) => {
+          throw this.#error ?? error;
+        });
+      }
+    }
+  }
+
+  /** Waits until the settlements are on disk. What is unsettled goes back to the queue. */
+  close(): Promise<void> {
+    return (this.#closing ??= this.#close());
+  }
+
+  [Symbol.asyncDispose](): Promise<void> {
+    return this.close();
+  }
+
+  get #over(): boolean {
+    return this.#wanted === 0 || this.#stopping.signal.aborted || this.#signal?.aborted === true;
+  }
+
+  readonly #wake = () => {
+    this.#changed.announce();
+  };
+
+  #take(): Delivery | undefined {
+    if (this.#next.length === 0) this.#next = this.#arrived.splice(0).reverse();
+    const delivery = this.#next.pop();
+    if (delivery && --this.#wanted === 0) this.#wake();
+    return delivery;
+  }
+
+  async #close(): Promise<void> {
+    const subscription = this.#subscription;
+    this.#stopping.abort();
+    this.#signal?.removeEventListener("abort", this.#wake);
+    this.#wake();
+    subscription?.finish();
+    const timer = setTimeout(() => subscription?.cancel(), this.#connection.timeoutMs);
+    await this.#running;
+    clearTimeout(timer);
+    this.#onClosed();
+    if (subscription?.inDoubt && !(this.#error instanceof NotFoundError)) {
+      throw typed(
+        status.UNAVAILABLE,
+        `the daemon at ${this.#connection.server} did not confirm the settlements on queue ` +
+          `${JSON.stringify(this.#queue)}; those messages may be delivered again`,
+      );
+    }
+  }
+
+  async #run(): Promise<void> {
+    const until = this.#stopping.signal;
+    try {
+      while (!this.#over) {
+        const { ended } = await this.#connection.retry((signal) => this.#subscribe(signal), {
+          until,
+        });
+        const error = await ended;
+        this.#arrived = [];
+        this.#next = [];
+        if (!error) return;
+        if (!(error instanceof UnavailableError)) throw error;
+        log("consuming from %s broke off: %s", this.#connection.server, error.message);
+        await sleep(backoff().next().value);
+      }
+    } catch (error) {
+      if (!(error instanceof ClientClosedError)) this.#error = error as Error;
+      this.#wake();
+    }
+  }
+
+  #subscribe(signal: AbortSignal): Promise<Subscription> {
+    const request = {
+      vhost: this.#connection.vhost,
+      queue: this.#queue,
+      prefetch: this.#prefetch,
+      limit: this.#wanted === Infinity ? 0n : BigInt(this.#wanted),
+    };
+    return new Promise((resolve, reject) => {
+      const cancel = () => {
+        subscription.cancel();
+      };
+      signal.addEventListener("abort", cancel);
+      const subscription = new Subscription(this.#connection, request, (deliveries) => {
+        if (this.#subscription !== subscription) {
+          this.#subscription = subscription;
+          signal.removeEventListener("abort", cancel);
+          resolve(subscription);
+        }
+        for (const each of deliveries) this.#arrived.push(new Delivery(each, subscription));
+        this.#wake();
+      });
+      void subscription.ended.then((error) => {
+        signal.removeEventListener("abort", cancel);
+        if (error) reject(error);
+      });
+    });
+  }
+}
