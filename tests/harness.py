@@ -60,11 +60,11 @@ class Daemon:
     def start(self):
         def serving():
             assert self.process.poll() is None, self.log
-            return re.search(r"serving on (\S+)\n", self.log)
+            return re.search(r'serving on ([^\s"]+)[\n"]', self.log)
 
         self.launch()
         self.address = wait_until(serving)[1]
-        self.metrics_address = re.search(r"http://(\S+)/metrics", self.log)[1]
+        self.metrics_address = re.search(r"https?://(\S+)/metrics", self.log)[1]
         return self
 
     def kill(self):

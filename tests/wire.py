@@ -99,8 +99,22 @@ class Consumer(Stream):
         self.send(messaging_pb2.ConsumeRequest(settle=messaging_pb2.Settle(**settle)))
 
 
+class _Authorizing(
+    grpc.UnaryUnaryClientInterceptor,
+    grpc.UnaryStreamClientInterceptor,
+    grpc.StreamStreamClientInterceptor,
+):
+    def __init__(self, authorization):
+        self._metadata = [("authorization", authorization)]
+
+    def intercept_unary_unary(self, continuation, details, request):
+        return continuation(details._replace(metadata=self._metadata), request)
+
+    intercept_unary_stream = intercept_stream_stream = intercept_unary_unary
+
+
 class Wire:
-    def __init__(self, address, vhost="", options=()):
+    def __init__(self, address, vhost="", options=(), authorization=None, tls=None):
         self.vhost = vhost
         private = [
             ("grpc.enable_http_proxy", 0),
@@ -108,7 +122,12 @@ class Wire:
             ("grpc.initial_reconnect_backoff_ms", 100),
             ("grpc.max_reconnect_backoff_ms", 100),
         ]
-        self.channel = grpc.insecure_channel(address, [*private, *options])
+        if tls:
+            self.channel = grpc.secure_channel(address, tls, [*private, *options])
+        else:
+            self.channel = grpc.insecure_channel(address, [*private, *options])
+        if authorization:
+            self.channel = grpc.intercept_channel(self.channel, _Authorizing(authorization))
         self.topology = topology_pb2_grpc.TopologyServiceStub(self.channel)
         self.messaging = messaging_pb2_grpc.MessagingServiceStub(self.channel)
 

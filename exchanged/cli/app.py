@@ -8,7 +8,18 @@ from typing import Annotated, NoReturn
 
 import typer
 
-from exchanged.cli import credentials, delays, history, listing, maintenance, pull, replay, topology
+from exchanged.cli import (
+    credentials,
+    delays,
+    history,
+    listing,
+    maintenance,
+    pull,
+    replay,
+    topology,
+    users,
+)
+from exchanged.cli.completion import completion
 from exchanged.cli.consume import consume
 from exchanged.cli.drill import drill
 from exchanged.cli.exits import ExitCode, Failure
@@ -17,6 +28,7 @@ from exchanged.cli.graph import graph
 from exchanged.cli.output import complain, say
 from exchanged.cli.publish import publish
 from exchanged.cli.serve import serve
+from exchanged.cli.top import top
 from exchanged.client import (
     DeadlineExceeded,
     ExchangedError,
@@ -27,6 +39,7 @@ from exchanged.client import (
 
 app = typer.Typer(add_completion=False, rich_markup_mode=None)
 app.command()(serve)
+app.add_typer(users.commands, name="user")
 app.add_typer(topology.declare, name="declare")
 app.command()(topology.bind)
 app.command()(topology.unbind)
@@ -40,6 +53,7 @@ app.command()(pull.settle)
 app.command()(pull.peek)
 app.command()(delays.cancel)
 app.command()(delays.reschedule)
+app.command()(top)
 app.command()(explain)
 app.command()(graph)
 app.command()(history.log)
@@ -52,6 +66,7 @@ app.command()(maintenance.verify)
 app.command()(maintenance.repair)
 app.command()(maintenance.compact)
 app.command()(drill)
+app.command()(completion)
 
 
 def _show_version(wanted: bool) -> None:

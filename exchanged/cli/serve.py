@@ -1,6 +1,8 @@
 """`exchanged serve`: reads the settings and runs the daemon."""
 
 import logging
+import os
+import re
 from collections.abc import Callable
 from datetime import timedelta
 from pathlib import Path
@@ -10,8 +12,13 @@ import typer
 
 from exchanged.cli.exits import ExitCode, Failure
 from exchanged.cli.options import duration
+from exchanged.cli.settings_file import defaults_in
+from exchanged.daemon import logs
 from exchanged.daemon.settings import Address, Settings, parse_message_size, parse_size
 from exchanged.engine.policy import Policy, nanoseconds
+
+# Of every setting, for checking a settings file.
+_PARSERS: dict[str, Callable[[str], object]] = {}
 
 
 def parser_of(parse: Callable[[str], object]) -> Callable[[str], object]:
@@ -24,16 +31,26 @@ def parser_of(parse: Callable[[str], object]) -> Callable[[str], object]:
     return parser
 
 
-def setting(flag: str, metavar: str, parse: Callable[[str], object], help: str) -> Any:
+def setting(flag: str, metavar: str, parse: Callable[[str], object], help: str, **more: Any) -> Any:
     """A flag that is also a variable: --data-dir is EXCHANGED_DATA_DIR."""
+    parser = _PARSERS[flag.removeprefix("--")] = parser_of(parse)
     variable = "EXCHANGED_" + flag.removeprefix("--").upper().replace("-", "_")
-    return typer.Option(flag, metavar=metavar, parser=parser_of(parse), envvar=variable, help=help)
+    return typer.Option(flag, metavar=metavar, parser=parser, envvar=variable, help=help, **more)
 
 
 def directory(text: str) -> Path:
     if not text:
         raise ValueError("it is empty")
-    return Path(text).expanduser().absolute()
+    if "\0" in text:
+        raise ValueError("it has a NUL character")
+    return Path(os.path.expanduser(text)).absolute()  # noqa: PTH111  # Path's raises on a stray ~.
+
+
+def _read_defaults(context: typer.Context, path: Path | None) -> Path | None:
+    """A flag or a variable still wins."""
+    if path and not context.resilient_parsing:
+        context.default_map = defaults_in(path, _PARSERS)
+    return path
 
 
 def _heartbeat(text: str) -> timedelta:
@@ -49,6 +66,18 @@ def _level(text: str) -> str:
     return text.upper()
 
 
+def _format(text: str) -> str:
+    if text.lower() not in ("text", "json"):
+        raise ValueError(f"{text!r} is not text or json")
+    return text.lower()
+
+
+def _count(text: str) -> int:
+    if not re.fullmatch("[0-9]{1,12}", text.strip()) or not int(text):
+        raise ValueError(f"{text!r} is not a whole number from 1 up")
+    return int(text)
+
+
 def _default(text: str) -> Any:
     """A default is spelled, and parsed, as a user's value would be."""
     return text
@@ -58,6 +87,17 @@ DEFAULT_DATA_DIR = _default("exchanged-data")
 
 
 def serve(
+    config: Annotated[
+        Path | None,
+        setting(
+            "--config",
+            "FILE",
+            directory,
+            "A TOML file with users, and with defaults for these flags.",
+            is_eager=True,
+            callback=_read_defaults,
+        ),
+    ] = None,
     data_dir: Annotated[
         Path, setting("--data-dir", "DIR", directory, "Where everything is stored.")
     ] = DEFAULT_DATA_DIR,
@@ -68,6 +108,34 @@ def serve(
         Address,
         setting("--metrics-listen", "HOST:PORT", Address.parse, "The address for /metrics."),
     ] = _default("127.0.0.1:9672"),
+    tls_cert: Annotated[
+        Path | None, setting("--tls-cert", "FILE", directory, "The daemon's certificate chain.")
+    ] = None,
+    tls_key: Annotated[Path | None, setting("--tls-key", "FILE", directory, "Its key.")] = None,
+    tls_client_ca: Annotated[
+        Path | None,
+        setting("--tls-client-ca", "FILE", directory, "Clients need a certificate from this CA."),
+    ] = None,
+    insecure: Annotated[
+        bool,
+        typer.Option(
+            "--insecure/--no-insecure",
+            envvar="EXCHANGED_INSECURE",
+            help="Listen beyond loopback even without TLS and users.",
+        ),
+    ] = False,
+    max_streams: Annotated[
+        int, setting("--max-streams", "COUNT", _count, "Open streams of one user.")
+    ] = _default("10000"),
+    max_exchanges: Annotated[
+        int, setting("--max-exchanges", "COUNT", _count, "Exchanges in a virtual host.")
+    ] = _default(str(Policy.max_exchanges)),
+    max_queues: Annotated[
+        int, setting("--max-queues", "COUNT", _count, "Queues in a virtual host.")
+    ] = _default(str(Policy.max_queues)),
+    max_bindings: Annotated[
+        int, setting("--max-bindings", "COUNT", _count, "Bindings in a virtual host.")
+    ] = _default(str(Policy.max_bindings)),
     max_message_size: Annotated[
         int, setting("--max-message-size", "SIZE", parse_message_size, "The largest body.")
     ] = _default("16MiB"),
@@ -97,16 +165,42 @@ def serve(
     log_level: Annotated[
         str, setting("--log-level", "LEVEL", _level, "debug, info, warning or error.")
     ] = _default("info"),
+    log_format: Annotated[
+        str, setting("--log-format", "FORMAT", _format, "text or json.")
+    ] = _default("text"),
 ) -> None:
     """Run the broker until SIGTERM or Ctrl-C."""
     # Imported here, so that the other commands start without loading the daemon.
     from exchanged.daemon.process import CannotStart, run
 
-    logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s")
-    logging.getLogger("exchanged").setLevel(log_level)
-    policy = Policy(nanoseconds(retain), retain_bytes, min_free, nanoseconds(dedup_window))
-    seconds = heartbeat.total_seconds()
+    logs.set_up(log_level, as_json=log_format == "json")
+    policy = Policy(
+        retain_ns=nanoseconds(retain),
+        retain_bytes=retain_bytes,
+        min_free=min_free,
+        dedup_ns=nanoseconds(dedup_window),
+        max_exchanges=max_exchanges,
+        max_queues=max_queues,
+        max_bindings=max_bindings,
+    )
+    settings = Settings(
+        data_dir=data_dir,
+        listen=listen,
+        metrics_listen=metrics_listen,
+        max_message_size=max_message_size,
+        heartbeat_seconds=heartbeat.total_seconds(),
+        policy=policy,
+        max_streams=max_streams,
+        config=config,
+        tls_cert=tls_cert,
+        tls_key=tls_key,
+        tls_client_ca=tls_client_ca,
+        insecure=insecure,
+    )
     try:
-        run(Settings(data_dir, listen, metrics_listen, max_message_size, seconds, policy))
+        run(settings)
     except CannotStart as error:
-        raise Failure(ExitCode.FAILED, str(error)) from None
+        if log_format == "text":
+            raise Failure(ExitCode.FAILED, str(error)) from None
+        logging.getLogger(__name__).error("%s", error)
+        raise typer.Exit(ExitCode.FAILED) from None

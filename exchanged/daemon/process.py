@@ -16,9 +16,12 @@ from pathlib import Path
 from typing import BinaryIO
 
 import uvloop
-from prometheus_client import CollectorRegistry, ProcessCollector, start_http_server
+from prometheus_client import CollectorRegistry, ProcessCollector
 
+from exchanged.access.document import SettingsError
 from exchanged.daemon.metrics import BrokerCollector
+from exchanged.daemon.metrics_endpoint import SCRAPE_TIMEOUT, metrics_endpoint
+from exchanged.daemon.security import Security
 from exchanged.daemon.settings import Address, Settings
 from exchanged.engine.broker import Broker
 from exchanged.engine.statistics import VhostStatistics, statistics
@@ -28,7 +31,6 @@ from exchanged.rpc.server import Server
 
 logger = logging.getLogger(__name__)
 
-_SCRAPE_TIMEOUT = 30
 _BUFFER_BYTES = 16 << 20
 
 
@@ -54,19 +56,28 @@ async def _serve(settings: Settings) -> None:
         asyncio.get_running_loop().add_signal_handler(number, stop.set)
 
     with ExitStack() as stack:
+        security = stack.enter_context(closing(_secure(settings)))
+        asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, security.reload_now)
+        security.start()
         with _using_data_directory(settings):
             directory = stack.enter_context(closing(DataDirectory(settings.data_dir)))
             crash_note = stack.enter_context(_crash_note(directory.path / "crash"))
             if crashed := crash_note.tell() > 0:
                 logger.warning("the last run ended in a fatal signal; checking every store in full")
             broker = Broker(directory, replace(settings.policy, suspect_damage=crashed))
-        server = Server(broker, settings.max_message_size, settings.heartbeat_seconds)
+        server = Server(
+            broker, security.gate, settings.max_message_size, settings.heartbeat_seconds
+        )
         with _listening(settings.listen, "--listen"):
             _try_to_bind(settings.listen)
-            listen = Address(settings.listen.host, await server.listen(str(settings.listen)))
+            tls = security.tls.credentials() if security.tls else None
+            listen = Address(settings.listen.host, await server.listen(str(settings.listen), tls))
         try:
             with _listening(settings.metrics_listen, "--metrics-listen"):
-                metrics = stack.enter_context(_metrics_endpoint(settings.metrics_listen, broker))
+                registry = _registry(broker, security)
+                metrics = stack.enter_context(
+                    metrics_endpoint(settings.metrics_listen, registry, security)
+                )
             # Replay makes long-lived objects by the million, and no garbage worth looking for.
             gc.disable()
             starting = asyncio.create_task(broker.start())
@@ -79,7 +90,8 @@ async def _serve(settings: Settings) -> None:
                 if all(driver.machine for driver in broker.drivers.values()):
                     crash_note.truncate(0)
                 await server.serving()
-                logger.info("data in %s; metrics at http://%s/metrics", directory.path, metrics)
+                url = f"{'https' if tls else 'http'}://{metrics}/metrics"
+                logger.info("data in %s; metrics at %s", directory.path, url)
                 logger.info("serving on %s", listen)
             await stopping
         finally:
@@ -87,6 +99,18 @@ async def _serve(settings: Settings) -> None:
             await broker.stop()
             await server.stop()
     logger.info("stopped")
+
+
+def _secure(settings: Settings) -> Security:
+    try:
+        security = Security(settings)
+        addresses = {"--listen": settings.listen, "--metrics-listen": settings.metrics_listen}
+        for flag, address in addresses.items():
+            with _listening(address, flag):
+                security.check_exposure(address, flag)
+    except SettingsError as error:
+        raise CannotStart(str(error)) from None
+    return security
 
 
 @contextmanager
@@ -139,8 +163,7 @@ def _try_to_bind(address: Address) -> None:
             raise failure
 
 
-@contextmanager
-def _metrics_endpoint(address: Address, broker: Broker) -> Iterator[Address]:
+def _registry(broker: Broker, security: Security) -> CollectorRegistry:
     loop = asyncio.get_running_loop()
 
     async def gather() -> list[VhostStatistics]:
@@ -148,14 +171,10 @@ def _metrics_endpoint(address: Address, broker: Broker) -> Iterator[Address]:
 
     def read() -> list[VhostStatistics]:
         """State belongs to the loop; a scrape runs in a thread of its own."""
-        return asyncio.run_coroutine_threadsafe(gather(), loop).result(_SCRAPE_TIMEOUT)
+        return asyncio.run_coroutine_threadsafe(gather(), loop).result(SCRAPE_TIMEOUT)
 
     registry = CollectorRegistry()
     registry.register(BrokerCollector(read))
+    registry.register(security)
     ProcessCollector(namespace="exchanged", registry=registry)
-    server, _ = start_http_server(address.port, address.host, registry)
-    try:
-        yield Address(address.host, server.server_port)
-    finally:
-        server.shutdown()
-        server.server_close()
+    return registry

@@ -36,6 +36,13 @@ class Settings:
     max_message_size: int
     heartbeat_seconds: float
     policy: Policy
+    max_streams: int
+    # The file that has the users.
+    config: Path | None
+    tls_cert: Path | None
+    tls_key: Path | None
+    tls_client_ca: Path | None
+    insecure: bool
 
 
 def parse_size(text: str) -> int:

@@ -7,12 +7,12 @@ from typing import TypeVar
 from exchanged.engine.machine import Machine
 from exchanged.engine.subscription import Subscription
 from exchanged.engine.turn import Turn
-from exchanged.errors import Refused
+from exchanged.errors import Reason, Refused, quote
 from exchanged.log import entries
 from exchanged.log.block import Kind
 from exchanged.state import passes, publishing, runs, topology
 from exchanged.state.batch import Batch
-from exchanged.state.vhost import State
+from exchanged.state.vhost import BUILT_IN, State
 from exchanged.v1 import topology_pb2
 from exchanged.v1.event_pb2 import Event
 
@@ -22,12 +22,36 @@ Run = Callable[[Machine, Turn], T]
 
 def change(decide: Callable[[State], Event | None]) -> Run[None]:
     """For the changes of topology that have nothing to report."""
-    return lambda machine, turn: turn.emit(decide(turn.state))
+    return lambda machine, turn: turn.emit(_within_limits(machine, decide(turn.state)))
+
+
+def _within_limits(machine: Machine, event: Event | None) -> Event | None:
+    """What exists can always be declared again, also after a limit was lowered."""
+    state, policy = machine.state, machine.policy
+    match event and event.WhichOneof("kind"):
+        case "exchange_declared":
+            what, count = "exchanges", len(state.exchanges) - len(BUILT_IN)
+            most, reason = policy.max_exchanges, Reason.TOO_MANY_EXCHANGES
+        case "queue_declared":
+            what, count = "queues", len(state.queues)
+            most, reason = policy.max_queues, Reason.TOO_MANY_QUEUES
+        case "bound":
+            what, count = "bindings", state.binding_count
+            most, reason = policy.max_bindings, Reason.TOO_MANY_BINDINGS
+        case _:
+            return event
+    if count >= most:
+        raise Refused(
+            reason,
+            f"virtual host {quote(state.name)} has {count} {what}, and the limit is {most}; delete "
+            f"some, or raise the daemon's --max-{what}",
+        )
+    return event
 
 
 def declare_queue(wanted: topology_pb2.Queue) -> Run[None]:
     def run(machine: Machine, turn: Turn) -> None:
-        turn.emit(topology.declare_queue(turn.state, wanted))
+        turn.emit(_within_limits(machine, topology.declare_queue(turn.state, wanted)))
         turn.used[wanted.name] = None
 
     return run

@@ -1,4 +1,4 @@
-"""How a virtual host looks after its disk."""
+"""How a virtual host looks after its disk, and how large it may grow."""
 
 from dataclasses import dataclass
 from datetime import timedelta
@@ -17,6 +17,9 @@ class Policy:
     retain_bytes: int = 1024 * MIB
     min_free: int = 256 * MIB
     dedup_ns: int = nanoseconds(timedelta(minutes=10))
+    max_exchanges: int = 100_000
+    max_queues: int = 100_000
+    max_bindings: int = 1_000_000
     # Check each store's structure when it opens, however long that takes.
     suspect_damage: bool = False
     # A snapshot begins after this many bytes of events, which replay in about half a second.

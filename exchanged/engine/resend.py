@@ -1,6 +1,6 @@
 """The commands that send stored messages again. Each does a part of the work that fits a turn."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -17,6 +17,9 @@ from exchanged.state.room import Room
 from exchanged.state.vhost import State
 from exchanged.v1.event_pb2 import Event, Redriven, Replayed
 from exchanged.v1.message_pb2 import Message
+
+# Says why nothing may be put into the queue of this name, if that is so.
+Barred = Callable[[str], Refused | None]
 
 _STEP_MESSAGES = 1000
 _STEP_BYTES = 4 * limits.MIB
@@ -90,7 +93,9 @@ def _route(state: State, source: Source, to_queue: str, message: bytes, room: Ro
     return route
 
 
-def redrive(name: str, start: int, end: int, most: int, dry_run: bool) -> Run[Redriving]:
+def redrive(
+    name: str, start: int, end: int, most: int, dry_run: bool, barred: Barred = lambda _: None
+) -> Run[Redriving]:
     def run(machine: Machine, turn: Turn) -> Redriving:
         state, room = turn.state, machine.queue_room()
         queue = state.queue(name)
@@ -106,7 +111,7 @@ def redrive(name: str, start: int, end: int, most: int, dry_run: bool) -> Run[Re
             entry, next_start = turn.messages.entry(sequence), sequence + 1
             allowance.spend(1, len(entry))
             try:
-                message, route = _way_back(state, entries.message_of(entry), room)
+                message, route = _way_back(state, entries.message_of(entry), room, barred)
             except Refused as refusal:
                 skipped.append(f"message {sequence}: {refusal}")
             else:
@@ -124,11 +129,13 @@ def redrive(name: str, start: int, end: int, most: int, dry_run: bool) -> Run[Re
     return run
 
 
-def _way_back(state: State, encoded: bytes, room: Room) -> tuple[bytes, Route]:
+def _way_back(state: State, encoded: bytes, room: Room, barred: Barred) -> tuple[bytes, Route]:
     """The message with the address that it had before it died, and the route into that queue."""
     message = Message.FromString(encoded)
     if (death := dead_letters.last_death(message)) is None:
         raise Refused(Reason.MALFORMED_MESSAGE, "it has no x-death header, so it is no dead letter")
+    if refusal := barred(death.queue):
+        raise refusal
     if death.queue not in state.queues:
         raise Refused(
             Reason.QUEUE_NOT_FOUND, f"the queue that it died in, {quote(death.queue)}, is gone"

@@ -148,7 +148,7 @@ async def _send(
 
 
 async def redrive(
-    driver: Driver, request: api.RedriveRequest
+    driver: Driver, request: api.RedriveRequest, barred: resend.Barred
 ) -> AsyncGenerator[api.RedriveResponse, None]:
     # A message that dies again comes back under a sequence past the end, and is left alone.
     total, end = await driver.submit(
@@ -159,7 +159,7 @@ async def redrive(
     start: int | None = 0
     while start is not None and moved < limit:
         most = min(_BATCH, limit - moved)
-        command = resend.redrive(request.queue, start, end, most, request.dry_run)
+        command = resend.redrive(request.queue, start, end, most, request.dry_run, barred)
         done = await driver.submit(command, _WEIGHT)
         moved, skipped, start = moved + done.moved, skipped + done.skipped, done.next_start
         refusal = refusal or done.refusal

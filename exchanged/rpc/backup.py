@@ -4,20 +4,23 @@ import asyncio
 from contextlib import suppress
 
 from exchanged import limits
+from exchanged.access.gate import Caller
 from exchanged.engine.backup import estimated_size, frames
 from exchanged.engine.broker import Broker
 from exchanged.errors import Refused
 from exchanged.log.backup import encode
+from exchanged.rpc.rights import CHECKS
 from exchanged.rpc.status import Context, decode
-from exchanged.rpc.streams import read
+from exchanged.rpc.streams import read_one
 from exchanged.v1.admin_pb2 import BackupRequest, BackupResponse
 
 # A store cannot reuse space while it is being read, so a caller that stalls is cut off.
 _PATIENCE = 60
 
 
-async def backup(broker: Broker, context: Context) -> None:
-    request = decode(BackupRequest, await read(context) or b"")
+async def backup(broker: Broker, context: Context, caller: Caller) -> None:
+    request = decode(BackupRequest, await read_one(context))
+    CHECKS["Backup"](caller, request)
     names = request.vhosts or sorted(broker.vhost_names())
     drivers = list(dict.fromkeys(map(broker.vhost, names)))
     estimate = estimated_size(drivers)

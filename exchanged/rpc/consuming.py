@@ -4,23 +4,26 @@ import asyncio
 from collections.abc import Sequence
 
 from exchanged import limits
+from exchanged.access.gate import Caller
 from exchanged.engine import commands
 from exchanged.engine.broker import Broker
 from exchanged.engine.driver import Driver
 from exchanged.engine.rules import How
 from exchanged.engine.subscription import Subscription
 from exchanged.errors import Reason, Refused
+from exchanged.rpc.rights import CHECKS
 from exchanged.rpc.status import Context, decode
 from exchanged.rpc.streams import drop, read
 from exchanged.v1 import event_pb2
 from exchanged.v1.messaging_pb2 import ConsumeRequest, Settle
 
 
-async def consume(broker: Broker, context: Context) -> None:
+async def consume(broker: Broker, context: Context, caller: Caller) -> None:
     first = decode(ConsumeRequest, await read(context) or b"")
     if not first.HasField("subscribe"):
         raise Refused(Reason.MALFORMED_REQUEST, "the first request of a stream must be a subscribe")
     wanted = first.subscribe
+    CHECKS["Consume"](caller, wanted)
     driver = broker.vhost(wanted.vhost)
     news = asyncio.Event()
     subscription = Subscription(wanted.queue, wanted.prefetch, wanted.limit, news.set)

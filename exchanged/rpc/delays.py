@@ -4,6 +4,7 @@ import struct
 from itertools import islice
 
 from exchanged import limits
+from exchanged.access.gate import Caller
 from exchanged.engine import delays
 from exchanged.engine.broker import Broker
 from exchanged.engine.machine import Machine
@@ -20,7 +21,9 @@ class DelayService:
     def __init__(self, broker: Broker) -> None:
         self._broker = broker
 
-    async def ListDelayed(self, request: api.ListDelayedRequest) -> api.ListDelayedResponse:
+    async def ListDelayed(
+        self, request: api.ListDelayedRequest, caller: Caller
+    ) -> api.ListDelayedResponse:
         token = paging.read_token(request.page_token, _PLACE.size) if request.page_token else None
         due, sequence = _PLACE.unpack(token) if token else (0, 0)
 
@@ -42,7 +45,9 @@ class DelayService:
 
         return await self._broker.vhost(request.vhost).submit(read, limits.MIB)
 
-    async def CancelDelayed(self, request: api.CancelDelayedRequest) -> api.CancelDelayedResponse:
+    async def CancelDelayed(
+        self, request: api.CancelDelayedRequest, caller: Caller
+    ) -> api.CancelDelayedResponse:
         if request.all:
             command = delays.cancel_all(request.exchange)
         else:
@@ -53,7 +58,7 @@ class DelayService:
         return api.CancelDelayedResponse(cancelled=cancelled)
 
     async def RescheduleDelayed(
-        self, request: api.RescheduleDelayedRequest
+        self, request: api.RescheduleDelayedRequest, caller: Caller
     ) -> api.RescheduleDelayedResponse:
         which = _which(request, "a sequence or a message_id")
         if (when := request.WhichOneof("when")) is None:

@@ -6,6 +6,9 @@ from functools import partial
 from typing import TypeVar
 
 from exchanged import limits
+from exchanged.access.gate import Caller
+from exchanged.access.needs import Need
+from exchanged.access.users import Right
 from exchanged.engine import commands
 from exchanged.engine.broker import Broker
 from exchanged.engine.driver import STOPPING
@@ -14,8 +17,9 @@ from exchanged.engine.turn import Turn
 from exchanged.errors import Reason, Refused
 from exchanged.rpc.intake import Intake
 from exchanged.rpc.passage import Passage, Ticket
+from exchanged.rpc.rights import CHECKS
 from exchanged.rpc.status import Context, decode, number_of
-from exchanged.rpc.streams import drop, read
+from exchanged.rpc.streams import drop, read, read_one
 from exchanged.state.batch import check_batch, check_count
 from exchanged.state.passes import Decision
 from exchanged.v1 import messaging_pb2 as api
@@ -41,6 +45,8 @@ _UNARY_READERS = 16
 _UNARY_PATIENCE = 0.25
 # The text of further refusals is left out, so that a response stays well under 4 MiB.
 _DETAILS_BYTES = 2 * limits.MIB
+# These refuse all of a request, and the stream goes on.
+_OF_ONE_REQUEST = (Reason.VHOST_NOT_FOUND, Reason.DISK_LOW, Reason.PERMISSION_DENIED)
 
 
 # In the order of the requests; then why the stream ends, or None if it just does.
@@ -60,29 +66,24 @@ class Publishing:
         for answers in self._streams:
             answers.put_nowait(STOPPING.fresh())
 
-    async def publish(self, context: Context) -> bytes:
-        """Served as a stream of one request, which is the same on the wire. A unary handler is
-        called only when its request is in memory, too late to slow anyone down."""
+    async def publish(self, context: Context, caller: Caller) -> bytes:
         async with self._unary_readers:
             await self._intake.room()
-            reading = asyncio.ensure_future(self._take_one(context))
+            reading = asyncio.ensure_future(self._take_one(context, caller))
             reading.add_done_callback(drop)
             await asyncio.wait([reading], timeout=_UNARY_PATIENCE)
         ticket = await reading
         decision = await ticket.passage.decision()
         return _response(api.PublishResponse, decision, ticket.indexes).SerializeToString()
 
-    async def _take_one(self, context: Context) -> Ticket:
-        frame = await read(context)
-        if frame is None:
-            raise Refused(Reason.MALFORMED_REQUEST, "the call ended without a request")
-        return await self._submit(frame, all_or_nothing=True)
+    async def _take_one(self, context: Context, caller: Caller) -> Ticket:
+        return await self._submit(await read_one(context), caller, all_or_nothing=True)
 
-    async def publish_stream(self, context: Context) -> None:
+    async def publish_stream(self, context: Context, caller: Caller) -> None:
         self._broker.check_open()
         window = Intake(_STREAM_WEIGHT)
         answers: _Answers = asyncio.Queue()
-        reader = asyncio.create_task(self._take_all(context, window, answers))
+        reader = asyncio.create_task(self._take_all(context, caller, window, answers))
         self._streams.add(answers)
         try:
             while isinstance(answer := await answers.get(), Ticket):
@@ -95,10 +96,7 @@ class Publishing:
             drop(reader)
 
     async def _take_all(
-        self,
-        context: Context,
-        window: Intake,
-        answers: _Answers,
+        self, context: Context, caller: Caller, window: Intake, answers: _Answers
     ) -> None:
         try:
             while True:
@@ -106,7 +104,7 @@ class Publishing:
                 await self._intake.room()
                 if (frame := await read(context)) is None:
                     break
-                ticket = await self._submit(frame, all_or_nothing=False)
+                ticket = await self._submit(frame, caller, all_or_nothing=False)
                 del frame
                 window.take(ticket.weight)
                 answers.put_nowait(ticket)
@@ -114,24 +112,30 @@ class Publishing:
         except Exception as error:
             answers.put_nowait(error)
 
-    async def _submit(self, frame: bytes, all_or_nothing: bool) -> Ticket:
+    async def _submit(self, frame: bytes, caller: Caller, all_or_nothing: bool) -> Ticket:
+        CHECKS["Publish"](caller, None)
         request = decode(EncodedPublish, frame)
         check_count(len(request.messages))
         messages = request.messages[:]
         weight = len(frame) + _REQUEST_WEIGHT + _MESSAGE_WEIGHT * len(messages)
         self._intake.take(weight)
-        small = bool(messages) and weight <= _SMALL_WEIGHT and not all_or_nothing
-        if small and (shared := self._shared_passage(request.vhost, weight)):
-            return shared.add(messages, weight)
+        vhost = request.vhost
+        stranger = _kept_out(caller, vhost)
+        small = bool(messages) and weight <= _SMALL_WEIGHT and not (all_or_nothing or stranger)
+        if small and (shared := self._shared_passage(vhost, weight)):
+            return shared.add(messages, weight, caller, vhost)
         passage = Passage(self._intake.give_back, can_be_shared=small)
-        ticket = passage.add(messages, weight)
+        ticket = passage.add(messages, weight, caller, vhost)
         try:
+            if stranger:
+                raise stranger
             run: commands.Run[Decision] = partial(self._check_and_publish, passage)
             if not small:
                 check = partial(check_batch, messages, self._body_limit, frame)
                 batch = await asyncio.to_thread(check) if len(frame) > _LARGE_REQUEST else check()
+                passage.enforce_rights(batch)
                 run = commands.publish(batch, all_or_nothing)
-            self._broker.vhost(request.vhost).enqueue(Command(run, weight, passage))
+            self._broker.vhost(vhost).enqueue(Command(run, weight, passage))
         except Refused as refusal:
             passage.set_exception(refusal.fresh())
         except BaseException:
@@ -152,7 +156,15 @@ class Publishing:
 
     def _check_and_publish(self, passage: Passage, machine: Machine, turn: Turn) -> Decision:
         batch = check_batch(passage.messages, self._body_limit)
+        passage.enforce_rights(batch)
         return commands.publish(batch, all_or_nothing=False)(machine, turn)
+
+
+def _kept_out(caller: Caller, vhost: str) -> Refused | None:
+    """Who may publish nothing there does not even learn whether the virtual host exists."""
+    if caller.user.may_somewhere(Right.PUBLISH, vhost):
+        return None
+    return caller.refusal(vhost, Need(Right.PUBLISH, None))
 
 
 def _response(kind: type[_Response], decision: Decision, indexes: range) -> _Response:
@@ -176,7 +188,7 @@ async def _confirm(ticket: Ticket) -> bytes:
     try:
         decision = await ticket.passage.decision()
     except Refused as refusal:
-        if refusal.reason not in (Reason.VHOST_NOT_FOUND, Reason.DISK_LOW):
+        if refusal.reason not in _OF_ONE_REQUEST:
             raise
         response = api.PublishStreamResponse(outcomes=[api.OUTCOME_REFUSED] * len(ticket.indexes))
         refusals = [(index, refusal) for index in range(len(ticket.indexes))]

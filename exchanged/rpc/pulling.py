@@ -1,6 +1,7 @@
 """Pull, SettlePulled and Peek."""
 
 from exchanged import limits
+from exchanged.access.gate import Caller
 from exchanged.engine import pulling
 from exchanged.engine.broker import Broker
 from exchanged.errors import Reason, Refused
@@ -18,7 +19,7 @@ class Pulling:
     def __init__(self, broker: Broker) -> None:
         self._broker = broker
 
-    async def Pull(self, request: api.PullRequest) -> api.PullResponse:
+    async def Pull(self, request: api.PullRequest, caller: Caller) -> api.PullResponse:
         check_count(request.max_messages)
         lease = (
             limits.nanoseconds(request.lease) if request.HasField("lease") else limits.DEFAULT_LEASE
@@ -36,13 +37,15 @@ class Pulling:
             response.lease_end_time.FromNanoseconds(pulled.until)
         return response
 
-    async def SettlePulled(self, request: api.SettlePulledRequest) -> api.SettlePulledResponse:
+    async def SettlePulled(
+        self, request: api.SettlePulledRequest, caller: Caller
+    ) -> api.SettlePulledResponse:
         named, pause = settlements_of(request.settle), pause_of(request.settle)
         command = pulling.settle(request.queue, request.lease_id, named, pause)
         settled = await self._broker.vhost(request.vhost).submit(command)
         return api.SettlePulledResponse(settled=settled)
 
-    async def Peek(self, request: api.PeekRequest) -> api.PeekResponse:
+    async def Peek(self, request: api.PeekRequest, caller: Caller) -> api.PeekResponse:
         check_count(request.max_messages)
         command = pulling.peek(request.queue, request.max_messages or 1, request.after_sequence)
         frame = await self._broker.vhost(request.vhost).submit(command, _WEIGHT)

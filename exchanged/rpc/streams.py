@@ -3,6 +3,7 @@
 import asyncio
 from typing import Any
 
+from exchanged.errors import Reason, Refused
 from exchanged.rpc.status import Context
 
 
@@ -10,6 +11,12 @@ async def read(context: Context) -> bytes | None:
     """The next frame, or None at the end. A cancelled call can look like a clean end, too."""
     frame = await context.read()
     return frame if isinstance(frame, bytes) else None
+
+
+async def read_one(context: Context) -> bytes:
+    if (frame := await read(context)) is None:
+        raise Refused(Reason.MALFORMED_REQUEST, "the call ended without a request")
+    return frame
 
 
 def drop(future: asyncio.Future[Any]) -> None:

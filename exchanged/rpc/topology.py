@@ -6,6 +6,9 @@ from typing import TypeVar
 
 from xxhash import xxh3_128_digest
 
+from exchanged.access.gate import Caller
+from exchanged.access.needs import Need
+from exchanged.access.users import Right
 from exchanged.engine import commands
 from exchanged.engine.broker import Broker
 from exchanged.engine.machine import Machine
@@ -31,93 +34,126 @@ class TopologyService:
         self._body_limit = body_limit
         self._past = Past()
 
-    async def DeclareVhost(self, request: api.DeclareVhostRequest) -> api.DeclareVhostResponse:
+    async def DeclareVhost(
+        self, request: api.DeclareVhostRequest, caller: Caller
+    ) -> api.DeclareVhostResponse:
         await self._broker.declare_vhost(request.name)
         return api.DeclareVhostResponse()
 
-    async def ListVhosts(self, request: api.ListVhostsRequest) -> api.ListVhostsResponse:
-        names = self._broker.vhost_names()
+    async def ListVhosts(
+        self, request: api.ListVhostsRequest, caller: Caller
+    ) -> api.ListVhostsResponse:
+        names = [
+            name
+            for name in self._broker.vhost_names()
+            if any(caller.user.may_somewhere(right, name) for right in Right)
+        ]
         vhosts, token = page(request, names, str.encode, lambda name: api.Vhost(name=name))
         return api.ListVhostsResponse(vhosts=vhosts, next_page_token=token)
 
-    async def DeleteVhost(self, request: api.DeleteVhostRequest) -> api.DeleteVhostResponse:
+    async def DeleteVhost(
+        self, request: api.DeleteVhostRequest, caller: Caller
+    ) -> api.DeleteVhostResponse:
         await self._broker.delete_vhost(request.name)
         return api.DeleteVhostResponse()
 
     async def DeclareExchange(
-        self, request: api.DeclareExchangeRequest
+        self, request: api.DeclareExchangeRequest, caller: Caller
     ) -> api.DeclareExchangeResponse:
         decide = partial(topology.declare_exchange, wanted=request.exchange)
         await self._broker.vhost(request.vhost).submit(commands.change(decide))
         return api.DeclareExchangeResponse()
 
-    async def GetExchange(self, request: api.GetExchangeRequest) -> api.GetExchangeResponse:
+    async def GetExchange(
+        self, request: api.GetExchangeRequest, caller: Caller
+    ) -> api.GetExchangeResponse:
         driver = self._broker.vhost(request.vhost)
         entry = await driver.submit(
             lambda machine, turn: _exchange(turn.state, machine, request.name)
         )
         return api.GetExchangeResponse(exchange=entry.exchange, stats=entry.stats)
 
-    async def ListExchanges(self, request: api.ListExchangesRequest) -> api.ListExchangesResponse:
+    async def ListExchanges(
+        self, request: api.ListExchangesRequest, caller: Caller
+    ) -> api.ListExchangesResponse:
         def read(state: State, machine: Machine | None) -> api.ListExchangesResponse:
             render = partial(_exchange, state, machine)
-            entries, token = page(request, state.exchanges, str.encode, render)
+            entries, token = page(
+                request, _visible(caller, state, state.exchanges), str.encode, render
+            )
             return api.ListExchangesResponse(exchanges=entries, next_page_token=token)
 
-        return await self._list(request, read)
+        return await self._list(request, caller, read)
 
     async def DeleteExchange(
-        self, request: api.DeleteExchangeRequest
+        self, request: api.DeleteExchangeRequest, caller: Caller
     ) -> api.DeleteExchangeResponse:
         command = commands.delete_exchange(request.name, request.if_unused)
         dropped = await self._broker.vhost(request.vhost).submit(command)
         return api.DeleteExchangeResponse(dropped=dropped)
 
-    async def DeclareQueue(self, request: api.DeclareQueueRequest) -> api.DeclareQueueResponse:
+    async def DeclareQueue(
+        self, request: api.DeclareQueueRequest, caller: Caller
+    ) -> api.DeclareQueueResponse:
         await self._broker.vhost(request.vhost).submit(commands.declare_queue(request.queue))
         return api.DeclareQueueResponse()
 
-    async def GetQueue(self, request: api.GetQueueRequest) -> api.GetQueueResponse:
+    async def GetQueue(self, request: api.GetQueueRequest, caller: Caller) -> api.GetQueueResponse:
         driver = self._broker.vhost(request.vhost)
         entry = await driver.submit(lambda machine, turn: _queue(turn.state, machine, request.name))
         return api.GetQueueResponse(queue=entry.queue, stats=entry.stats)
 
-    async def ListQueues(self, request: api.ListQueuesRequest) -> api.ListQueuesResponse:
+    async def ListQueues(
+        self, request: api.ListQueuesRequest, caller: Caller
+    ) -> api.ListQueuesResponse:
         def read(state: State, machine: Machine | None) -> api.ListQueuesResponse:
             render = partial(_queue, state, machine)
-            entries, token = page(request, state.queues, str.encode, render)
+            entries, token = page(
+                request, _visible(caller, state, state.queues), str.encode, render
+            )
             return api.ListQueuesResponse(queues=entries, next_page_token=token)
 
-        return await self._list(request, read)
+        return await self._list(request, caller, read)
 
-    async def PurgeQueue(self, request: api.PurgeQueueRequest) -> api.PurgeQueueResponse:
+    async def PurgeQueue(
+        self, request: api.PurgeQueueRequest, caller: Caller
+    ) -> api.PurgeQueueResponse:
         dropped = await self._broker.vhost(request.vhost).submit(commands.purge_queue(request.name))
         return api.PurgeQueueResponse(dropped=dropped)
 
-    async def DeleteQueue(self, request: api.DeleteQueueRequest) -> api.DeleteQueueResponse:
+    async def DeleteQueue(
+        self, request: api.DeleteQueueRequest, caller: Caller
+    ) -> api.DeleteQueueResponse:
         command = commands.delete_queue(request.name, request.if_unused, request.if_empty)
         dropped = await self._broker.vhost(request.vhost).submit(command)
         return api.DeleteQueueResponse(dropped=dropped)
 
-    async def Bind(self, request: api.BindRequest) -> api.BindResponse:
+    async def Bind(self, request: api.BindRequest, caller: Caller) -> api.BindResponse:
         decide = partial(topology.bind, wanted=request.binding)
         await self._broker.vhost(request.vhost).submit(commands.change(decide))
         return api.BindResponse()
 
-    async def Unbind(self, request: api.UnbindRequest) -> api.UnbindResponse:
+    async def Unbind(self, request: api.UnbindRequest, caller: Caller) -> api.UnbindResponse:
         decide = partial(topology.unbind, unwanted=request.binding)
         await self._broker.vhost(request.vhost).submit(commands.change(decide))
         return api.UnbindResponse()
 
-    async def ListBindings(self, request: api.ListBindingsRequest) -> api.ListBindingsResponse:
+    async def ListBindings(
+        self, request: api.ListBindingsRequest, caller: Caller
+    ) -> api.ListBindingsResponse:
         def read(state: State, machine: Machine | None) -> api.ListBindingsResponse:
             chosen = _bindings(state, request)
+            if not caller.user.may(Right.INSPECT, state.name, None):
+                seen = set(_visible(caller, state, [*state.exchanges, *state.queues]))
+                chosen = (each for each in chosen if {each.source, each.destination.name} <= seen)
             bindings, token = page(request, chosen, _binding_key, Binding.to_proto)
             return api.ListBindingsResponse(bindings=bindings, next_page_token=token)
 
-        return await self._list(request, read)
+        return await self._list(request, caller, read)
 
-    async def ExplainRoute(self, request: api.ExplainRouteRequest) -> api.ExplainRouteResponse:
+    async def ExplainRoute(
+        self, request: api.ExplainRouteRequest, caller: Caller
+    ) -> api.ExplainRouteResponse:
         driver = self._broker.vhost(request.vhost)
         encoded = request.message.SerializeToString()
         for refusal in check_batch([encoded], self._body_limit).refusals.values():
@@ -130,12 +166,21 @@ class TopologyService:
 
         return await driver.submit(read)
 
-    async def _list(self, request: _ListRequest, read: Callable[[State, Machine | None], T]) -> T:
+    async def _list(
+        self, request: _ListRequest, caller: Caller, read: Callable[[State, Machine | None], T]
+    ) -> T:
         """The past has no machine, and so no stats."""
+        if not caller.user.may_somewhere(Right.INSPECT, request.vhost):
+            caller.require(request.vhost, [Need(Right.INSPECT, None)])
         driver = self._broker.vhost(request.vhost)
         if request.HasField("at_time"):
             return await self._past.read(driver, request.at_time, lambda state: read(state, None))
         return await driver.submit(lambda machine, turn: read(turn.state, machine))
+
+
+def _visible(caller: Caller, state: State, names: Iterable[str]) -> Iterable[str]:
+    may = partial(caller.user.may, Right.INSPECT, state.name)
+    return names if may(None) else filter(may, names)
 
 
 def _exchange(state: State, machine: Machine | None, name: str) -> api.ListExchangesResponse.Entry:

@@ -37,6 +37,7 @@ class State:
         self.epochs: dict[str, int] = {}
         self.next_sequence = 1
         self.last_lease = 0
+        self.binding_count = 0
         # The queues with these settings, so that the others cost nothing.
         self.rejecting: set[str] = set()
         self.counting_bytes: set[str] = set()
@@ -169,6 +170,7 @@ class State:
                 binding = Binding.from_proto(event.bound)
                 self.exchanges[binding.source].bind(binding)
                 self._bindings_to.setdefault(binding.destination, []).append(binding)
+                self.binding_count += 1
             case "unbound":
                 binding = Binding.from_proto(event.unbound)
                 self.exchanges[binding.source].unbind(binding)
@@ -179,10 +181,13 @@ class State:
     def _unbind_all_to(self, destination: Destination) -> None:
         for binding in self._bindings_to.pop(destination, ()):
             self.exchanges[binding.source].unbind(binding)
+            self.binding_count -= 1
 
     def _keep_inbound(self, destination: Destination, keep: Callable[[Binding], bool]) -> None:
-        if kept := list(filter(keep, self._bindings_to.pop(destination))):
+        inbound = self._bindings_to.pop(destination)
+        if kept := list(filter(keep, inbound)):
             self._bindings_to[destination] = kept
+        self.binding_count -= len(inbound) - len(kept)
 
 
 def _implicit_binding(queue: str) -> Binding:

@@ -1,0 +1,100 @@
+"""A settings file as TOML, and the place of a mistake in it."""
+
+import re
+import tomllib
+from bisect import bisect_left
+from collections.abc import Collection, Mapping
+from contextlib import suppress
+from difflib import get_close_matches
+from functools import reduce
+from operator import getitem
+from pathlib import Path
+from typing import Any, NoReturn, Self, TypeVar
+
+from exchanged import text
+from exchanged.errors import quote
+
+T = TypeVar("T")
+# The keys and indexes that lead to a value.
+Place = tuple[str | int, ...]
+
+_LARGEST = 16 << 20
+_KINDS = {str: "a string in quotes", bool: "true or false", list: "a list", dict: "a table"}
+
+
+class SettingsError(Exception):
+    """The text is for the operator."""
+
+
+def read(path: Path) -> bytes:
+    try:
+        with path.open("rb") as file:
+            data = file.read(_LARGEST + 1)
+    except OSError as error:
+        raise SettingsError(f"cannot read {path}: {error.strerror}") from None
+    if len(data) > _LARGEST:
+        raise SettingsError(f"{path} is larger than 16 MiB")
+    return data
+
+
+class Document:
+    def __init__(self, path: Path, data: bytes) -> None:
+        self.path = path
+        try:
+            self.text = text.decode(data)
+            self.values = tomllib.loads(self.text)
+        except (ValueError, RecursionError) as error:
+            raise SettingsError(f"{path}: {error}") from None
+
+    @classmethod
+    def load(cls, path: Path) -> Self:
+        return cls(path, read(path))
+
+    def get(self, place: Place, kind: type[T]) -> T:
+        value = _at(self.values, place)
+        if not isinstance(value, kind):
+            self.fail(place, f"it must be {_KINDS[kind]}")
+        return value
+
+    def table(self, place: Place, known: Collection[str]) -> Mapping[str, Any]:
+        table = self.get(place, dict)
+        for key in table:
+            if key not in known:
+                nearest = get_close_matches(key.lower(), known, n=1, cutoff=0.5)
+                hint = f"did you mean {nearest[0]}?" if nearest else f"use {', '.join(known)}"
+                self.fail((*place, key), f"there is no such key here; {hint}")
+        return table
+
+    def fail(self, place: Place, problem: str) -> NoReturn:
+        raise SettingsError(f"{self.path}, line {self._line_of(place)}: {_show(place)}: {problem}")
+
+    def _line_of(self, place: Place) -> int:
+        """tomllib keeps no positions, so this finds the shortest beginning that has the place."""
+        lines = self.text.split("\n")
+
+        def reaches(count: int) -> bool:
+            # A beginning may end within a value of several lines.
+            for end in range(count, len(lines)):
+                with suppress(tomllib.TOMLDecodeError):
+                    try:
+                        _at(tomllib.loads("\n".join(lines[:end])), place)
+                    except LookupError:
+                        return False
+                    break
+            return True
+
+        return bisect_left(range(len(lines)), True, key=reaches)
+
+
+def _at(values: Any, place: Place) -> Any:
+    return reduce(getitem, place, values)
+
+
+def _show(place: Place) -> str:
+    parts = (
+        f"[{each}]"
+        if isinstance(each, int)
+        else "." + (each if re.fullmatch(r"[A-Za-z0-9_-]{1,64}", each) else quote(each, 64))
+        for each in place
+    )
+    return "".join(parts).removeprefix(".")

@@ -1,0 +1,185 @@
+"""Lets callers in, holds them to their rights, and puts them out when they lose those."""
+
+import asyncio
+import logging
+import time
+from collections import Counter
+from collections.abc import AsyncIterator, Iterable, Mapping
+from contextlib import asynccontextmanager
+from typing import NoReturn
+
+from exchanged.access.logins import Credentials, Logins
+from exchanged.access.needs import Need
+from exchanged.access.users import User
+from exchanged.errors import Reason, Refused, quote
+
+logger = logging.getLogger(__name__)
+
+# Whoever calls a daemon that has no users.
+_ANYONE = User("", admin=True)
+_LOGGED_PER_MINUTE = 60
+
+
+class Gate:
+    def __init__(self, users: Mapping[str, User] | None, max_streams: int) -> None:
+        """With None for the users, everyone may do everything."""
+        self._users = users
+        self._max_streams = max_streams
+        self._logins = Logins()
+        self._callers: set[Caller] = set()
+        self._logged = (0, 0)
+        # By user.
+        self.streams: Counter[str] = Counter()
+        self.denials = dict.fromkeys((Reason.UNAUTHENTICATED, Reason.PERMISSION_DENIED), 0)
+
+    @property
+    def is_open(self) -> bool:
+        return self._users is None
+
+    def replace_users(self, users: Mapping[str, User] | None) -> None:
+        """A daemon that has had users stays shut, even if their table is removed."""
+        if users is None and self.is_open:
+            return
+        self._users = users or {}
+        for caller in self._callers:
+            caller.review(self._users.get(caller.user.name))
+
+    async def log_in(self, credentials: Credentials, peer: str) -> User:
+        if self._users is None:
+            return _ANYONE
+        if credentials.authorization is None:
+            return self._by_certificate(self._users.values(), credentials.certificate, peer)
+        if not (shown := credentials.name_and_secret()):
+            detail = "the authorization is not `Basic` and the base64 of user:secret"
+            raise self.denial(Reason.UNAUTHENTICATED, detail, peer)
+        name, secret = shown
+        stored = user.secret if (user := self._users.get(name)) else None
+        right = await self._logins.is_right(name, secret, stored)
+        # The users may have changed meanwhile.
+        if right and (user := self._users.get(name)) and user.secret == stored:
+            return user
+        # An unknown name stays out of the log: it may be a secret in the wrong place.
+        who = f"{peer} as {quote(name)}" if user else peer
+        raise self.denial(Reason.UNAUTHENTICATED, "the user or the secret is wrong", who)
+
+    def _by_certificate(self, users: Iterable[User], names: tuple[str, ...], peer: str) -> User:
+        owners = {user.certificate: user for user in users} if names else {}
+        for name in names:
+            if name in owners:
+                return owners[name]
+        detail = "this daemon has users; give a user and a secret"
+        if names:
+            detail = f"no user has the certificate {quote(names[0])}; give a user and a secret"
+        raise self.denial(Reason.UNAUTHENTICATED, detail, peer)
+
+    @asynccontextmanager
+    async def admit(
+        self, credentials: Credentials, peer: str, is_stream: bool
+    ) -> AsyncIterator["Caller"]:
+        """For the length of a call. A stream is cut short when its caller loses a right to it."""
+        user = await self.log_in(credentials, peer)
+        if is_stream and self.streams[user.name] >= self._max_streams:
+            whose = f"user {quote(user.name)}" if user.name else "the daemon"
+            raise Refused(
+                Reason.TOO_MANY_STREAMS,
+                f"{whose} has {self._max_streams} open streams, which is the limit; close some, or "
+                "raise the daemon's --max-streams",
+            )
+        task = asyncio.current_task() if is_stream else None
+        caller = Caller(self, user, peer, credentials.authorization is not None, task)
+        self._callers.add(caller)
+        self.streams[user.name] += is_stream
+        try:
+            yield caller
+        except asyncio.CancelledError:
+            if task and caller.put_out and not task.uncancel():
+                raise caller.put_out.fresh() from None
+            raise
+        finally:
+            self._callers.remove(caller)
+            self.streams[user.name] -= is_stream
+
+    def denial(self, reason: Reason, detail: str, who: str) -> Refused:
+        """Counted and logged."""
+        self.denials[reason] += 1
+        minute = int(time.monotonic() // 60)
+        count = self._logged[1] + 1 if self._logged[0] == minute else 1
+        self._logged = minute, count
+        if count <= _LOGGED_PER_MINUTE:
+            last = "; no more of these are logged this minute" * (count == _LOGGED_PER_MINUTE)
+            logger.warning("denied %s: %s%s", who, detail, last)
+        return Refused(reason, detail)
+
+    def close(self) -> None:
+        self._logins.close()
+
+
+class Caller:
+    """A user, within one call."""
+
+    def __init__(
+        self, gate: Gate, user: User, peer: str, by_secret: bool, task: asyncio.Task[object] | None
+    ) -> None:
+        self.user = user
+        self.put_out: Refused | None = None
+        self._gate = gate
+        self._peer = peer
+        self._by_secret = by_secret
+        self._task = task
+        # What the call rests on.
+        self._held: list[tuple[str, Need]] = []
+        self._as_admin = False
+
+    def require_admin(self) -> None:
+        self._as_admin = True
+        self._check()
+
+    def require(self, vhost: str, needs: Iterable[Need]) -> None:
+        """For as long as the call lasts."""
+        self._held += [(vhost, need) for need in needs]
+        self._check()
+
+    def refusal(self, vhost: str, need: Need) -> Refused | None:
+        """For a part of a call, which can be refused while the rest goes on."""
+        try:
+            self._check_one(vhost, need)
+        except Refused as refusal:
+            return refusal.fresh()
+        return None
+
+    def review(self, user: User | None) -> None:
+        """`user` is the one of that name from now on."""
+        if self.put_out:
+            return
+        proof = "secret" if self._by_secret else "certificate"
+        try:
+            if not user or getattr(user, proof) != getattr(self.user, proof):
+                self.user = User(self.user.name)
+                detail = "the caller's credentials no longer hold: the daemon's users have changed"
+                raise self._gate.denial(Reason.UNAUTHENTICATED, detail, self._peer)
+            self.user = user
+            self._check()
+        except Refused as refusal:
+            self.put_out = refusal.fresh()
+            if self._task:
+                self._task.cancel()
+
+    def _check(self) -> None:
+        if self.put_out:
+            raise self.put_out.fresh()
+        if self._as_admin and not self.user.admin:
+            self._deny("is no admin, and this call is only for those")
+        for vhost, need in self._held:
+            self._check_one(vhost, need)
+
+    def _check_one(self, vhost: str, need: Need) -> None:
+        if not self.user.may(need.right, vhost, need.name):
+            what = 'every name ("*")' if need.name is None else quote(need.name)
+            self._deny(
+                f"lacks the right {need.right} for {what} in virtual host {quote(vhost or '/')}"
+            )
+
+    def _deny(self, why: str) -> NoReturn:
+        raise self._gate.denial(
+            Reason.PERMISSION_DENIED, f"user {quote(self.user.name)} {why}", self._peer
+        )

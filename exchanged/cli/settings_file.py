@@ -1,0 +1,41 @@
+"""Makes the values of a settings file the defaults of a command's flags."""
+
+from collections.abc import Callable, Mapping
+from pathlib import Path
+
+import typer
+
+from exchanged.access.document import Document, SettingsError
+from exchanged.cli.exits import ExitCode, Failure
+
+# By the flag's name.
+Parsers = Mapping[str, Callable[[str], object]]
+
+_SWITCHES = ("insecure",)
+_PATHS = ("data-dir", "tls-cert", "tls-key", "tls-client-ca")
+
+
+def defaults_in(path: Path, parsers: Parsers) -> dict[str, object]:
+    """By the name of the parameter. Each has been checked here, where its place is known."""
+    try:
+        document = Document.load(path)
+        keys = document.table((), [*sorted(parsers.keys() - {"config"}), *_SWITCHES, "users"])
+        return {
+            key.replace("-", "_"): _value(document, key, parsers) for key in keys if key != "users"
+        }
+    except SettingsError as error:
+        raise Failure(ExitCode.FAILED, str(error)) from None
+
+
+def _value(document: Document, key: str, parsers: Parsers) -> object:
+    if key in _SWITCHES:
+        return document.get((key,), bool)
+    value = document.values[key]
+    text = str(value) if type(value) is int else document.get((key,), str)
+    if key in _PATHS and text and not text.startswith("~"):
+        text = str(document.path.parent / text)
+    try:
+        parsers[key](text)
+    except typer.BadParameter as error:
+        document.fail((key,), error.message)
+    return text

@@ -1,0 +1,79 @@
+"""The daemon's certificate, for gRPC and for the metrics, which can be replaced while it runs."""
+
+import asyncio
+import ssl
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NoReturn
+
+import grpc
+
+from exchanged.access.document import SettingsError, read
+
+
+@dataclass(frozen=True)
+class TlsFiles:
+    certificate: Path
+    key: Path
+    # With one, every client must show a certificate that it has signed.
+    client_ca: Path | None
+
+    def read(self) -> tuple[bytes, ...]:
+        return tuple(read(path) for path in (self.certificate, self.key, self.client_ca) if path)
+
+
+class Tls:
+    def __init__(self, files: TlsFiles) -> None:
+        self.files = files
+        self._load(files.read())
+
+    async def reload(self, contents: tuple[bytes, ...]) -> None:
+        """Connections from now on get these. If they are no good, the old ones stay."""
+        await asyncio.to_thread(self._load, contents)
+
+    def _load(self, contents: tuple[bytes, ...]) -> None:
+        context = self._context()
+        if self.files.read() != contents:
+            raise SettingsError(f"{self.files.certificate} changed while it was being read")
+        certificate, key, *client_ca = contents
+        self.context = context
+        self._for_grpc = grpc.ssl_server_certificate_configuration([(key, certificate)], *client_ca)
+        self._grpc_has_it = False
+
+    def credentials(self) -> grpc.ServerCredentials:
+        def fetch() -> grpc.ServerCertificateConfiguration | None:
+            """gRPC asks at each handshake."""
+            if self._grpc_has_it:
+                return None
+            self._grpc_has_it = True
+            return self._for_grpc
+
+        return grpc.dynamic_ssl_server_credentials(
+            self._for_grpc,
+            fetch,  # type: ignore[arg-type]  # The stubs lack the documented None.
+            require_client_authentication=self.files.client_ca is not None,
+        )
+
+    def _context(self) -> ssl.SSLContext:
+        """Building it also finds the faults that gRPC would not explain."""
+        files = self.files
+
+        def no_passphrase() -> NoReturn:
+            raise SettingsError(f"the key {files.key} is encrypted; give it without a passphrase")
+
+        context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+        try:
+            context.load_cert_chain(files.certificate, files.key, no_passphrase)
+        except OSError as error:
+            mismatch = "MISMATCH" in str(error) or "NO_CERTIFICATE_ASSIGNED" in str(error)
+            why = "they do not belong together" if mismatch else "one of them is not that, in PEM"
+            raise SettingsError(
+                f"cannot use the certificate {files.certificate} with the key {files.key}: {why}"
+            ) from None
+        if files.client_ca:
+            context.verify_mode = ssl.CERT_REQUIRED
+            try:
+                context.load_verify_locations(files.client_ca)
+            except OSError:
+                raise SettingsError(f"{files.client_ca} holds no certificate in PEM") from None
+        return context

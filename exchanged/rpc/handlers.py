@@ -1,0 +1,74 @@
+"""What every call goes through: log-in, decoding, the check of rights, and errors as statuses.
+
+Each is served as if it took a stream of requests, which is the same on the wire. A unary handler
+is called only once its request is in memory, too late to turn a stranger away.
+"""
+
+from collections.abc import AsyncGenerator, Awaitable, Callable
+from contextlib import aclosing
+from typing import Any
+from urllib.parse import unquote
+
+import grpc
+from google.protobuf.descriptor import MethodDescriptor
+from google.protobuf.message import Message
+from google.protobuf.message_factory import GetMessageClass
+
+from exchanged.access.gate import Caller, Gate
+from exchanged.access.logins import Credentials
+from exchanged.rpc.rights import CHECKS
+from exchanged.rpc.status import Context, decode, refusals_as_status
+from exchanged.rpc.streams import read_one
+
+# It reads and writes its own frames, and checks its own rights.
+ByHand = Callable[[Context, Caller], Awaitable[bytes | None]]
+
+
+def by_hand(gate: Gate, method: MethodDescriptor, run: ByHand) -> Any:
+    async def handle(_: object, context: Context) -> bytes | None:
+        shown, peer = (Credentials(), "") if gate.is_open else _introduction(context)
+        async with (
+            refusals_as_status(context),
+            gate.admit(shown, peer, method.server_streaming) as caller,
+        ):
+            return await run(context, caller)
+
+    if method.server_streaming:
+        return grpc.stream_stream_rpc_method_handler(handle)
+    return grpc.stream_unary_rpc_method_handler(handle)
+
+
+def plain(gate: Gate, method: MethodDescriptor, answer: Callable[[Any, Caller], Any]) -> Any:
+    """`answer` takes one request, and returns a response or yields them."""
+    kind, check = GetMessageClass(method.input_type), CHECKS[method.name]
+
+    async def run(context: Context, caller: Caller) -> bytes | None:
+        request = decode(kind, await read_one(context))
+        check(caller, request)
+        if not method.server_streaming:
+            response: Message = await answer(request, caller)
+            return response.SerializeToString()
+        await write_all(context, answer(request, caller))
+        return None
+
+    return by_hand(gate, method, run)
+
+
+async def write_all(context: Context, responses: AsyncGenerator[Message, None]) -> None:
+    async with aclosing(responses):
+        async for response in responses:
+            await context.write(response.SerializeToString())
+
+
+def _introduction(context: Context) -> tuple[Credentials, str]:
+    peer = unquote(context.peer())
+    for key, value in context.invocation_metadata() or ():
+        if key == "authorization":
+            return Credentials(str(value)), peer
+    verified: Any = context.auth_context()
+    names = [
+        name.decode(errors="replace")
+        for kind in ("x509_common_name", "x509_subject_alternative_name")
+        for name in verified.get(kind, ())
+    ]
+    return Credentials(certificate=tuple(names)), peer
