@@ -1,14 +1,11 @@
 """The `consume` command."""
 
-import contextlib
-import signal
-from collections.abc import Iterator
 from datetime import timedelta
 from typing import Annotated
 
 import typer
 
-from exchanged.cli.exits import ExitCode, Failure
+from exchanged.cli.exits import ExitCode, Failure, terminate_as_interrupt
 from exchanged.cli.messages import queued_fields
 from exchanged.cli.options import Server, Vhost, connect, duration_option, text_argument
 from exchanged.cli.output import counted, on_terminal, say, to_json, write
@@ -43,7 +40,8 @@ def consume(
     show = _show_json if json else _show_escaped if on_terminal() else _show_exactly
     shown = 0
     with (
-        _terminate_as_interrupt(),
+        # Dying of SIGTERM would lose the acknowledgements that have not gone out yet.
+        terminate_as_interrupt(),
         connect(server, vhost) as client,
         client.consume(queue, prefetch=prefetch, limit=count, idle_timeout=timeout) as deliveries,
     ):
@@ -53,16 +51,6 @@ def consume(
             shown += 1
     if count is not None and shown < count:
         raise Failure(ExitCode.TOO_FEW, f"timed out after {shown} of {counted(count, 'message')}")
-
-
-@contextlib.contextmanager
-def _terminate_as_interrupt() -> Iterator[None]:
-    """Dying of SIGTERM would lose the acknowledgements that have not gone out yet."""
-    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGTERM, previous)
 
 
 def _show_exactly(delivery: Delivery) -> None:

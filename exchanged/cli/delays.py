@@ -10,6 +10,7 @@ from exchanged.cli.exits import ExitCode, Failure
 from exchanged.cli.messages import message_fields, preview
 from exchanged.cli.options import (
     JsonLines,
+    JsonObject,
     Server,
     Vhost,
     connect,
@@ -19,7 +20,7 @@ from exchanged.cli.options import (
     text_argument,
     text_option,
 )
-from exchanged.cli.output import complain, counted, local_time, say, show_table, to_json
+from exchanged.cli.output import complain, counted, local_time, report, say, show_table, to_json
 from exchanged.client import Client, EntryKind, ExchangedError
 
 _TABLE_ROWS = 100
@@ -77,6 +78,7 @@ def cancel(
     sequence: Sequence = None,
     message_id: MessageId = None,
     all: Annotated[bool, typer.Option("--all", help="All that the exchange holds.")] = False,
+    json: JsonObject = False,
     server: Server = None,
     vhost: Vhost = None,
 ) -> None:
@@ -91,7 +93,7 @@ def cancel(
         if not count and not all:
             why = _why_gone(client, exchange, sequence, message_id)
             raise Failure(ExitCode.TOO_LATE, f"nothing was cancelled; {why}")
-    say(f"cancelled {counted(count, 'message')}")
+    report(json, f"cancelled {counted(count, 'message')}", cancelled=count)
 
 
 def reschedule(
@@ -105,6 +107,7 @@ def reschedule(
         datetime | None,
         typer.Option(parser=iso_time, metavar="ISO-TIME", help="Due at this time."),
     ] = None,
+    json: JsonObject = False,
     server: Server = None,
     vhost: Vhost = None,
 ) -> None:
@@ -123,7 +126,7 @@ def reschedule(
         if not count:
             why = _why_gone(client, exchange, sequence, message_id)
             raise Failure(ExitCode.TOO_LATE, f"nothing was rescheduled; {why}")
-    say(f"rescheduled {counted(count, 'message')}")
+    report(json, f"rescheduled {counted(count, 'message')}", rescheduled=count)
 
 
 def _why_gone(client: Client, exchange: str, sequence: int | None, message_id: str | None) -> str:

@@ -1,6 +1,9 @@
 """The exit codes, which scripts depend on. docs/command-line.md lists them."""
 
+import contextlib
 import enum
+import signal
+from collections.abc import Iterator
 
 
 class ExitCode(enum.IntEnum):
@@ -24,3 +27,13 @@ class Failure(Exception):
         super().__init__(message)
         self.code = code
         self.message = message
+
+
+@contextlib.contextmanager
+def terminate_as_interrupt() -> Iterator[None]:
+    """Within it, SIGTERM unwinds the command as Ctrl-C does."""
+    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, previous)

@@ -8,8 +8,8 @@ from typing import Annotated, NamedTuple
 
 import typer
 
-from exchanged.cli.options import At, Server, Vhost, connect
-from exchanged.cli.output import escape, say
+from exchanged.cli.options import At, JsonObject, Server, Vhost, connect
+from exchanged.cli.output import escape, say, to_json
 from exchanged.cli.wording import pairs
 from exchanged.client import Binding, Exchange, Queue
 
@@ -45,6 +45,7 @@ class _Graph:
 def graph(
     format: Annotated[Format, typer.Option(help="The language to draw in.")] = Format.MERMAID,
     at: At = None,
+    json: JsonObject = False,
     server: Server = None,
     vhost: Vhost = None,
 ) -> None:
@@ -53,6 +54,9 @@ def graph(
         drawn = _build(
             client.list_exchanges(at=at), client.list_queues(at=at), client.list_bindings(at=at)
         )
+    if json:
+        say(to_json(_fields(drawn)))
+        return
     for line in _mermaid(drawn) if format is Format.MERMAID else _dot(drawn):
         say(line)
 
@@ -99,6 +103,23 @@ def _fallback_edges(exchanges: Sequence[Exchange], queues: Sequence[Queue]) -> I
         elif isinstance(target, str):
             label = f"dead letters as {key}" if isinstance(key, str) else "dead letters"
             yield _Edge(source, _Node(target), label, dashed=True)
+
+
+def _fields(graph: _Graph) -> dict[str, object]:
+    nodes = [
+        {
+            "id": id,
+            "kind": "queue" if node.is_queue else "exchange",
+            "name": node.name,
+            "label": graph.labels[node],
+        }
+        for node, id in graph.ids.items()
+    ]
+    edges = [
+        edge._asdict() | {"source": graph.ids[edge.source], "target": graph.ids[edge.target]}
+        for edge in graph.edges
+    ]
+    return {"nodes": nodes, "edges": edges}
 
 
 def _mermaid(graph: _Graph) -> Iterator[str]:

@@ -17,7 +17,8 @@ commands = typer.Typer(help="Show virtual hosts, exchanges, queues, bindings or 
 Json = Annotated[bool, typer.Option("--json", help="Print a JSON array instead of a table.")]
 
 # History has the topology of a past time, but not these.
-_COUNTS = ("bindings", "delayed", "ready", "unacked", "waiting", "consumers")
+_COUNTS: tuple[str, ...] = ("bindings", "delayed", "ready", "unacked", "waiting", "consumers")
+_COUNTS += ("published", "unrouted", "enqueued", "delivered", "acked")
 
 _Entry = TypeVar("_Entry")
 

@@ -14,8 +14,8 @@ import typer
 from rich.filesize import decimal
 
 from exchanged.cli.exits import ExitCode, Failure
-from exchanged.cli.options import Server, connect, duration, text_option
-from exchanged.cli.output import counted, say
+from exchanged.cli.options import JsonLines, JsonObject, Server, connect, duration, text_option
+from exchanged.cli.output import counted, report, say
 from exchanged.cli.progress import bar
 from exchanged.cli.serve import DEFAULT_DATA_DIR, directory, parser_of, setting
 from exchanged.daemon.settings import parse_size
@@ -25,7 +25,7 @@ from exchanged.errors import quote
 DataDir = Annotated[Path, setting("--data-dir", "DIR", directory, "The data directory.")]
 
 
-def verify(data_dir: DataDir = DEFAULT_DATA_DIR) -> None:
+def verify(data_dir: DataDir = DEFAULT_DATA_DIR, json: JsonLines = False) -> None:
     """Check that a stopped store is whole. Exits with 0 only if it is."""
     from exchanged.log.directory import Catalog, stopped
     from exchanged.maintenance.verify import check
@@ -35,7 +35,10 @@ def verify(data_dir: DataDir = DEFAULT_DATA_DIR) -> None:
         for name, path in Catalog.read(data_dir).paths(data_dir).items():
             with bar("verifying", _size([path])) as shown:
                 problems = check(path, name, shown.advance)
-            _report(name, f"damaged, in {path}" if problems else "whole", problems)
+            verdict = f"damaged, in {path}" if problems else "whole"
+            _report(
+                json, name, verdict, problems, whole=not problems, path=str(path), problems=problems
+            )
             damaged += bool(problems)
     if damaged:
         raise Failure(
@@ -63,6 +66,7 @@ def compact(
             help="Keep this much history; by default as the daemon last did.",
         ),
     ] = None,
+    json: JsonLines = False,
 ) -> None:
     """Shrink the files of a stopped store. It needs room for a copy of what stays."""
     from exchanged.log.directory import DataDirectory, require_data
@@ -86,7 +90,9 @@ def compact(
                         retain_bytes=retain_bytes,
                         progress=shown.advance,
                     )
-                _report(name, f"{decimal(before)} to {decimal(_size([path]))}")
+                after = _size([path])
+                verdict = f"{decimal(before)} to {decimal(after)}"
+                _report(json, name, verdict, bytes_before=before, bytes_after=after)
 
 
 def repair(
@@ -95,6 +101,7 @@ def repair(
         typer.Option(metavar="DIR", parser=parser_of(directory), help="A new or empty directory."),
     ],
     data_dir: DataDir = DEFAULT_DATA_DIR,
+    json: JsonLines = False,
 ) -> None:
     """Save what is readable of a stopped store into a new directory, and say what is not."""
     from exchanged.maintenance.repair import repair as repair_directory
@@ -102,8 +109,10 @@ def repair(
     with _store_errors(), bar("repairing", 2 * _size(data_dir.glob("vhosts/*"))) as shown:
         findings = repair_directory(data_dir, into, time.time_ns(), shown.advance)
     for name, lines in findings.items():
-        _report(name, "repaired" if lines else "whole, and copied", lines)
-    say(f"serve it with --data-dir {into}")
+        verdict = "repaired" if lines else "whole, and copied"
+        _report(json, name, verdict, lines, whole=not lines, problems=list(lines))
+    if not json:
+        say(f"serve it with --data-dir {into}")
 
 
 def backup(
@@ -112,6 +121,7 @@ def backup(
         list[str] | None,
         text_option("--vhost", "NAME", "Only this virtual host; may repeat. By default all."),
     ] = None,
+    json: JsonObject = False,
     server: Server = None,
 ) -> None:
     """Write a backup of a running daemon to a file."""
@@ -120,12 +130,13 @@ def backup(
             size = client.backup(file, vhosts=vhosts or (), progress=shown.set)
     except OSError as error:
         raise Failure(ExitCode.FAILED, f"cannot write {file}: {error.strerror}") from None
-    say(f"wrote {decimal(size)} to {file}")
+    report(json, f"wrote {decimal(size)} to {file}", file=str(file), bytes=size)
 
 
 def restore(
     file: Annotated[Path, typer.Argument(metavar="FILE", help="What `backup` wrote.")],
     data_dir: DataDir = DEFAULT_DATA_DIR,
+    json: JsonLines = False,
 ) -> None:
     """Make a new data directory from a backup, and verify it."""
     from exchanged.maintenance.restore import restore as restore_file
@@ -134,12 +145,14 @@ def restore(
         with bar("restoring", 2 * file.stat().st_size) as shown:
             names = restore_file(source, data_dir, shown.advance)
         for name in names:
-            _report(name, "restored")
+            _report(json, name, "restored")
 
 
-def _report(vhost: str, verdict: str, lines: Iterable[str] = ()) -> None:
-    say(f"virtual host {quote(vhost)}: {verdict}")
-    for line in lines:
+def _report(
+    json: bool, vhost: str, verdict: str, lines: Iterable[str] = (), **fields: object
+) -> None:
+    report(json, f"virtual host {quote(vhost)}: {verdict}", vhost=vhost, **fields)
+    for line in () if json else lines:
         say(f"  {line}")
 
 

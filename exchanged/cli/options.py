@@ -122,7 +122,9 @@ def choice_option(flag: str, members: Iterable[enum.Enum]) -> Any:
 
     noun = flag.removeprefix("--")
     help = f"Only this {noun}: {choices}. May repeat."
-    return typer.Option(flag, metavar=noun.upper(), help=help, parser=choose)
+    return typer.Option(
+        flag, metavar=noun.upper(), help=help, parser=choose, autocompletion=lambda: list(by_value)
+    )
 
 
 At = Annotated[datetime | None, time_option("--at", "As it was at this time")]
@@ -144,9 +146,9 @@ Vhost = Annotated[
 
 
 @contextlib.contextmanager
-def connect(server: str | None, vhost: str | None) -> Iterator[Client]:
+def connect(server: str | None, vhost: str | None, *, timeout: float = 30) -> Iterator[Client]:
     try:
-        with Client(server, vhost=vhost, **credentials.given()) as client:
+        with Client(server, vhost=vhost, timeout=timeout, **credentials.given()) as client:
             client.wait_ready(timeout=_FIRST_CONTACT)
             yield client
     except ValueError as error:

@@ -52,6 +52,11 @@ def say(line: str) -> None:
     _write_text(escape(line) + "\n")
 
 
+def report(as_json: bool, line: str, **fields: object) -> None:
+    """What a command has done: a line for people, or its facts as one object."""
+    say(to_json(fields) if as_json else line)
+
+
 def complain(line: str) -> None:
     if sys.stderr is not None:
         print(f"exchanged: {escape(line)}", file=sys.stderr)

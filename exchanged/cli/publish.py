@@ -1,5 +1,6 @@
 """The `publish` command."""
 
+import dataclasses
 import sys
 from datetime import timedelta
 from pathlib import Path
@@ -10,6 +11,7 @@ import typer
 from exchanged.cli.exits import ExitCode, Failure
 from exchanged.cli.options import (
     Headers,
+    JsonObject,
     Server,
     Vhost,
     connect,
@@ -18,7 +20,7 @@ from exchanged.cli.options import (
     text_argument,
     text_option,
 )
-from exchanged.cli.output import say
+from exchanged.cli.output import complain, report
 from exchanged.client import Outcome
 from exchanged.limits import MIB, REQUEST_BYTES
 
@@ -32,7 +34,8 @@ def publish(
         str | None, text_argument("BODY", "The body; by default --file or standard input.")
     ] = None,
     file: Annotated[
-        str | None, typer.Option(metavar="PATH", help="Read the body from a file.")
+        str | None,
+        typer.Option(metavar="PATH", help="Read the body from a file; - is standard input."),
     ] = None,
     headers: Headers = None,
     delay: Annotated[
@@ -51,6 +54,7 @@ def publish(
         str, text_option("--correlation-id", "ID", "The request that it answers.")
     ] = "",
     reply_to: Annotated[str, text_option("--reply-to", "NAME", "Where answers should go.")] = "",
+    json: JsonObject = False,
     server: Server = None,
     vhost: Vhost = None,
 ) -> None:
@@ -78,7 +82,11 @@ def publish(
         )
     first = receipt.duplicate_of or receipt
     repeat = "duplicate: the first was " if receipt.duplicate_of else ""
-    say(f"{repeat}{first.outcome.value} (sequence {first.sequence})")
+    report(
+        json,
+        f"{repeat}{first.outcome.value} (sequence {first.sequence})",
+        **dataclasses.asdict(receipt),
+    )
     if first.outcome is Outcome.UNROUTED:
         raise Failure(
             ExitCode.UNROUTED,
@@ -97,6 +105,8 @@ def _read(file: str | None) -> bytes:
         elif sys.stdin is None:
             raise Failure(ExitCode.USAGE, "give a BODY or --file: standard input is closed")
         else:
+            if sys.stdin.isatty():
+                complain("reading the body from the terminal; end it with Ctrl-D")
             content = sys.stdin.buffer.read(REQUEST_BYTES + 1)
     except OSError as error:
         raise Failure(ExitCode.FAILED, f"cannot read {name}: {error.strerror}") from None

@@ -9,6 +9,7 @@ from exchanged.cli.exits import ExitCode, Failure
 from exchanged.cli.messages import queued_fields, show_queued
 from exchanged.cli.options import (
     JsonLines,
+    JsonObject,
     Server,
     Vhost,
     connect,
@@ -17,7 +18,7 @@ from exchanged.cli.options import (
     number_option,
     text_argument,
 )
-from exchanged.cli.output import counted, local_time, say, to_json
+from exchanged.cli.output import counted, local_time, report, say, to_json
 from exchanged.limits import REQUEST_MESSAGES
 
 Queue = Annotated[str, text_argument("QUEUE", "The queue.")]
@@ -68,6 +69,7 @@ def settle(
     after: Annotated[
         timedelta | None, duration_option("--after", "A pause before the requeued come again.")
     ] = None,
+    json: JsonObject = False,
     server: Server = None,
     vhost: Vhost = None,
 ) -> None:
@@ -87,7 +89,7 @@ def settle(
         settled = client.settle(
             queue, lease, ack=ack, requeue=requeue, reject=reject, requeue_after=after
         )
-    say(f"settled {counted(settled, 'message')}")
+    report(json, f"settled {counted(settled, 'message')}", settled=settled)
     if settled < len(named):
         raise Failure(
             ExitCode.TOO_LATE,

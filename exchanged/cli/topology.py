@@ -6,16 +6,31 @@ from typing import Annotated
 import typer
 
 from exchanged.cli.exits import ExitCode, Failure
-from exchanged.cli.options import Server, Vhost, connect, table, text_argument, text_option
-from exchanged.cli.output import counted, say
-from exchanged.client import Value
+from exchanged.cli.options import (
+    JsonObject,
+    Server,
+    Vhost,
+    connect,
+    table,
+    text,
+    text_argument,
+    text_option,
+)
+from exchanged.cli.output import counted, report
+from exchanged.client import Binding, Value
 
 declare = typer.Typer(help="Make a virtual host, an exchange or a queue, unless it exists.")
 delete = typer.Typer(help="Remove a virtual host, an exchange or a queue, if it exists.")
 
 _TYPES = (
-    "direct, topic, fanout, headers, x-jms-queue, x-jms-topic, x-delayed-message or "
-    "x-consistent-hash."
+    "direct",
+    "topic",
+    "fanout",
+    "headers",
+    "x-jms-queue",
+    "x-jms-topic",
+    "x-delayed-message",
+    "x-consistent-hash",
 )
 
 _NUMERIC_QUEUE_ARGUMENTS = (
@@ -40,18 +55,30 @@ Key = Annotated[str, text_option("--key", "KEY", "A routing key, a topic pattern
 
 
 @declare.command("vhost")
-def declare_vhost(name: Name, server: Server = None, vhost: Vhost = None) -> None:
+def declare_vhost(
+    name: Name, json: JsonObject = False, server: Server = None, vhost: Vhost = None
+) -> None:
     """Make a virtual host."""
     with connect(server, vhost) as client:
         client.declare_vhost(name)
-    say(f'declared virtual host "{name}"')
+    report(json, f'declared virtual host "{name}"', vhost=name)
 
 
 @declare.command("exchange")
 def declare_exchange(
     name: Name,
-    type: Annotated[str, text_option("--type", "TYPE", _TYPES)],
+    type: Annotated[
+        str,
+        typer.Option(
+            "--type",
+            metavar="TYPE",
+            help=f"{', '.join(_TYPES)}.",
+            parser=text,
+            autocompletion=lambda: list(_TYPES),
+        ),
+    ],
     arguments: Arguments = None,
+    json: JsonObject = False,
     server: Server = None,
     vhost: Vhost = None,
 ) -> None:
@@ -59,18 +86,22 @@ def declare_exchange(
     values = table(arguments, "--arg")
     with connect(server, vhost) as client:
         client.declare_exchange(name, type, arguments=values)
-    say(f'declared exchange "{name}"')
+    report(json, f'declared exchange "{name}"', exchange=name, type=type, arguments=values)
 
 
 @declare.command("queue")
 def declare_queue(
-    name: Name, arguments: Arguments = None, server: Server = None, vhost: Vhost = None
+    name: Name,
+    arguments: Arguments = None,
+    json: JsonObject = False,
+    server: Server = None,
+    vhost: Vhost = None,
 ) -> None:
     """Make a queue."""
     values = {key: _as_meant(key, value) for key, value in table(arguments, "--arg").items()}
     with connect(server, vhost) as client:
         client.declare_queue(name, arguments=values)
-    say(f'declared queue "{name}"')
+    report(json, f'declared queue "{name}"', queue=name, arguments=values)
 
 
 def _as_meant(key: str, value: Value) -> Value:
@@ -89,6 +120,7 @@ def bind(
     exchange: ToExchange = None,
     key: Key = "",
     arguments: Arguments = None,
+    json: JsonObject = False,
     server: Server = None,
     vhost: Vhost = None,
 ) -> None:
@@ -96,7 +128,8 @@ def bind(
     destination, values = _destination(queue, exchange), table(arguments, "--arg")
     with connect(server, vhost) as client:
         client.bind(source, queue=queue, exchange=exchange, key=key, arguments=values)
-    say(f'bound {destination} to "{source}"')
+    binding = Binding(source=source, queue=queue, exchange=exchange, key=key, arguments=values)
+    report(json, f'bound {destination} to "{source}"', **vars(binding))
 
 
 def unbind(
@@ -105,6 +138,7 @@ def unbind(
     exchange: ToExchange = None,
     key: Key = "",
     arguments: Arguments = None,
+    json: JsonObject = False,
     server: Server = None,
     vhost: Vhost = None,
 ) -> None:
@@ -112,7 +146,8 @@ def unbind(
     destination, values = _destination(queue, exchange), table(arguments, "--arg")
     with connect(server, vhost) as client:
         client.unbind(source, queue=queue, exchange=exchange, key=key, arguments=values)
-    say(f'unbound {destination} from "{source}"')
+    binding = Binding(source=source, queue=queue, exchange=exchange, key=key, arguments=values)
+    report(json, f'unbound {destination} from "{source}"', **vars(binding))
 
 
 def _destination(queue: str | None, exchange: str | None) -> str:
@@ -122,11 +157,13 @@ def _destination(queue: str | None, exchange: str | None) -> str:
 
 
 @delete.command("vhost")
-def delete_vhost(name: Name, server: Server = None, vhost: Vhost = None) -> None:
+def delete_vhost(
+    name: Name, json: JsonObject = False, server: Server = None, vhost: Vhost = None
+) -> None:
     """Remove a virtual host with everything in it."""
     with connect(server, vhost) as client:
         client.delete_vhost(name)
-    say(f'deleted virtual host "{name}"')
+    report(json, f'deleted virtual host "{name}"', vhost=name)
 
 
 @delete.command("exchange")
@@ -138,13 +175,19 @@ def delete_exchange(
             "--if-unused", help="Refuse if it is the source of a binding or holds delayed messages."
         ),
     ] = False,
+    json: JsonObject = False,
     server: Server = None,
     vhost: Vhost = None,
 ) -> None:
     """Remove an exchange, its bindings and its delayed messages."""
     with connect(server, vhost) as client:
         dropped = client.delete_exchange(name, if_unused=if_unused)
-    say(f'deleted exchange "{name}" ({counted(dropped, "delayed message")} dropped)')
+    report(
+        json,
+        f'deleted exchange "{name}" ({counted(dropped, "delayed message")} dropped)',
+        exchange=name,
+        dropped=dropped,
+    )
 
 
 @delete.command("queue")
@@ -156,21 +199,33 @@ def delete_queue(
     if_empty: Annotated[
         bool, typer.Option("--if-empty", help="Refuse if it has messages.")
     ] = False,
+    json: JsonObject = False,
     server: Server = None,
     vhost: Vhost = None,
 ) -> None:
     """Remove a queue, its bindings and its messages."""
     with connect(server, vhost) as client:
         dropped = client.delete_queue(name, if_unused=if_unused, if_empty=if_empty)
-    say(f'deleted queue "{name}" ({counted(dropped, "message")} dropped)')
+    report(
+        json,
+        f'deleted queue "{name}" ({counted(dropped, "message")} dropped)',
+        queue=name,
+        dropped=dropped,
+    )
 
 
 def purge(
     queue: Annotated[str, text_argument("QUEUE", "The queue to empty.")],
+    json: JsonObject = False,
     server: Server = None,
     vhost: Vhost = None,
 ) -> None:
     """Drop a queue's messages, except those that consumers hold."""
     with connect(server, vhost) as client:
         dropped = client.purge_queue(queue)
-    say(f'purged queue "{queue}" ({counted(dropped, "message")} dropped)')
+    report(
+        json,
+        f'purged queue "{queue}" ({counted(dropped, "message")} dropped)',
+        queue=queue,
+        dropped=dropped,
+    )

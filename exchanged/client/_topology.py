@@ -1,7 +1,7 @@
 """Virtual hosts, exchanges, queues and bindings as the client shows them, and their encoding."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from exchanged.client._values import Value, read_table, write_table
 from exchanged.v1 import topology_pb2 as pb
@@ -14,19 +14,28 @@ class Vhost:
 
 @dataclass(frozen=True, kw_only=True)
 class Exchange:
-    """`bindings` counts those that it is the source of, `delayed` the messages that it holds."""
+    """`bindings` counts those that it is the source of, `delayed` the messages that it holds.
+
+    `published` and `unrouted` are totals since the daemon started, and take no part in `==`.
+    """
 
     name: str
     type: str
     arguments: dict[str, Value]
     bindings: int
     delayed: int
+    published: int = field(default=0, compare=False)
+    unrouted: int = field(default=0, compare=False)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Queue:
     """`ready` messages wait for a consumer; `unacked` ones are with a consumer or under a lease;
-    `waiting` ones are out of sight until the pause of their requeue is over."""
+    `waiting` ones are out of sight until the pause of their requeue is over.
+
+    `enqueued`, `delivered` and `acked` are totals since the daemon started, and take no part in
+    `==`.
+    """
 
     name: str
     arguments: dict[str, Value]
@@ -34,6 +43,9 @@ class Queue:
     unacked: int
     waiting: int
     consumers: int
+    enqueued: int = field(default=0, compare=False)
+    delivered: int = field(default=0, compare=False)
+    acked: int = field(default=0, compare=False)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,6 +66,8 @@ def read_exchange(exchange: pb.Exchange, stats: pb.ExchangeStats) -> Exchange:
         arguments=read_table(exchange.arguments),
         bindings=stats.bindings,
         delayed=stats.delayed,
+        published=stats.published,
+        unrouted=stats.unrouted,
     )
 
 
@@ -65,6 +79,9 @@ def read_queue(queue: pb.Queue, stats: pb.QueueStats) -> Queue:
         unacked=stats.unacked,
         waiting=stats.waiting,
         consumers=stats.consumers,
+        enqueued=stats.enqueued,
+        delivered=stats.delivered,
+        acked=stats.acked,
     )
 
 
