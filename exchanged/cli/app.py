@@ -21,6 +21,7 @@ from exchanged.cli import (
 )
 from exchanged.cli.completion import completion
 from exchanged.cli.consume import consume
+from exchanged.cli.definitions import export, import_
 from exchanged.cli.drill import drill
 from exchanged.cli.exits import ExitCode, Failure
 from exchanged.cli.explain import explain
@@ -60,6 +61,8 @@ app.command()(history.log)
 app.command()(history.trace)
 app.command()(replay.replay)
 app.command()(replay.redrive)
+app.command("import")(import_)
+app.command()(export)
 app.command()(maintenance.backup)
 app.command()(maintenance.restore)
 app.command()(maintenance.verify)
@@ -97,7 +100,10 @@ def run(arguments: Sequence[str]) -> int:
     except typer.TyperException as error:
         context = getattr(error, "ctx", None)
         hint = f" (see '{context.command_path} --help')" if context else ""
-        complain(error.format_message().removesuffix(".") + hint)
+        message = error.format_message().removesuffix(".")
+        if context and message == "Missing command":
+            message += f": one of {', '.join(context.command.commands)}"
+        complain(message + hint)
         return error.exit_code
     except Unauthenticated as error:
         complain(f"{error.detail} (see --user and --secret-file, or EXCHANGED_SECRET)")

@@ -122,6 +122,12 @@ def test_a_daemon_that_is_not_there_is_named(exchanged):
     assert address in errors
 
 
+def test_a_missing_subcommand_is_answered_with_the_choices(exchanged):
+    code, _, errors = exchanged("declare")
+    assert code == 2
+    assert "one of vhost, exchange, queue" in errors
+
+
 def test_the_manuals_transcript_is_true(exchanged):
     manual = (Path(__file__).parents[2] / "docs" / "command-line.md").read_text()
     steps = re.findall(r"^\$ exchanged (.*)\n(.*\n)", manual, re.MULTILINE)
