@@ -8,6 +8,7 @@ from tests.harness import ROOT
 
 ROOMS = [
     "cli",
+    "definitions",
     "drill",
     "maintenance",
     "daemon",

@@ -1,0 +1,221 @@
+import json
+import subprocess
+
+import pytest
+
+from exchanged.client import Client
+from tests.definitions.entries import binding, exchange, notes, queue
+from tests.harness import EXCHANGED, ROOT
+from tests.manual import check_transcript, environment, snippets
+
+SHOP = {
+    "exchanges": [exchange("orders", "topic"), exchange("größe", "fanout")],
+    "queues": [queue("billing", {"x-max-length": 5})],
+    "bindings": [
+        binding("orders", "größe", "order.#", kind="exchange"),
+        binding("größe", "billing"),
+    ],
+}
+
+
+def test_an_import_routes_and_can_be_repeated(load, client, vhost):
+    counts = "2 exchanges, 1 queue, 2 bindings"
+    assert load(SHOP) == (0, f'virtual host "{vhost}": added {counts}\n', "")
+    assert list(client.explain("orders", "order.paid").queues) == ["billing"]
+    assert load(SHOP)[1] == f'virtual host "{vhost}": added nothing; already there: {counts}\n'
+
+
+def test_a_dry_run_shows_the_difference_and_changes_nothing(load, client, vhost):
+    client.declare_exchange("orders", "topic")
+    assert load(SHOP, "--dry-run")[1].splitlines() == [
+        f'virtual host "{vhost}": would add 1 exchange, 1 queue, 2 bindings; '
+        "already there: 1 exchange",
+        '  + exchange "größe", fanout',
+        '  + queue "billing" {"x-max-length": 5}',
+        '  + binding "orders" -> exchange "größe", key "order.#"',
+        '  + binding "größe" -> queue "billing", key ""',
+    ]
+    assert client.list_queues() == []
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32"])
+@pytest.mark.parametrize("newline", ["\n", "\r\n"])
+def test_a_file_reads_the_same_however_it_was_saved(load, encoding, newline):
+    text = json.dumps(SHOP, indent=1, ensure_ascii=False)
+    for each in (text, text.replace("topic", "topik")):
+        assert load(each.replace("\n", newline).encode(encoding), "--dry-run") == load(
+            each, "--dry-run"
+        )
+
+
+def test_standard_input(client):
+    subprocess.run([*EXCHANGED, "import", "-"], input=json.dumps(SHOP).encode("utf-16"), check=True)
+    assert len(client.list_bindings()) == 2
+
+
+def test_all_mistakes_are_named_with_their_places_and_nothing_changes(load, client):
+    client.declare_queue("old")
+    code, out, err = load("""{
+"exchanges": [{"name": "good", "type": "fanout"}, {"name": "e", "type": "topik"}],
+"queues": [
+  {"name": "a", "arguments": {"x-max-length": -1, "x-message-ttl": "5"}},
+  {"name": "old", "arguments": {"x-max-length": 1}},
+  {"name": "b", "durable": "yes", "name": "b"},
+  {"name": "c"}, {"name": "c", "arguments": {"x-max-length": 1}}],
+"bindings": [
+  {"source": "e", "destination": "a", "destination_type": "queue"},
+  {"source": "good", "destination": "nope", "destination_type": "queue"},
+  {"source": "good", "destination": "c", "destination_type": "queue", "routingkey": "k"}]}""")
+    expected = [
+        'line 2, column 65: exchanges[1].type: exchange "e" has the unknown type "topik"; did you',
+        "line 4, column 31: queues[0].arguments.x-max-length: x-max-length is -1, but must be",
+        'line 4, column 51: queues[0].arguments.x-message-ttl: x-message-ttl is "5", but must be',
+        'line 5, column 3: queues[1]: it differs from the daemon: queue "old" exists with no',
+        "line 6, column 17: queues[2].durable: it is a string, but must be true or false",
+        'line 6, column 35: queues[2].name: the key "name" appears more than once',
+        "line 7, column 18: queues[4]: it differs from queues[3]",
+        'line 10, column 22: bindings[1].destination: queue "nope" is neither in the file nor',
+        'line 11, column 71: bindings[2].routingkey: the key is unknown; did you mean "routing_',
+    ]
+    *lines, last = err.splitlines()
+    assert (code, out, last) == (1, "", "exchanged: d.json has 9 mistakes; nothing was changed")
+    for line, start in zip(lines, expected, strict=True):
+        assert line.startswith(f"exchanged: d.json, {start}")
+    assert "good" not in [each.name for each in client.list_exchanges()]
+
+
+def headers_binding(value):
+    return json.dumps(
+        {"queues": [queue("q")], "bindings": [binding("amq.match", "q", "", {"a": 0})]}
+    ).replace(": 0", f": {value}")
+
+
+@pytest.mark.parametrize(
+    ("content", "path", "message"),
+    [
+        ("", "", "it is empty"),
+        ('{"queues": [', "", "cut short"),
+        ('{"queues": [{"name": "q"},]}', "", "no comma before"),
+        ('// mine\n{"queues": []}', "", "no comments"),
+        ("{'queues': []}", "", "double quotes"),
+        (b'{"queues": [{"name": "gr\xf6\xdfe"}]}', "", "line 1, column 25: the byte 0xf6"),
+        pytest.param("[" * 100_000, "", "too deeply", id="deep"),
+        pytest.param("1" * 5_000, "", "digits", id="digits"),
+        ([], "", "not RabbitMQ's definitions"),
+        ({"name": "a-package"}, "", "not RabbitMQ's definitions"),
+        ({"queues": {}}, "queues", "it is an object, but must be a list"),
+        ({"queues": [], "binding": []}, "binding", 'did you mean "bindings"'),
+        ({"queues": ["q"]}, "queues[0]", "must be an object"),
+        ({"queues": [{}]}, "queues[0]", 'has no "name"'),
+        ({"queues": [queue(None)]}, "queues[0].name", "it is null"),
+        ({"queues": [queue("\ud800")]}, "queues[0].name", "surrogate"),
+        ({"queues": [queue("q", vhost="\ud800")]}, "queues[0].vhost", "surrogate"),
+        ({"queues": [queue("q", vhost="")]}, "queues[0].vhost", "cannot be empty"),
+        ({"queues": [queue("amq.mine")]}, "queues[0].name", "reserved"),
+        ({"queues": [queue("q" * 256)]}, "queues[0]", "255 bytes"),
+        ({"vhosts": [{"name": "v" * 256}]}, "vhosts[0].name", "255 bytes"),
+        (
+            {"vhosts": [{"name": "/"}], "queues": [queue("q", vhost="sho")]},
+            "queues[0].vhost",
+            "sho",
+        ),
+        ({"exchanges": [exchange("e", "x-delayed-mesage")]}, "exchanges[0].type", "did you mean"),
+        ({"exchanges": [exchange("e", "x-delayed-message")]}, "exchanges[0].arguments", "needs"),
+        ({"bindings": [binding("a", "b", kind="q")]}, "bindings[0].destination_type", "queue or"),
+        (headers_binding("NaN"), "bindings[0].arguments.a", "finite"),
+        (headers_binding(2**63), "bindings[0].arguments", "64-bit"),
+        (headers_binding("[" * 20 + "]" * 20), "bindings[0].arguments", "deep"),
+    ],
+)
+def test_a_mistake_names_its_cause(load, content, path, message):
+    code, out, _ = load(content, "--json")
+    [mistake] = json.loads(out)["mistakes"]
+    assert (code, mistake["path"]) == (1, path)
+    assert message in mistake["message"]
+
+
+def test_a_missing_file(load, exchanged):
+    assert exchanged("import no") == (
+        1,
+        "",
+        "exchanged: cannot read no: No such file or directory\n",
+    )
+
+
+def test_what_is_lost_or_differs_is_listed_without_secrets(load, client):
+    content = {
+        "users": [{"name": "app", "password_hash": "SECRET"}],
+        "global_parameters": [{"name": "cluster_name", "value": "SECRET"}],
+        "parameters": [{"name": "s", "component": "shovel", "value": {"uri": "amqp://a:SECRET@h"}}],
+        "exchanges": [exchange("dice", "x-random"), exchange("in", internal=True)],
+        "queues": [
+            queue("amq.gen-1"),
+            queue("\x1b[2J", durable=False, auto_delete=True),
+            queue(
+                "q", {"x-max-priority": 9, "x-mesage-ttl": 1, "x-overflow": "reject-publish-dlx"}
+            ),
+        ],
+        "bindings": [
+            binding("dice", "q"),
+            binding("in", "amq.gen-1"),
+            binding("", "q", "q"),
+            binding("amq.match", "q", "", {"x-a": 1}),
+        ],
+    }
+    code, out, _ = load(content, "--json")
+    assert code == 0
+    for start in [
+        'left-out user "app"',
+        'left-out parameter "s": "shovel"',
+        'left-out exchange "dice"',
+        'left-out binding "dice"',
+        'left-out queue "amq.gen-1"',
+        'left-out queue "q": the argument "x-max-priority"',
+        'left-out queue "q": the argument "x-mesage-ttl" (did you mean "x-message-ttl"?)',
+        'differs queue "q": reject-publish-dlx',
+        'differs exchange "in": internal',
+        'differs queue "\\u001b[2J": auto-delete',
+        'differs queue "\\u001b[2J": what was transient',
+        'differs binding "amq.match" -> queue "q", key "": attributes that start with x-',
+    ]:
+        assert any(note.startswith(start) for note in notes(out)), start
+    assert client.get_queue("q").arguments == {"x-overflow": "reject-publish"}
+    printed = out + load(content, "--dry-run")[1]
+    assert "SECRET" not in printed
+    assert "\x1b" not in printed
+
+
+def test_dangling_bindings_can_be_skipped(load, client):
+    client.declare_queue("here")
+    content = {"bindings": [binding("amq.direct", "gone"), binding("amq.direct", "here")]}
+    assert load(content)[0] == 1
+    assert 'queue "gone"' in load(content, "--skip-dangling")[1]
+    assert [each.queue for each in client.list_bindings()] == ["here"]
+
+
+def test_virtual_hosts_can_be_chosen_and_renamed(load, client, vhost):
+    content = {"queues": [queue("of-a", vhost="a"), queue("of-b", vhost="b")]}
+    assert load(content, f"--vhost {vhost}")[0] == 2
+    assert load(content, "--only c")[0] == 2
+    assert load(content, f"--only b --vhost {vhost}")[0] == 0
+    assert [each.name for each in client.list_queues()] == ["of-b"]
+    assert not {"a", "b"} & {each.name for each in client.list_vhosts()}
+
+
+def test_many_bindings_arrive_and_are_found_again(load, client):
+    content = {
+        "queues": [queue("a"), queue("b")],
+        "bindings": [binding("amq.topic", "ab"[n % 2], f"k.{n}") for n in range(1_200)],
+    }
+    assert "added 2 queues, 1200 bindings" in load(content)[1]
+    assert "added nothing; already there: 2 queues, 1200 bindings" in load(content)[1]
+
+
+def test_the_manual_works_as_typed(start_daemon, tmp_path):
+    own = start_daemon()
+    blocks = snippets(ROOT / "docs/from-rabbitmq.md")
+    (tmp_path / "definitions.json").write_text(next(t for kind, t in blocks if kind == "json"))
+    transcript = next(text for kind, text in blocks if kind == "console")
+    check_transcript(transcript, tmp_path, environment(EXCHANGED_SERVER=own.address))
+    with Client(own.address, vhost="shop") as client:
+        assert client.get_queue("billing").arguments == {"x-message-ttl": 60000}
