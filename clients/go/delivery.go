@@ -1,0 +1,65 @@
+package exchanged
+
+import (
+	"time"
+
+	pb "exchanged/v1"
+)
+
+const maxPause = 3653 * 24 * time.Hour
+
+// A Delivery is a message from a queue. Settle it with Ack, Requeue, RequeueAfter or Reject.
+//
+// These return at once, and only the first counts. Once the consumer has closed or reconnected
+// they do nothing, since the message has gone back to its queue.
+type Delivery struct {
+	Message
+	// Identifies one pass through the exchanges. The end of a delay, for one, gives a new sequence.
+	Sequence uint64
+	// The sequence in the publisher's Receipt.
+	Origin      uint64
+	PublishTime time.Time
+	// True whenever a consumer of this queue may have seen it already.
+	Redelivered bool
+	// How often a consumer has requeued it, or left while holding it.
+	Returns int
+
+	ticket *ticket
+}
+
+func newDelivery(d *pb.Delivery, to *settlements) *Delivery {
+	origin := d.Origin
+	if origin == 0 {
+		origin = d.Sequence
+	}
+	return &Delivery{
+		Message:     decodeMessage(d.Message),
+		Sequence:    d.Sequence,
+		Origin:      origin,
+		PublishTime: d.PublishTime.AsTime(),
+		Redelivered: d.Redelivered,
+		Returns:     int(d.Returns),
+		ticket:      &ticket{to: to, sequence: d.Sequence},
+	}
+}
+
+// Ack takes the message out of the queue: it has been handled.
+func (d *Delivery) Ack() { d.ticket.settle(verdict{action: ack}) }
+
+// Requeue puts the message back in its old place, to be delivered again.
+func (d *Delivery) Requeue() { d.RequeueAfter(0) }
+
+// RequeueAfter is Requeue after a pause, for a retry with back-off. A negative pause counts as
+// none, and one over ten years as ten years.
+func (d *Delivery) RequeueAfter(pause time.Duration) {
+	// The daemon could only refuse those by ending the stream.
+	if pause < 0 {
+		pause = 0
+	} else if pause > maxPause {
+		pause = maxPause
+	}
+	d.ticket.settle(verdict{requeue, pause})
+}
+
+// Reject gives the message up: it goes to the queue's dead-letter exchange, or is dropped.
+func (d *Delivery) Reject() { d.ticket.settle(verdict{action: reject}) }

@@ -1,0 +1,78 @@
+package exchanged
+
+import (
+	"context"
+
+	pb "exchanged/v1"
+)
+
+// A Binding leads from an exchange to either a queue or another exchange.
+type Binding struct {
+	Source   string
+	Queue    string
+	Exchange string
+	// Depending on the source's type: a routing key, a topic pattern or a weight.
+	Key       string
+	Arguments Table
+}
+
+// DeclareVhost makes a virtual host, unless it exists.
+func (c *Client) DeclareVhost(ctx context.Context, name string) error {
+	return repeat(ctx, c.conn, c.topology().DeclareVhost, &pb.DeclareVhostRequest{Name: name})
+}
+
+// DeclareExchange makes an exchange of a kind such as "topic", unless it exists with the same
+// settings.
+func (c *Client) DeclareExchange(ctx context.Context, name, kind string, arguments Table) error {
+	fields, err := encodeTable("arguments", arguments)
+	if err != nil {
+		return err
+	}
+	exchange := &pb.Exchange{Name: name, Type: kind, Arguments: fields}
+	request := &pb.DeclareExchangeRequest{Vhost: c.Vhost(), Exchange: exchange}
+	return repeat(ctx, c.conn, c.topology().DeclareExchange, request)
+}
+
+// DeclareQueue makes a queue, unless it exists with the same arguments.
+func (c *Client) DeclareQueue(ctx context.Context, name string, arguments Table) error {
+	fields, err := encodeTable("arguments", arguments)
+	if err != nil {
+		return err
+	}
+	request := &pb.DeclareQueueRequest{Vhost: c.Vhost(), Queue: &pb.Queue{Name: name, Arguments: fields}}
+	return repeat(ctx, c.conn, c.topology().DeclareQueue, request)
+}
+
+// Bind adds a binding, unless it exists.
+func (c *Client) Bind(ctx context.Context, binding Binding) error {
+	encoded, err := encodeBinding(binding)
+	if err != nil {
+		return err
+	}
+	return repeat(ctx, c.conn, c.topology().Bind, &pb.BindRequest{Vhost: c.Vhost(), Binding: encoded})
+}
+
+// Unbind removes a binding, if it exists.
+func (c *Client) Unbind(ctx context.Context, binding Binding) error {
+	encoded, err := encodeBinding(binding)
+	if err != nil {
+		return err
+	}
+	return repeat(ctx, c.conn, c.topology().Unbind, &pb.UnbindRequest{Vhost: c.Vhost(), Binding: encoded})
+}
+
+func (c *Client) topology() pb.TopologyServiceClient { return pb.NewTopologyServiceClient(c.conn) }
+
+func encodeBinding(b Binding) (*pb.Binding, error) {
+	if (b.Queue == "") == (b.Exchange == "") {
+		return nil, invalid("INVALID_BINDING", "give a binding either a Queue or an Exchange")
+	}
+	arguments, err := encodeTable("Arguments", b.Arguments)
+	binding := &pb.Binding{Source: b.Source, Key: b.Key, Arguments: arguments}
+	if b.Queue != "" {
+		binding.Destination = &pb.Binding_Queue{Queue: b.Queue}
+	} else {
+		binding.Destination = &pb.Binding_Exchange{Exchange: b.Exchange}
+	}
+	return binding, err
+}
