@@ -13,6 +13,9 @@ scrape_configs:
     # Relative paths start at this file.
     tls_config:
       ca_file: exchanged-ca.pem
+      # If the daemon has --tls-client-ca:
+      # cert_file: exchanged-client.pem
+      # key_file: exchanged-client.key
     basic_auth:
       # A user who was added with --metrics.
       username: prometheus
