@@ -30,6 +30,8 @@ class Security(Collector):
         if path := settings.config:
             self._first = Document(path, data := read(path))
             users = users_in(self._first)
+            if users is None:
+                logger.warning("%s has no users, so every caller may do everything", path)
             self._watches.append(Watch("users", partial(read, path), self._load_users, data))
         if settings.tls_cert and settings.tls_key:
             files = TlsFiles(settings.tls_cert, settings.tls_key, settings.tls_client_ca)

@@ -11,6 +11,7 @@ from grpc_reflection.v1alpha.proto_reflection_descriptor_database import (
     ProtoReflectionDescriptorDatabase,
 )
 
+from exchanged.access.gate import Gate
 from exchanged.daemon.settings import Address, parse_size
 from exchanged.engine.broker import Broker
 from exchanged.engine.policy import Policy
@@ -120,8 +121,8 @@ def test_sigterm_ends_the_streams_and_keeps_all_that_was_confirmed(start_daemon)
 def test_health_says_serving_only_once_replay_is_done(tmp_path):
     async def observe(directory):
         broker = Broker(directory, Policy())
-        server = Server(broker, body_limit=100, heartbeat_seconds=10)
-        with Wire(f"127.0.0.1:{await server.listen(ANY_PORT)}") as wire:
+        server = Server(broker, Gate(None, max_streams=1), body_limit=100, heartbeat_seconds=10)
+        with Wire(f"127.0.0.1:{await server.listen(ANY_PORT, tls=None)}") as wire:
 
             def before():
                 with refused("UNAVAILABLE", "STARTING"):
