@@ -236,21 +236,21 @@ tests:
           - exp_labels: {severity: warning, job: exchanged, instance: broker, vhost: /, exchange: orders, outcome: unrouted}
             exp_annotations:
               summary: Messages to exchange "orders" in / reached no queue.
-              action: Find them with exchanged log --outcome unrouted, mend the binding, then exchanged replay them.
+              action: See exchanged log --outcome unrouted, mend the binding, then run exchanged replay --outcome unrouted --since TIME.
       - alertname: ExchangedUnroutedDelays
         eval_time: 15m
         exp_alerts: &unrouted-delays
           - exp_labels: {severity: warning, job: exchanged, instance: broker, vhost: /, exchange: orders, outcome: unrouted}
             exp_annotations:
               summary: Messages that fell due in exchange "orders" in / reached no queue.
-              action: Find them with exchanged log --outcome unrouted, mend the binding, then exchanged replay them.
+              action: See exchanged log --outcome unrouted, mend the binding, then run exchanged replay --outcome unrouted --since TIME.
       - alertname: ExchangedUnroutedDeadLetters
         eval_time: 15m
         exp_alerts: &unrouted-dead-letters
           - exp_labels: {severity: warning, job: exchanged, instance: broker, vhost: /, queue: jobs, outcome: unrouted}
             exp_annotations:
               summary: Dead letters of queue "jobs" in / reached no queue.
-              action: Find them with exchanged log --outcome unrouted, mend the binding, then exchanged replay them.
+              action: See exchanged log --outcome unrouted, mend the binding, then run exchanged replay --outcome unrouted --since TIME.
       - {alertname: ExchangedUnroutedMessages, eval_time: 26m, exp_alerts: []}
       - {alertname: ExchangedUnroutedDelays, eval_time: 26m, exp_alerts: []}
       - {alertname: ExchangedUnroutedDeadLetters, eval_time: 26m, exp_alerts: []}

@@ -105,7 +105,7 @@ groups:
         annotations:
           summary: 'Messages to exchange "{{ $labels.exchange }}" in {{ $labels.vhost }} reached no queue.'
           action: &unrouted >-
-            Find them with exchanged log --outcome unrouted, mend the binding, then exchanged replay them.
+            See exchanged log --outcome unrouted, mend the binding, then run exchanged replay --outcome unrouted --since TIME.
 
       - alert: ExchangedUnroutedDelays
         expr: |
