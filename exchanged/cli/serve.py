@@ -3,6 +3,7 @@
 import logging
 import os
 import re
+import signal
 from collections.abc import Callable
 from datetime import timedelta
 from pathlib import Path
@@ -170,6 +171,8 @@ def serve(
     ] = _default("text"),
 ) -> None:
     """Run the broker until SIGTERM or Ctrl-C."""
+    # Until there is something to reload, it must not end the process.
+    signal.signal(signal.SIGHUP, signal.SIG_IGN)
     # Imported here, so that the other commands start without loading the daemon.
     from exchanged.daemon.process import CannotStart, run
 

@@ -51,7 +51,7 @@ class Watch(Generic[T]):
             return str(error)
 
     async def _take_up(self, found: T | str) -> None:
-        self._seen, self.ok = found, False
+        self._seen, ok = found, False
         try:
             if isinstance(found, str):
                 raise SettingsError(found)
@@ -61,5 +61,6 @@ class Watch(Generic[T]):
         except Exception:
             logger.exception("the %s stay as they were", self._what)
         else:
-            self.ok = True
+            ok = True
             logger.info("reloaded the %s", self._what)
+        self.ok = ok
