@@ -56,11 +56,12 @@ class Address:
 
     def tls_trouble(self, detail: str) -> str | None:
         """What gRPC's words for a failed connection say about TLS, if anything."""
-        tls = self._identity.tls
-        if _CLOSED.search(detail) and not tls:
-            return "it closed the connection; if it uses TLS, give its CA file or turn TLS on"
-        if not tls:
+        if "failed to connect" not in detail:
             return None
+        tls = self._identity.tls
+        if not tls:
+            advice = "it closed the connection; if it uses TLS, give its CA file or turn TLS on"
+            return advice if _CLOSED.search(detail) else None
         if "WRONG_VERSION_NUMBER" in detail:
             return "it does not speak TLS, and this client does"
         if _WRONG_NAME.search(detail):

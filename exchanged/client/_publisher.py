@@ -71,18 +71,30 @@ class Publisher:
                 await self._wakeup.wait()
             self._start_clock(deadline)
             stream = self._connection.publish_stream()
-            sender = asyncio.create_task(self._send(stream, deadline))
             try:
-                await self._receive(stream, deadline)
+                if self._outage:
+                    await self._knock(stream)
+                await self._carry(stream, deadline)
             except Unavailable as error:
                 if self._outage is None:
                     log.info("publishing to %s broke off: %s", self._connection.address, error)
                 self._outage = error
             finally:
-                sender.cancel()
                 stream.cancel()
             self.outbox.rewind()
             await asyncio.sleep(next(self._pauses))
+
+    async def _knock(self, stream: PublishStream) -> None:
+        """A denial that comes during a long write looks like a break. An empty frame hears it."""
+        await stream.send(encode_frame(self._connection.vhost, []))
+        await stream.receive()
+
+    async def _carry(self, stream: PublishStream, deadline: asyncio.Timeout) -> None:
+        sender = asyncio.create_task(self._send(stream, deadline))
+        try:
+            await self._receive(stream, deadline)
+        finally:
+            sender.cancel()
 
     async def _send(self, stream: PublishStream, deadline: asyncio.Timeout) -> None:
         vhost = self._connection.vhost
