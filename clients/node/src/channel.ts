@@ -37,8 +37,9 @@ const OPTIONS = {
 };
 
 export function openChannel(server: string, options: SecurityOptions): StubMaker {
-  const loopback = isLoopback(hostOf(server));
-  const { credentials, serverName, interceptors } = resolveSecurity(options, loopback);
+  const host = hostOf(server);
+  const loopback = isLoopback(host);
+  const { credentials, serverName, interceptors } = resolveSecurity(options, host, loopback);
   const target = `dns:///${server}`;
   const channelOverride = new Channel(target, credentials, {
     ...OPTIONS,

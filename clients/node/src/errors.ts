@@ -10,7 +10,7 @@ export class ExchangedError extends Error {
   constructor(
     message: string,
     /** The gRPC status code. */
-    readonly code: status,
+    readonly code: number,
     /** Stable, such as "QUEUE_NOT_FOUND". Empty where no rule of the daemon's was the cause. */
     readonly reason = "",
   ) {
@@ -39,7 +39,7 @@ export class ClientClosedError extends ExchangedError {
   }
 }
 
-const TYPES: Partial<Record<status, typeof ExchangedError>> = {
+const TYPES: Partial<Record<number, typeof ExchangedError>> = {
   [status.NOT_FOUND]: NotFoundError,
   [status.ALREADY_EXISTS]: AlreadyExistsError,
   [status.INVALID_ARGUMENT]: InvalidArgumentError,
@@ -54,7 +54,7 @@ const TYPES: Partial<Record<status, typeof ExchangedError>> = {
   [status.DEADLINE_EXCEEDED]: DeadlineExceededError,
 };
 
-export function typed(code: status, message: string, reason = ""): ExchangedError {
+export function typed(code: number, message: string, reason = ""): ExchangedError {
   return new (TYPES[code] ?? ExchangedError)(message, code, reason);
 }
 

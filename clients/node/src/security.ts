@@ -2,12 +2,15 @@
 
 import { X509Certificate } from "node:crypto";
 import { readFileSync } from "node:fs";
+import { isIP } from "node:net";
+import { checkServerIdentity } from "node:tls";
 
 import {
   credentials,
   InterceptingCall,
   type ChannelCredentials,
   type Interceptor,
+  type VerifyOptions,
 } from "@grpc/grpc-js";
 
 import { text } from "./checks.js";
@@ -46,13 +49,18 @@ export const SECURITY_OPTIONS: (keyof SecurityOptions)[] = [
 
 export interface Security {
   credentials: ChannelCredentials;
+  /** What the TLS handshake announces. */
   serverName: string;
   interceptors: Interceptor[];
 }
 
 /** Reads the files now, so that a mistake is told at once and by name. */
-export function resolveSecurity(options: SecurityOptions, loopback: boolean): Security {
-  const tls = resolveTls(options);
+export function resolveSecurity(
+  options: SecurityOptions,
+  host: string,
+  loopback: boolean,
+): Security {
+  const tls = resolveTls(options, host);
   const authorization = resolveAuthorization(options);
   const allowed = toggle(options.allowPlaintextSecret, "ALLOW_PLAINTEXT_SECRET");
   if (authorization && !tls && !loopback && allowed !== true) {
@@ -103,7 +111,10 @@ function resolveSecret({ secret, secretFile }: SecurityOptions): string {
   return new TextDecoder(encoding).decode(data).replace(/\r?\n$/, "");
 }
 
-function resolveTls(options: SecurityOptions): Omit<Security, "interceptors"> | undefined {
+function resolveTls(
+  options: SecurityOptions,
+  host: string,
+): Omit<Security, "interceptors"> | undefined {
   const named = [options.ca, options.cert, options.key, options.serverName].some(Boolean);
   if (options.tls === false && named) {
     throw new TypeError("TLS is off, and so takes no CA, certificate, key or server name");
@@ -117,12 +128,29 @@ function resolveTls(options: SecurityOptions): Omit<Security, "interceptors"> | 
   if (!cert !== !key)
     throw new TypeError("a client certificate and its key go together: give both");
 
+  const expected = serverName || host;
+  const verify: VerifyOptions = {
+    checkServerIdentity: (_, certificate) => checkServerIdentity(expected, certificate),
+  };
+  return {
+    credentials: sslCredentials(ca, cert, key, verify),
+    // grpc-js always announces a name, and newer Node refuses to announce an IP address.
+    serverName: isIP(expected) ? "exchanged.invalid" : expected,
+  };
+}
+
+function sslCredentials(
+  ca: string,
+  cert: string,
+  key: string,
+  verify: VerifyOptions,
+): ChannelCredentials {
   const roots = ca ? readRoots(ca) : null;
-  if (!cert) return { credentials: credentials.createSsl(roots), serverName };
+  if (!cert) return credentials.createSsl(roots, null, null, verify);
   const chain = read("the client certificate", cert);
   const privateKey = read("the client key", key);
   try {
-    return { credentials: credentials.createSsl(roots, privateKey, chain), serverName };
+    return credentials.createSsl(roots, privateKey, chain, verify);
   } catch (cause) {
     throw new Error(`${cert} and ${key} are not a certificate and its key in PEM form`, { cause });
   }
