@@ -17,15 +17,20 @@ from exchanged.cli.exits import ExitCode, Failure
 from exchanged.cli.options import JsonLines, JsonObject, Server, connect, duration, text_option
 from exchanged.cli.output import counted, report, say
 from exchanged.cli.progress import bar
-from exchanged.cli.serve import DEFAULT_DATA_DIR, directory, parser_of, setting
+from exchanged.cli.serve import DEFAULT_DATA_DIR, config_option, directory, parser_of, setting
 from exchanged.daemon.settings import parse_size
 from exchanged.engine.policy import nanoseconds
 from exchanged.errors import quote
 
 DataDir = Annotated[Path, setting("--data-dir", "DIR", directory, "The data directory.")]
+Config = Annotated[
+    Path | None, config_option("A settings file to take the data directory from.", only="data_dir")
+]
 
 
-def verify(data_dir: DataDir = DEFAULT_DATA_DIR, json: JsonLines = False) -> None:
+def verify(
+    data_dir: DataDir = DEFAULT_DATA_DIR, config: Config = None, json: JsonLines = False
+) -> None:
     """Check that a stopped store is whole. Exits with 0 only if it is."""
     from exchanged.log.directory import Catalog, stopped
     from exchanged.maintenance.verify import check
@@ -50,6 +55,7 @@ def verify(data_dir: DataDir = DEFAULT_DATA_DIR, json: JsonLines = False) -> Non
 
 def compact(
     data_dir: DataDir = DEFAULT_DATA_DIR,
+    config: Config = None,
     retain: Annotated[
         timedelta | None,
         typer.Option(
@@ -101,6 +107,7 @@ def repair(
         typer.Option(metavar="DIR", parser=parser_of(directory), help="A new or empty directory."),
     ],
     data_dir: DataDir = DEFAULT_DATA_DIR,
+    config: Config = None,
     json: JsonLines = False,
 ) -> None:
     """Save what is readable of a stopped store into a new directory, and say what is not."""
@@ -136,6 +143,7 @@ def backup(
 def restore(
     file: Annotated[Path, typer.Argument(metavar="FILE", help="What `backup` wrote.")],
     data_dir: DataDir = DEFAULT_DATA_DIR,
+    config: Config = None,
     json: JsonLines = False,
 ) -> None:
     """Make a new data directory from a backup, and verify it."""

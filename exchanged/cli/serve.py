@@ -47,11 +47,16 @@ def directory(text: str) -> Path:
     return Path(os.path.expanduser(text)).absolute()  # noqa: PTH111  # Path's raises on a stray ~.
 
 
-def _read_defaults(context: typer.Context, path: Path | None) -> Path | None:
-    """A flag or a variable still wins."""
-    if path and not context.resilient_parsing:
-        context.default_map = defaults_in(path, _PARSERS)
-    return path
+def config_option(help: str, only: str | None = None) -> Any:
+    """The file's values become the command's defaults, so a flag or a variable still wins."""
+
+    def read(context: typer.Context, path: Path | None) -> Path | None:
+        if path and not context.resilient_parsing:
+            defaults = defaults_in(path, _PARSERS).items()
+            context.default_map = {name: value for name, value in defaults if only in (None, name)}
+        return path
+
+    return setting("--config", "FILE", directory, help, is_eager=True, callback=read)
 
 
 def _heartbeat(text: str) -> timedelta:
@@ -89,15 +94,7 @@ DEFAULT_DATA_DIR = _default("exchanged-data")
 
 def serve(
     config: Annotated[
-        Path | None,
-        setting(
-            "--config",
-            "FILE",
-            directory,
-            "A TOML file with users, and with defaults for these flags.",
-            is_eager=True,
-            callback=_read_defaults,
-        ),
+        Path | None, config_option("A TOML file with users, and with defaults for these flags.")
     ] = None,
     data_dir: Annotated[
         Path, setting("--data-dir", "DIR", directory, "Where everything is stored.")

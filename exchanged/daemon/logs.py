@@ -28,5 +28,6 @@ def set_up(level: str, as_json: bool) -> None:
     logging.basicConfig(handlers=[handler])
     logging.captureWarnings(True)
     logging.getLogger("exchanged").setLevel(level)
-    # gRPC's core writes in a format of its own, a line for every failed handshake.
-    os.environ.setdefault("GRPC_VERBOSITY", "NONE" if as_json else "ERROR")
+    if as_json:
+        # gRPC's core writes in a format of its own.
+        os.environ["GRPC_VERBOSITY"] = "NONE"

@@ -254,3 +254,17 @@ def test_the_log_is_json_and_has_neither_secrets_nor_bodies(start_daemon, tmp_pa
     assert {line["level"] for line in lines} == {"debug", "info", "warning", "error"}
     assert any('as "admin": the user or the secret is wrong' in line["message"] for line in lines)
     assert not [text for text in ("hunter", ADMIN[6:], "$scrypt") if text in daemon.log]
+
+
+def test_the_store_tools_find_the_data_through_the_settings_file(start_daemon):
+    daemon = start_daemon()
+    daemon.stop()
+    config = daemon.data_dir.parent / "f.toml"
+    config.write_text('data-dir = "data"')
+    done = subprocess.run(
+        [*EXCHANGED, "verify", "--json", "--config", config],
+        capture_output=True,
+        env=clean_environment(),
+        timeout=60,
+    )
+    assert json.loads(done.stdout)["path"].startswith(str(daemon.data_dir))

@@ -73,8 +73,8 @@ class ExchangedDriver:
 @asynccontextmanager
 async def connect(job: Job) -> AsyncIterator[ExchangedDriver]:
     async with (
-        AsyncClient(job.address, vhost="/") as publisher,
-        AsyncClient(job.address, vhost="/") as consumer,
+        AsyncClient(job.address, vhost="/", user="", tls=False) as publisher,
+        AsyncClient(job.address, vhost="/", user="", tls=False) as consumer,
     ):
         await publisher.declare_exchange(EXCHANGE, "topic")
         await publisher.declare_queue(QUEUE)
