@@ -116,7 +116,8 @@ async def _carry_out(server: str | None, plans: list[Plan]) -> None:
             progress.advance(1)
 
         try:
-            for each in plans:
+            # New ones first, so that a user who is no admin is stopped before any change.
+            for each in sorted(plans, key=lambda each: not each.is_new):
                 async with _client(server, each.vhost) as daemon:
                     await remote.carry_out(daemon, each, done)
         except ExchangedError as error:

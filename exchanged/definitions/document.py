@@ -24,6 +24,7 @@ _SURROGATE_ESCAPE = re.compile(r"\\ud[89a-f]", re.IGNORECASE)
 _HINTS = (
     (("//", "/*", "#"), "JSON has no comments"),
     (("'", "\u201c", "\u201d", "\u2018"), 'JSON takes only straight double quotes, "'),
+    (("```",), "this is a Markdown fence; keep only the JSON inside it"),
     (("\u00a0",), "this is a no-break space; use a plain one"),
     (("\ufeff",), "this is a byte-order mark inside the text; remove it"),
 )

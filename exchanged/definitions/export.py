@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Mapping
 from typing import Any
 
-from exchanged.client import AsyncClient, Value
+from exchanged.client import AsyncClient, PermissionDenied, Value
 from exchanged.client._values import read_table
 from exchanged.definitions import arguments
 from exchanged.definitions.contents import Contents, destination_of
@@ -122,7 +122,10 @@ class Export:
                 if doubtful <= weights.keys():
                     break
                 headers = {header: probe} if isinstance(header, str) else {}
-                route = await daemon.explain(exchange.name, probe, headers=headers)
+                try:
+                    route = await daemon.explain(exchange.name, probe, headers=headers)
+                except PermissionDenied:
+                    break
                 for each in route.steps[0].matched:
                     end = ("queue", each.queue) if each.queue else ("exchange", each.exchange or "")
                     weights[exchange.name, end] = each.key

@@ -7,6 +7,7 @@ from exchanged.client import Client
 from tests.definitions.entries import binding, exchange, notes, queue
 from tests.harness import EXCHANGED, ROOT
 from tests.manual import check_transcript, environment, snippets
+from tests.security import Secured
 
 SHOP = {
     "exchanges": [exchange("orders", "topic"), exchange("größe", "fanout")],
@@ -97,6 +98,7 @@ def headers_binding(value):
         ('{"queues": [', "", "cut short"),
         ('{"queues": [{"name": "q"},]}', "", "no comma before"),
         ('// mine\n{"queues": []}', "", "no comments"),
+        ('```json\n{"queues": []}\n```', "", "Markdown"),
         ("{'queues': []}", "", "double quotes"),
         (b'{"queues": [{"name": "gr\xf6\xdfe"}]}', "", "line 1, column 25: the byte 0xf6"),
         pytest.param("[" * 100_000, "", "too deeply", id="deep"),
@@ -209,6 +211,42 @@ def test_many_bindings_arrive_and_are_found_again(load, client):
     }
     assert "added 2 queues, 1200 bindings" in load(content)[1]
     assert "added nothing; already there: 2 queues, 1200 bindings" in load(content)[1]
+
+
+def test_an_import_that_stops_says_how_far_it_got(load, start_daemon):
+    small = start_daemon("--max-queues", "2")
+    content, flags = (
+        {"queues": [queue(name) for name in "abc"]},
+        f"--server {small.address} --vhost /",
+    )
+    code, _, err = load(content, flags)
+    assert code == 1
+    assert "--max-queues; the import stopped after 2 of 3 additions" in err
+    small.kill()
+    small.flags = ()
+    small.start()
+    assert "added 1 queue; already there: 2 queues" in load(content, flags)[1]
+
+
+def test_a_user_imports_and_exports_within_their_rights(
+    load, exchanged, start_daemon, tmp_path, monkeypatch
+):
+    rights = {"vhost": "*"} | {right: ["app.*"] for right in ("configure", "consume", "inspect")}
+    secured = Secured(tmp_path / "secured", {"app": {"secret": "pw", "rights": [rights]}})
+    own = start_daemon(*secured.flags)
+    monkeypatch.setenv("EXCHANGED_SECRET", "pw")
+    flags = f"--server {own.address} --ca {secured.ca} --user app"
+    content = {
+        "exchanges": [exchange("app.hash", "x-consistent-hash", vhost="/")],
+        "queues": [queue("app.q", vhost="/")],
+        "bindings": [binding("app.hash", "app.q", weight, vhost="/") for weight in "21"],
+    }
+    code, _, err = load(content | {"vhosts": [{"name": "new"}]}, flags)
+    assert (code, "stopped after 0 of" in err) == (7, True)
+    assert load(content, flags)[0] == 0
+    code, out, err = exchanged(f"export {flags}")
+    assert (code, len(json.loads(out)["bindings"])) == (0, 2)
+    assert "several weights" in err
 
 
 def test_the_manual_works_as_typed(start_daemon, tmp_path):

@@ -5,10 +5,10 @@ import subprocess
 
 import pytest
 
+from exchanged.cli.app import run
 from exchanged.client import Client
 from tests.definitions.entries import binding, exchange, notes, operator_policy, policy, queue
 from tests.definitions.rabbitmq import private_node
-from tests.harness import EXCHANGED, clean_environment
 
 ODD = 'größe/"1" 📦'
 QUORUM = {"x-queue-type": "quorum"}
@@ -73,9 +73,20 @@ def node(tmp_path_factory):
         yield node
 
 
-def exchanged(daemon, *arguments, input=None):
-    command = [*EXCHANGED, *arguments, "--server", daemon.address]
-    return subprocess.run(command, input=input, capture_output=True, env=clean_environment())
+@pytest.fixture
+def exchanged(start_daemon, capfdbinary, tmp_path, monkeypatch):
+    """Runs commands in this process against a new daemon. `input` is passed as a file."""
+    monkeypatch.setenv("EXCHANGED_SERVER", start_daemon().address)
+    monkeypatch.delenv("EXCHANGED_VHOST", raising=False)
+
+    def command(*arguments, input=None):
+        if input is not None:
+            (file := tmp_path / "input.json").write_bytes(input)
+            arguments = (*arguments, str(file))
+        capfdbinary.readouterr()
+        return subprocess.CompletedProcess(arguments, run(arguments), *capfdbinary.readouterr())
+
+    return command
 
 
 def publish(node, exchange, key, headers=()):
@@ -92,10 +103,10 @@ def drain(node, name):
     return len(json.loads(node.http("POST", "queues", "shop", name, "get", body=request)))
 
 
-def test_each_form_of_export_imports_alike(node, start_daemon, tmp_path):
-    daemon, file = start_daemon(), tmp_path / "ctl.json"
+def test_each_form_of_export_imports_alike(node, exchanged, tmp_path):
+    file = tmp_path / "ctl.json"
     whole = node.http("GET", "definitions")
-    done = exchanged(daemon, "import", "-", "--json", input=whole)
+    done = exchanged("import", "--json", input=whole)
     assert done.returncode == 0, done.stdout
     for start in [
         'left-out user "ops"',
@@ -114,21 +125,20 @@ def test_each_form_of_export_imports_alike(node, start_daemon, tmp_path):
         assert secret.encode() not in done.stdout + done.stderr
 
     single = node.http("GET", "definitions", "shop")
-    assert exchanged(daemon, "import", "-", "--vhost", "copy", input=single).returncode == 0
-    shop, copy = (exchanged(daemon, "export", "--vhost", name).stdout for name in ("shop", "copy"))
+    assert exchanged("import", "--vhost", "copy", input=single).returncode == 0
+    shop, copy = (exchanged("export", "--vhost", name).stdout for name in ("shop", "copy"))
     assert copy.replace(b'"copy"', b'"shop"') == shop
 
     # This form lacks the internal exchange, so it fits only a daemon that has that already.
     node.ctl("export_definitions", str(file))
-    again = exchanged(daemon, "import", str(file))
+    again = exchanged("import", str(file))
     assert b'"shop": added nothing' in again.stdout, again.stderr
-    fresh = exchanged(daemon, "import", str(file), "--only", "shop", "--vhost", "third")
+    fresh = exchanged("import", str(file), "--only", "shop", "--vhost", "third")
     assert (fresh.returncode, b"leaves out internal exchanges" in fresh.stderr) == (1, True)
 
 
-def test_both_brokers_then_behave_alike(node, start_daemon):
-    daemon = start_daemon()
-    assert exchanged(daemon, "import", "-", input=node.http("GET", "definitions")).returncode == 0
+def test_both_brokers_then_behave_alike(node, exchanged):
+    assert exchanged("import", input=node.http("GET", "definitions")).returncode == 0
     jobs = ["jobs.own", "jobs.loose", "jobs.capped", "jobs.quorum"]
     messages = [
         ("orders", "order.paid", {}),
@@ -138,7 +148,7 @@ def test_both_brokers_then_behave_alike(node, start_daemon):
         (ODD, ODD, {}),
         *(("amq.default", name, {}) for name in jobs * 10),
     ]
-    with Client(daemon.address, vhost="shop") as client:
+    with Client(vhost="shop") as client:
         for name, key, headers in messages:
             publish(node, name, key, headers)
             client.publish(name.removeprefix("amq.default"), key, headers=headers)
@@ -147,14 +157,11 @@ def test_both_brokers_then_behave_alike(node, start_daemon):
     assert [ours[name] for name in jobs] == [2, 4, 3, 4]
 
 
-def test_rabbitmq_takes_an_export_and_gives_it_back(node, start_daemon, tmp_path):
-    daemon, file = start_daemon(), tmp_path / "ours.json"
-    exchanged(
-        daemon, "import", "-", "--vhost", "back", input=node.http("GET", "definitions", "shop")
-    )
-    file.write_bytes(exchanged(daemon, "export").stdout)
-    node.http("POST", "definitions", body=json.loads(file.read_text()))
-    ours, theirs = json.loads(file.read_text()), json.loads(node.http("GET", "definitions"))
+def test_rabbitmq_takes_an_export_and_gives_it_back(node, exchanged):
+    exchanged("import", "--vhost", "back", input=node.http("GET", "definitions", "shop"))
+    ours = json.loads(exchanged("export").stdout)
+    node.http("POST", "definitions", body=ours)
+    theirs = json.loads(node.http("GET", "definitions"))
     for section in ("exchanges", "queues", "bindings"):
         back = [each for each in theirs[section] if each["vhost"] == "back"]
         assert len(back) == len(ours[section]) > 5
