@@ -76,7 +76,7 @@ def _listed(subjects: dict[Subject, None], most: int | None) -> Iterator[str]:
 
 def _summary(plan: Plan, dry_run: bool) -> str:
     new = plan.additions
-    counts = zip(map(len, (new.exchanges, new.queues, new.bindings)), _KINDS, strict=True)
+    counts = zip((len(new.exchanges), len(new.queues), len(new.bindings)), _KINDS, strict=True)
     added = ", ".join(counted(count, kind) for count, kind in counts if count) or "nothing"
     same = ", ".join(counted(plan.unchanged[kind], kind) for kind in _KINDS if plan.unchanged[kind])
     return (

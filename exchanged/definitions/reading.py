@@ -139,7 +139,8 @@ def _items(
 
 
 def _entry(kind: str, shape: _Shape, item: dict[str, Any], path: Path, findings: Findings) -> Entry:
-    before, fields = len(findings.mistakes), {}
+    before = len(findings.mistakes)
+    fields: dict[str, Any] = {}
     meant = _unknown_keys(item, shape, path, findings)
     for key, (wanted, default) in shape.items():
         value = item.get(key)
