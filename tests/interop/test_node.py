@@ -6,6 +6,7 @@ import re
 import signal
 import socket
 import subprocess
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
@@ -52,9 +53,12 @@ def run_tests(tmp_path):
     return run
 
 
-def test_eslint_and_prettier_find_nothing():
+@pytest.fixture(scope="module", autouse=True)
+def linting():
+    """Runs beside the other tests, since it takes as long as they do."""
     node.build()
-    node.npm("run", "lint")
+    with ThreadPoolExecutor() as pool:
+        yield pool.submit(node.npm, "run", "lint")
 
 
 def test_the_lock_file_names_no_registry():
@@ -156,3 +160,7 @@ def test_the_manual_works_as_typed_on_the_packed_package(daemon, vhost, tmp_path
             ["node", "program.mjs"], cwd=tmp_path, env=env, text=True, timeout=120
         )
         assert printed.splitlines() == re.findall(r"// prints: (.*)", program)
+
+
+def test_eslint_and_prettier_find_nothing(linting):
+    assert "All matched files use Prettier code style" in linting.result()

@@ -36,7 +36,9 @@ export function toWhich(selection: DelayedSelection): CancelDelayedRequest["whic
   if (name === "messageId") return { $case: name, value: text(name, value) };
   if (name === "all" && value === true) return { $case: name, value };
   if (name !== "sequence") throw new TypeError("give one of sequence, messageId and all: true");
-  if (typeof value !== "bigint")
+  if (typeof value !== "bigint") {
     throw new TypeError(`sequence must be a bigint, not ${kindOf(value)}`);
+  }
+  if (BigInt.asUintN(64, value) !== value) throw new RangeError(`${value} is not a sequence`);
   return { $case: name, value };
 }

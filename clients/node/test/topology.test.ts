@@ -53,6 +53,7 @@ test("a delayed message arrives unless it is cancelled", async (t) => {
   assert.equal(await client.cancelDelayed("later", { sequence }), 1);
   assert.equal(await client.cancelDelayed("later", { messageId: "b" }), 1);
   await assert.rejects(client.cancelDelayed("later", { messageId: "b", all: true }), /give one of/);
+  await assert.rejects(client.cancelDelayed("later", { sequence: -1n }), /-1 is not a sequence/);
   assert.equal(await client.cancelDelayed("later", { all: true }), 2);
 
   const receipt = await schedule("soon", 20.5);
