@@ -59,7 +59,9 @@ def build(package: str) -> Path:
 def build_tests() -> Path:
     """The package's own tests, with the race detector."""
     binary = _GOPATH / "bin/tests"
-    run("go", "test", "-c", "-race", "-vet=off", "-o", binary, ".", cgo=True)
+    # The detector needs everything compiled anew, which is a third quicker without optimizing.
+    quickly = ["-vet=off", "-gcflags=all=-N -l -dwarf=false"]
+    run("go", "test", "-c", "-race", *quickly, "-o", binary, ".", cgo=True)
     return binary
 
 
