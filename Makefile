@@ -35,9 +35,10 @@ lint: $(VENV)/.dev  ## Style, types, the API's rules, and whether generated code
 	$(call protoc,build/generated)
 	diff -r -x __pycache__ -x __init__.py build/generated/exchanged/v1 exchanged/v1
 
-generate: $(VENV)/.dev  ## Rewrite exchanged/v1 from proto/
+generate: $(VENV)/.dev  ## Rewrite the Python and Go code for proto/; needs ops/debian-packages.txt
 	rm -f exchanged/v1/*_pb2*
 	$(call protoc,.)
+	$(BIN)/python -m tests.interop.go
 
 bench: $(VENV)/.dev  ## Measure beside RabbitMQ and JetStream; needs ops/debian-packages.txt
 	$(BIN)/python -m ops.bench $(ARGS)
@@ -49,7 +50,7 @@ soak: $(VENV)/.dev  ## Half an hour of steady load; needs ops/debian-packages.tx
 	$(BIN)/python -m ops.bench.soak $(ARGS)
 
 clean:  ## Remove what make built; the broker's data stays
-	rm -rf $(VENV) build dist
+	rm -rf $(VENV) build dist $(addprefix clients/node/,node_modules dist src/generated)
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("exchanged needs Python 3.11 or later: try make PYTHON=python3.11")'

@@ -42,11 +42,18 @@ class TopologyCalls:
         await self._connection.call_once(self._connection.topology.DeleteVhost, request)
 
     async def declare_exchange(
-        self, name: str, type: str, *, arguments: Mapping[str, Value] | None = None
+        self,
+        name: str,
+        type: str,
+        *,
+        arguments: Mapping[str, Value] | None = None,
+        keep_unknown_arguments: bool = False,
     ) -> None:
         """Makes an exchange, unless it exists. Raises AlreadyExists if its settings differ."""
         request = pb.DeclareExchangeRequest(
-            vhost=self._connection.vhost, exchange=pb.Exchange(name=name, type=type)
+            vhost=self._connection.vhost,
+            exchange=pb.Exchange(name=name, type=type),
+            keep_unknown_arguments=keep_unknown_arguments,
         )
         write_table(request.exchange.arguments, arguments or {}, "arguments")
         await self._connection.call(self._connection.topology.DeclareExchange, request)
@@ -73,10 +80,18 @@ class TopologyCalls:
         return (await self._connection.call_once(method, request)).dropped
 
     async def declare_queue(
-        self, name: str, *, arguments: Mapping[str, Value] | None = None
+        self,
+        name: str,
+        *,
+        arguments: Mapping[str, Value] | None = None,
+        keep_unknown_arguments: bool = False,
     ) -> None:
         """Makes a queue, unless it exists. Raises AlreadyExists if its arguments differ."""
-        request = pb.DeclareQueueRequest(vhost=self._connection.vhost, queue=pb.Queue(name=name))
+        request = pb.DeclareQueueRequest(
+            vhost=self._connection.vhost,
+            queue=pb.Queue(name=name),
+            keep_unknown_arguments=keep_unknown_arguments,
+        )
         write_table(request.queue.arguments, arguments or {}, "arguments")
         await self._connection.call(self._connection.topology.DeclareQueue, request)
 

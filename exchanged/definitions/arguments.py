@@ -9,7 +9,7 @@ from exchanged.definitions.reading import Entry, nearest
 from exchanged.errors import Refused, quote
 from exchanged.routing import delayed
 from exchanged.routing.consistent_hash import MAX_WEIGHT
-from exchanged.routing.exchange import ALTERNATE, ROUTERS
+from exchanged.routing.exchange import ALTERNATE, ARGUMENTS, ROUTERS
 from exchanged.state import queue_settings
 from exchanged.v1 import topology_pb2
 
@@ -45,7 +45,13 @@ def for_exchange(entry: Entry, given: Mapping[str, Any], findings: Findings) -> 
         findings.note(Effect.DIFFERS, remark, entry.subject)
     known = [ALTERNATE, *ROUTERS[type].arguments]
     known += [delayed.TYPE_ARGUMENT] * (entry["type"] == delayed.TYPE)
-    return _known_only(entry, given, known, findings)
+    misplaced = sorted({*ARGUMENTS, "hash-property"}.intersection(given).difference(known))
+    for name in misplaced:
+        remark = f"the argument {quote(name)}, which means nothing for this type"
+        findings.note(Effect.LEFT_OUT, remark, entry.subject)
+    kept = {name: value for name, value in given.items() if name not in misplaced}
+    _note_unknown(entry, kept, known, findings)
+    return kept
 
 
 def for_queue(
@@ -57,8 +63,11 @@ def for_queue(
     _note_flags(entry, findings)
     if type in _QUEUE_TYPES:
         differs(_QUEUE_TYPES[type])
-    untyped = {name: value for name, value in given.items() if name != "x-queue-type"}
-    arguments = _known_only(entry, untyped, list(queue_settings.ARGUMENTS), findings)
+    arguments = dict(given)
+    if type == "quorum" and "x-delivery-limit" in _respelled(given):
+        # An export adds this one, and so must not leave it behind.
+        arguments.pop("x-queue-type", None)
+    _note_unknown(entry, arguments, [*queue_settings.ARGUMENTS, "x-queue-type"], findings)
     if arguments.get("x-overflow") == "reject-publish-dlx":
         differs("reject-publish-dlx becomes reject-publish: a refused message is no dead letter")
     if "x-expires" in arguments:
@@ -76,7 +85,7 @@ def queue_faults(arguments: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
         alone = topology_pb2.Queue()
         try:
             write_table(alone.arguments, {_DEAD_LETTER_EXCHANGE: "", name: value}, "arguments")
-            queue_settings.check_arguments(alone)
+            queue_settings.check_arguments(alone, keep_unknown=True)
         except (Refused, ValueError) as error:
             yield name, str(error).removeprefix('queue "": ')
 
@@ -105,18 +114,17 @@ def _respelled(arguments: Mapping[str, Any]) -> dict[str, Any]:
     return changed
 
 
-def _known_only(
+def _note_unknown(
     entry: Entry, given: Mapping[str, Any], known: list[str], findings: Findings
-) -> dict[str, Any]:
+) -> None:
     for name in given:
         if name not in known:
-            remark = f"the argument {quote(name, 60)}"
+            remark = f"the argument {quote(name, 60)} is kept without effect"
             if name in _LOST:
                 remark += f": {_LOST[name]}"
             elif near := nearest(name, known):
                 remark += f" (did you mean {quote(near)}?)"
-            findings.note(Effect.LEFT_OUT, remark, entry.subject)
-    return {name: value for name, value in given.items() if name in known}
+            findings.note(Effect.DIFFERS, remark, entry.subject)
 
 
 def _note_flags(entry: Entry, findings: Findings) -> None:

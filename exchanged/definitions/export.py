@@ -12,11 +12,13 @@ from exchanged.definitions.contents import Contents, destination_of
 from exchanged.definitions.findings import Effect, Findings, Subject, name_binding
 from exchanged.errors import quote
 from exchanged.routing import delayed
+from exchanged.state.queue_settings import ARGUMENTS
 from exchanged.v1.topology_pb2 import Binding, Exchange, Queue
 
 _Item = dict[str, Any]
 
 _PROBES = 5_000
+_UNFIT = "JSON cannot hold arguments that are bytes, times or not finite"
 _NEEDS = {
     delayed.TYPE: "RabbitMQ needs the plugin rabbitmq_delayed_message_exchange",
     arguments.HASH: "RabbitMQ needs the plugin rabbitmq_consistent_hash_exchange",
@@ -63,24 +65,31 @@ class Export:
         return [*lines[:-1], "  ]", "}"]
 
     def _exchange(self, vhost: str, exchange: Exchange) -> _Item:
-        given = read_table(exchange.arguments)
+        subject = Subject(f"exchange {quote(exchange.name)}", vhost)
+        given = self._as_json(read_table(exchange.arguments), subject)
         for type in dict.fromkeys([exchange.type, arguments.matching_type(exchange.type, given)]):
             if type in _NEEDS:
-                subject = Subject(f"exchange {quote(exchange.name)}", vhost)
                 self.findings.note(Effect.DIFFERS, _NEEDS[type], subject)
         return _declared(vhost, exchange.name, given, type=exchange.type, internal=False)
 
     def _queue(self, vhost: str, queue: Queue) -> _Item:
+        subject = Subject(f"queue {quote(queue.name)}", vhost)
         # RabbitMQ refuses 5.0 where the daemon takes it for 5.
         given = {
-            name: int(value) if isinstance(value, float) else value
-            for name, value in read_table(queue.arguments).items()
+            name: int(value) if isinstance(value, float) and name in ARGUMENTS else value
+            for name, value in self._as_json(read_table(queue.arguments), subject).items()
         }
         if "x-delivery-limit" in given:
             given["x-queue-type"] = "quorum"
             remark = "written as quorum queues, since only those take x-delivery-limit in RabbitMQ"
-            self.findings.note(Effect.DIFFERS, remark, Subject(f"queue {quote(queue.name)}", vhost))
+            self.findings.note(Effect.DIFFERS, remark, subject)
         return _declared(vhost, queue.name, given)
+
+    def _as_json(self, given: Mapping[str, Value], subject: Subject) -> dict[str, Value]:
+        """Only an unknown argument, which has no effect, can be of such a kind."""
+        if not _fits_json(given):
+            self.findings.note(Effect.LEFT_OUT, _UNFIT, subject)
+        return {name: value for name, value in given.items() if _fits_json(value)}
 
     def _binding(self, vhost: str, binding: Binding, type: str) -> _Item | None:
         (kind, name), given = destination_of(binding), read_table(binding.arguments)
@@ -89,10 +98,8 @@ class Export:
             subject = Subject(name_binding(binding.source, kind, name, binding.key), vhost)
             self.findings.note(effect, remark, subject)
 
-        try:
-            json.dumps(given, allow_nan=False)
-        except (TypeError, ValueError):
-            note(Effect.LEFT_OUT, "JSON cannot hold arguments that are bytes, times or not finite")
+        if not _fits_json(given):
+            note(Effect.LEFT_OUT, _UNFIT)
             return None
         for remark in arguments.binding_differences(type, binding.key, given):
             note(Effect.DIFFERS, remark)
@@ -134,6 +141,14 @@ class Export:
                 subject = Subject(f"exchange {quote(exchange.name)}", vhost)
                 self.findings.note(Effect.DIFFERS, remark, subject)
         return weights
+
+
+def _fits_json(value: object) -> bool:
+    try:
+        json.dumps(value, allow_nan=False)
+    except (TypeError, ValueError):
+        return False
+    return True
 
 
 def _declared(vhost: str, name: str, given: Mapping[str, Value], **more: object) -> _Item:

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Mapping, MutableMapping
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, TypeVar
 
 from exchanged.client._values import write_table
@@ -22,6 +23,9 @@ from exchanged.v1.message_pb2 import Value
 from exchanged.v1.topology_pb2 import Binding, Exchange, Queue
 
 _T = TypeVar("_T", Exchange, Queue, Binding)
+
+_declare_exchange = partial(topology.declare_exchange, keep_unknown=True)
+_declare_queue = partial(topology.declare_queue, keep_unknown=True)
 
 _SERVER_NAMED, _RABBITMQS_OWN = "amq.gen-", "amq.rabbitmq."
 _KEY_AT_FAULT = {
@@ -103,7 +107,7 @@ class _Rehearsal:
                 given = self.policies.fold(entry, "exchange")
             given = arguments.for_exchange(entry, given, self._findings)
             if self._fill(wanted.arguments, given, entry):
-                self._try(topology.declare_exchange, wanted, entry, self.plan.additions.exchanges)
+                self._try(_declare_exchange, wanted, entry, self.plan.additions.exchanges)
 
     def queue(self, entry: Entry) -> None:
         if entry["name"].startswith(_SERVER_NAMED):
@@ -117,7 +121,7 @@ class _Rehearsal:
             self._findings.mistake((*entry.path, "arguments", name), message)
         wanted = Queue(name=entry["name"])
         if not faults and self._fill(wanted.arguments, given, entry):
-            self._try(topology.declare_queue, wanted, entry, self.plan.additions.queues)
+            self._try(_declare_queue, wanted, entry, self.plan.additions.queues)
 
     def binding(self, entry: Entry) -> None:
         kind, name, key = entry["destination_type"], entry["destination"], entry["routing_key"]

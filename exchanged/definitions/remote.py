@@ -77,9 +77,13 @@ async def carry_out(daemon: AsyncClient, plan: Plan, done: Callable[[], object])
     async def declare(wanted: Exchange | Queue) -> None:
         arguments = read_table(wanted.arguments)
         if isinstance(wanted, Exchange):
-            await daemon.declare_exchange(wanted.name, wanted.type, arguments=arguments)
+            await daemon.declare_exchange(
+                wanted.name, wanted.type, arguments=arguments, keep_unknown_arguments=True
+            )
         else:
-            await daemon.declare_queue(wanted.name, arguments=arguments)
+            await daemon.declare_queue(
+                wanted.name, arguments=arguments, keep_unknown_arguments=True
+            )
         done()
 
     async def bind(in_order: list[Binding]) -> None:

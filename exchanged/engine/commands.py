@@ -49,9 +49,9 @@ def _within_limits(machine: Machine, event: Event | None) -> Event | None:
     return event
 
 
-def declare_queue(wanted: topology_pb2.Queue) -> Run[None]:
+def declare_queue(wanted: topology_pb2.Queue, keep_unknown: bool = False) -> Run[None]:
     def run(machine: Machine, turn: Turn) -> None:
-        turn.emit(_within_limits(machine, topology.declare_queue(turn.state, wanted)))
+        turn.emit(_within_limits(machine, topology.declare_queue(turn.state, wanted, keep_unknown)))
         turn.used[wanted.name] = None
 
     return run

@@ -26,7 +26,7 @@ ROUTERS: dict[str, type[Router]] = {
 }
 TYPES = (*ROUTERS, delayed.TYPE)
 ALTERNATE = "alternate-exchange"
-_ARGUMENTS = (ALTERNATE, delayed.TYPE_ARGUMENT, *(a for r in ROUTERS.values() for a in r.arguments))
+ARGUMENTS = (ALTERNATE, delayed.TYPE_ARGUMENT, *(a for r in ROUTERS.values() for a in r.arguments))
 
 
 class Exchange:
@@ -50,7 +50,7 @@ class Exchange:
         self.router.remove(binding)
 
 
-def check_declaration(declaration: topology_pb2.Exchange) -> None:
+def check_declaration(declaration: topology_pb2.Exchange, keep_unknown: bool = False) -> None:
     """Refuses a type or arguments that no exchange can have."""
     subject = f"exchange {quote(declaration.name)}"
     arguments = declaration.arguments
@@ -67,10 +67,12 @@ def check_declaration(declaration: topology_pb2.Exchange) -> None:
                 f"{subject}: hash-property is not supported; copy the property into a header and "
                 "name that in hash-header",
             )
-        if name not in _ARGUMENTS:
+        if name not in ARGUMENTS:
+            if keep_unknown:
+                continue
             raise Refused(
                 Reason.UNKNOWN_ARGUMENT,
-                f"{subject} has the unknown argument {suggest(name, _ARGUMENTS)}",
+                f"{subject} has the unknown argument {suggest(name, ARGUMENTS)}",
             )
         if arguments[name].WhichOneof("kind") != "string_value":
             raise Refused(
@@ -84,7 +86,7 @@ def check_declaration(declaration: topology_pb2.Exchange) -> None:
         _check_delayed_type(subject, declaration)
         allowed.append(delayed.TYPE_ARGUMENT)
     allowed += ROUTERS[_matching_type(declaration)].arguments
-    for name in sorted(set(arguments) - set(allowed)):
+    for name in sorted(set(arguments).intersection(ARGUMENTS) - set(allowed)):
         raise Refused(
             Reason.INVALID_ARGUMENT,
             f"{subject} is of type {declaration.type}, where {name} means nothing; it takes only "

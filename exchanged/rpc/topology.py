@@ -60,7 +60,11 @@ class TopologyService:
     async def DeclareExchange(
         self, request: api.DeclareExchangeRequest, caller: Caller
     ) -> api.DeclareExchangeResponse:
-        decide = partial(topology.declare_exchange, wanted=request.exchange)
+        decide = partial(
+            topology.declare_exchange,
+            wanted=request.exchange,
+            keep_unknown=request.keep_unknown_arguments,
+        )
         await self._broker.vhost(request.vhost).submit(commands.change(decide))
         return api.DeclareExchangeResponse()
 
@@ -95,7 +99,8 @@ class TopologyService:
     async def DeclareQueue(
         self, request: api.DeclareQueueRequest, caller: Caller
     ) -> api.DeclareQueueResponse:
-        await self._broker.vhost(request.vhost).submit(commands.declare_queue(request.queue))
+        command = commands.declare_queue(request.queue, request.keep_unknown_arguments)
+        await self._broker.vhost(request.vhost).submit(command)
         return api.DeclareQueueResponse()
 
     async def GetQueue(self, request: api.GetQueueRequest, caller: Caller) -> api.GetQueueResponse:

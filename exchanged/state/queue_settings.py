@@ -44,7 +44,7 @@ PLAIN = QueueSettings()
 def settings_of(declaration: topology_pb2.Queue) -> QueueSettings:
     """The arguments have been checked."""
     arguments = declaration.arguments
-    if not arguments:
+    if not any(name in ARGUMENTS for name in arguments):
         return PLAIN
 
     def number(name: str, unit: int = 1) -> int | None:
@@ -66,11 +66,13 @@ def settings_of(declaration: topology_pb2.Queue) -> QueueSettings:
     )
 
 
-def check_arguments(declaration: topology_pb2.Queue) -> None:
+def check_arguments(declaration: topology_pb2.Queue, keep_unknown: bool = False) -> None:
     subject, arguments = f"queue {quote(declaration.name)}", declaration.arguments
     limits.check_table("arguments", arguments)
     for name in sorted(arguments):
         if name not in ARGUMENTS:
+            if keep_unknown:
+                continue
             raise Refused(
                 Reason.UNKNOWN_ARGUMENT,
                 f"{subject} has the unknown argument {suggest(name, ARGUMENTS)}",

@@ -3,25 +3,31 @@
 None means that there is nothing to change.
 """
 
+from collections.abc import Collection
+
 from exchanged import limits
 from exchanged.errors import Reason, Refused, quote
+from exchanged.routing.exchange import ARGUMENTS as EXCHANGE_ARGUMENTS
 from exchanged.routing.exchange import check_declaration
 from exchanged.routing.router import Arguments, Binding
 from exchanged.routing.values import canonical_table, show
+from exchanged.state.queue_settings import ARGUMENTS as QUEUE_ARGUMENTS
 from exchanged.state.queue_settings import check_arguments
 from exchanged.state.vhost import BUILT_IN, DEFAULT_EXCHANGE, State
 from exchanged.v1 import topology_pb2
 from exchanged.v1.event_pb2 import Event
 
 
-def declare_exchange(state: State, wanted: topology_pb2.Exchange) -> Event | None:
+def declare_exchange(
+    state: State, wanted: topology_pb2.Exchange, keep_unknown: bool = False
+) -> Event | None:
     limits.check_name("the exchange name", wanted.name)
-    check_declaration(wanted)
+    check_declaration(wanted, keep_unknown)
     if wanted.name not in state.exchanges:
         _refuse_reserved("exchange", wanted.name)
         return Event(exchange_declared=wanted)
     existing = state.exchanges[wanted.name].declaration
-    same_arguments = canonical_table(existing.arguments) == canonical_table(wanted.arguments)
+    same_arguments = _agree(existing.arguments, wanted.arguments, EXCHANGE_ARGUMENTS)
     if existing.type != wanted.type or not same_arguments:
         raise Refused(
             Reason.EXCHANGE_MISMATCH,
@@ -49,16 +55,18 @@ def delete_exchange(state: State, name: str, if_unused: bool) -> Event | None:
     return Event(exchange_deleted=name)
 
 
-def declare_queue(state: State, wanted: topology_pb2.Queue) -> Event | None:
+def declare_queue(
+    state: State, wanted: topology_pb2.Queue, keep_unknown: bool = False
+) -> Event | None:
     limits.check_name("the queue name", wanted.name)
     if not wanted.name:
         raise Refused(Reason.RESERVED_NAME, "a queue's name cannot be empty; give it one")
     _refuse_reserved("queue", wanted.name)
-    check_arguments(wanted)
+    check_arguments(wanted, keep_unknown)
     if wanted.name not in state.queues:
         return Event(queue_declared=wanted)
     existing = state.queues[wanted.name].declaration
-    if canonical_table(existing.arguments) != canonical_table(wanted.arguments):
+    if not _agree(existing.arguments, wanted.arguments, QUEUE_ARGUMENTS):
         raise Refused(
             Reason.QUEUE_MISMATCH,
             f"queue {quote(wanted.name)} exists with {_arguments(existing.arguments)}, and was "
@@ -108,6 +116,12 @@ def unbind(state: State, unwanted: topology_pb2.Binding) -> Event | None:
     binding = _checked(unwanted)
     source = state.exchanges.get(binding.source)
     return Event(unbound=unwanted) if source and binding in source.bindings else None
+
+
+def _agree(ours: Arguments, theirs: Arguments, known: Collection[str]) -> bool:
+    """Unknown arguments have no effect, so they make no difference."""
+    tables = [{name: each[name] for name in known if name in each} for each in (ours, theirs)]
+    return canonical_table(tables[0]) == canonical_table(tables[1])
 
 
 def _checked(proto: topology_pb2.Binding) -> Binding:

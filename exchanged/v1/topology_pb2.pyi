@@ -394,7 +394,10 @@ class DeclareExchangeRequest(_message.Message):
 
     VHOST_FIELD_NUMBER: _builtins.int
     EXCHANGE_FIELD_NUMBER: _builtins.int
+    KEEP_UNKNOWN_ARGUMENTS_FIELD_NUMBER: _builtins.int
     vhost: _builtins.str
+    keep_unknown_arguments: _builtins.bool
+    """Store unknown arguments, which then have no effect, rather than refuse them."""
     @_builtins.property
     def exchange(self) -> Global___Exchange: ...
     def __init__(
@@ -402,10 +405,11 @@ class DeclareExchangeRequest(_message.Message):
         *,
         vhost: _builtins.str = ...,
         exchange: Global___Exchange | None = ...,
+        keep_unknown_arguments: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["exchange", b"exchange"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["exchange", b"exchange", "vhost", b"vhost"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["exchange", b"exchange", "keep_unknown_arguments", b"keep_unknown_arguments", "vhost", b"vhost"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -600,7 +604,10 @@ class DeclareQueueRequest(_message.Message):
 
     VHOST_FIELD_NUMBER: _builtins.int
     QUEUE_FIELD_NUMBER: _builtins.int
+    KEEP_UNKNOWN_ARGUMENTS_FIELD_NUMBER: _builtins.int
     vhost: _builtins.str
+    keep_unknown_arguments: _builtins.bool
+    """Store unknown arguments, which then have no effect, rather than refuse them."""
     @_builtins.property
     def queue(self) -> Global___Queue: ...
     def __init__(
@@ -608,10 +615,11 @@ class DeclareQueueRequest(_message.Message):
         *,
         vhost: _builtins.str = ...,
         queue: Global___Queue | None = ...,
+        keep_unknown_arguments: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["queue", b"queue"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["queue", b"queue", "vhost", b"vhost"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["keep_unknown_arguments", b"keep_unknown_arguments", "queue", b"queue", "vhost", b"vhost"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -172,8 +172,8 @@ def test_what_is_lost_or_differs_is_listed_without_secrets(load, client):
         'left-out exchange "dice"',
         'left-out binding "dice"',
         'left-out queue "amq.gen-1"',
-        'left-out queue "q": the argument "x-max-priority"',
-        'left-out queue "q": the argument "x-mesage-ttl" (did you mean "x-message-ttl"?)',
+        'differs queue "q": the argument "x-max-priority" is kept without effect',
+        'differs queue "q": the argument "x-mesage-ttl" is kept without effect (did you mean',
         'differs queue "q": reject-publish-dlx',
         'differs exchange "in": internal',
         'differs queue "\\u001b[2J": auto-delete',
@@ -181,7 +181,11 @@ def test_what_is_lost_or_differs_is_listed_without_secrets(load, client):
         'differs binding "amq.match" -> queue "q", key "": attributes that start with x-',
     ]:
         assert any(note.startswith(start) for note in notes(out)), start
-    assert client.get_queue("q").arguments == {"x-overflow": "reject-publish"}
+    assert client.get_queue("q").arguments == {
+        "x-max-priority": 9,
+        "x-mesage-ttl": 1,
+        "x-overflow": "reject-publish",
+    }
     printed = out + load(content, "--dry-run")[1]
     assert "SECRET" not in printed
     assert "\x1b" not in printed

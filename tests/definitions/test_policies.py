@@ -27,13 +27,13 @@ def rule(definition, pattern="", **more):
         ({}, [rule({"max-length": 5})], {"max-length": 9}, {"x-max-length": 5}),
         ({}, [rule({"dead-letter-routing-key": "k"})], {}, {}),
         (QUORUM, [rule({"delivery-limit": 3})], {}, {"x-delivery-limit": 3}),
-        (QUORUM, [rule({"delivery-limit": -1})], {}, {}),
+        (QUORUM, [rule({"delivery-limit": -1})], {}, QUORUM),
         ({}, [rule({"delivery-limit": 3, DLX: "d"})], {}, {}),
         (
             QUORUM,
             [rule({"ha-mode": "all", DLX: "d"}, priority=1), rule({"max-length": 5})],
             {},
-            {"x-max-length": 5},
+            {"x-max-length": 5, **QUORUM},
         ),
         (
             {"x-overflow": "drop-head"},
@@ -45,7 +45,7 @@ def rule(definition, pattern="", **more):
             {"x-overflow": "drop-head", **QUORUM},
             [rule({"overflow": "reject-publish"})],
             {},
-            {"x-overflow": "reject-publish"},
+            {"x-overflow": "reject-publish", **QUORUM},
         ),
     ],
 )

@@ -113,7 +113,7 @@ def test_each_form_of_export_imports_alike(node, exchanged, tmp_path):
         'left-out permissions of "ops"',
         'left-out parameter "mover"',
         'left-out exchange "dice"',
-        'left-out queue "priority": the argument "x-max-priority"',
+        'differs queue "priority": the argument "x-max-priority"',
         'differs queue "stream"',
         'differs exchange "inner"',
         'folded queue "jobs.capped": operator policy "cap" gave x-max-length',

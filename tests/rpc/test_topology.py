@@ -1,6 +1,7 @@
 import pytest
 
-from tests.wire import Wire, message, nested, refused
+from exchanged.v1 import topology_pb2
+from tests.wire import Wire, message, nested, refused, table
 
 BUILT_IN = ["", "amq.direct", "amq.fanout", "amq.headers", "amq.match", "amq.topic"]
 ODD_NAMES = ["../../up", "a/b", "a\0b", "\n", " ", "é" * 127, "[red]", '"}\\', "."]
@@ -258,3 +259,18 @@ def test_a_page_of_large_entries_fits_in_a_frame(wire):
     for n in range(40):
         wire.bind("amq.match", "", {"n": n, "padding": "x" * 120_000}, queue="q")
     assert len(bindings(wire)) == 40
+
+
+def test_unknown_arguments_are_kept_on_request_and_make_no_difference(wire):
+    exchange = topology_pb2.Exchange(name="x", type="topic", arguments=table({"odd": [1]}))
+    queue = topology_pb2.Queue(name="q", arguments=table({"odd": 1.5, "x-max-length": 1}))
+    wire.call("DeclareExchange", exchange=exchange, keep_unknown_arguments=True)
+    wire.call("DeclareQueue", queue=queue, keep_unknown_arguments=True)
+    wire.exchange("x", "topic")
+    wire.queue("q", {"x-max-length": 1})
+    assert wire.call("GetExchange", name="x").exchange == exchange
+    assert wire.call("GetQueue", name="q").queue == queue
+    with refused("INVALID_ARGUMENT", "UNKNOWN_ARGUMENT"):
+        wire.call("DeclareQueue", queue=queue)
+    with refused("ALREADY_EXISTS", "QUEUE_MISMATCH"):
+        wire.queue("q")
