@@ -34,9 +34,9 @@ class Subscription:
         self.ended: Refused | None = None
         self._wake = wake
         self._unsent: deque[tuple[Runs, dict[int, int]]] = deque()
-        self._held: set[int] = set()
+        self._held: Runs = []
         # By how they were settled, and how long they are to wait out of sight.
-        self._settled: dict[tuple[How, int], set[int]] = {}
+        self._settled: dict[tuple[How, int], list[Runs]] = {}
 
     @property
     def has_unsent(self) -> bool:
@@ -60,31 +60,33 @@ class Subscription:
         sequences, redeliveries = self._unsent.popleft()
         frame, taken = messages.frame(sequences, redeliveries, _FULL_FRAME)
         sent, rest = runs.split(sequences, taken)
-        self._held.update(runs.each(sent))
+        runs.toggle_in(self._held, sent)
         if rest:
             self._unsent.appendleft((rest, redeliveries))
         return frame
 
     def settle(self, how: How, sequences: Iterable[int], wait: int = 0) -> bool:
         """Notes those that it holds, for the next turn. False if it holds none of them."""
-        held = self._held.intersection(sequences)
+        return self._note(how, runs.common(runs.of_any(list(sequences)), self._held), wait)
+
+    def _note(self, how: How, held: Runs, wait: int = 0) -> bool:
         if held:
-            self._held -= held
-            self._settled.setdefault((how, wait), set()).update(held)
+            runs.toggle_in(self._held, held)
+            self._settled.setdefault((how, wait), []).append(held)
         return bool(held)
 
     def let_go(self) -> None:
         """The consumer is gone. What it never got does not count against a message."""
-        self.settle(event_pb2.SETTLEMENT_ABANDONED, self._held)
+        self._note(event_pb2.SETTLEMENT_ABANDONED, self._held[:])
         for sequences, _ in self._unsent:
-            unsent = self._settled.setdefault((event_pb2.SETTLEMENT_RECALLED, 0), set())
-            unsent.update(runs.each(sequences))
+            self._settled.setdefault((event_pb2.SETTLEMENT_RECALLED, 0), []).append(sequences)
         self._unsent.clear()
 
     def take_settled(self) -> dict[tuple[How, int], Runs]:
-        settled, self._settled = self._settled, {}
-        self._add_credit(sum(map(len, settled.values())))
-        return {how: runs.of(sequences) for how, sequences in settled.items()}
+        settled = {how: runs.join(parts) for how, parts in self._settled.items()}
+        self._settled = {}
+        self._add_credit(sum(map(runs.count, settled.values())))
+        return settled
 
     def _add_credit(self, credit: int) -> None:
         credit = min(credit, self._not_yet_credited)

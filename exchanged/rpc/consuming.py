@@ -62,7 +62,7 @@ async def _read_settlements(driver: Driver, subscription: Subscription, context:
         for how, sequences in settlements_of(request.settle).items():
             if sequences:
                 wait = pause if how == event_pb2.SETTLEMENT_REQUEUED else 0
-                driver.settle(subscription, how, sequences, wait)
+                driver.settle(subscription, how, sequences[:], wait)
     await driver.submit(commands.unsubscribe(subscription))
 
 

@@ -1,8 +1,10 @@
 """Turns the routes of a batch of messages into the facts of a pass."""
 
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from itertools import groupby
+from itertools import compress, pairwise
+from operator import is_not
 from typing import TypeAlias
 
 from xxhash import xxh3_64_intdigest
@@ -47,6 +49,16 @@ def id_hash(message_id: str) -> int:
     return xxh3_64_intdigest(message_id.encode()) | 1 if message_id else 0
 
 
+def _sequences_by_route(routes: Sequence[Route | None], first: int) -> dict[Route | None, Runs]:
+    if routes and routes.count(routes[0]) == len(routes):
+        return {routes[0]: [first, first + len(routes)]}
+    starts = list(compress(range(len(routes)), map(is_not, routes, [..., *routes])))
+    found: defaultdict[Route | None, Runs] = defaultdict(list)
+    for start, end in pairwise([*starts, len(routes)]):
+        found[routes[start]] += first + start, first + end
+    return found
+
+
 def _id_hashes(messages: Sequence[bytes]) -> list[int]:
     """Empty if none of them has an id."""
     if len(messages) > 1 and not labels.fields_in(labels.frame_of(messages)).HasField("message_id"):
@@ -72,14 +84,13 @@ class PassWriter:
     def write(self, routes: Sequence[Route | None], ttls: Mapping[int, int]) -> Decision:
         """Both go by the message's index. One without a route only uses up a sequence."""
         self._routed.first_sequence, self._routed.count = self._first, len(routes)
-        outcomes: list[Outcome] = []
-        taken: dict[Route, Runs] = {}
-        for route, group in groupby(routes):
-            start = self._first + len(outcomes)
-            size = len(list(group))
-            outcomes += [outcome_of(route)] * size
-            if route:
-                taken.setdefault(route, []).extend((start, start + size))
+        by_route = _sequences_by_route(routes, self._first)
+        outcome = {route: outcome_of(route) for route in by_route}
+        if len(outcome) == 1:
+            outcomes = [outcome[routes[0]]] * len(routes)
+        else:
+            outcomes = list(map(outcome.__getitem__, routes))
+        taken = {route: sequences for route, sequences in by_route.items() if route}
 
         queued: dict[str, list[Runs]] = {}
         unrouted: list[Runs] = []

@@ -24,6 +24,13 @@ def of(sequences: Collection[int]) -> Runs:
     return sorted(set(sequences) ^ {sequence + 1 for sequence in sequences})
 
 
+def of_any(sequences: list[int]) -> Runs:
+    """They may repeat. It is quickest for one ascending run."""
+    if sequences and sequences == list(range(sequences[0], sequences[0] + len(sequences))):
+        return [sequences[0], sequences[-1] + 1]
+    return of(set(sequences))
+
+
 def in_order(sequences: Iterable[int]) -> Iterator[Runs]:
     """One run at a time, for sequences that need not ascend."""
     start = end = 0
@@ -48,6 +55,20 @@ def count(runs: Runs) -> int:
 def toggle(runs: Iterable[int], other: Iterable[int]) -> Runs:
     """The sequences that are in one of the two and not in both."""
     return sorted(set(runs).symmetric_difference(other))
+
+
+def toggle_in(runs: Runs, other: Runs) -> None:
+    """`toggle` in place, at a cost that goes by the size of `other` alone."""
+    if not other:
+        return
+    low, high = bisect_left(runs, other[0]), bisect_right(runs, other[-1])
+    if high - low <= 4 * len(other):
+        runs[low:high] = toggle(runs[low:high], other) if low < high else other
+        return
+    for edge in other:
+        at = bisect_left(runs, edge)
+        there = runs[at : at + 1] == [edge]
+        runs[at : at + there] = [] if there else [edge]
 
 
 def join(parts: Collection[Runs]) -> Runs:
@@ -78,6 +99,8 @@ def between(runs: Runs, start: int, end: int) -> Runs:
 
 def common(runs: Runs, other: Runs) -> Runs:
     """The sequences that are in both."""
+    if len(runs) > 8 and between(other, runs[0], runs[-1]) == runs:
+        return runs[:]
     found: Runs = []
     for start, end in zip(runs[::2], runs[1::2], strict=True):
         found += between(other, start, end)
@@ -96,6 +119,8 @@ def show(runs: Runs, most: int = 5) -> str:
 
 def split(runs: Runs, size: int) -> tuple[Runs, Runs]:
     """The first `size` sequences, and the others."""
+    if size >= count(runs):
+        return runs, []
     for index in range(0, len(runs), 2):
         start, end = runs[index], runs[index + 1]
         if size < end - start:

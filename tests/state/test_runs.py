@@ -24,6 +24,12 @@ def test_runs_behave_as_sets(a, b, m, n):
     assert runs.between(of_a, m, n) == runs.of({x for x in a if m <= x < n})
     assert runs.split(of_a, n) == (runs.of(sorted(a)[:n]), runs.of(sorted(a)[n:]))
     assert runs.from_proto(runs.to_proto(of_a)) == of_a
+    assert runs.of_any([*a, *a]) == runs.of_any(sorted(a)) == runs.common(of_a, of_a) == of_a
+    assert [each for run in runs.in_order([*a, *b]) for each in runs.each(run)] == [*a, *b]
+    for other in (b, {m, n}):
+        changed = of_a[:]
+        runs.toggle_in(changed, runs.of(other))
+        assert changed == runs.of(a ^ other)
 
 
 @pytest.mark.parametrize("seed", range(20))
