@@ -197,7 +197,7 @@ class Driver:
                 raise failure
             now = self._clock()
             if machine.has_work(now):
-                if machine.can_wait and not self._stopping:
+                if machine.can_wait(now + _ACK_PATIENCE) and not self._stopping:
                     await self._sleep(now + _ACK_PATIENCE, now)
                     now = self._clock()
                 turn = machine.decide(now)

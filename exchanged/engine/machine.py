@@ -100,10 +100,11 @@ class Machine:
             return True
         return self.timers.is_due(now) or self.lifecycle.is_due(now) or self.housekeeper.is_due(now)
 
-    @property
-    def can_wait(self) -> bool:
-        """Whether all that is asked for is acknowledgements, which would let nothing move."""
-        return not self._waiting and not self._unfinished and self.consumers.only_acks(self.state)
+    def can_wait(self, until: int) -> bool:
+        """Whether all the work until then is acknowledgements, which would let nothing move."""
+        if self._waiting or self._unfinished or not self.consumers.only_acks(self.state):
+            return False
+        return not (self.timers.is_due(until) or self.lifecycle.is_due(until))
 
     def next_due(self, now: int) -> int | None:
         times = (self.timers.next_due, self.lifecycle.next_due, self.housekeeper.next_due(now))

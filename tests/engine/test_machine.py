@@ -4,7 +4,7 @@ from exchanged.engine import commands
 from exchanged.errors import Reason, Refused
 from exchanged.state import topology
 from exchanged.v1 import event_pb2
-from tests.rig import publishing
+from tests.rig import MS, publishing
 from tests.wire import binding, message
 
 
@@ -143,7 +143,7 @@ def test_only_acks_that_let_nothing_move_can_wait_for_another_commit(rig):
     def can_wait(how):
         (delivery,) = rig.receive(subscription)
         rig.machine.consumers.settle(subscription, how, [delivery.sequence])
-        answer = rig.machine.can_wait
+        answer = rig.machine.can_wait(rig.now + 2 * MS)
         rig.run()
         return answer
 
@@ -151,3 +151,5 @@ def test_only_acks_that_let_nothing_move_can_wait_for_another_commit(rig):
     assert not can_wait(event_pb2.SETTLEMENT_ACKED)
     assert not can_wait(event_pb2.SETTLEMENT_REQUEUED)
     assert can_wait(event_pb2.SETTLEMENT_ACKED)
+    rig.publish(message(), message("d", headers={"x-delay": 1}))
+    assert not can_wait(event_pb2.SETTLEMENT_ACKED)
