@@ -101,6 +101,10 @@ def test_topology_delays_and_marks_survive_a_kill(start_daemon):
         consumer.take(1)
         lists = ("ListVhosts", "ListExchanges", "ListBindings")
         before = [wire.call(method) for method in lists]
+        # The one figure that is not state, but a total since the start.
+        assert sum(entry.stats.published for entry in before[1].exchanges) == 5
+        for entry in before[1].exchanges:
+            entry.stats.published = 0
 
         daemon.crash_and_restart()
         assert [wire.call(method) for method in lists] == before

@@ -77,12 +77,14 @@ export class Client implements AsyncDisposable {
       type: text("type", type),
       arguments: toArguments(args),
     };
-    await this.#connection.call(topology.declareExchange, { vhost: this.vhost, exchange });
+    const request = { vhost: this.vhost, exchange, keepUnknownArguments: false };
+    await this.#connection.call(topology.declareExchange, request);
   }
 
   async declareQueue(name: string, args?: Table): Promise<void> {
     const queue = { name: text("name", name), arguments: toArguments(args) };
-    await this.#connection.call(topology.declareQueue, { vhost: this.vhost, queue });
+    const request = { vhost: this.vhost, queue, keepUnknownArguments: false };
+    await this.#connection.call(topology.declareQueue, request);
   }
 
   async bind(source: string, options: BindOptions): Promise<void> {
