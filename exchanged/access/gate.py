@@ -10,7 +10,7 @@ from typing import NoReturn
 
 from exchanged.access.logins import Credentials, Logins
 from exchanged.access.needs import Need
-from exchanged.access.users import User
+from exchanged.access.users import Right, User
 from exchanged.errors import Reason, Refused, quote
 
 logger = logging.getLogger(__name__)
@@ -146,6 +146,14 @@ class Caller:
         except Refused as refusal:
             return refusal.fresh()
         return None
+
+    def kept_out(self, vhost: str, right: Right) -> Refused | None:
+        """Who has the right for no name there does not even learn whether the place exists."""
+        if self.user.may_somewhere(right, vhost):
+            return None
+        where = f"any name in virtual host {quote(vhost or '/')}"
+        detail = f"user {quote(self.user.name)} does not have the right {right} for {where}"
+        return self._gate.denial(Reason.PERMISSION_DENIED, detail, self._peer)
 
     def review(self, user: User | None) -> None:
         """`user` is the one of that name from now on."""

@@ -7,7 +7,6 @@ from typing import TypeVar
 
 from exchanged import limits
 from exchanged.access.gate import Caller
-from exchanged.access.needs import Need
 from exchanged.access.users import Right
 from exchanged.engine import commands
 from exchanged.engine.broker import Broker
@@ -120,7 +119,7 @@ class Publishing:
         weight = len(frame) + _REQUEST_WEIGHT + _MESSAGE_WEIGHT * len(messages)
         self._intake.take(weight)
         vhost = request.vhost
-        stranger = _kept_out(caller, vhost)
+        stranger = caller.kept_out(vhost, Right.PUBLISH)
         small = bool(messages) and weight <= _SMALL_WEIGHT and not (all_or_nothing or stranger)
         if small and (shared := self._shared_passage(vhost, weight)):
             return shared.add(messages, weight, caller, vhost)
@@ -158,13 +157,6 @@ class Publishing:
         batch = check_batch(passage.messages, self._body_limit)
         passage.enforce_rights(batch)
         return commands.publish(batch, all_or_nothing=False)(machine, turn)
-
-
-def _kept_out(caller: Caller, vhost: str) -> Refused | None:
-    """Who may publish nothing there does not even learn whether the virtual host exists."""
-    if caller.user.may_somewhere(Right.PUBLISH, vhost):
-        return None
-    return caller.refusal(vhost, Need(Right.PUBLISH, None))
 
 
 def _response(kind: type[_Response], decision: Decision, indexes: range) -> _Response:

@@ -7,7 +7,6 @@ from typing import TypeVar
 from xxhash import xxh3_128_digest
 
 from exchanged.access.gate import Caller
-from exchanged.access.needs import Need
 from exchanged.access.users import Right
 from exchanged.engine import commands
 from exchanged.engine.broker import Broker
@@ -175,8 +174,8 @@ class TopologyService:
         self, request: _ListRequest, caller: Caller, read: Callable[[State, Machine | None], T]
     ) -> T:
         """The past has no machine, and so no stats."""
-        if not caller.user.may_somewhere(Right.INSPECT, request.vhost):
-            caller.require(request.vhost, [Need(Right.INSPECT, None)])
+        if refusal := caller.kept_out(request.vhost, Right.INSPECT):
+            raise refusal
         driver = self._broker.vhost(request.vhost)
         if request.HasField("at_time"):
             return await self._past.read(driver, request.at_time, lambda state: read(state, None))

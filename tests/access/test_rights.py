@@ -38,6 +38,12 @@ def test_a_denial_names_the_user_the_right_and_the_name(site, app):
     )
 
 
+def test_a_user_with_no_such_right_is_not_told_to_ask_for_every_name(site):
+    with denied() as error:
+        site.user(consume=["*"]).publish(message("mine.x"))
+    assert "does not have the right publish for any name" in error.text
+
+
 def test_a_right_does_not_stand_in_for_another(site):
     user = site.user(publish=["*"])
     user.publish(message("mine.x"))
