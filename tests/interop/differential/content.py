@@ -5,6 +5,7 @@ wire. Any other value stays the bytes that it was.
 """
 
 import io
+import re
 from typing import NamedTuple
 
 PROPERTIES = (
@@ -23,7 +24,8 @@ class Content(NamedTuple):
 
     def __str__(self):
         body = self.body if len(self.body) < 30 else f"{self.body[:8]}...({len(self.body)} bytes)"
-        return f"{body} {self.properties or ''}".strip()
+        properties = re.sub(r"(.)\1{20,}", r"\1...", str(self.properties or ""))
+        return f"{body} {properties}".strip()
 
 
 def encode_properties(properties):

@@ -66,7 +66,9 @@ def _compare(players, step, patience):
         return None, {"failure": tuple([repr(error)] * (each is player) for each in players)}
     first, second = (outcome.facts() for outcome in outcomes)
     sides = {key: (first.get(key, []), second.get(key, [])) for key in sorted(first | second)}
-    return None, {subject: (a, b) for subject, (a, b) in sides.items() if a != b}
+    unlike = {subject: (a, b) for subject, (a, b) in sides.items() if a != b}
+    # The facts shorten what is long, and that may be where the difference is.
+    return None, unlike or {"in full": tuple([repr(outcome)] for outcome in outcomes)}
 
 
 def _kinds(step, outcome):

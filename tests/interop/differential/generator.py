@@ -177,7 +177,9 @@ class _Generator:
             return None
         address = self._view.reply_addresses[-1]
         if self._chance(0.2):
-            return Command("Queue.Declare", {"queue": address, **self._flags(passive=0.5)})
+            # RabbitMQ crashes if the channel that the address leads to is the one that asks.
+            declare = Command("Queue.Declare", {"queue": address, **self._flags(passive=0.5)})
+            return Step(Channel("A", 3), declare)
         return self._message("", address)
 
     def _close(self, _):

@@ -1,7 +1,6 @@
 """Steps that are left out since their outcome is open: RabbitMQ need not agree with itself."""
 
 from tests.interop.differential.commands import REPLY_TO
-from tests.interop.differential.view import SETTLEMENTS
 
 
 def consumers_take_turns(view, step):
@@ -35,15 +34,25 @@ def queues_dead_letter_at_once(view, step):
     return len({each.queue for each in held if _dead_letters(view, each.queue)}) > 1
 
 
-def settlements_overtake_the_publishes_of_a_commit(view, step):
+def acks_overtake_the_rest_of_a_commit(view, step):
     channel = view.channels[step.channel]
-    kinds = {command.name in SETTLEMENTS for command in channel.uncommitted}
-    touchy = any(
+    it_matters = any(
         view.queues[each.queue]["arguments"] or view.consumers_of(each.queue)
         for each in channel.settled_uncommitted.values()
         if each.queue in view.queues
     )
-    return step.command.name == "Tx.Commit" and len(kinds) > 1 and touchy
+    return step.command.name == "Tx.Commit" and len(channel.uncommitted) > 1 and it_matters
+
+
+def freed_global_prefetch_overtakes_a_requeue(view, step):
+    channel = view.channels[step.channel]
+    commands = channel.uncommitted if step.command.name == "Tx.Commit" else [step.command]
+    waiting = any(
+        view.counts[each.queue].messages
+        for each in channel.consumers.values()
+        if each.queue in view.counts
+    )
+    return channel.global_prefetch and waiting and any(each["requeue"] for each in commands)
 
 
 def channels_of_a_connection_close_in_any_order(view, step):
@@ -64,6 +73,7 @@ RACES = (
     queues_vie_for_a_global_prefetch,
     a_range_ends_among_reordered_tags,
     queues_dead_letter_at_once,
-    settlements_overtake_the_publishes_of_a_commit,
+    acks_overtake_the_rest_of_a_commit,
+    freed_global_prefetch_overtakes_a_requeue,
     channels_of_a_connection_close_in_any_order,
 )
