@@ -3,6 +3,7 @@
 The names in `__all__` are the public surface. The modules below are private.
 """
 
+from exchanged.client._amqp import AmqpProperties
 from exchanged.client._async_client import AsyncClient
 from exchanged.client._client import Client
 from exchanged.client._confirmations import AsyncConfirmation, Confirmation
@@ -39,11 +40,12 @@ from exchanged.client._pull_calls import Lease
 from exchanged.client._queued import QueuedMessage
 from exchanged.client._receipts import Outcome, Receipt
 from exchanged.client._route import NearMiss, Route, RouteStep
-from exchanged.client._topology import Binding, Exchange, Queue, Vhost
+from exchanged.client._topology import Binding, Exchange, OwnQueue, Queue, Vhost
 from exchanged.client._values import Value
 
 __all__ = [
     "AlreadyExists",
+    "AmqpProperties",
     "AsyncClient",
     "AsyncConfirmation",
     "AsyncConsumer",
@@ -69,6 +71,7 @@ __all__ = [
     "NotFound",
     "OutOfRange",
     "Outcome",
+    "OwnQueue",
     "PermissionDenied",
     "Queue",
     "QueuedMessage",

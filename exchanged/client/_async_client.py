@@ -23,6 +23,7 @@ from exchanged.client._queued import require_limit
 from exchanged.client._receipts import Receipt, Receipts, give_key
 from exchanged.client._security import Security
 from exchanged.client._subscription import Subscription
+from exchanged.client._topology import OwnQueue, encode_own_queue
 from exchanged.client._topology_calls import TopologyCalls
 from exchanged.client._waiting import close_after, seconds
 from exchanged.v1 import messaging_pb2
@@ -80,7 +81,7 @@ class AsyncClient(TopologyCalls, PullCalls, DelayCalls, HistoryCalls):
         """Publishes one message, and waits until it is on disk.
 
         The properties are `headers`, `delay`, `message_id`, `content_type`, `correlation_id`,
-        `reply_to`, `ttl` and `idempotency_key`.
+        `reply_to`, `ttl`, `idempotency_key` and `amqp`.
         """
         publisher = self._start_publisher()
         batch, index = publisher.submit(exchange, routing_key, body, properties, awaited=True)
@@ -120,23 +121,32 @@ class AsyncClient(TopologyCalls, PullCalls, DelayCalls, HistoryCalls):
 
     def consume(
         self,
-        queue: str,
+        queue: str | OwnQueue,
         *,
         prefetch: int = DEFAULT_PREFETCH,
         limit: int | None = None,
         idle_timeout: float | timedelta | None = None,
+        exclusive: bool = False,
     ) -> AsyncConsumer:
         """Subscribes to a queue, holding at most `prefetch` unsettled deliveries.
 
         The iteration ends after `limit` deliveries, or when none has come for `idle_timeout`.
+        An `exclusive` consumer is the queue's only one, or is refused.
         """
         if not 1 <= prefetch <= _MAX_PREFETCH:
             raise ValueError(f"prefetch must be from 1 to {_MAX_PREFETCH:,}, not {prefetch}")
         if limit is not None:
             require_limit(limit)
         idle = None if idle_timeout is None else seconds("idle_timeout", idle_timeout)
+        subscribe = messaging_pb2.Subscribe(
+            vhost=self._connection.vhost,
+            queue=queue.name if isinstance(queue, OwnQueue) else queue,
+            prefetch=prefetch,
+            exclusive=exclusive,
+            own_queue=encode_own_queue(queue) if isinstance(queue, OwnQueue) else None,
+        )
         self._require_open()
-        subscription = Subscription(self._connection, queue, prefetch, limit, idle)
+        subscription = Subscription(self._connection, subscribe, limit, idle)
         self._subscriptions.add(subscription)
         subscription.task.add_done_callback(lambda _: self._subscriptions.discard(subscription))
         return AsyncConsumer(subscription)

@@ -18,6 +18,7 @@ from exchanged.client._messages import Message, Properties
 from exchanged.client._publisher import Publisher
 from exchanged.client._receipts import Receipt
 from exchanged.client._security import Security
+from exchanged.client._topology import OwnQueue
 
 _P = ParamSpec("_P")
 _T = TypeVar("_T")
@@ -106,7 +107,7 @@ class Client:
         """Publishes one message, and waits until it is on disk.
 
         The properties are `headers`, `delay`, `message_id`, `content_type`, `correlation_id`,
-        `reply_to`, `ttl` and `idempotency_key`.
+        `reply_to`, `ttl`, `idempotency_key` and `amqp`.
         """
         self._background.require_alive()
         batch, index = self._publisher.submit(exchange, routing_key, body, properties, awaited=True)
@@ -132,20 +133,26 @@ class Client:
 
     def consume(
         self,
-        queue: str,
+        queue: str | OwnQueue,
         *,
         prefetch: int = DEFAULT_PREFETCH,
         limit: int | None = None,
         idle_timeout: float | timedelta | None = None,
+        exclusive: bool = False,
     ) -> Consumer:
         """Subscribes to a queue, holding at most `prefetch` unsettled deliveries.
 
         The iteration ends after `limit` deliveries, or when none has come for `idle_timeout`.
+        An `exclusive` consumer is the queue's only one, or is refused.
         """
 
         async def subscribe() -> AsyncConsumer:
             return await self._client.consume(
-                queue, prefetch=prefetch, limit=limit, idle_timeout=idle_timeout
+                queue,
+                prefetch=prefetch,
+                limit=limit,
+                idle_timeout=idle_timeout,
+                exclusive=exclusive,
             ).__aenter__()
 
         return Consumer(self._background.run(subscribe()), self._background, self)

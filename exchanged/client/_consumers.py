@@ -18,6 +18,11 @@ class AsyncConsumer:
         self._subscription = subscription
         weakref.finalize(self, _abandon, subscription)
 
+    @property
+    def queue(self) -> str:
+        """Its name. One that the daemon chooses is known once subscribed, and new after a break."""
+        return self._subscription.queue
+
     def __aiter__(self) -> Self:
         return self
 
@@ -62,6 +67,11 @@ class Consumer:
         self._background = background
         # A client closes when nothing refers to it.
         self._client = client
+
+    @property
+    def queue(self) -> str:
+        """Its name. One that the daemon chooses is known once subscribed, and new after a break."""
+        return self._subscription.queue
 
     def __iter__(self) -> Self:
         return self

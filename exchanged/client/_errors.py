@@ -41,7 +41,7 @@ class InvalidArgument(ExchangedError):
 
 
 class FailedPrecondition(ExchangedError):
-    """The request does not fit the present state, as when a queue is not empty."""
+    """The request does not fit the present state, as when a queue is not empty, or is locked."""
 
     code = grpc.StatusCode.FAILED_PRECONDITION
 

@@ -5,6 +5,7 @@ from dataclasses import KW_ONLY, dataclass
 from datetime import timedelta
 from typing import TypedDict
 
+from exchanged.client._amqp import AmqpProperties, encode_amqp, read_amqp
 from exchanged.client._times import encode_duration, read_duration
 from exchanged.client._values import Value, read_table, write_table
 from exchanged.v1 import message_pb2
@@ -32,6 +33,7 @@ class Message:
     reply_to: str = ""
     ttl: timedelta | None = None
     idempotency_key: str = ""
+    amqp: AmqpProperties | None = None
 
 
 class Properties(TypedDict, total=False):
@@ -45,6 +47,7 @@ class Properties(TypedDict, total=False):
     reply_to: str
     ttl: timedelta | None
     idempotency_key: str
+    amqp: AmqpProperties | None
 
 
 def encode(
@@ -60,6 +63,7 @@ def encode(
     reply_to: str = "",
     ttl: timedelta | None = None,
     idempotency_key: str = "",
+    amqp: AmqpProperties | None = None,
 ) -> message_pb2.Message:
     if not isinstance(body, bytes):
         if not isinstance(body, bytearray | memoryview):
@@ -74,6 +78,8 @@ def encode(
         message.idempotency_key = idempotency_key
     if duration := encode_duration("ttl", ttl):
         message.ttl.CopyFrom(duration)
+    if amqp is not None:
+        message.amqp.CopyFrom(encode_amqp(amqp))
     if headers:
         write_table(message.headers, headers, "headers")
     if delay is not None:
@@ -99,6 +105,7 @@ def read_message(message: message_pb2.Message) -> Message:
         reply_to=message.reply_to,
         ttl=read_ttl(message),
         idempotency_key=message.idempotency_key,
+        amqp=read_amqp(message),
     )
 
 

@@ -2,6 +2,7 @@
 
 from datetime import datetime, timedelta
 
+from exchanged.client._amqp import AmqpProperties, read_amqp
 from exchanged.client._messages import read_ttl
 from exchanged.client._times import read_time
 from exchanged.client._values import Value, read_table
@@ -60,6 +61,11 @@ class QueuedMessage:
     @property
     def idempotency_key(self) -> str:
         return self._message.idempotency_key
+
+    @property
+    def amqp(self) -> AmqpProperties | None:
+        """None unless it was published over AMQP, or with such properties."""
+        return read_amqp(self._message)
 
     @property
     def sequence(self) -> int:

@@ -4,17 +4,20 @@ import asyncio
 import contextlib
 import copy
 import math
+import time
 from collections import deque
 from collections.abc import Sequence
 
 from exchanged.client._connection import Connection, Stream, log
 from exchanged.client._delivery import Delivery, Settlements
-from exchanged.client._errors import ExchangedError, NotFound, Unavailable
+from exchanged.client._errors import ExchangedError, FailedPrecondition, NotFound, Unavailable
 from exchanged.client._waiting import backoff
 from exchanged.v1 import messaging_pb2
 from exchanged.v1.messaging_pb2 import ConsumeRequest, ConsumeResponse, Settle, Subscribe
 
 _ConsumeStream = Stream[ConsumeRequest, ConsumeResponse]
+
+_TAKEN = ("EXCLUSIVE_CONSUMER", "QUEUE_LOCKED")
 
 
 class Subscription:
@@ -23,14 +26,14 @@ class Subscription:
     def __init__(
         self,
         connection: Connection,
-        queue: str,
-        prefetch: int,
+        subscribe: Subscribe,
         limit: int | None,
         idle_timeout: float | None,
     ) -> None:
         self.buffer: deque[Delivery] = deque()
         self._connection = connection
-        self._subscribe = Subscribe(vhost=connection.vhost, queue=queue, prefetch=prefetch)
+        self._subscribe = subscribe
+        self.queue = subscribe.queue
         self._wanted: float = math.inf if limit is None else limit
         self._idle_timeout = idle_timeout
         self._settlements = Settlements()
@@ -84,10 +87,12 @@ class Subscription:
             self.task.cancel()
         await asyncio.wait([self.task])
         in_doubt, self._settlements.used = self._settlements.used, False
-        if in_doubt and not isinstance(self._error, NotFound):
+        # An own queue is gone too, so nothing can come again.
+        gone = isinstance(self._error, NotFound) or self._subscribe.HasField("own_queue")
+        if in_doubt and not gone:
             raise Unavailable(
                 f"the daemon at {self._connection.address} did not confirm the settlements on "
-                f"queue {self._subscribe.queue!r}; those messages may be delivered again"
+                f"queue {self.queue!r}; those messages may be delivered again"
             )
 
     async def _change(self) -> None:
@@ -101,10 +106,14 @@ class Subscription:
             self.task.result()
 
     async def _run(self) -> None:
+        again = False
         try:
             while self._wanted and not self._stopping:
                 self._subscribe.limit = int(self._wanted) if self._wanted < 2**64 else 0
-                stream, first = await self._connection.retry(self._open)
+                stream, first = await (
+                    self._open_again() if again else self._connection.retry(self._open)
+                )
+                again = True
                 try:
                     await self._receive(stream, first)
                 except Unavailable as error:
@@ -112,6 +121,18 @@ class Subscription:
                     await asyncio.sleep(next(backoff()))
         except ExchangedError as error:
             self._error = error
+
+    async def _open_again(self) -> tuple[_ConsumeStream, ConsumeResponse | None]:
+        """The daemon may not know yet that the last stream broke, and keep the queue for it."""
+        deadline = time.monotonic() + self._connection.timeout
+        pauses = backoff()
+        while True:
+            try:
+                return await self._connection.retry(self._open)
+            except FailedPrecondition as error:
+                if error.reason not in _TAKEN or time.monotonic() > deadline:
+                    raise
+            await asyncio.sleep(next(pauses))
 
     async def _open(self) -> tuple[_ConsumeStream, ConsumeResponse | None]:
         stream = Stream(self._connection.messaging.Consume())
@@ -126,6 +147,8 @@ class Subscription:
         settlements = self._settlements = Settlements()
         sender = asyncio.create_task(self._send(stream, settlements))
         self._connected = True
+        if response is not None and response.queue:
+            self.queue = response.queue
         try:
             while response is not None:
                 if not self._stopping:

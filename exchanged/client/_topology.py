@@ -1,9 +1,10 @@
 """Virtual hosts, exchanges, queues and bindings as the client shows them, and their encoding."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 from exchanged.client._values import Value, read_table, write_table
+from exchanged.v1 import messaging_pb2
 from exchanged.v1 import topology_pb2 as pb
 
 
@@ -24,6 +25,9 @@ class Exchange:
     arguments: dict[str, Value]
     bindings: int
     delayed: int
+    transient: bool = False
+    auto_delete: bool = False
+    internal: bool = False
     published: int = field(default=0, compare=False)
     unrouted: int = field(default=0, compare=False)
 
@@ -43,6 +47,9 @@ class Queue:
     unacked: int
     waiting: int
     consumers: int
+    transient: bool = False
+    auto_delete: bool = False
+    exclusive: bool = False
     enqueued: int = field(default=0, compare=False)
     delivered: int = field(default=0, compare=False)
     acked: int = field(default=0, compare=False)
@@ -50,13 +57,25 @@ class Queue:
 
 @dataclass(frozen=True, kw_only=True)
 class Binding:
-    """The destination is `queue` or `exchange`. The other is None."""
+    """The destination is `queue` or `exchange`. The other is None; in an `OwnQueue`, both are."""
 
     source: str
-    queue: str | None
-    exchange: str | None
-    key: str
-    arguments: dict[str, Value]
+    queue: str | None = None
+    exchange: str | None = None
+    key: str = ""
+    arguments: dict[str, Value] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, kw_only=True)
+class OwnQueue:
+    """For `consume`: a queue that is declared and bound for one consumer, and goes with it.
+
+    Without a `name`, the daemon chooses one. After a break the consumer gets a new, empty queue.
+    """
+
+    name: str = ""
+    arguments: Mapping[str, Value] | None = None
+    bindings: Sequence[Binding] = ()
 
 
 def read_exchange(exchange: pb.Exchange, stats: pb.ExchangeStats) -> Exchange:
@@ -66,6 +85,9 @@ def read_exchange(exchange: pb.Exchange, stats: pb.ExchangeStats) -> Exchange:
         arguments=read_table(exchange.arguments),
         bindings=stats.bindings,
         delayed=stats.delayed,
+        transient=exchange.transient,
+        auto_delete=exchange.auto_delete,
+        internal=exchange.internal,
         published=stats.published,
         unrouted=stats.unrouted,
     )
@@ -79,6 +101,9 @@ def read_queue(queue: pb.Queue, stats: pb.QueueStats) -> Queue:
         unacked=stats.unacked,
         waiting=stats.waiting,
         consumers=stats.consumers,
+        transient=queue.transient,
+        auto_delete=queue.auto_delete,
+        exclusive=queue.exclusive,
         enqueued=stats.enqueued,
         delivered=stats.delivered,
         acked=stats.acked,
@@ -111,3 +136,13 @@ def encode_binding(
         binding.exchange = exchange
     write_table(binding.arguments, arguments or {}, "arguments")
     return binding
+
+
+def encode_own_queue(queue: OwnQueue) -> messaging_pb2.OwnQueue:
+    own = messaging_pb2.OwnQueue()
+    write_table(own.arguments, queue.arguments or {}, "arguments")
+    for each in queue.bindings:
+        if not isinstance(each, Binding) or (each.queue, each.exchange) != (None, None):
+            raise TypeError("each binding of an own queue must be a Binding with no destination")
+        own.bindings.append(encode_binding(each.source, queue.name, None, each.key, each.arguments))
+    return own

@@ -47,12 +47,25 @@ class TopologyCalls:
         type: str,
         *,
         arguments: Mapping[str, Value] | None = None,
+        transient: bool = False,
+        auto_delete: bool = False,
+        internal: bool = False,
         keep_unknown_arguments: bool = False,
     ) -> None:
-        """Makes an exchange, unless it exists. Raises AlreadyExists if its settings differ."""
+        """Makes an exchange, unless it exists. Raises AlreadyExists if its settings differ.
+
+        A `transient` one goes at the daemon's next start, and an `auto_delete` one with its last
+        binding. Nothing can be published to an `internal` one.
+        """
         request = pb.DeclareExchangeRequest(
             vhost=self._connection.vhost,
-            exchange=pb.Exchange(name=name, type=type),
+            exchange=pb.Exchange(
+                name=name,
+                type=type,
+                transient=transient,
+                auto_delete=auto_delete,
+                internal=internal,
+            ),
             keep_unknown_arguments=keep_unknown_arguments,
         )
         write_table(request.exchange.arguments, arguments or {}, "arguments")
@@ -84,16 +97,28 @@ class TopologyCalls:
         name: str,
         *,
         arguments: Mapping[str, Value] | None = None,
+        transient: bool = False,
+        auto_delete: bool = False,
+        generate_name: bool = False,
         keep_unknown_arguments: bool = False,
-    ) -> None:
-        """Makes a queue, unless it exists. Raises AlreadyExists if its arguments differ."""
+    ) -> str:
+        """Makes a queue, unless it exists. Raises AlreadyExists if its settings differ.
+
+        A `transient` one goes at the daemon's next start, and an `auto_delete` one with its last
+        consumer. Returns the name: with `generate_name`, the daemon's choice for an empty one.
+        """
         request = pb.DeclareQueueRequest(
             vhost=self._connection.vhost,
-            queue=pb.Queue(name=name),
+            queue=pb.Queue(name=name, transient=transient, auto_delete=auto_delete),
+            generate_name=generate_name,
             keep_unknown_arguments=keep_unknown_arguments,
         )
         write_table(request.queue.arguments, arguments or {}, "arguments")
-        await self._connection.call(self._connection.topology.DeclareQueue, request)
+        method = self._connection.topology.DeclareQueue
+        if generate_name and not name:
+            return (await self._connection.call_once(method, request)).name
+        await self._connection.call(method, request)
+        return name
 
     async def get_queue(self, name: str) -> Queue:
         request = pb.GetQueueRequest(vhost=self._connection.vhost, name=name)

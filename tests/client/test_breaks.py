@@ -60,6 +60,7 @@ def test_a_call_that_is_safe_to_repeat_is_repeated(client, script, method):
 @pytest.mark.parametrize(
     "call",
     [
+        lambda client: client.declare_queue("", generate_name=True),
         lambda client: client.purge_queue("q"),
         lambda client: client.delete_queue("q"),
         lambda client: client.pull("q"),
