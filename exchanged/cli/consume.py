@@ -7,14 +7,34 @@ import typer
 
 from exchanged.cli.exits import ExitCode, Failure, terminate_as_interrupt
 from exchanged.cli.messages import queued_fields
-from exchanged.cli.options import Server, Vhost, connect, duration_option, text_argument
+from exchanged.cli.options import (
+    Server,
+    Vhost,
+    connect,
+    duration_option,
+    text_argument,
+    text_option,
+)
 from exchanged.cli.output import counted, on_terminal, say, to_json, write
-from exchanged.client import Delivery
+from exchanged.client import Binding, Delivery, OwnQueue
 from exchanged.limits import DEFAULT_PREFETCH, PREFETCH
 
 
 def consume(
-    queue: Annotated[str, text_argument("QUEUE", "The queue to take messages from.")],
+    queue: Annotated[
+        str | None, text_argument("[QUEUE]", "The queue to take messages from.")
+    ] = None,
+    exchange: Annotated[
+        str | None,
+        text_option("--exchange", "NAME", "Listen to this exchange, through a private queue."),
+    ] = None,
+    keys: Annotated[
+        list[str] | None,
+        text_option("--key", "KEY", "Bind that queue with this key; by default #. May repeat."),
+    ] = None,
+    exclusive: Annotated[
+        bool, typer.Option("--exclusive", help="Be the queue's only consumer, or fail.")
+    ] = False,
     count: Annotated[
         int | None, typer.Option(min=1, metavar="N", help="Stop after this many messages.")
     ] = None,
@@ -37,13 +57,16 @@ def consume(
     """
     if timeout == timedelta():
         raise Failure(ExitCode.USAGE, "--timeout must be above zero")
+    source = _source(queue, exchange, keys)
     show = _show_json if json else _show_escaped if on_terminal() else _show_exactly
     shown = 0
     with (
         # Dying of SIGTERM would lose the acknowledgements that have not gone out yet.
         terminate_as_interrupt(),
         connect(server, vhost) as client,
-        client.consume(queue, prefetch=prefetch, limit=count, idle_timeout=timeout) as deliveries,
+        client.consume(
+            source, prefetch=prefetch, limit=count, idle_timeout=timeout, exclusive=exclusive
+        ) as deliveries,
     ):
         for delivery in deliveries:
             show(delivery)
@@ -51,6 +74,14 @@ def consume(
             shown += 1
     if count is not None and shown < count:
         raise Failure(ExitCode.TOO_FEW, f"timed out after {shown} of {counted(count, 'message')}")
+
+
+def _source(queue: str | None, exchange: str | None, keys: list[str] | None) -> str | OwnQueue:
+    if queue is None and exchange is not None:
+        return OwnQueue(bindings=[Binding(source=exchange, key=key) for key in keys or ["#"]])
+    if queue is None or exchange is not None or keys:
+        raise Failure(ExitCode.USAGE, "give either a QUEUE, or --exchange with any --key")
+    return queue
 
 
 def _show_exactly(delivery: Delivery) -> None:

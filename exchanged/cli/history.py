@@ -20,7 +20,7 @@ from exchanged.cli.options import (
     time_option,
 )
 from exchanged.cli.output import local_time, say, to_json
-from exchanged.cli.wording import sentence
+from exchanged.cli.wording import flags, sentence
 from exchanged.client import EntryKind, Exchange, LogEntry, Outcome, Whereabouts
 
 _KINDS = [kind for kind in EntryKind if kind is not EntryKind.UNSPECIFIED]
@@ -110,7 +110,7 @@ def _fields(entry: LogEntry, body: bool) -> dict[str, object]:
         fields["message"] = message_fields(entry.message, body=body)
     if made := entry.declared:
         kind = {"type": made.type} if isinstance(made, Exchange) else {}
-        fields["declared"] = {"name": made.name, **kind, "arguments": made.arguments}
+        fields["declared"] = {"name": made.name, **kind, "arguments": made.arguments, **flags(made)}
     return {name: value for name, value in fields.items() if value not in (None, [])}
 
 

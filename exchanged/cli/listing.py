@@ -9,8 +9,8 @@ import typer
 from exchanged.cli.delays import list_delayed
 from exchanged.cli.options import At, Server, Vhost, connect
 from exchanged.cli.output import say, show_table, to_json
-from exchanged.cli.wording import pairs
-from exchanged.client import Binding
+from exchanged.cli.wording import flag_words, pairs
+from exchanged.client import Binding, Exchange, Queue
 
 commands = typer.Typer(help="Show virtual hosts, exchanges, queues, bindings or delayed messages.")
 
@@ -41,8 +41,8 @@ def exchanges(
     _show(
         entries,
         json,
-        ["NAME", "TYPE", "BINDINGS", "DELAYED", "ARGUMENTS"],
-        lambda e: [e.name or '""', e.type, e.bindings, e.delayed, pairs(e.arguments)],
+        ["NAME", "TYPE", "BINDINGS", "DELAYED", "FLAGS", "ARGUMENTS"],
+        lambda e: [e.name or '""', e.type, e.bindings, e.delayed, _flags(e), pairs(e.arguments)],
         without=_COUNTS if at else (),
     )
 
@@ -55,8 +55,16 @@ def queues(at: At = None, json: Json = False, server: Server = None, vhost: Vhos
     _show(
         entries,
         json,
-        ["NAME", "READY", "UNACKED", "WAITING", "CONSUMERS", "ARGUMENTS"],
-        lambda q: [q.name, q.ready, q.unacked, q.waiting, q.consumers, pairs(q.arguments)],
+        ["NAME", "READY", "UNACKED", "WAITING", "CONSUMERS", "FLAGS", "ARGUMENTS"],
+        lambda q: [
+            q.name,
+            q.ready,
+            q.unacked,
+            q.waiting,
+            q.consumers,
+            _flags(q),
+            pairs(q.arguments),
+        ],
         without=_COUNTS if at else (),
     )
 
@@ -87,8 +95,15 @@ def _show(
     if json:
         say(to_json([{k: v for k, v in vars(e).items() if k not in without} for e in entries]))
     else:
+        rows = [row(entry) for entry in entries]
+        if "FLAGS" in headings and not any(each[headings.index("FLAGS")] for each in rows):
+            without = [*without, "flags"]
         kept = [heading.lower() not in without for heading in headings]
-        show_table(list(compress(headings, kept)), [list(compress(row(e), kept)) for e in entries])
+        show_table(list(compress(headings, kept)), [list(compress(each, kept)) for each in rows])
+
+
+def _flags(entry: Exchange | Queue) -> str:
+    return ",".join(flag_words(entry))
 
 
 def _destination(binding: Binding) -> tuple[str, str]:

@@ -37,6 +37,8 @@ def message_fields(message: Message | QueuedMessage, *, body: bool = True) -> di
         "idempotency_key": message.idempotency_key,
         "ttl_ms": milliseconds(message.ttl),
     }
+    if amqp := message.amqp:
+        fields["amqp"] = {name: value for name, value in vars(amqp).items() if name != "encoded"}
     if body:
         try:
             fields["body"] = message.body.decode()

@@ -46,6 +46,9 @@ Arguments = Annotated[
     list[str] | None,
     text_option("--arg", "K=V", "An argument: K=V is a string, K:=JSON is typed. May repeat."),
 ]
+Transient = Annotated[
+    bool, typer.Option("--transient", help="Delete it at the daemon's next start.")
+]
 Source = Annotated[str, text_argument("SOURCE", "The exchange that messages come from.")]
 ToQueue = Annotated[str | None, text_option("--queue", "NAME", "The queue that they go to.")]
 ToExchange = Annotated[
@@ -78,30 +81,50 @@ def declare_exchange(
         ),
     ],
     arguments: Arguments = None,
+    transient: Transient = False,
+    auto_delete: Annotated[
+        bool, typer.Option("--auto-delete", help="Delete it when its last binding is removed.")
+    ] = False,
+    internal: Annotated[
+        bool, typer.Option("--internal", help="Refuse publishes; bindings still lead to it.")
+    ] = False,
     json: JsonObject = False,
     server: Server = None,
     vhost: Vhost = None,
 ) -> None:
     """Make an exchange."""
+    flags = {"transient": transient, "auto_delete": auto_delete, "internal": internal}
     values = table(arguments, "--arg")
     with connect(server, vhost) as client:
-        client.declare_exchange(name, type, arguments=values)
-    report(json, f'declared exchange "{name}"', exchange=name, type=type, arguments=values)
+        client.declare_exchange(name, type, arguments=values, **flags)
+    report(json, f'declared exchange "{name}"', exchange=name, type=type, arguments=values, **flags)
 
 
 @declare.command("queue")
 def declare_queue(
-    name: Name,
+    name: Annotated[str | None, text_argument("[NAME]", "Its name.")] = None,
     arguments: Arguments = None,
+    transient: Transient = False,
+    auto_delete: Annotated[
+        bool, typer.Option("--auto-delete", help="Delete it when its last consumer leaves.")
+    ] = False,
+    generate_name: Annotated[
+        bool, typer.Option("--generate-name", help="Let the daemon choose a new name.")
+    ] = False,
     json: JsonObject = False,
     server: Server = None,
     vhost: Vhost = None,
 ) -> None:
     """Make a queue."""
+    if generate_name == (name is not None):
+        raise Failure(ExitCode.USAGE, "give the queue a NAME or --generate-name, one of the two")
+    flags = {"transient": transient, "auto_delete": auto_delete}
     values = {key: _as_meant(key, value) for key, value in table(arguments, "--arg").items()}
     with connect(server, vhost) as client:
-        client.declare_queue(name, arguments=values)
-    report(json, f'declared queue "{name}"', queue=name, arguments=values)
+        name = client.declare_queue(
+            name or "", arguments=values, generate_name=generate_name, **flags
+        )
+    report(json, f'declared queue "{name}"', queue=name, arguments=values, **flags)
 
 
 def _as_meant(key: str, value: Value) -> Value:

@@ -5,7 +5,10 @@ from datetime import timedelta
 
 from exchanged.cli.messages import preview
 from exchanged.cli.output import local_time, to_json
-from exchanged.client import Binding, EntryKind, Exchange, LogEntry, Outcome, Value
+from exchanged.client import Binding, EntryKind, Exchange, LogEntry, Outcome, Queue, Value
+from exchanged.v1 import topology_pb2
+
+_Declared = Exchange | Queue | topology_pb2.Exchange | topology_pb2.Queue
 
 _UNITS = {"d": 86_400_000, "h": 3_600_000, "m": 60_000, "s": 1_000, "ms": 1}
 
@@ -39,6 +42,15 @@ def pairs(arguments: Mapping[str, Value]) -> str:
         f"{key}={value}" if isinstance(value, str) else f"{key}:={to_json(value, ascii_only=False)}"
         for key, value in arguments.items()
     )
+
+
+def flags(declared: _Declared) -> dict[str, bool]:
+    names = ("transient", "auto_delete", "internal", "exclusive")
+    return {name: getattr(declared, name) for name in names if hasattr(declared, name)}
+
+
+def flag_words(declared: _Declared) -> list[str]:
+    return [name.replace("_", "-") for name, is_set in flags(declared).items() if is_set]
 
 
 def span(duration: timedelta) -> str:
@@ -99,6 +111,8 @@ def _details(entry: LogEntry) -> list[str]:
     details = [entry.cause] if entry.cause else []
     if isinstance(entry.declared, Exchange):
         details.append(entry.declared.type)
+    if entry.declared:
+        details += flag_words(entry.declared)
     if entry.declared and entry.declared.arguments:
         details.append(pairs(entry.declared.arguments))
     if entry.message:

@@ -11,6 +11,9 @@ from exchanged.cli.wording import span
 from exchanged.client import Message
 from tests.harness import wait_until
 
+FLAGS = dict.fromkeys(["transient", "auto_delete", "exclusive"], False)
+PLAIN_QUEUE = {"name": "q", "arguments": {}, **FLAGS}
+
 HOUR = timedelta(hours=1)
 DEAD_LETTERS_TO_Q = {"x-dead-letter-exchange": "", "x-dead-letter-routing-key": "q"}
 
@@ -72,7 +75,7 @@ def test_lists_and_graphs_of_a_past_time_have_no_counts(exchanged, client):
     graph, bindings = exchanged("graph"), exchanged("list bindings")
     client.delete_queue("q")
     assert exchanged(f"list queues {at}")[1] == "NAME  ARGUMENTS\nq\n"
-    assert json.loads(exchanged(f"list queues --json {at}")[1]) == [{"name": "q", "arguments": {}}]
+    assert json.loads(exchanged(f"list queues --json {at}")[1]) == [PLAIN_QUEUE]
     assert exchanged(f"list exchanges {at}")[1].split()[:3] == ["NAME", "TYPE", "ARGUMENTS"]
     assert exchanged(f"list bindings {at}") == bindings
     assert exchanged(f"graph {at}") == graph != exchanged("graph")
@@ -111,7 +114,7 @@ def test_the_log_is_filtered_and_printed_as_json_lines(exchanged, client):
         return [json.loads(line) for line in exchanged(f"log --json {flags}")[1].splitlines()]
 
     declared, kept, lost = entries("")
-    assert declared["declared"] == {"name": "q", "arguments": {}}
+    assert declared["declared"] == PLAIN_QUEUE
     assert (kept["kind"], kept["exchange"], kept["queues"]) == ("published", "", ["q"])
     assert "body" not in lost["message"]
     assert entries("--bodies")[2]["message"]["body"] == "lost"

@@ -17,11 +17,18 @@ def answer(exchanged):
 
 def test_changes_of_topology(answer, vhost):
     binding = {"source": "e", "queue": "r", "exchange": None, "key": "k", "arguments": {}}
+    flags = {"transient": False, "auto_delete": False}
     for line, fields in [
         (f"declare vhost {vhost}-2", {"vhost": f"{vhost}-2"}),
         (f"delete vhost {vhost}-2", {"vhost": f"{vhost}-2"}),
-        ("declare exchange e --type topic", {"exchange": "e", "type": "topic", "arguments": {}}),
-        ("declare queue r --arg x-max-length=5", {"queue": "r", "arguments": {"x-max-length": 5}}),
+        (
+            "declare exchange e --type topic",
+            {"exchange": "e", "type": "topic", "arguments": {}, "internal": False} | flags,
+        ),
+        (
+            "declare queue r --arg x-max-length=5",
+            {"queue": "r", "arguments": {"x-max-length": 5}} | flags,
+        ),
         ("bind e --queue r --key k", binding),
         ("publish e k body", {"sequence": 1, "outcome": "routed", "duplicate_of": None}),
         ("unbind e --queue r --key k", binding),
