@@ -6,11 +6,13 @@ from typing import Any, NamedTuple, NoReturn
 
 from exchanged.cli.exits import ExitCode, Failure
 from exchanged.cli.output import complain, counted, say, to_json
+from exchanged.cli.wording import flag_words, flags
 from exchanged.client._values import read_table
 from exchanged.definitions.contents import destination_of
 from exchanged.definitions.findings import Effect, Findings, Subject, name_binding
 from exchanged.definitions.plan import Plan
 from exchanged.errors import quote
+from exchanged.v1.topology_pb2 import Exchange, Queue
 
 _KINDS = ("exchange", "queue", "binding")
 _HEADINGS = {
@@ -86,13 +88,16 @@ def _summary(plan: Plan, dry_run: bool) -> str:
 
 
 def _difference(plan: Plan) -> Iterator[str]:
+    def flagged(what: str, made: Exchange | Queue) -> str:
+        return line(", ".join([what, *flag_words(made)]), made.arguments)
+
     def line(what: str, arguments: Any) -> str:
         return f"{what} {to_json(read_table(arguments), ascii_only=False)}" if arguments else what
 
     for exchange in plan.additions.exchanges:
-        yield line(f"exchange {quote(exchange.name)}, {exchange.type}", exchange.arguments)
+        yield flagged(f"exchange {quote(exchange.name)}, {exchange.type}", exchange)
     for queue in plan.additions.queues:
-        yield line(f"queue {quote(queue.name)}", queue.arguments)
+        yield flagged(f"queue {quote(queue.name)}", queue)
     for each in plan.additions.bindings:
         yield line(name_binding(each.source, *destination_of(each), each.key), each.arguments)
 
@@ -104,11 +109,17 @@ def _as_json(plan: Plan) -> dict[str, object]:
         "new": plan.is_new,
         "added": {
             "exchanges": [
-                {"name": each.name, "type": each.type, "arguments": read_table(each.arguments)}
+                {
+                    "name": each.name,
+                    "type": each.type,
+                    "arguments": read_table(each.arguments),
+                    **flags(each),
+                }
                 for each in new.exchanges
             ],
             "queues": [
-                {"name": each.name, "arguments": read_table(each.arguments)} for each in new.queues
+                {"name": each.name, "arguments": read_table(each.arguments), **flags(each)}
+                for each in new.queues
             ],
             "bindings": [
                 {

@@ -9,7 +9,7 @@ from exchanged.definitions.reading import Entry, nearest
 from exchanged.errors import Refused, quote
 from exchanged.routing import delayed
 from exchanged.routing.consistent_hash import MAX_WEIGHT
-from exchanged.routing.exchange import ALTERNATE, ARGUMENTS, ROUTERS
+from exchanged.routing.exchange import ALTERNATE, ROUTERS
 from exchanged.state import queue_settings
 from exchanged.v1 import topology_pb2
 
@@ -36,7 +36,7 @@ def is_whole(value: object) -> bool:
 
 
 def for_exchange(entry: Entry, given: Mapping[str, Any], findings: Findings) -> dict[str, Any]:
-    _note_flags(entry, findings)
+    _note_transient(entry, findings)
     type = matching_type(entry["type"], given)
     if type not in ROUTERS:
         return dict(given)
@@ -45,11 +45,10 @@ def for_exchange(entry: Entry, given: Mapping[str, Any], findings: Findings) -> 
         findings.note(Effect.DIFFERS, remark, entry.subject)
     known = [ALTERNATE, *ROUTERS[type].arguments]
     known += [delayed.TYPE_ARGUMENT] * (entry["type"] == delayed.TYPE)
-    misplaced = sorted({*ARGUMENTS, "hash-property"}.intersection(given).difference(known))
-    for name in misplaced:
-        remark = f"the argument {quote(name)}, which means nothing for this type"
+    if "hash-property" in given:
+        remark = 'the argument "hash-property", which means nothing for this type'
         findings.note(Effect.LEFT_OUT, remark, entry.subject)
-    kept = {name: value for name, value in given.items() if name not in misplaced}
+    kept = {name: value for name, value in given.items() if name != "hash-property"}
     _note_unknown(entry, kept, known, findings)
     return kept
 
@@ -60,7 +59,7 @@ def for_queue(
     def differs(remark: str) -> None:
         findings.note(Effect.DIFFERS, remark, entry.subject)
 
-    _note_flags(entry, findings)
+    _note_transient(entry, findings)
     if type in _QUEUE_TYPES:
         differs(_QUEUE_TYPES[type])
     arguments = dict(given)
@@ -127,11 +126,7 @@ def _note_unknown(
             findings.note(Effect.DIFFERS, remark, entry.subject)
 
 
-def _note_flags(entry: Entry, findings: Findings) -> None:
-    for applies, remark in (
-        (not entry["durable"], "what was transient becomes durable"),
-        (entry["auto_delete"], "auto-delete is dropped: it stays until it is deleted"),
-        (entry.fields.get("internal"), "internal is dropped: only rights keep publishers out"),
-    ):
-        if applies:
-            findings.note(Effect.DIFFERS, remark, entry.subject)
+def _note_transient(entry: Entry, findings: Findings) -> None:
+    if not entry["durable"]:
+        remark = "it is transient, so it goes at the daemon's next start; import it again then"
+        findings.note(Effect.DIFFERS, remark, entry.subject)

@@ -10,6 +10,7 @@ from exchanged.client._values import read_table
 from exchanged.definitions import arguments
 from exchanged.definitions.contents import Contents, destination_of
 from exchanged.definitions.findings import Effect, Findings, Subject, name_binding
+from exchanged.engine.sessions import GENERATED
 from exchanged.errors import quote
 from exchanged.routing import delayed
 from exchanged.state.queue_settings import ARGUMENTS
@@ -19,6 +20,8 @@ _Item = dict[str, Any]
 
 _PROBES = 5_000
 _UNFIT = "JSON cannot hold arguments that are bytes, times or not finite"
+_EXCLUSIVE = "exclusive queues and their bindings, which belong to a running client"
+_GENERATED = "queues with generated names, which an import does not take, and their bindings"
 _NEEDS = {
     delayed.TYPE: "RabbitMQ needs the plugin rabbitmq_delayed_message_exchange",
     arguments.HASH: "RabbitMQ needs the plugin rabbitmq_consistent_hash_exchange",
@@ -35,6 +38,7 @@ class Export:
         }
 
     async def add(self, vhost: str, contents: Contents, daemon: AsyncClient) -> None:
+        contents = self._lasting(vhost, contents)
         self._sections["vhosts"].append({"name": vhost})
         self._sections["exchanges"] += [self._exchange(vhost, e) for e in contents.exchanges]
         self._sections["queues"] += [self._queue(vhost, queue) for queue in contents.queues]
@@ -64,13 +68,28 @@ class Export:
             lines.append("  ],")
         return [*lines[:-1], "  ]", "}"]
 
+    def _lasting(self, vhost: str, contents: Contents) -> Contents:
+        """Without the queues that no import could make, and their bindings."""
+        left_out = set()
+        for queue in contents.queues:
+            if queue.exclusive or queue.name.startswith(GENERATED):
+                left_out.add(("queue", queue.name))
+                remark = _EXCLUSIVE if queue.exclusive else _GENERATED
+                subject = Subject(f"queue {quote(queue.name)}", vhost)
+                self.findings.note(Effect.LEFT_OUT, remark, subject)
+        return Contents(
+            contents.exchanges,
+            [each for each in contents.queues if ("queue", each.name) not in left_out],
+            [each for each in contents.bindings if destination_of(each) not in left_out],
+        )
+
     def _exchange(self, vhost: str, exchange: Exchange) -> _Item:
         subject = Subject(f"exchange {quote(exchange.name)}", vhost)
         given = self._as_json(read_table(exchange.arguments), subject)
         for type in dict.fromkeys([exchange.type, arguments.matching_type(exchange.type, given)]):
             if type in _NEEDS:
                 self.findings.note(Effect.DIFFERS, _NEEDS[type], subject)
-        return _declared(vhost, exchange.name, given, type=exchange.type, internal=False)
+        return _declared(vhost, exchange, given, type=exchange.type, internal=exchange.internal)
 
     def _queue(self, vhost: str, queue: Queue) -> _Item:
         subject = Subject(f"queue {quote(queue.name)}", vhost)
@@ -83,7 +102,10 @@ class Export:
             given["x-queue-type"] = "quorum"
             remark = "written as quorum queues, since only those take x-delivery-limit in RabbitMQ"
             self.findings.note(Effect.DIFFERS, remark, subject)
-        return _declared(vhost, queue.name, given)
+            if queue.transient or queue.auto_delete:
+                remark = "RabbitMQ refuses a quorum queue that is transient or auto-delete"
+                self.findings.note(Effect.DIFFERS, remark, subject)
+        return _declared(vhost, queue, given)
 
     def _as_json(self, given: Mapping[str, Value], subject: Subject) -> dict[str, Value]:
         """Only an unknown argument, which has no effect, can be of such a kind."""
@@ -151,6 +173,8 @@ def _fits_json(value: object) -> bool:
     return True
 
 
-def _declared(vhost: str, name: str, given: Mapping[str, Value], **more: object) -> _Item:
-    flags = {"durable": True, "auto_delete": False}
-    return {"name": name, "vhost": vhost, **more, **flags, "arguments": given}
+def _declared(
+    vhost: str, made: Exchange | Queue, given: Mapping[str, Value], **more: object
+) -> _Item:
+    flags = {"durable": not made.transient, "auto_delete": made.auto_delete}
+    return {"name": made.name, "vhost": vhost, **more, **flags, "arguments": given}

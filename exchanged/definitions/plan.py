@@ -14,6 +14,7 @@ from exchanged.definitions.findings import Effect, Findings
 from exchanged.definitions.hosts import Host
 from exchanged.definitions.policies import QUEUE_TYPES, Policies
 from exchanged.definitions.reading import Entry, nearest
+from exchanged.engine.sessions import GENERATED
 from exchanged.errors import Reason, Refused, quote
 from exchanged.routing.exchange import TYPES
 from exchanged.state import topology
@@ -27,7 +28,7 @@ _T = TypeVar("_T", Exchange, Queue, Binding)
 _declare_exchange = partial(topology.declare_exchange, keep_unknown=True)
 _declare_queue = partial(topology.declare_queue, keep_unknown=True)
 
-_SERVER_NAMED, _RABBITMQS_OWN = "amq.gen-", "amq.rabbitmq."
+_RABBITMQS_OWN = "amq.rabbitmq."
 _KEY_AT_FAULT = {
     Reason.UNKNOWN_EXCHANGE_TYPE: "type",
     Reason.RESERVED_NAME: "name",
@@ -102,7 +103,13 @@ class _Rehearsal:
         elif type == arguments.HASH and "hash-property" in given:
             self._leave_out(entry, "exchanges with hash-property; use hash-header in its place")
         else:
-            wanted = Exchange(name=name, type=entry["type"])
+            wanted = Exchange(
+                name=name,
+                type=entry["type"],
+                transient=not entry["durable"],
+                auto_delete=entry["auto_delete"],
+                internal=entry["internal"],
+            )
             if name not in BUILT_IN:
                 given = self.policies.fold(entry, "exchange")
             given = arguments.for_exchange(entry, given, self._findings)
@@ -110,8 +117,8 @@ class _Rehearsal:
                 self._try(_declare_exchange, wanted, entry, self.plan.additions.exchanges)
 
     def queue(self, entry: Entry) -> None:
-        if entry["name"].startswith(_SERVER_NAMED):
-            self._leave_out(entry, "queues that RabbitMQ named for one of its clients")
+        if entry["name"].startswith(GENERATED):
+            self._leave_out(entry, "queues that a broker named for one of its clients")
             return
         type = entry["arguments"].get("x-queue-type") or entry["type"] or self._default_queue_type
         type = type if type in QUEUE_TYPES else "classic"
@@ -119,7 +126,9 @@ class _Rehearsal:
         faults = list(arguments.queue_faults(given))
         for name, message in faults:
             self._findings.mistake((*entry.path, "arguments", name), message)
-        wanted = Queue(name=entry["name"])
+        wanted = Queue(
+            name=entry["name"], transient=not entry["durable"], auto_delete=entry["auto_delete"]
+        )
         if not faults and self._fill(wanted.arguments, given, entry):
             self._try(_declare_queue, wanted, entry, self.plan.additions.queues)
 
@@ -144,7 +153,7 @@ class _Rehearsal:
         kind, name = end
         if name in (self._state.queues if kind == "queue" else self._state.exchanges):
             return True
-        if end in self._left_out or name.startswith((_SERVER_NAMED, _RABBITMQS_OWN)):
+        if end in self._left_out or name.startswith((GENERATED, _RABBITMQS_OWN)):
             self._findings.note(Effect.LEFT_OUT, "bindings of what is left out", binding.subject)
         elif end in self._mentioned:
             pass  # Its own mistake is reported.

@@ -34,10 +34,25 @@ async def fetch(daemon: AsyncClient) -> Contents | None:
     contents = Contents()
     for exchange in exchanges:
         if exchange.name not in BUILT_IN:
-            contents.exchanges.append(Exchange(name=exchange.name, type=exchange.type))
+            contents.exchanges.append(
+                Exchange(
+                    name=exchange.name,
+                    type=exchange.type,
+                    transient=exchange.transient,
+                    auto_delete=exchange.auto_delete,
+                    internal=exchange.internal,
+                )
+            )
             write_table(contents.exchanges[-1].arguments, exchange.arguments, "arguments")
     for queue in queues:
-        contents.queues.append(Queue(name=queue.name))
+        contents.queues.append(
+            Queue(
+                name=queue.name,
+                transient=queue.transient,
+                auto_delete=queue.auto_delete,
+                exclusive=queue.exclusive,
+            )
+        )
         write_table(contents.queues[-1].arguments, queue.arguments, "arguments")
     # The lists are of different moments, and the user may not see everything.
     seen = {("exchange", each.name) for each in exchanges} | {("queue", q.name) for q in queues}
@@ -76,13 +91,15 @@ async def carry_out(daemon: AsyncClient, plan: Plan, done: Callable[[], object])
 
     async def declare(wanted: Exchange | Queue) -> None:
         arguments = read_table(wanted.arguments)
+        flags = {"transient": wanted.transient, "auto_delete": wanted.auto_delete}
         if isinstance(wanted, Exchange):
+            flags["internal"] = wanted.internal
             await daemon.declare_exchange(
-                wanted.name, wanted.type, arguments=arguments, keep_unknown_arguments=True
+                wanted.name, wanted.type, arguments=arguments, keep_unknown_arguments=True, **flags
             )
         else:
             await daemon.declare_queue(
-                wanted.name, arguments=arguments, keep_unknown_arguments=True
+                wanted.name, arguments=arguments, keep_unknown_arguments=True, **flags
             )
         done()
 

@@ -175,9 +175,7 @@ def test_what_is_lost_or_differs_is_listed_without_secrets(load, client):
         'differs queue "q": the argument "x-max-priority" is kept without effect',
         'differs queue "q": the argument "x-mesage-ttl" is kept without effect (did you mean',
         'differs queue "q": reject-publish-dlx',
-        'differs exchange "in": internal',
-        'differs queue "\\u001b[2J": auto-delete',
-        'differs queue "\\u001b[2J": what was transient',
+        'differs queue "\\u001b[2J": it is transient',
         'differs binding "amq.match" -> queue "q", key "": attributes that start with x-',
     ]:
         assert any(note.startswith(start) for note in notes(out)), start

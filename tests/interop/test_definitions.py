@@ -115,7 +115,7 @@ def test_each_form_of_export_imports_alike(node, exchanged, tmp_path):
         'left-out exchange "dice"',
         'differs queue "priority": the argument "x-max-priority"',
         'differs queue "stream"',
-        'differs exchange "inner"',
+        'differs exchange "größe',
         'folded queue "jobs.capped": operator policy "cap" gave x-max-length',
     ]:
         assert any(note.startswith(start) for note in notes(done.stdout)), start
