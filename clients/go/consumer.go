@@ -18,7 +18,11 @@ const maxPrefetch = 65_535
 // A ConsumeOption is a setting for Consume.
 type ConsumeOption func(*consumeSettings)
 
-type consumeSettings struct{ prefetch, limit int }
+type consumeSettings struct {
+	prefetch, limit int
+	exclusive       bool
+	own             *OwnQueue
+}
 
 // WithPrefetch sets how many deliveries may be unsettled at once, up to 65,535. The default is 100.
 func WithPrefetch(count int) ConsumeOption { return func(s *consumeSettings) { s.prefetch = count } }
@@ -29,13 +33,13 @@ func WithLimit(count int) ConsumeOption { return func(s *consumeSettings) { s.li
 // A Consumer is a subscription to a queue, which it renews after a break.
 type Consumer struct {
 	client   *Client
-	queue    string
-	prefetch uint32
+	request  *pb.Subscribe // Without the limit.
 	abort    context.CancelFunc
 	finished chan struct{}
 
 	mu          sync.Mutex
 	changed     change
+	queue       string
 	buffer      []*pb.Delivery
 	wanted      int          // How many more Next may return; math.MaxInt without a limit.
 	settlements *settlements // Of the latest stream, unless the daemon has confirmed them all.
@@ -57,9 +61,16 @@ func (c *Client) Consume(ctx context.Context, queue string, options ...ConsumeOp
 	if s.limit < 1 {
 		return nil, invalid("", fmt.Sprintf("the limit must be 1 or more, not %d", s.limit))
 	}
+	own, err := encodeOwnQueue(s.own)
+	if err != nil {
+		return nil, err
+	}
+	request := &pb.Subscribe{
+		Vhost: c.Vhost(), Queue: queue, Prefetch: uint32(s.prefetch), Exclusive: s.exclusive, OwnQueue: own,
+	}
 	life, abort := context.WithCancel(context.Background())
 	consumer := &Consumer{
-		client: c, queue: queue, prefetch: uint32(s.prefetch), wanted: s.limit,
+		client: c, queue: queue, request: request, wanted: s.limit,
 		abort: abort, finished: make(chan struct{}),
 	}
 	if !c.adopt(consumer) {
@@ -68,7 +79,6 @@ func (c *Client) Consume(ctx context.Context, queue string, options ...ConsumeOp
 	}
 	subscribed := make(chan error, 1)
 	go consumer.run(life, subscribed)
-	var err error
 	select {
 	case err = <-subscribed:
 	case <-ctx.Done():
@@ -131,7 +141,7 @@ func (c *Consumer) Close() error {
 	defer c.mu.Unlock()
 	unconfirmed := c.settlements
 	c.settlements = nil
-	queueGone := c.err != nil && ErrorOf(c.err).Code == codes.NotFound
+	queueGone := c.request.OwnQueue != nil || c.err != nil && ErrorOf(c.err).Code == codes.NotFound
 	if unconfirmed == nil || !unconfirmed.wereUsed() || queueGone {
 		return nil
 	}

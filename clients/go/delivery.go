@@ -23,6 +23,8 @@ type Delivery struct {
 	Redelivered bool
 	// How often a consumer has requeued it, or left while holding it.
 	Returns int
+	// Nil unless it was published over AMQP, or with such properties.
+	AMQP *AMQPProperties
 
 	ticket *ticket
 }
@@ -39,6 +41,7 @@ func newDelivery(d *pb.Delivery, to *settlements) *Delivery {
 		PublishTime: d.PublishTime.AsTime(),
 		Redelivered: d.Redelivered,
 		Returns:     int(d.Returns),
+		AMQP:        decodeAMQP(d.Message.GetAmqp()),
 		ticket:      &ticket{to: to, sequence: d.Sequence},
 	}
 }

@@ -6,6 +6,7 @@ import (
 	"math"
 
 	"google.golang.org/grpc/codes"
+	"google.golang.org/protobuf/proto"
 
 	pb "exchanged/v1"
 )
@@ -29,8 +30,7 @@ func (c *Consumer) run(ctx context.Context, subscribed chan<- error) {
 		if err == nil || ErrorOf(err).Code != codes.Unavailable {
 			break
 		}
-		new(pauses).wait(ctx)
-		s, err = c.subscribe(ctx)
+		s, err = c.resubscribe(ctx)
 	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -40,7 +40,7 @@ func (c *Consumer) run(ctx context.Context, subscribed chan<- error) {
 
 func (c *Consumer) subscribe(life context.Context) (s *subscription, err error) {
 	conn := c.client.conn
-	subscribe := &pb.Subscribe{Vhost: conn.vhost, Queue: c.queue, Prefetch: c.prefetch}
+	subscribe := proto.Clone(c.request).(*pb.Subscribe)
 	c.mu.Lock()
 	wanted := c.wanted
 	c.mu.Unlock()
@@ -71,6 +71,11 @@ func (c *Consumer) subscribe(life context.Context) (s *subscription, err error) 
 	})
 	if life.Err() != nil {
 		return nil, ErrClosed
+	}
+	if err == nil && s.first.Queue != "" {
+		c.mu.Lock()
+		c.queue = s.first.Queue
+		c.mu.Unlock()
 	}
 	return s, err
 }

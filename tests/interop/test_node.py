@@ -66,7 +66,7 @@ def test_the_lock_file_names_no_registry():
     assert [name for name, package in packages.items() if "resolved" in package] == []
 
 
-@pytest.mark.parametrize("name", ["topology", "publishing", "consuming"])
+@pytest.mark.parametrize("name", ["topology", "publishing", "consuming", "ownership"])
 def test_plain_use(name, start_daemon, run_tests):
     run_tests(name, start_daemon())
 

@@ -19,6 +19,14 @@ export function text(name: string, value: unknown): string {
   return value;
 }
 
+/** False if it is left out. */
+export function flag(name: string, value: unknown = false): boolean {
+  if (typeof value !== "boolean") {
+    throw new TypeError(`${name} must be a boolean, not ${kindOf(value)}`);
+  }
+  return value;
+}
+
 export function within(name: string, value: unknown, least: number, most: number): number {
   if (typeof value !== "number") {
     throw new TypeError(`${name} must be a number, not ${kindOf(value)}`);

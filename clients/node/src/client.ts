@@ -4,7 +4,7 @@ import { randomUUID } from "node:crypto";
 import { setImmediate as nextTurn } from "node:timers/promises";
 
 import { openChannel, type StubClass } from "./channel.js";
-import { onlyKnown, text, within } from "./checks.js";
+import { flag, onlyKnown, text, within } from "./checks.js";
 import { Connection } from "./connection.js";
 import { Consumer, type ConsumeOptions } from "./consumer.js";
 import { ClientClosedError } from "./errors.js";
@@ -16,9 +16,18 @@ import {
 import { encodeMessage, type PublishOptions } from "./message.js";
 import type { Receipt } from "./outbox.js";
 import { Publisher } from "./publisher.js";
-import { toBinding, toWhich, type BindOptions, type DelayedSelection } from "./requests.js";
+import {
+  toBinding,
+  toExchange,
+  toQueue,
+  toWhich,
+  type BindOptions,
+  type DelayedSelection,
+  type ExchangeOptions,
+  type QueueOptions,
+} from "./requests.js";
 import { SECURITY_OPTIONS, variable, type SecurityOptions } from "./security.js";
-import { fromTable, toArguments, type Table } from "./values.js";
+import { fromTable, type Table } from "./values.js";
 
 export interface ClientOptions extends SecurityOptions {
   /** HOST:PORT. By default $EXCHANGED_SERVER, or 127.0.0.1:7672. */
@@ -39,6 +48,10 @@ export interface Queue {
   /** Out of sight until the pause of their requeue is over. */
   waiting: number;
   consumers: number;
+  transient: boolean;
+  autoDelete: boolean;
+  /** It is some consumer's own queue, or an AMQP connection's. */
+  exclusive: boolean;
 }
 
 const LONGEST_TIMER_MS = 2 ** 31 - 1;
@@ -71,20 +84,25 @@ export class Client implements AsyncDisposable {
     await this.#connection.call(topology.declareVhost, { name: text("name", name) });
   }
 
-  async declareExchange(name: string, type: string, args?: Table): Promise<void> {
-    const exchange = {
-      name: text("name", name),
-      type: text("type", type),
-      arguments: toArguments(args),
-    };
+  async declareExchange(
+    name: string,
+    type: string,
+    args?: Table,
+    options: ExchangeOptions = {},
+  ): Promise<void> {
+    const exchange = toExchange(name, type, args, options);
     const request = { vhost: this.vhost, exchange, keepUnknownArguments: false };
     await this.#connection.call(topology.declareExchange, request);
   }
 
-  async declareQueue(name: string, args?: Table): Promise<void> {
-    const queue = { name: text("name", name), arguments: toArguments(args) };
-    const request = { vhost: this.vhost, queue, keepUnknownArguments: false };
+  /** Gives the queue's name. */
+  async declareQueue(name: string, args?: Table, options: QueueOptions = {}): Promise<string> {
+    const queue = toQueue(name, args, options);
+    const generateName = flag("generateName", options.generateName) && name === "";
+    const request = { vhost: this.vhost, queue, generateName, keepUnknownArguments: false };
+    if (generateName) return (await this.#connection.callOnce(topology.declareQueue, request)).name;
     await this.#connection.call(topology.declareQueue, request);
+    return name;
   }
 
   async bind(source: string, options: BindOptions): Promise<void> {
@@ -113,6 +131,9 @@ export class Client implements AsyncDisposable {
       unacked: Number(stats.unacked),
       waiting: Number(stats.waiting),
       consumers: stats.consumers,
+      transient: queue?.transient ?? false,
+      autoDelete: queue?.autoDelete ?? false,
+      exclusive: queue?.exclusive ?? false,
     };
   }
 

@@ -4,10 +4,18 @@ import { setTimeout as sleep } from "node:timers/promises";
 
 import { status } from "@grpc/grpc-js";
 
-import { count, onlyKnown, text } from "./checks.js";
+import { count, flag, onlyKnown, text } from "./checks.js";
 import { log, type Connection } from "./connection.js";
 import { Delivery } from "./delivery.js";
-import { ClientClosedError, NotFoundError, typed, UnavailableError } from "./errors.js";
+import {
+  ClientClosedError,
+  FailedPreconditionError,
+  NotFoundError,
+  typed,
+  UnavailableError,
+} from "./errors.js";
+import type { Subscribe } from "./generated/exchanged/v1/messaging.js";
+import { toOwnQueue, type OwnQueueOptions } from "./requests.js";
 import { Subscription } from "./subscription.js";
 import { backoff, Change } from "./waiting.js";
 
@@ -18,13 +26,21 @@ export interface ConsumeOptions {
   limit?: number;
   /** Aborting it ends the loop, without an error, once the delivery in hand is done with. */
   signal?: AbortSignal;
+  /** Be the queue's only consumer, or be refused. */
+  exclusive?: boolean;
+  /**
+   * Declare and bind the queue for this consumer alone; it goes with it. If its name is empty, the
+   * daemon chooses one. After a break the consumer gets a new, empty queue.
+   */
+  ownQueue?: OwnQueueOptions;
 }
+
+const TAKEN = ["EXCLUSIVE_CONSUMER", "QUEUE_LOCKED"];
 
 /** For `for await`. Several loops may share one; it closes when the last of them is left. */
 export class Consumer implements AsyncIterable<Delivery>, AsyncDisposable {
   readonly #connection: Connection;
-  readonly #queue: string;
-  readonly #prefetch: number;
+  readonly #request: Omit<Subscribe, "limit">;
   readonly #signal: AbortSignal | undefined;
   readonly #onClosed: () => void;
   readonly #changed = new Change();
@@ -36,6 +52,7 @@ export class Consumer implements AsyncIterable<Delivery>, AsyncDisposable {
   /** How many the loops are still to get. */
   #wanted: number;
   #loops = 0;
+  #queue: string;
   /** The latest that the daemon has confirmed. */
   #subscription: Subscription | undefined;
   #error: Error | undefined;
@@ -48,16 +65,27 @@ export class Consumer implements AsyncIterable<Delivery>, AsyncDisposable {
     options: ConsumeOptions,
     onClosed: () => void,
   ) {
-    onlyKnown(options, ["prefetch", "limit", "signal"]);
-    const { prefetch = 100, limit, signal } = options;
+    onlyKnown(options, ["prefetch", "limit", "signal", "exclusive", "ownQueue"]);
+    const { prefetch = 100, limit, signal, exclusive, ownQueue } = options;
     this.#connection = connection;
     this.#queue = text("queue", queue);
-    this.#prefetch = count("prefetch", prefetch, 65_535);
+    this.#request = {
+      vhost: connection.vhost,
+      queue,
+      prefetch: count("prefetch", prefetch, 65_535),
+      exclusive: flag("exclusive", exclusive),
+      ownQueue: ownQueue === undefined ? undefined : toOwnQueue(queue, ownQueue),
+    };
     this.#wanted = limit === undefined ? Infinity : count("limit", limit, Number.MAX_SAFE_INTEGER);
     this.#onClosed = onClosed;
     this.#signal = signal;
     signal?.addEventListener("abort", this.#wake);
     this.#running = this.#run();
+  }
+
+  /** The queue's name. One that the daemon chose is another after a break. */
+  get queue(): string {
+    return this.#queue;
   }
 
   /** @internal */
@@ -122,7 +150,8 @@ export class Consumer implements AsyncIterable<Delivery>, AsyncDisposable {
     await this.#running;
     clearTimeout(timer);
     this.#onClosed();
-    if (subscription?.inDoubt && !(this.#error instanceof NotFoundError)) {
+    const queueIsGone = this.#request.ownQueue || this.#error instanceof NotFoundError;
+    if (subscription?.inDoubt && !queueIsGone) {
       throw typed(
         status.UNAVAILABLE,
         `the daemon at ${this.#connection.server} did not confirm the settlements on queue ` +
@@ -132,12 +161,9 @@ export class Consumer implements AsyncIterable<Delivery>, AsyncDisposable {
   }
 
   async #run(): Promise<void> {
-    const until = this.#stopping.signal;
     try {
       while (!this.#over) {
-        const { ended } = await this.#connection.retry((signal) => this.#subscribe(signal), {
-          until,
-        });
+        const { ended } = await this.#open();
         const error = await ended;
         this.#arrived = [];
         this.#next = [];
@@ -152,11 +178,25 @@ export class Consumer implements AsyncIterable<Delivery>, AsyncDisposable {
     }
   }
 
+  /** After a break, the daemon may not know of it yet, and keep the queue for the last stream. */
+  async #open(): Promise<Subscription> {
+    const until = this.#stopping.signal;
+    const deadline = performance.now() + this.#connection.timeoutMs;
+    const pauses = backoff();
+    for (;;) {
+      try {
+        return await this.#connection.retry((signal) => this.#subscribe(signal), { until });
+      } catch (error) {
+        const taken = error instanceof FailedPreconditionError && TAKEN.includes(error.reason);
+        if (!taken || !this.#subscription || performance.now() > deadline) throw error;
+      }
+      await sleep(pauses.next().value, undefined, { signal: until }).catch(() => undefined);
+    }
+  }
+
   #subscribe(signal: AbortSignal): Promise<Subscription> {
     const request = {
-      vhost: this.#connection.vhost,
-      queue: this.#queue,
-      prefetch: this.#prefetch,
+      ...this.#request,
       limit: this.#wanted === Infinity ? 0n : BigInt(this.#wanted),
     };
     return new Promise((resolve, reject) => {
@@ -164,9 +204,10 @@ export class Consumer implements AsyncIterable<Delivery>, AsyncDisposable {
         subscription.cancel();
       };
       signal.addEventListener("abort", cancel);
-      const subscription = new Subscription(this.#connection, request, (deliveries) => {
+      const subscription = new Subscription(this.#connection, request, ({ deliveries, queue }) => {
         if (this.#subscription !== subscription) {
           this.#subscription = subscription;
+          if (queue) this.#queue = queue;
           signal.removeEventListener("abort", cancel);
           resolve(subscription);
         }

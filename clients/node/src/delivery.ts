@@ -7,6 +7,19 @@ import type { Subscription } from "./subscription.js";
 import { fromDuration, fromTimestamp, TEN_YEARS_MS } from "./times.js";
 import { fromTable, type Table } from "./values.js";
 
+/** Those of AMQP 0-9-1's properties that a delivery has no other field for. */
+export interface AmqpProperties {
+  contentEncoding?: string;
+  deliveryMode?: number;
+  priority?: number;
+  /** Seconds since the Unix epoch. */
+  timestamp?: bigint;
+  type?: string;
+  userId?: string;
+  appId?: string;
+  clusterId?: string;
+}
+
 /**
  * Settle it with `ack`, `requeue` or `reject`. These return at once, and only the first counts.
  * Once the consumer has closed or reconnected they do nothing: the message is back in its queue.
@@ -22,6 +35,8 @@ export class Delivery {
   readonly replyTo: string;
   readonly idempotencyKey: string;
   readonly ttlMs: number | undefined;
+  /** Undefined unless it was published over AMQP, or with such properties. */
+  readonly amqp: AmqpProperties | undefined;
   readonly publishTime: Date;
   /** Of this pass through the exchanges. */
   readonly sequence: bigint;
@@ -46,6 +61,7 @@ export class Delivery {
     this.replyTo = message.replyTo;
     this.idempotencyKey = message.idempotencyKey;
     this.ttlMs = message.ttl && fromDuration(message.ttl);
+    this.amqp = message.amqp && fromAmqp(message.amqp);
     this.publishTime = fromTimestamp(delivery.publishTime ?? { seconds: 0n, nanos: 0 });
     this.sequence = delivery.sequence;
     this.origin = delivery.origin || delivery.sequence;
@@ -75,4 +91,11 @@ export class Delivery {
     this.#unsettledOn?.settle(this.sequence, verdict, afterMs);
     this.#unsettledOn = undefined;
   }
+}
+
+function fromAmqp(properties: NonNullable<Message["amqp"]>): AmqpProperties {
+  const entries = Object.entries(properties);
+  return Object.fromEntries(
+    entries.filter(([name, value]) => name !== "encoded" && value !== undefined),
+  );
 }

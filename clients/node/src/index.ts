@@ -1,6 +1,6 @@
 export { Client, type ClientOptions, type Queue } from "./client.js";
 export type { ConsumeOptions, Consumer } from "./consumer.js";
-export type { Delivery } from "./delivery.js";
+export type { AmqpProperties, Delivery } from "./delivery.js";
 export {
   AlreadyExistsError,
   ClientClosedError,
@@ -20,6 +20,12 @@ export {
 } from "./errors.js";
 export type { PublishOptions } from "./message.js";
 export type { Outcome, Receipt } from "./outbox.js";
-export type { BindOptions, DelayedSelection } from "./requests.js";
+export type {
+  BindOptions,
+  DelayedSelection,
+  ExchangeOptions,
+  OwnQueueOptions,
+  QueueOptions,
+} from "./requests.js";
 export { PreciseDate } from "./times.js";
 export type { Table, Value } from "./values.js";

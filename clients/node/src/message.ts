@@ -62,6 +62,7 @@ export function encodeMessage(
     replyTo: text("replyTo", options.replyTo ?? ""),
     idempotencyKey: text("idempotencyKey", options.idempotencyKey ?? "") || spareKey,
     ttl: options.ttlMs === undefined ? undefined : toDuration("ttlMs", options.ttlMs),
+    amqp: undefined,
   }).finish();
   if (encoded.length > MAX_MESSAGE_BYTES) {
     throw typed(

@@ -1,9 +1,33 @@
-/** Bindings and selections of delayed messages: as callers give them, and as the daemon takes them. */
+/** Declarations, bindings and selections: as callers give them, and as the daemon takes them. */
 
-import { kindOf, onlyKnown, text } from "./checks.js";
+import { flag, kindOf, onlyKnown, text } from "./checks.js";
 import type { CancelDelayedRequest } from "./generated/exchanged/v1/delay.js";
-import type { Binding } from "./generated/exchanged/v1/topology.js";
+import type { OwnQueue } from "./generated/exchanged/v1/messaging.js";
+import type { Binding, Exchange, Queue } from "./generated/exchanged/v1/topology.js";
 import { toArguments, type Table } from "./values.js";
+
+export interface ExchangeOptions {
+  /** It is deleted at the daemon's next start. */
+  transient?: boolean;
+  /** It is deleted when its last binding is removed. */
+  autoDelete?: boolean;
+  /** Nothing can be published to it. Bindings still lead to it. */
+  internal?: boolean;
+}
+
+export interface QueueOptions {
+  /** It is deleted at the daemon's next start. */
+  transient?: boolean;
+  /** It is deleted when its last consumer leaves. */
+  autoDelete?: boolean;
+  /** The daemon chooses a new name in place of an empty one. */
+  generateName?: boolean;
+}
+
+export interface OwnQueueOptions {
+  arguments?: Table;
+  bindings?: { source: string; key?: string; arguments?: Table }[];
+}
 
 /** The destination is either a queue or an exchange. */
 export interface BindOptions {
@@ -14,6 +38,44 @@ export interface BindOptions {
 }
 
 export type DelayedSelection = { sequence: bigint } | { messageId: string } | { all: true };
+
+export function toExchange(
+  name: string,
+  type: string,
+  args: Table | undefined,
+  options: ExchangeOptions,
+): Exchange {
+  onlyKnown(options, ["transient", "autoDelete", "internal"]);
+  return {
+    name: text("name", name),
+    type: text("type", type),
+    arguments: toArguments(args),
+    transient: flag("transient", options.transient),
+    autoDelete: flag("autoDelete", options.autoDelete),
+    internal: flag("internal", options.internal),
+  };
+}
+
+export function toQueue(name: string, args: Table | undefined, options: QueueOptions): Queue {
+  onlyKnown(options, ["transient", "autoDelete", "generateName"]);
+  return {
+    name: text("name", name),
+    arguments: toArguments(args),
+    transient: flag("transient", options.transient),
+    autoDelete: flag("autoDelete", options.autoDelete),
+    exclusive: false,
+  };
+}
+
+export function toOwnQueue(queue: string, options: OwnQueueOptions): OwnQueue {
+  onlyKnown(options, ["arguments", "bindings"]);
+  const bindings = (options.bindings ?? []).map((each) => {
+    onlyKnown(each, ["source", "key", "arguments"]);
+    const { source, ...rest } = each;
+    return toBinding(source, { ...rest, queue });
+  });
+  return { arguments: toArguments(options.arguments), bindings };
+}
 
 export function toBinding(source: string, options: BindOptions): Binding {
   onlyKnown(options, ["queue", "exchange", "key", "arguments"]);

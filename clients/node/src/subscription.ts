@@ -25,11 +25,11 @@ export class Subscription {
   constructor(
     connection: Connection,
     subscribe: wire.Subscribe,
-    receive: (deliveries: wire.Delivery[]) => void,
+    receive: (response: wire.ConsumeResponse) => void,
   ) {
-    this.#stream = connection.stream(wire.MessagingServiceService.consume, ({ deliveries }) => {
+    this.#stream = connection.stream(wire.MessagingServiceService.consume, (response) => {
       this.live = true;
-      if (!this.#finishing) receive(deliveries);
+      if (!this.#finishing) receive(response);
     });
     this.#stream.send({ action: { $case: "subscribe", value: subscribe } });
     this.ended = this.#stream.ended.then((error) => {

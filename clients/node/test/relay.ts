@@ -7,6 +7,8 @@ import type { TestContext } from "node:test";
 export async function startRelay(t: TestContext) {
   const port = Number(process.env.EXCHANGED_SERVER?.split(":")[1]);
   const sockets: Socket[] = [];
+  const clients: Socket[] = [];
+  const answers: Buffer[] = [];
   let trigger: string | undefined;
   let dropping = false;
 
@@ -14,6 +16,8 @@ export async function startRelay(t: TestContext) {
     const daemon = connect(port, "127.0.0.1");
     client.on("data", (data) => (dropping ||= trigger !== undefined && data.includes(trigger)));
     client.pipe(daemon);
+    clients.push(client);
+    daemon.on("data", (data) => answers.push(data));
     daemon.on("data", (data) => dropping || client.write(data));
     for (const socket of [client, daemon]) sockets.push(socket.on("error", () => socket.destroy()));
   });
@@ -32,5 +36,10 @@ export async function startRelay(t: TestContext) {
     /** From when the client next sends this text. */
     dropAnswers: (after = "") => (trigger = after),
     cut,
+    /** The daemon does not hear of this break until `cut`. */
+    cutClients() {
+      for (const client of clients.splice(0)) client.unpipe().destroy();
+    },
+    hasAnswered: (text: string) => Buffer.concat(answers).includes(text),
   };
 }
