@@ -139,6 +139,14 @@ class Caller:
         self._held += [(vhost, need) for need in needs]
         self._check()
 
+    def hold(self, vhost: str, need: Need) -> None:
+        """For a part of a call that lasts until `release`."""
+        self._check_one(vhost, need)
+        self._held.append((vhost, need))
+
+    def release(self, vhost: str, need: Need) -> None:
+        self._held.remove((vhost, need))
+
     def refusal(self, vhost: str, need: Need) -> Refused | None:
         """For a part of a call, which can be refused while the rest goes on."""
         try:

@@ -1,10 +1,12 @@
 """What a door can ask of a virtual host. Each function makes a command for `Driver.submit`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import TypeVar
 
+from exchanged.engine import removal
 from exchanged.engine.machine import Machine
+from exchanged.engine.sessions import Session
 from exchanged.engine.subscription import Subscription
 from exchanged.engine.turn import Turn
 from exchanged.errors import Reason, Refused, quote
@@ -25,7 +27,7 @@ def change(decide: Callable[[State], Event | None]) -> Run[None]:
     return lambda machine, turn: turn.emit(_within_limits(machine, decide(turn.state)))
 
 
-def _within_limits(machine: Machine, event: Event | None) -> Event | None:
+def _within_limits(machine: Machine, event: Event | None, adding: int = 1) -> Event | None:
     """What exists can always be declared again, also after a limit was lowered."""
     state, policy = machine.state, machine.policy
     match event and event.WhichOneof("kind"):
@@ -40,7 +42,7 @@ def _within_limits(machine: Machine, event: Event | None) -> Event | None:
             most, reason = policy.max_bindings, Reason.TOO_MANY_BINDINGS
         case _:
             return event
-    if count >= most:
+    if count + adding > most:
         raise Refused(
             reason,
             f"virtual host {quote(state.name)} has {count} {what}, and the limit is {most}; delete "
@@ -49,18 +51,37 @@ def _within_limits(machine: Machine, event: Event | None) -> Event | None:
     return event
 
 
-def declare_queue(wanted: topology_pb2.Queue, keep_unknown: bool = False) -> Run[None]:
+def declare_queue(
+    wanted: topology_pb2.Queue,
+    keep_unknown: bool = False,
+    our_name: bool = False,
+    session: Session | None = None,
+) -> Run[None]:
     def run(machine: Machine, turn: Turn) -> None:
-        turn.emit(_within_limits(machine, topology.declare_queue(turn.state, wanted, keep_unknown)))
+        machine.sessions.check(wanted.name, session)
+        if wanted.exclusive and not session:
+            raise Refused(
+                Reason.INVALID_ARGUMENT,
+                f"queue {quote(wanted.name)} is exclusive, but a call cannot own it; declare it "
+                "with the own_queue of a subscription",
+            )
+        event = topology.declare_queue(turn.state, wanted, keep_unknown, our_name)
+        turn.emit(_within_limits(machine, event))
+        if wanted.exclusive and session:
+            machine.sessions.own(session, wanted.name)
         turn.used[wanted.name] = None
 
     return run
 
 
+def unbind(unwanted: topology_pb2.Binding) -> Run[None]:
+    return lambda machine, turn: removal.remove(turn, topology.unbind(turn.state, unwanted))
+
+
 def delete_exchange(name: str, if_unused: bool) -> Run[int]:
     def run(machine: Machine, turn: Turn) -> int:
         dropped = turn.state.held.get(name, 0)
-        turn.emit(topology.delete_exchange(turn.state, name, if_unused))
+        removal.remove(turn, topology.delete_exchange(turn.state, name, if_unused))
         return dropped
 
     return run
@@ -80,18 +101,18 @@ def delete_queue(name: str, if_unused: bool, if_empty: bool) -> Run[int]:
     def run(machine: Machine, turn: Turn) -> int:
         dropped = len(turn.state.queues.get(name, ()))
         consumers = machine.consumers.count(name)
-        turn.emit(topology.delete_queue(turn.state, name, consumers, if_unused, if_empty))
-        machine.consumers.queue_deleted(turn, name)
+        if topology.delete_queue(turn.state, name, consumers, if_unused, if_empty):
+            machine.delete_queue(turn, name)
         return dropped
 
     return run
 
 
-def publish(batch: Batch, all_or_nothing: bool) -> Run[passes.Decision]:
+def publish(batch: Batch, all_or_nothing: bool, halt: bool = False) -> Run[passes.Decision]:
     def run(machine: Machine, turn: Turn) -> passes.Decision:
         machine.require_disk(len(batch.messages))
         decision = publishing.publish(
-            turn.state, batch, turn.now, machine.queue_room(), partial(machine.seen, turn)
+            turn.state, batch, turn.now, machine.queue_room(), partial(machine.seen, turn), halt
         )
         first, messages = decision.first_sequence, batch.messages
         if not messages:
@@ -115,8 +136,51 @@ def publish(batch: Batch, all_or_nothing: bool) -> Run[passes.Decision]:
     return run
 
 
-def subscribe(subscription: Subscription) -> Run[None]:
-    return lambda machine, turn: machine.consumers.add(turn, subscription)
+def subscribe(subscription: Subscription, session: Session | None = None) -> Run[None]:
+    def run(machine: Machine, turn: Turn) -> None:
+        machine.sessions.check(subscription.queue, session)
+        machine.consumers.add(turn, subscription)
+
+    return run
+
+
+def subscribe_to_own(
+    subscription: Subscription,
+    session: Session,
+    wanted: topology_pb2.Queue,
+    our_name: bool,
+    bindings: Sequence[topology_pb2.Binding] = (),
+) -> Run[None]:
+    """Declares an exclusive queue, binds it and subscribes; or does none of that."""
+
+    def run(machine: Machine, turn: Turn) -> None:
+        for each in bindings:
+            if event := topology.bind(turn.state, each, to_be_declared=True):
+                _within_limits(machine, event, len(bindings))
+        declare_queue(wanted, our_name=our_name, session=session)(machine, turn)
+        for each in bindings:
+            turn.emit(topology.bind(turn.state, each))
+        machine.consumers.add(turn, subscription)
+
+    return run
+
+
+def stop_consuming(machine: Machine, turn: Turn, subscription: Subscription, let_go: bool) -> None:
+    was_last = machine.consumers.stop(turn, subscription, let_go)
+    if was_last and turn.state.queues[subscription.queue].declaration.auto_delete:
+        machine.retire_queue(turn, subscription.queue)
+
+
+def open_session(session: Session) -> Run[None]:
+    return lambda machine, turn: machine.sessions.open(session)
+
+
+def close_session(session: Session) -> Run[None]:
+    def run(machine: Machine, turn: Turn) -> None:
+        for name in machine.sessions.close(session):
+            machine.retire_queue(turn, name)
+
+    return run
 
 
 def unsubscribe(subscription: Subscription) -> Run[None]:
@@ -125,6 +189,6 @@ def unsubscribe(subscription: Subscription) -> Run[None]:
     def run(machine: Machine, turn: Turn) -> None:
         if subscription.ended:
             raise subscription.ended.fresh()
-        machine.consumers.remove(turn, subscription)
+        stop_consuming(machine, turn, subscription, let_go=True)
 
     return run

@@ -18,50 +18,85 @@ from exchanged.v1.event_pb2 import Delivered, Event
 class Consumers:
     def __init__(self) -> None:
         # Ordered sets: the first is next in turn.
-        self._by_queue: dict[str, dict[Subscription, None]] = {}
+        self._lines: dict[str, dict[Subscription, None]] = {}
+        # These take no turn, but have messages to settle.
+        self._holders: dict[str, set[Subscription]] = {}
         self._settling: dict[Subscription, None] = {}
         # Their queue is deleted, but not yet on disk.
         self._orphans: set[Subscription] = set()
 
     def end_all(self, why: Refused) -> None:
-        for subscription in self._orphans.union(*self._by_queue.values()):
+        for subscription in self._orphans.union(*self._lines.values(), *self._holders.values()):
             subscription.end(why)
-        self._by_queue.clear()
+        self._lines.clear()
+        self._holders.clear()
 
     def __contains__(self, subscription: Subscription) -> bool:
-        return subscription in self._by_queue.get(subscription.queue, ())
+        name = subscription.queue
+        return any(subscription in each.get(name, ()) for each in (self._lines, self._holders))
 
     def count(self, queue: str) -> int:
-        return len(self._by_queue.get(queue, ()))
+        return len(self._lines.get(queue, ()))
 
     @property
     def have_settled(self) -> bool:
         return bool(self._settling)
 
     def only_acks(self, state: State) -> bool:
-        """There are settlements, all are acks, and their queues have no use for the credit."""
+        """There are settlements, all are acks, and no queue has a use for the credit."""
         return bool(self._settling) and all(
-            each.has_only_acked and not state.queues[each.queue].ready for each in self._settling
+            each.has_only_acked and not any(state.queues[name].ready for name in _freed_by(each))
+            for each in self._settling
         )
 
     def add(self, turn: Turn, subscription: Subscription) -> None:
-        turn.state.queue(subscription.queue)
-        self._by_queue.setdefault(subscription.queue, {})[subscription] = None
-        turn.stirred[subscription.queue] = None
+        name = turn.state.queue(subscription.queue).name
+        other = next(iter(self._lines.get(name, ())), None)
+        if other and (other.exclusive or subscription.exclusive):
+            whose = "an exclusive consumer" if other.exclusive else "consumers already"
+            raise Refused(
+                Reason.EXCLUSIVE_CONSUMER,
+                f"queue {quote(name)} has {whose}, and is not to be shared; try again later",
+            )
+        self._lines.setdefault(name, {})[subscription] = None
+        if subscription.window:
+            subscription.window.consumers.add(subscription)
+        turn.stirred[name] = None
 
-    def remove(self, turn: Turn, subscription: Subscription) -> None:
-        if subscription in self:
+    def stop(self, turn: Turn, subscription: Subscription, let_go: bool) -> bool:
+        """It gets no more and, unless it is to `let_go`, keeps what it holds until that is
+        settled. True if it was the queue's last consumer."""
+        if subscription not in self:
+            return False
+        name = subscription.queue
+        if was_in_line := subscription in self._lines.get(name, ()):
+            del self._lines[name][subscription]
+            if not self._lines[name]:
+                del self._lines[name]
+            self._holders.setdefault(name, set()).add(subscription)
+            turn.stirred[name] = turn.used[name] = None
+        if subscription.window:
+            subscription.window.consumers.discard(subscription)
+        if let_go:
             subscription.let_go()
-            self._record(turn, subscription)
-            del self._by_queue[subscription.queue][subscription]
-            if not self._by_queue[subscription.queue]:
-                del self._by_queue[subscription.queue]
-            turn.stirred[subscription.queue] = turn.used[subscription.queue] = None
+        else:
+            subscription.recall()
+        self._record(turn, subscription)
+        return was_in_line and name not in self._lines
+
+    def hand_one(self, turn: Turn, queue: Queue, holder: Subscription) -> None:
+        """The first ready message, to one that takes no turns."""
+        self._holders.setdefault(queue.name, set()).add(holder)
+        holder.charge(1)
+        _deal(turn, queue, {holder: 1})
 
     def queue_deleted(self, turn: Turn, queue: str) -> None:
         why = Refused(Reason.QUEUE_NOT_FOUND, f"queue {quote(queue)} was deleted")
-        for subscription in self._by_queue.pop(queue, ()):
+        for subscription in (*self._lines.pop(queue, ()), *self._holders.pop(queue, ())):
             subscription.forget()
+            if subscription.window:
+                subscription.window.consumers.discard(subscription)
+                turn.stirred.update(dict.fromkeys(_freed_by(subscription)))
             self._orphans.add(subscription)
             turn.then(partial(subscription.end, why))
             turn.then(partial(self._orphans.remove, subscription))
@@ -72,14 +107,25 @@ class Consumers:
         if subscription in self and subscription.settle(how, sequences, wait):
             self._settling[subscription] = None
 
+    def sent(self, state: State, subscription: Subscription) -> None:
+        """A paced consumer has credit again."""
+        if subscription in self and state.queues[subscription.queue].ready:
+            self._settling[subscription] = None
+
     def record_settlements(self, turn: Turn) -> None:
         settling, self._settling = self._settling, {}
         for subscription in settling:
             self._record(turn, subscription)
 
     def _record(self, turn: Turn, subscription: Subscription) -> None:
+        name = subscription.queue
         for (how, wait), sequences in subscription.take_settled().items():
-            rules.settle(turn, turn.state.queues[subscription.queue], sequences, how, wait)
+            rules.settle(turn, turn.state.queues[name], sequences, how, wait)
+        turn.stirred.update(dict.fromkeys(_freed_by(subscription)))
+        if not subscription.unsettled and (holders := self._holders.get(name)):
+            holders.discard(subscription)
+            if not holders:
+                del self._holders[name]
 
     def credit(self, queue: Queue) -> int:
         return sum(each.credit for each in self._eligible(queue))
@@ -87,31 +133,42 @@ class Consumers:
     def dispatch(self, turn: Turn, queue: Queue) -> None:
         """Hands out ready messages. That goes into the log with the rest of the turn, so
         `redelivered` is exact after a crash, at no further commit."""
-        if line := self._by_queue.get(queue.name):
+        line = self._lines.get(queue.name)
+        # A second round is for what those who share a window could not take after all.
+        while line and queue.ready:
             willing = (each for each in self._eligible(queue) if each.credit)
-            if takers := list(islice(willing, len(queue.ready))):
-                shares = _deal(turn, queue, takers)
-                if not queue.settings.single_active:
-                    # To the back of the line; who got least comes first again.
-                    for taker in sorted(takers, key=shares.__getitem__):
-                        line[taker] = line.pop(taker)
+            if not (takers := list(islice(willing, len(queue.ready)))):
+                return
+            shares = _shares(takers, len(queue.ready))
+            for taker in takers:
+                shares[taker] = min(shares[taker], taker.credit)
+                taker.charge(shares[taker])
+            _deal(turn, queue, {taker: shares[taker] for taker in takers if shares[taker]})
+            if not queue.settings.single_active:
+                # To the back of the line; who got least comes first again.
+                for taker in sorted(takers, key=shares.__getitem__):
+                    line[taker] = line.pop(taker)
 
     def _eligible(self, queue: Queue) -> Iterable[Subscription]:
         """A single active consumer is the oldest, once no pull is unsettled."""
-        line = self._by_queue.get(queue.name, ())
+        line = self._lines.get(queue.name, ())
         return islice(line, 0 if queue.leases else 1) if queue.settings.single_active else line
 
 
-def _deal(turn: Turn, queue: Queue, takers: list[Subscription]) -> dict[Subscription, int]:
-    shares = _shares(takers, len(queue.ready))
+def _freed_by(subscription: Subscription) -> list[str]:
+    """The queues whose consumers gain credit when it settles."""
+    window = subscription.window
+    sharing = window.consumers if window and window.limit else ()
+    return [subscription.queue, *(each.queue for each in sharing)]
+
+
+def _deal(turn: Turn, queue: Queue, shares: dict[Subscription, int]) -> None:
     rest = queue.ready.first(sum(shares.values()))
     event = Event(delivered=Delivered(messages=turn.portion(queue, rest)))
-    for taker in takers:
-        sequences, rest = runs.split(rest, shares[taker])
-        taker.credit -= shares[taker]
+    for taker, share in shares.items():
+        sequences, rest = runs.split(rest, share)
         turn.then(partial(taker.give, sequences, queue.redeliveries(sequences)))
     turn.emit(event)
-    return shares
 
 
 def _shares(takers: list[Subscription], messages: int) -> dict[Subscription, int]:

@@ -53,6 +53,7 @@ class Driver:
         self._failed_read: Exception | None = None
         self._policy = policy
         self._failures_in_a_row = 0
+        self._has_served = False
         self._clock = clock
         self._wake = asyncio.Event()
         self._started = asyncio.Event()
@@ -109,7 +110,11 @@ class Driver:
     def next_frame(self, subscription: Subscription) -> bytes:
         """For a subscription that has something unsent."""
         with self.reading() as tables:
-            return subscription.next_frame(tables.messages)
+            frame = subscription.next_frame(tables.messages)
+        if subscription.paced and self.machine and not self._stopping:
+            self.machine.consumers.sent(self.machine.state, subscription)
+            self._wake.set()
+        return frame
 
     @contextmanager
     def reading(self) -> Iterator[Tables]:
@@ -174,7 +179,7 @@ class Driver:
                     return
             self.meters.replay_seconds = time.monotonic() - began
             logger.debug("virtual host %s: recovery ends", quote(self.name))
-            self.machine = Machine(store, replay, self._policy, self.meters)
+            self.machine = Machine(store, replay, self._policy, self.meters, self._has_served)
             if self._failures_in_a_row:
                 self.machine.housekeeper.rest(self._clock())
             self._failures_in_a_row = 0
@@ -204,6 +209,7 @@ class Driver:
                 if turn.commit.changes_anything:
                     await self._committer.commit(machine.store, turn.commit, machine.is_lone)
                 machine.committed(turn, self._clock())
+                self._has_served = True
                 if turn.events:
                     self._announce()
                 # Let the doors send what this turn has made before the next one takes the loop.

@@ -1,6 +1,7 @@
 """Knows when the queues next need attention, and gives it: expiry, waking, leases, idleness."""
 
 import heapq
+from collections.abc import Callable
 from itertools import takewhile
 from typing import Literal
 
@@ -21,8 +22,11 @@ _Alarm = tuple[Literal["ttl", "lease", "idle"], str]
 class Lifecycle:
     """In memory it has three alarms a queue at most. One may ring early; it is then set again."""
 
-    def __init__(self, store: Store, consumers: Consumers) -> None:
+    def __init__(
+        self, store: Store, consumers: Consumers, delete_queue: Callable[[Turn, str], None]
+    ) -> None:
         self._consumers = consumers
+        self._delete_queue = delete_queue
         with store.read() as tables:
             self._next_deadline = next((each.messages.due for each in tables.deadlines), None)
         self._alarms: dict[_Alarm, int] = {}
@@ -99,7 +103,7 @@ class Lifecycle:
             if (due := self._last_used[queue.name] + expires) > turn.now or queue.dying:
                 self._set(alarm, max(due, turn.now + 1))
             else:
-                turn.emit(Event(queue_deleted=queue.name))
+                self._delete_queue(turn, queue.name)
 
     def finish(self, turn: Turn) -> None:
         """Sets the alarms that the turn calls for."""

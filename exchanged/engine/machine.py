@@ -11,26 +11,30 @@ from functools import partial
 from typing import Any, Protocol
 
 from exchanged import limits
-from exchanged.engine import rules
+from exchanged.engine import removal, rules
 from exchanged.engine.consumers import Consumers
 from exchanged.engine.housekeeper import Housekeeper
 from exchanged.engine.lifecycle import Lifecycle
 from exchanged.engine.meters import Meters
 from exchanged.engine.policy import Policy
+from exchanged.engine.sessions import Sessions
 from exchanged.engine.timers import Timers
 from exchanged.engine.turn import Allowance, Turn
 from exchanged.errors import Reason, Refused, quote
 from exchanged.log.recovery import Replay
 from exchanged.log.seal import StoreError
 from exchanged.log.store import Store
+from exchanged.state.queue import Queue
 from exchanged.state.queue_settings import PLAIN
 from exchanged.state.room import Room
-from exchanged.v1.event_pb2 import Key
+from exchanged.v1.event_pb2 import Event, Key
 
 logger = logging.getLogger(__name__)
 
 # A turn takes commands until their weights reach this, which bounds how long others wait.
 _TURN_WEIGHT = 4 * limits.MIB
+# The dead letters that can still leave a queue as it goes.
+_LAST_LETTERS = 64 * limits.MIB
 # Turns that lie further apart than this, in nanoseconds, are not under one load.
 _PAUSE = 500 * 10**6
 
@@ -52,7 +56,10 @@ class Command:
 
 
 class Machine:
-    def __init__(self, store: Store, replay: Replay, policy: Policy, meters: Meters) -> None:
+    def __init__(
+        self, store: Store, replay: Replay, policy: Policy, meters: Meters, resumed: bool = False
+    ) -> None:
+        """`resumed` says that this is no new start, so that what is transient stays."""
         self.store = store
         self.state = state = replay.state
         self.policy = policy
@@ -60,14 +67,20 @@ class Machine:
         self.stored_below = state.next_sequence
         self.meters = meters
         self.consumers = Consumers()
+        self.sessions = Sessions()
         self.timers = Timers(store, state)
-        self.lifecycle = Lifecycle(store, self.consumers)
+        self.lifecycle = Lifecycle(store, self.consumers, self.delete_queue)
         # While it drains, it finishes what was asked of it and starts nothing.
         self.draining = False
         self._started = False
-        # Without such a queue the first turn waits for a command, so a full disk cannot spin it.
-        self._has_timed_queues = any(
-            q.leases or q.settings is not PLAIN for q in state.queues.values()
+        self._drops_transient = not resumed and bool(
+            state.transient or removal.transient_exchanges(state)
+        )
+        # Otherwise the first turn waits for a command, so a full disk cannot spin it.
+        self._starts_unasked = (
+            self._drops_transient
+            or bool(state.exclusive)
+            or any(q.leases or q.settings is not PLAIN for q in state.queues.values())
         )
         # Queues that the last turn could not finish with.
         self._unfinished: list[str] = []
@@ -96,7 +109,7 @@ class Machine:
         asked = bool(self._waiting) or self.consumers.have_settled
         if asked or self.draining:
             return asked
-        if self._unfinished or (not self._started and self._has_timed_queues):
+        if self._unfinished or (not self._started and self._starts_unasked):
             return True
         return self.timers.is_due(now) or self.lifecycle.is_due(now) or self.housekeeper.is_due(now)
 
@@ -117,6 +130,16 @@ class Machine:
         return turn.keys.get(digest) or turn.tables.keys.find(
             digest, turn.now - self.policy.dedup_ns
         )
+
+    def delete_queue(self, turn: Turn, name: str) -> None:
+        removal.remove(turn, Event(queue_deleted=name))
+        self.consumers.queue_deleted(turn, name)
+        self.sessions.queue_deleted(name)
+
+    def retire_queue(self, turn: Turn, name: str) -> None:
+        """For one that goes with its last user, who may just have rejected something."""
+        self._dead_letter(turn, self.state.queues[name], Allowance(limits.PREFETCH, _LAST_LETTERS))
+        self.delete_queue(turn, name)
 
     def require_disk(self, messages: int) -> None:
         """Refuses a publish while the disk is low. What is left of it is for consuming."""
@@ -146,8 +169,7 @@ class Machine:
         with self.store.read() as tables:
             turn = Turn(self.state, tables, now)
             if not self._started:
-                self.lifecycle.start(turn)
-                self._started = True
+                self._start(turn)
             self.consumers.record_settlements(turn)
             self.lifecycle.ring(turn, self._allowance())
             if not self.draining and self.timers.is_due(now):
@@ -162,6 +184,14 @@ class Machine:
         if not self.draining and self.housekeeper.is_due(now):
             turn.commit.chore = self.housekeeper.step
         return turn
+
+    def _start(self, turn: Turn) -> None:
+        for name in sorted(self.state.exclusive):
+            self.delete_queue(turn, name)
+        if self._drops_transient:
+            removal.remove_transient(turn)
+        self.lifecycle.start(turn)
+        self._started = True
 
     def _allowance(self, steps: int = 1) -> Allowance:
         """Small, so that a flood of due work lets other traffic through; but more than has just
@@ -195,11 +225,14 @@ class Machine:
                 if queue.settings is not PLAIN:
                     if not held_back:
                         rules.drop_overflow(turn, queue)
-                    for decision in rules.dead_letter(turn, queue, allowance):
-                        turn.then(partial(self.meters.count_pass, decision))
+                    self._dead_letter(turn, queue, allowance)
                     if queue.dying:
                         unfinished[name] = None
         turn.stirred, self._unfinished = tended, list(unfinished)
+
+    def _dead_letter(self, turn: Turn, queue: Queue, allowance: Allowance) -> None:
+        for decision in rules.dead_letter(turn, queue, allowance):
+            turn.then(partial(self.meters.count_pass, decision))
 
     def committed(self, turn: Turn, now: int) -> None:
         self.stored_below = self.state.next_sequence
@@ -211,6 +244,7 @@ class Machine:
 
     def abandon(self, why: Refused) -> None:
         """Fails every command and subscription. The machine is of no use afterwards."""
+        self.sessions.end_all(why)
         for command in (*self._in_turn, *self._waiting):
             _fail(command.reply, why)
         self.consumers.end_all(why)

@@ -7,6 +7,8 @@ from exchanged import limits
 from exchanged.engine import rules
 from exchanged.engine.commands import Run
 from exchanged.engine.machine import Machine
+from exchanged.engine.sessions import Session
+from exchanged.engine.subscription import Subscription
 from exchanged.engine.turn import Turn
 from exchanged.state import runs
 from exchanged.state.queue import Queue
@@ -27,9 +29,9 @@ class Pulled(NamedTuple):
 def pull(name: str, most: int, lease: int) -> Run[Pulled]:
     def run(machine: Machine, turn: Turn) -> Pulled:
         queue = turn.state.queue(name)
+        machine.sessions.check(name, None)
         turn.used[name] = None
-        # A lease counts as a consumer, of which such a queue has one at a time.
-        if queue.settings.single_active and (queue.leases or machine.consumers.count(name)):
+        if _is_taken(machine, queue):
             return Pulled()
         frame, taken = _look(turn, queue, most, 0)
         if not taken:
@@ -42,6 +44,23 @@ def pull(name: str, most: int, lease: int) -> Run[Pulled]:
         return pulled
 
     return run
+
+
+def get(machine: Machine, turn: Turn, holder: Subscription, session: Session | None) -> int | None:
+    """Hands it one message, with no lease to end. Returns how many are left, or None for none."""
+    queue = turn.state.queue(holder.queue)
+    machine.sessions.check(queue.name, session)
+    turn.used[queue.name] = None
+    if not queue.ready or _is_taken(machine, queue) or (turn.behind and rules.can_expire(queue)):
+        return None
+    machine.consumers.hand_one(turn, queue, holder)
+    return len(queue.ready)
+
+
+def _is_taken(machine: Machine, queue: Queue) -> bool:
+    """A lease counts as a consumer, of which such a queue has one at a time."""
+    busy = queue.leases or machine.consumers.count(queue.name)
+    return queue.settings.single_active and bool(busy)
 
 
 def settle(name: str, lease: int, named: Mapping[rules.How, Iterable[int]], wait: int) -> Run[int]:

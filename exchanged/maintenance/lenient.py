@@ -76,12 +76,16 @@ class LenientReplay:
                 checked = event
                 del self.held[event.delays_cleared]
             case "exchange_declared":
-                checked = topology.declare_exchange(state, event.exchange_declared)
+                checked = topology.declare_exchange(
+                    state, event.exchange_declared, keep_unknown=True
+                )
             case "exchange_deleted":
                 checked = topology.delete_exchange(state, event.exchange_deleted, False)
                 del self.held[event.exchange_deleted]
             case "queue_declared":
-                checked = topology.declare_queue(state, event.queue_declared)
+                checked = topology.declare_queue(
+                    state, event.queue_declared, keep_unknown=True, our_name=True
+                )
             case "queue_deleted":
                 checked = topology.delete_queue(state, event.queue_deleted, 0, False, False)
             case "queue_purged":

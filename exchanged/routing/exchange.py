@@ -86,7 +86,8 @@ def check_declaration(declaration: topology_pb2.Exchange, keep_unknown: bool = F
         _check_delayed_type(subject, declaration)
         allowed.append(delayed.TYPE_ARGUMENT)
     allowed += ROUTERS[_matching_type(declaration)].arguments
-    for name in sorted(set(arguments).intersection(ARGUMENTS) - set(allowed)):
+    misplaced = set(arguments).intersection(ARGUMENTS) - set(allowed)
+    for name in () if keep_unknown else sorted(misplaced):
         raise Refused(
             Reason.INVALID_ARGUMENT,
             f"{subject} is of type {declaration.type}, where {name} means nothing; it takes only "

@@ -4,18 +4,22 @@ import asyncio
 from collections.abc import Sequence
 
 from exchanged import limits
+from exchanged.access import needs
 from exchanged.access.gate import Caller
 from exchanged.engine import commands
 from exchanged.engine.broker import Broker
 from exchanged.engine.driver import Driver
 from exchanged.engine.rules import How
+from exchanged.engine.sessions import Session, new_name
 from exchanged.engine.subscription import Subscription
 from exchanged.errors import Reason, Refused
 from exchanged.rpc.rights import CHECKS
 from exchanged.rpc.status import Context, decode
 from exchanged.rpc.streams import drop, read
+from exchanged.state.batch import check_count
 from exchanged.v1 import event_pb2
-from exchanged.v1.messaging_pb2 import ConsumeRequest, Settle
+from exchanged.v1.messaging_pb2 import ConsumeRequest, ConsumeResponse, Settle, Subscribe
+from exchanged.v1.topology_pb2 import Queue
 
 
 async def consume(broker: Broker, context: Context, caller: Caller) -> None:
@@ -23,16 +27,27 @@ async def consume(broker: Broker, context: Context, caller: Caller) -> None:
     if not first.HasField("subscribe"):
         raise Refused(Reason.MALFORMED_REQUEST, "the first request of a stream must be a subscribe")
     wanted = first.subscribe
+    session = Session() if wanted.HasField("own_queue") else None
+    if our_name := bool(session) and not wanted.queue:
+        wanted.queue = new_name()
     CHECKS["Consume"](caller, wanted)
-    driver = broker.vhost(wanted.vhost)
     news = asyncio.Event()
-    subscription = Subscription(wanted.queue, wanted.prefetch, wanted.limit, news.set)
+    subscription = Subscription(
+        wanted.queue, wanted.prefetch, wanted.limit, news.set, exclusive=wanted.exclusive
+    )
+    subscribe, greeting = commands.subscribe(subscription), b""
+    if session:
+        queue = _own_queue(wanted, caller)
+        bindings = wanted.own_queue.bindings
+        subscribe = commands.subscribe_to_own(subscription, session, queue, our_name, bindings)
+        greeting = ConsumeResponse(queue=wanted.queue).SerializeToString()
+    driver = broker.vhost(wanted.vhost)
     reader: asyncio.Task[None] | None = None
     try:
-        await driver.submit(commands.subscribe(subscription))
+        await driver.submit(subscribe)
         reader = asyncio.create_task(_read_settlements(driver, subscription, context))
         reader.add_done_callback(lambda _: news.set())
-        await context.write(driver.next_frame(subscription))
+        await context.write(driver.next_frame(subscription) + greeting)
         while not reader.done():
             if subscription.ended:
                 raise subscription.ended
@@ -46,6 +61,22 @@ async def consume(broker: Broker, context: Context, caller: Caller) -> None:
         if reader:
             drop(reader)
         drop(driver.submit(commands.unsubscribe(subscription)))
+        if session:
+            drop(driver.submit(commands.close_session(session)))
+
+
+def _own_queue(wanted: Subscribe, caller: Caller) -> Queue:
+    """It also points the request's bindings at the queue."""
+    own = wanted.own_queue
+    check_count(len(own.bindings), "bindings")
+    queue = Queue(
+        name=wanted.queue, arguments=own.arguments, transient=True, auto_delete=True, exclusive=True
+    )
+    for binding in own.bindings:
+        binding.queue = queue.name
+    to_bind = (need for binding in own.bindings for need in needs.to_bind(binding))
+    caller.require(wanted.vhost, [*needs.to_declare_queue(queue), *to_bind])
+    return queue
 
 
 async def _read_settlements(driver: Driver, subscription: Subscription, context: Context) -> None:

@@ -5,12 +5,10 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from exchanged.access.gate import Caller
-from exchanged.access.needs import Need, to_send
-from exchanged.access.users import Right
+from exchanged.access.sending import enforce_rights
 from exchanged.errors import Refused
 from exchanged.state.batch import Batch
 from exchanged.state.passes import Decision
-from exchanged.v1.message_pb2 import Message
 
 
 class Passage:
@@ -24,7 +22,7 @@ class Passage:
         self.can_be_shared = can_be_shared
         self.messages: list[bytes] = []
         self.weight = 0
-        self._restricted: list[tuple[range, Caller, str]] = []
+        self._senders: list[tuple[range, Caller, str]] = []
         self._give_back = give_back
         self._result: Decision | Refused | None = None
         self._answered = asyncio.Event()
@@ -33,21 +31,13 @@ class Passage:
         ticket = Ticket(self, range(len(self.messages), len(self.messages) + len(messages)), weight)
         self.messages += messages
         self.weight += weight
-        if not caller.user.may(Right.PUBLISH, vhost, None):
-            self._restricted.append((ticket.indexes, caller, vhost))
+        if caller.user.name:
+            self._senders.append((ticket.indexes, caller, vhost))
         return ticket
 
     def enforce_rights(self, batch: Batch) -> None:
-        """It goes by the very addresses that routing will."""
-        for indexes, caller, vhost in self._restricted:
-            addresses = batch.lookups.addresses[indexes.start : indexes.stop]
-            needs = {address: _need(address) for address in set(addresses)}
-            refusals = {need: caller.refusal(vhost, need) for need in set(needs.values())}
-            if any(refusals.values()):
-                for index, address in zip(indexes, addresses, strict=True):
-                    if refusal := refusals[needs[address]]:
-                        batch.refusals.setdefault(index, refusal)
-                        batch.keys.pop(index, None)
+        for indexes, caller, vhost in self._senders:
+            enforce_rights(batch, indexes, caller, vhost, caller.user.name)
 
     def done(self) -> bool:
         return self._result is not None
@@ -66,11 +56,6 @@ class Passage:
         if isinstance(self._result, Refused):
             raise self._result.fresh()
         return self._result
-
-
-def _need(address: bytes) -> Need:
-    message = Message.FromString(address)
-    return to_send(message.exchange, message.routing_key)
 
 
 class Ticket(NamedTuple):

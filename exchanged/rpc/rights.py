@@ -26,7 +26,8 @@ def _for(right: Right, field: str) -> Check:
 
 
 def _in_the_handler(caller: Caller, request: object) -> None:
-    """The answer is cut down to what the caller may see, or each message is checked."""
+    """The answer is cut down to what the caller may see, each message is checked, or the name is
+    yet to be chosen."""
     caller.require("", [])
 
 
@@ -60,7 +61,7 @@ CHECKS: dict[str, Check] = {
     "GetExchange": _for(Right.INSPECT, "name"),
     "ListExchanges": _in_the_handler,
     "DeleteExchange": _for(Right.CONFIGURE, "name"),
-    "DeclareQueue": _all_of(lambda request: needs.to_declare_queue(request.queue)),
+    "DeclareQueue": _in_the_handler,
     "GetQueue": _for(Right.INSPECT, "name"),
     "ListQueues": _in_the_handler,
     "PurgeQueue": _for(Right.CONFIGURE, "name"),
@@ -71,7 +72,7 @@ CHECKS: dict[str, Check] = {
     "ExplainRoute": _INSPECT_ALL,
     # And PublishStream.
     "Publish": _in_the_handler,
-    # Of the subscribe.
+    # Of the subscribe. An own queue takes the rights to declare and bind it too.
     "Consume": _for(Right.CONSUME, "queue"),
     "Pull": _for(Right.CONSUME, "queue"),
     "SettlePulled": _for(Right.CONSUME, "queue"),

@@ -6,11 +6,13 @@ from typing import TypeVar
 
 from xxhash import xxh3_128_digest
 
+from exchanged.access import needs
 from exchanged.access.gate import Caller
 from exchanged.access.users import Right
 from exchanged.engine import commands
 from exchanged.engine.broker import Broker
 from exchanged.engine.machine import Machine
+from exchanged.engine.sessions import new_name
 from exchanged.engine.turn import Turn
 from exchanged.history.past import Past
 from exchanged.routing.explain import explain
@@ -98,9 +100,12 @@ class TopologyService:
     async def DeclareQueue(
         self, request: api.DeclareQueueRequest, caller: Caller
     ) -> api.DeclareQueueResponse:
-        command = commands.declare_queue(request.queue, request.keep_unknown_arguments)
+        if our_name := request.generate_name and not request.queue.name:
+            request.queue.name = new_name()
+        caller.require(request.vhost, needs.to_declare_queue(request.queue))
+        command = commands.declare_queue(request.queue, request.keep_unknown_arguments, our_name)
         await self._broker.vhost(request.vhost).submit(command)
-        return api.DeclareQueueResponse()
+        return api.DeclareQueueResponse(name=request.queue.name)
 
     async def GetQueue(self, request: api.GetQueueRequest, caller: Caller) -> api.GetQueueResponse:
         driver = self._broker.vhost(request.vhost)
@@ -138,8 +143,7 @@ class TopologyService:
         return api.BindResponse()
 
     async def Unbind(self, request: api.UnbindRequest, caller: Caller) -> api.UnbindResponse:
-        decide = partial(topology.unbind, unwanted=request.binding)
-        await self._broker.vhost(request.vhost).submit(commands.change(decide))
+        await self._broker.vhost(request.vhost).submit(commands.unbind(request.binding))
         return api.UnbindResponse()
 
     async def ListBindings(

@@ -25,6 +25,7 @@ _NAMES = (
     *("exchange", "routing_key", "message_id", "content_type"),
     *("correlation_id", "reply_to", "idempotency_key"),
 )
+_AMQP_NAMES = ("content_encoding", "type", "user_id", "app_id", "cluster_id")
 DIGEST_BYTES = 16
 _MALFORMED = Refused(
     Reason.MALFORMED_MESSAGE,
@@ -42,13 +43,19 @@ class Batch:
     ttls: dict[int, int] = field(default_factory=dict)
     # The digests of idempotency keys.
     keys: dict[int, bytes] = field(default_factory=dict)
+    user_ids: dict[int, str] = field(default_factory=dict)
+
+    def refuse(self, index: int, why: Refused) -> None:
+        """It is then no duplicate either."""
+        self.refusals.setdefault(index, why)
+        self.keys.pop(index, None)
 
 
-def check_count(count: int) -> None:
+def check_count(count: int, what: str = "messages") -> None:
     if count > limits.REQUEST_MESSAGES:
         raise Refused(
             Reason.TOO_MANY_MESSAGES,
-            f"the request has {count} messages; the limit is {limits.REQUEST_MESSAGES}, so send "
+            f"the request has {count} {what}; the limit is {limits.REQUEST_MESSAGES}, so send "
             "them in several",
         )
 
@@ -87,8 +94,8 @@ def _worth_a_look(
     messages: list[bytes], body_limit: int, bare: bytes, fields: Merged.Fields
 ) -> Iterable[int]:
     """Most messages are too small and too plain to break any limit."""
-    nests = fields.headers.value.HasField("kind")
-    if nests or fields.HasField("ttl") or fields.HasField("idempotency_key"):
+    unusual = fields.headers.value.HasField("kind") or fields.amqp.HasField("user_id")
+    if unusual or fields.HasField("ttl") or fields.HasField("idempotency_key"):
         return range(len(messages))
     whole = _longer(messages, min(body_limit, limits.TABLE_BYTES))
     return {*whole, *_longer(labels.messages_in(bare), limits.NAME_BYTES)}
@@ -115,6 +122,8 @@ def _check_one(batch: Batch, index: int, body_limit: int) -> None:
         batch.ttls[index] = limits.check_duration("the ttl", ttl_of(message))
     if key := message.idempotency_key:
         batch.keys[index] = blake2b(key.encode(), digest_size=DIGEST_BYTES).digest()
+    if message.amqp.HasField("user_id"):
+        batch.user_ids[index] = message.amqp.user_id
 
 
 def ttl_of(message: Message) -> int:
@@ -126,10 +135,13 @@ def _check_beside_body(message: Message, size: int) -> None:
     if size > limits.NAME_BYTES:
         for name in _NAMES:
             limits.check_name(f"the message's {name}", getattr(message, name))
+        for name in _AMQP_NAMES if message.HasField("amqp") else ():
+            limits.check_name(f"the message's amqp.{name}", getattr(message.amqp, name))
         limits.check_table("headers", headers)
     elif headers:
         limits.check_nesting("headers", headers)
-    if size > _BESIDE_BODY:
+    # AMQP's encoding of the properties says the same again.
+    if size > _BESIDE_BODY + min(len(message.amqp.encoded), _BESIDE_BODY):
         raise Refused(
             Reason.MESSAGE_TOO_LARGE,
             f"the message has {size} bytes beside its body; the limit is {_BESIDE_BODY} bytes",

@@ -11,7 +11,14 @@ from google.protobuf.message import Message
 
 from exchanged.routing.cache import Lookups
 from exchanged.v1 import message_pb2
-from exchanged.v1.encoded_pb2 import Addresses, EncodedPublish, Headings, Labels, Merged
+from exchanged.v1.encoded_pb2 import (
+    Addresses,
+    EncodedPublish,
+    Headings,
+    Labels,
+    Merged,
+    PropertySets,
+)
 
 
 def frame_of(messages: Sequence[bytes]) -> bytes:
@@ -43,6 +50,11 @@ def lookups(frame: bytes, fields: Merged.Fields, start: str = "") -> Lookups:
 
     headings = partial(parts, Headings) if fields.HasField("headers") else list
     return Lookups(parts(Addresses), headings)
+
+
+def properties(messages: Sequence[bytes]) -> list[bytes]:
+    """Each without its address, its body and its idempotency key."""
+    return messages_in(_cut(PropertySets, frame_of(messages)))
 
 
 def _cut(kind: type[Message], frame: bytes) -> bytes:

@@ -2,6 +2,8 @@
 
 from collections.abc import Callable
 
+from exchanged.errors import Reason, Refused, quote
+from exchanged.routing.walk import Route
 from exchanged.state.batch import Batch
 from exchanged.state.passes import Decision, PassWriter, outcome_of
 from exchanged.state.room import Room
@@ -11,11 +13,24 @@ from exchanged.v1.messaging_pb2 import OUTCOME_DUPLICATE
 
 
 def publish(
-    state: State, batch: Batch, now: int, room: Room, seen: Callable[[bytes], Key | None]
+    state: State,
+    batch: Batch,
+    now: int,
+    room: Room,
+    seen: Callable[[bytes], Key | None],
+    halt: bool = False,
 ) -> Decision:
-    """`seen` finds the digest of an idempotency key among those of the window."""
+    """`seen` finds the digest of an idempotency key among those of the window.
+
+    With `halt`, a message that is refused for anything but a full queue takes all later ones with
+    it.
+    """
     refusals = dict(batch.refusals)
-    routes = state.publish_routes.find_all(batch.lookups, state.exchange, refusals)
+    routes = find_routes(state, batch, refusals)
+    if halt and refusals:
+        first_refused = min(refusals)
+        for index in range(first_refused, len(routes)):
+            refusals[index], routes[index] = refusals[first_refused], None
     keys: dict[bytes, Key] = {}
     duplicates: dict[int, Key] = {}
     # In order, since each of these depends on what became of the messages before it.
@@ -40,3 +55,18 @@ def publish(
         decision.outcomes[index] = OUTCOME_DUPLICATE
         event.published.duplicates[decision.first_sequence + index] = first.sequence
     return decision
+
+
+def find_routes(state: State, batch: Batch, refusals: dict[int, Refused]) -> list[Route | None]:
+    """None for the indexes in `refusals`, to which it adds."""
+    routes = state.publish_routes.find_all(batch.lookups, state.exchange, refusals)
+    if state.internal and any(route and route.exchange in state.internal for route in set(routes)):
+        for index, route in enumerate(routes):
+            if route and route.exchange in state.internal:
+                routes[index] = None
+                refusals[index] = Refused(
+                    Reason.EXCHANGE_INTERNAL,
+                    f"exchange {quote(route.exchange)} is internal; publish to an exchange that "
+                    "is bound to it",
+                )
+    return routes

@@ -8,6 +8,7 @@ from exchanged.routing.values import canonical_table
 from exchanged.state import runs
 from exchanged.state.queue import Lease, Queue
 from exchanged.state.sequence_set import SequenceSet
+from exchanged.state.topology import flags
 from exchanged.state.vhost import BUILT_IN, State
 from exchanged.v1 import event_pb2
 from exchanged.v1.event_pb2 import Delivered, Event, Portion
@@ -137,7 +138,8 @@ def _exchange_facts(state: State, name: str) -> object:
         return None
     arguments = canonical_table(exchange.declaration.arguments)
     held = state.held.get(name), state.epochs.get(name)
-    return exchange.declaration.type, arguments, list(exchange.bindings), held
+    kind = exchange.declaration.type, flags(exchange.declaration)
+    return kind, arguments, list(exchange.bindings), held
 
 
 def _queue_facts(state: State, name: str) -> object:
@@ -145,6 +147,7 @@ def _queue_facts(state: State, name: str) -> object:
         return None
     return (
         canonical_table(queue.declaration.arguments),
+        flags(queue.declaration),
         [each.between() for each in (queue.ready, queue.unacked, queue.waiting)],
         [{n: each.between() for n, each in sets.items()} for sets in (queue.dying, queue.returns)],
         (len(queue), queue.ready_bytes, queue.delivered_below, queue.leases, queue.has_own_ttls),

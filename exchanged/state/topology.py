@@ -17,6 +17,8 @@ from exchanged.state.vhost import BUILT_IN, DEFAULT_EXCHANGE, State
 from exchanged.v1 import topology_pb2
 from exchanged.v1.event_pb2 import Event
 
+_Declared = topology_pb2.Exchange | topology_pb2.Queue
+
 
 def declare_exchange(
     state: State, wanted: topology_pb2.Exchange, keep_unknown: bool = False
@@ -28,7 +30,7 @@ def declare_exchange(
         return Event(exchange_declared=wanted)
     existing = state.exchanges[wanted.name].declaration
     same_arguments = _agree(existing.arguments, wanted.arguments, EXCHANGE_ARGUMENTS)
-    if existing.type != wanted.type or not same_arguments:
+    if existing.type != wanted.type or not same_arguments or flags(existing) != flags(wanted):
         raise Refused(
             Reason.EXCHANGE_MISMATCH,
             f"exchange {quote(wanted.name)} exists with {_settings(existing)}, and was declared "
@@ -56,22 +58,30 @@ def delete_exchange(state: State, name: str, if_unused: bool) -> Event | None:
 
 
 def declare_queue(
-    state: State, wanted: topology_pb2.Queue, keep_unknown: bool = False
+    state: State, wanted: topology_pb2.Queue, keep_unknown: bool = False, our_name: bool = False
 ) -> Event | None:
+    """`our_name` says that the daemon chose it."""
     limits.check_name("the queue name", wanted.name)
     if not wanted.name:
         raise Refused(Reason.RESERVED_NAME, "a queue's name cannot be empty; give it one")
-    _refuse_reserved("queue", wanted.name)
+    if not our_name:
+        _refuse_reserved("queue", wanted.name)
     check_arguments(wanted, keep_unknown)
     if wanted.name not in state.queues:
         return Event(queue_declared=wanted)
     existing = state.queues[wanted.name].declaration
-    if not _agree(existing.arguments, wanted.arguments, QUEUE_ARGUMENTS):
+    if existing.exclusive != wanted.exclusive:
+        raise Refused(
+            Reason.QUEUE_LOCKED,
+            f"queue {quote(wanted.name)} exists and is {'not ' * wanted.exclusive}exclusive; "
+            "declare it as it is, or choose another name",
+        )
+    same_arguments = _agree(existing.arguments, wanted.arguments, QUEUE_ARGUMENTS)
+    if not same_arguments or flags(existing) != flags(wanted):
         raise Refused(
             Reason.QUEUE_MISMATCH,
-            f"queue {quote(wanted.name)} exists with {_arguments(existing.arguments)}, and was "
-            f"declared with {_arguments(wanted.arguments)}; declare it as it is, or delete "
-            "it first",
+            f"queue {quote(wanted.name)} exists with {_arguments(existing)}, and was "
+            f"declared with {_arguments(wanted)}; declare it as it is, or delete it first",
         )
     return None
 
@@ -101,13 +111,14 @@ def delete_queue(
     return Event(queue_deleted=name)
 
 
-def bind(state: State, wanted: topology_pb2.Binding) -> Event | None:
+def bind(state: State, wanted: topology_pb2.Binding, to_be_declared: bool = False) -> Event | None:
+    """`to_be_declared` says that the queue need not exist yet."""
     binding = _checked(wanted)
     source = state.exchange(binding.source)
-    if binding.destination.kind == "queue":
-        state.queue(binding.destination.name)
-    else:
+    if binding.destination.kind == "exchange":
         state.exchange(binding.destination.name)
+    elif not to_be_declared:
+        state.queue(binding.destination.name)
     source.router.check(binding)
     return None if binding in source.bindings else Event(bound=wanted)
 
@@ -116,6 +127,11 @@ def unbind(state: State, unwanted: topology_pb2.Binding) -> Event | None:
     binding = _checked(unwanted)
     source = state.exchanges.get(binding.source)
     return Event(unbound=unwanted) if source and binding in source.bindings else None
+
+
+def flags(declared: _Declared) -> list[str]:
+    names = ("transient", "auto_delete", "internal", "exclusive")
+    return [name.replace("_", "-") for name in names if getattr(declared, name, False)]
 
 
 def _agree(ours: Arguments, theirs: Arguments, known: Collection[str]) -> bool:
@@ -148,10 +164,10 @@ def _refuse_reserved(kind: str, name: str) -> None:
 
 
 def _settings(exchange: topology_pb2.Exchange) -> str:
-    return f"type {exchange.type} and {_arguments(exchange.arguments)}"
+    return f"type {exchange.type} and {_arguments(exchange)}"
 
 
-def _arguments(arguments: Arguments) -> str:
-    return (
-        ", ".join(f"{name}={show(arguments[name])}" for name in sorted(arguments)) or "no arguments"
-    )
+def _arguments(declared: _Declared) -> str:
+    arguments = declared.arguments
+    text = ", ".join(f"{name}={show(arguments[name])}" for name in sorted(arguments))
+    return (text or "no arguments") + "".join(f", {flag}" for flag in flags(declared))

@@ -42,6 +42,10 @@ class State:
         self.rejecting: set[str] = set()
         self.counting_bytes: set[str] = set()
         self.with_ttl: set[str] = set()
+        self.transient: set[str] = set()
+        self.exclusive: set[str] = set()
+        # Exchanges.
+        self.internal: set[str] = set()
         self.publish_routes = Routes(self.exchanges, served=False)
         self.release_routes = Routes(self.exchanges, served=True)
         # The queues that a snapshot under way has yet to save, as they were when it began.
@@ -140,6 +144,8 @@ class State:
             case "exchange_declared":
                 exchange = Exchange(event.exchange_declared)
                 self.exchanges[exchange.name] = exchange
+                if exchange.declaration.internal:
+                    self.internal.add(exchange.name)
                 if exchange.delays:
                     self._begin_epoch(exchange.name)
             case "exchange_deleted":
@@ -149,6 +155,7 @@ class State:
                     self._keep_inbound(destination, lambda each: each.source != name)
                 self.held.pop(name, None)
                 self.epochs.pop(name, None)
+                self.internal.discard(name)
             case "queue_declared":
                 queue = Queue(event.queue_declared)
                 self.queues[queue.name] = queue
@@ -156,6 +163,8 @@ class State:
                     (self.rejecting, queue.settings.rejects_publishes),
                     (self.counting_bytes, queue.settings.max_bytes is not None),
                     (self.with_ttl, queue.settings.ttl is not None),
+                    (self.transient, event.queue_declared.transient),
+                    (self.exclusive, event.queue_declared.exclusive),
                 ):
                     names.update([queue.name] * wanted)
                 self.exchanges[DEFAULT_EXCHANGE].router.add(_implicit_binding(queue.name))
@@ -166,6 +175,8 @@ class State:
                 del self.queues[name]
                 for names in (self.rejecting, self.counting_bytes, self.with_ttl):
                     names.discard(name)
+                self.transient.discard(name)
+                self.exclusive.discard(name)
             case "bound":
                 binding = Binding.from_proto(event.bound)
                 self.exchanges[binding.source].bind(binding)

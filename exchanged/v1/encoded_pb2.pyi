@@ -69,6 +69,7 @@ class Labels(_message.Message):
         REPLY_TO_FIELD_NUMBER: _builtins.int
         IDEMPOTENCY_KEY_FIELD_NUMBER: _builtins.int
         TTL_FIELD_NUMBER: _builtins.int
+        AMQP_FIELD_NUMBER: _builtins.int
         exchange: _builtins.str
         routing_key: _builtins.str
         message_id: _builtins.str
@@ -80,6 +81,8 @@ class Labels(_message.Message):
         def headers(self) -> _containers.RepeatedCompositeFieldContainer[Global___Labels.Header]: ...
         @_builtins.property
         def ttl(self) -> _duration_pb2.Duration: ...
+        @_builtins.property
+        def amqp(self) -> _message_pb2.AmqpProperties: ...
         def __init__(
             self,
             *,
@@ -92,10 +95,11 @@ class Labels(_message.Message):
             reply_to: _builtins.str = ...,
             idempotency_key: _builtins.str = ...,
             ttl: _duration_pb2.Duration | None = ...,
+            amqp: _message_pb2.AmqpProperties | None = ...,
         ) -> None: ...
-        _HasFieldArgType: _TypeAlias = _typing.Literal["ttl", b"ttl"]  # noqa: Y015
+        _HasFieldArgType: _TypeAlias = _typing.Literal["amqp", b"amqp", "ttl", b"ttl"]  # noqa: Y015
         def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-        _ClearFieldArgType: _TypeAlias = _typing.Literal["content_type", b"content_type", "correlation_id", b"correlation_id", "exchange", b"exchange", "headers", b"headers", "idempotency_key", b"idempotency_key", "message_id", b"message_id", "reply_to", b"reply_to", "routing_key", b"routing_key", "ttl", b"ttl"]  # noqa: Y015
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["amqp", b"amqp", "content_type", b"content_type", "correlation_id", b"correlation_id", "exchange", b"exchange", "headers", b"headers", "idempotency_key", b"idempotency_key", "message_id", b"message_id", "reply_to", b"reply_to", "routing_key", b"routing_key", "ttl", b"ttl"]  # noqa: Y015
         def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
         def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -222,6 +226,66 @@ class Headings(_message.Message):
 Global___Headings: _TypeAlias = Headings  # noqa: Y015
 
 @_typing.final
+class PropertySets(_message.Message):
+    """The same frame with only what AMQP calls properties."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    @_typing.final
+    class Properties(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        HEADERS_FIELD_NUMBER: _builtins.int
+        MESSAGE_ID_FIELD_NUMBER: _builtins.int
+        CONTENT_TYPE_FIELD_NUMBER: _builtins.int
+        CORRELATION_ID_FIELD_NUMBER: _builtins.int
+        REPLY_TO_FIELD_NUMBER: _builtins.int
+        TTL_FIELD_NUMBER: _builtins.int
+        AMQP_FIELD_NUMBER: _builtins.int
+        message_id: _builtins.bytes
+        content_type: _builtins.bytes
+        correlation_id: _builtins.bytes
+        reply_to: _builtins.bytes
+        @_builtins.property
+        def headers(self) -> _containers.RepeatedScalarFieldContainer[_builtins.bytes]: ...
+        @_builtins.property
+        def ttl(self) -> _duration_pb2.Duration: ...
+        @_builtins.property
+        def amqp(self) -> _message_pb2.AmqpProperties: ...
+        def __init__(
+            self,
+            *,
+            headers: _abc.Iterable[_builtins.bytes] | None = ...,
+            message_id: _builtins.bytes = ...,
+            content_type: _builtins.bytes = ...,
+            correlation_id: _builtins.bytes = ...,
+            reply_to: _builtins.bytes = ...,
+            ttl: _duration_pb2.Duration | None = ...,
+            amqp: _message_pb2.AmqpProperties | None = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _typing.Literal["amqp", b"amqp", "ttl", b"ttl"]  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["amqp", b"amqp", "content_type", b"content_type", "correlation_id", b"correlation_id", "headers", b"headers", "message_id", b"message_id", "reply_to", b"reply_to", "ttl", b"ttl"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+    MESSAGES_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def messages(self) -> _containers.RepeatedCompositeFieldContainer[Global___PropertySets.Properties]: ...
+    def __init__(
+        self,
+        *,
+        messages: _abc.Iterable[Global___PropertySets.Properties] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["messages", b"messages"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___PropertySets: _TypeAlias = PropertySets  # noqa: Y015
+
+@_typing.final
 class Merged(_message.Message):
     """The same frame with its messages merged into one, which shows the fields that any of them has."""
 
@@ -235,11 +299,14 @@ class Merged(_message.Message):
         MESSAGE_ID_FIELD_NUMBER: _builtins.int
         IDEMPOTENCY_KEY_FIELD_NUMBER: _builtins.int
         TTL_FIELD_NUMBER: _builtins.int
+        AMQP_FIELD_NUMBER: _builtins.int
         message_id: _builtins.bytes
         idempotency_key: _builtins.bytes
         ttl: _builtins.bytes
         @_builtins.property
         def headers(self) -> Global___Merged.Header: ...
+        @_builtins.property
+        def amqp(self) -> Global___Merged.Amqp: ...
         def __init__(
             self,
             *,
@@ -247,10 +314,11 @@ class Merged(_message.Message):
             message_id: _builtins.bytes | None = ...,
             idempotency_key: _builtins.bytes | None = ...,
             ttl: _builtins.bytes | None = ...,
+            amqp: Global___Merged.Amqp | None = ...,
         ) -> None: ...
-        _HasFieldArgType: _TypeAlias = _typing.Literal["_idempotency_key", b"_idempotency_key", "_message_id", b"_message_id", "_ttl", b"_ttl", "headers", b"headers", "idempotency_key", b"idempotency_key", "message_id", b"message_id", "ttl", b"ttl"]  # noqa: Y015
+        _HasFieldArgType: _TypeAlias = _typing.Literal["_idempotency_key", b"_idempotency_key", "_message_id", b"_message_id", "_ttl", b"_ttl", "amqp", b"amqp", "headers", b"headers", "idempotency_key", b"idempotency_key", "message_id", b"message_id", "ttl", b"ttl"]  # noqa: Y015
         def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-        _ClearFieldArgType: _TypeAlias = _typing.Literal["_idempotency_key", b"_idempotency_key", "_message_id", b"_message_id", "_ttl", b"_ttl", "headers", b"headers", "idempotency_key", b"idempotency_key", "message_id", b"message_id", "ttl", b"ttl"]  # noqa: Y015
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["_idempotency_key", b"_idempotency_key", "_message_id", b"_message_id", "_ttl", b"_ttl", "amqp", b"amqp", "headers", b"headers", "idempotency_key", b"idempotency_key", "message_id", b"message_id", "ttl", b"ttl"]  # noqa: Y015
         def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
         _WhichOneofReturnType__idempotency_key: _TypeAlias = _typing.Literal["idempotency_key"]  # noqa: Y015
         _WhichOneofArgType__idempotency_key: _TypeAlias = _typing.Literal["_idempotency_key", b"_idempotency_key"]  # noqa: Y015
@@ -264,6 +332,25 @@ class Merged(_message.Message):
         def WhichOneof(self, oneof_group: _WhichOneofArgType__message_id) -> _WhichOneofReturnType__message_id | None: ...
         @_typing.overload
         def WhichOneof(self, oneof_group: _WhichOneofArgType__ttl) -> _WhichOneofReturnType__ttl | None: ...
+
+    @_typing.final
+    class Amqp(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        USER_ID_FIELD_NUMBER: _builtins.int
+        user_id: _builtins.bytes
+        def __init__(
+            self,
+            *,
+            user_id: _builtins.bytes | None = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _typing.Literal["_user_id", b"_user_id", "user_id", b"user_id"]  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["_user_id", b"_user_id", "user_id", b"user_id"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        _WhichOneofReturnType__user_id: _TypeAlias = _typing.Literal["user_id"]  # noqa: Y015
+        _WhichOneofArgType__user_id: _TypeAlias = _typing.Literal["_user_id", b"_user_id"]  # noqa: Y015
+        def WhichOneof(self, oneof_group: _WhichOneofArgType__user_id) -> _WhichOneofReturnType__user_id | None: ...
 
     @_typing.final
     class Header(_message.Message):
@@ -367,6 +454,77 @@ class EncodedDeliveries(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___EncodedDeliveries: _TypeAlias = EncodedDeliveries  # noqa: Y015
+
+@_typing.final
+class AmqpDeliveries(_message.Message):
+    """The same frame, in the pieces that an AMQP delivery is made of."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    @_typing.final
+    class Delivery(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        SEQUENCE_FIELD_NUMBER: _builtins.int
+        MESSAGE_FIELD_NUMBER: _builtins.int
+        REDELIVERED_FIELD_NUMBER: _builtins.int
+        sequence: _builtins.int
+        redelivered: _builtins.bool
+        @_builtins.property
+        def message(self) -> Global___AmqpDeliveries.Parts: ...
+        def __init__(
+            self,
+            *,
+            sequence: _builtins.int = ...,
+            message: Global___AmqpDeliveries.Parts | None = ...,
+            redelivered: _builtins.bool = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _typing.Literal["message", b"message"]  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["message", b"message", "redelivered", b"redelivered", "sequence", b"sequence"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+    @_typing.final
+    class Parts(_message.Message):
+        """The other fields are the properties."""
+
+        DESCRIPTOR: _descriptor.Descriptor
+
+        EXCHANGE_FIELD_NUMBER: _builtins.int
+        ROUTING_KEY_FIELD_NUMBER: _builtins.int
+        BODY_FIELD_NUMBER: _builtins.int
+        exchange: _builtins.bytes
+        routing_key: _builtins.bytes
+        body: _builtins.bytes
+        def __init__(
+            self,
+            *,
+            exchange: _builtins.bytes = ...,
+            routing_key: _builtins.bytes = ...,
+            body: _builtins.bytes = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["body", b"body", "exchange", b"exchange", "routing_key", b"routing_key"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+    DELIVERIES_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def deliveries(self) -> _containers.RepeatedCompositeFieldContainer[Global___AmqpDeliveries.Delivery]: ...
+    def __init__(
+        self,
+        *,
+        deliveries: _abc.Iterable[Global___AmqpDeliveries.Delivery] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["deliveries", b"deliveries"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___AmqpDeliveries: _TypeAlias = AmqpDeliveries  # noqa: Y015
 
 @_typing.final
 class MergedDeliveries(_message.Message):

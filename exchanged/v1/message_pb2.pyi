@@ -165,6 +165,7 @@ class Message(_message.Message):
     REPLY_TO_FIELD_NUMBER: _builtins.int
     IDEMPOTENCY_KEY_FIELD_NUMBER: _builtins.int
     TTL_FIELD_NUMBER: _builtins.int
+    AMQP_FIELD_NUMBER: _builtins.int
     exchange: _builtins.str
     """Leave it empty to send straight to the queue whose name is the routing key."""
     routing_key: _builtins.str
@@ -181,6 +182,10 @@ class Message(_message.Message):
     def ttl(self) -> _duration_pb2.Duration:
         """The longest wait in a queue before it expires."""
 
+    @_builtins.property
+    def amqp(self) -> Global___AmqpProperties:
+        """Set if it was published over AMQP. Others may set it for the sake of AMQP consumers."""
+
     def __init__(
         self,
         *,
@@ -194,11 +199,94 @@ class Message(_message.Message):
         reply_to: _builtins.str = ...,
         idempotency_key: _builtins.str = ...,
         ttl: _duration_pb2.Duration | None = ...,
+        amqp: Global___AmqpProperties | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["ttl", b"ttl"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["amqp", b"amqp", "ttl", b"ttl"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["body", b"body", "content_type", b"content_type", "correlation_id", b"correlation_id", "exchange", b"exchange", "headers", b"headers", "idempotency_key", b"idempotency_key", "message_id", b"message_id", "reply_to", b"reply_to", "routing_key", b"routing_key", "ttl", b"ttl"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["amqp", b"amqp", "body", b"body", "content_type", b"content_type", "correlation_id", b"correlation_id", "exchange", b"exchange", "headers", b"headers", "idempotency_key", b"idempotency_key", "message_id", b"message_id", "reply_to", b"reply_to", "routing_key", b"routing_key", "ttl", b"ttl"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___Message: _TypeAlias = Message  # noqa: Y015
+
+@_typing.final
+class AmqpProperties(_message.Message):
+    """The properties of AMQP 0-9-1 that have no field in Message. They change nothing in the broker."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    CONTENT_ENCODING_FIELD_NUMBER: _builtins.int
+    DELIVERY_MODE_FIELD_NUMBER: _builtins.int
+    PRIORITY_FIELD_NUMBER: _builtins.int
+    TIMESTAMP_FIELD_NUMBER: _builtins.int
+    TYPE_FIELD_NUMBER: _builtins.int
+    USER_ID_FIELD_NUMBER: _builtins.int
+    APP_ID_FIELD_NUMBER: _builtins.int
+    CLUSTER_ID_FIELD_NUMBER: _builtins.int
+    ENCODED_FIELD_NUMBER: _builtins.int
+    content_encoding: _builtins.str
+    delivery_mode: _builtins.int
+    """These two are single bytes in AMQP, where a larger number shows as 255."""
+    priority: _builtins.int
+    timestamp: _builtins.int
+    """Seconds since the Unix epoch."""
+    type: _builtins.str
+    user_id: _builtins.str
+    """Where the daemon has users, it must be the publisher's name."""
+    app_id: _builtins.str
+    cluster_id: _builtins.str
+    encoded: _builtins.bytes
+    """All the properties as an AMQP publisher encoded them. An AMQP consumer gets each in this form,
+    with its exact types, for as long as the message's fields say the same.
+    """
+    def __init__(
+        self,
+        *,
+        content_encoding: _builtins.str | None = ...,
+        delivery_mode: _builtins.int | None = ...,
+        priority: _builtins.int | None = ...,
+        timestamp: _builtins.int | None = ...,
+        type: _builtins.str | None = ...,
+        user_id: _builtins.str | None = ...,
+        app_id: _builtins.str | None = ...,
+        cluster_id: _builtins.str | None = ...,
+        encoded: _builtins.bytes = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_app_id", b"_app_id", "_cluster_id", b"_cluster_id", "_content_encoding", b"_content_encoding", "_delivery_mode", b"_delivery_mode", "_priority", b"_priority", "_timestamp", b"_timestamp", "_type", b"_type", "_user_id", b"_user_id", "app_id", b"app_id", "cluster_id", b"cluster_id", "content_encoding", b"content_encoding", "delivery_mode", b"delivery_mode", "priority", b"priority", "timestamp", b"timestamp", "type", b"type", "user_id", b"user_id"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_app_id", b"_app_id", "_cluster_id", b"_cluster_id", "_content_encoding", b"_content_encoding", "_delivery_mode", b"_delivery_mode", "_priority", b"_priority", "_timestamp", b"_timestamp", "_type", b"_type", "_user_id", b"_user_id", "app_id", b"app_id", "cluster_id", b"cluster_id", "content_encoding", b"content_encoding", "delivery_mode", b"delivery_mode", "encoded", b"encoded", "priority", b"priority", "timestamp", b"timestamp", "type", b"type", "user_id", b"user_id"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__app_id: _TypeAlias = _typing.Literal["app_id"]  # noqa: Y015
+    _WhichOneofArgType__app_id: _TypeAlias = _typing.Literal["_app_id", b"_app_id"]  # noqa: Y015
+    _WhichOneofReturnType__cluster_id: _TypeAlias = _typing.Literal["cluster_id"]  # noqa: Y015
+    _WhichOneofArgType__cluster_id: _TypeAlias = _typing.Literal["_cluster_id", b"_cluster_id"]  # noqa: Y015
+    _WhichOneofReturnType__content_encoding: _TypeAlias = _typing.Literal["content_encoding"]  # noqa: Y015
+    _WhichOneofArgType__content_encoding: _TypeAlias = _typing.Literal["_content_encoding", b"_content_encoding"]  # noqa: Y015
+    _WhichOneofReturnType__delivery_mode: _TypeAlias = _typing.Literal["delivery_mode"]  # noqa: Y015
+    _WhichOneofArgType__delivery_mode: _TypeAlias = _typing.Literal["_delivery_mode", b"_delivery_mode"]  # noqa: Y015
+    _WhichOneofReturnType__priority: _TypeAlias = _typing.Literal["priority"]  # noqa: Y015
+    _WhichOneofArgType__priority: _TypeAlias = _typing.Literal["_priority", b"_priority"]  # noqa: Y015
+    _WhichOneofReturnType__timestamp: _TypeAlias = _typing.Literal["timestamp"]  # noqa: Y015
+    _WhichOneofArgType__timestamp: _TypeAlias = _typing.Literal["_timestamp", b"_timestamp"]  # noqa: Y015
+    _WhichOneofReturnType__type: _TypeAlias = _typing.Literal["type"]  # noqa: Y015
+    _WhichOneofArgType__type: _TypeAlias = _typing.Literal["_type", b"_type"]  # noqa: Y015
+    _WhichOneofReturnType__user_id: _TypeAlias = _typing.Literal["user_id"]  # noqa: Y015
+    _WhichOneofArgType__user_id: _TypeAlias = _typing.Literal["_user_id", b"_user_id"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__app_id) -> _WhichOneofReturnType__app_id | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__cluster_id) -> _WhichOneofReturnType__cluster_id | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__content_encoding) -> _WhichOneofReturnType__content_encoding | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__delivery_mode) -> _WhichOneofReturnType__delivery_mode | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__priority) -> _WhichOneofReturnType__priority | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__timestamp) -> _WhichOneofReturnType__timestamp | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__type) -> _WhichOneofReturnType__type | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__user_id) -> _WhichOneofReturnType__user_id | None: ...
+
+Global___AmqpProperties: _TypeAlias = AmqpProperties  # noqa: Y015

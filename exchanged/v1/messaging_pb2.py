@@ -23,53 +23,60 @@ _sym_db = _symbol_database.Default()
 
 
 from exchanged.v1 import message_pb2 as exchanged_dot_v1_dot_message__pb2
+from exchanged.v1 import topology_pb2 as exchanged_dot_v1_dot_topology__pb2
 from google.protobuf import duration_pb2 as google_dot_protobuf_dot_duration__pb2
 from google.protobuf import timestamp_pb2 as google_dot_protobuf_dot_timestamp__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1c\x65xchanged/v1/messaging.proto\x12\x0c\x65xchanged.v1\x1a\x1a\x65xchanged/v1/message.proto\x1a\x1egoogle/protobuf/duration.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"F\n\x07Refusal\x12\r\n\x05index\x18\x01 \x01(\r\x12\x0e\n\x06reason\x18\x02 \x01(\t\x12\x0e\n\x06\x64\x65tail\x18\x03 \x01(\t\x12\x0c\n\x04\x63ode\x18\x04 \x01(\r\"T\n\tDuplicate\x12\r\n\x05index\x18\x01 \x01(\r\x12\x10\n\x08sequence\x18\x02 \x01(\x04\x12&\n\x07outcome\x18\x03 \x01(\x0e\x32\x15.exchanged.v1.Outcome\"H\n\x0ePublishRequest\x12\r\n\x05vhost\x18\x01 \x01(\t\x12\'\n\x08messages\x18\x02 \x03(\x0b\x32\x15.exchanged.v1.Message\"\x7f\n\x0fPublishResponse\x12\x16\n\x0e\x66irst_sequence\x18\x01 \x01(\x04\x12\'\n\x08outcomes\x18\x02 \x03(\x0e\x32\x15.exchanged.v1.Outcome\x12+\n\nduplicates\x18\x03 \x03(\x0b\x32\x17.exchanged.v1.Duplicate\"N\n\x14PublishStreamRequest\x12\r\n\x05vhost\x18\x01 \x01(\t\x12\'\n\x08messages\x18\x02 \x03(\x0b\x32\x15.exchanged.v1.Message\"\xae\x01\n\x15PublishStreamResponse\x12\x16\n\x0e\x66irst_sequence\x18\x01 \x01(\x04\x12\'\n\x08outcomes\x18\x02 \x03(\x0e\x32\x15.exchanged.v1.Outcome\x12\'\n\x08refusals\x18\x03 \x03(\x0b\x32\x15.exchanged.v1.Refusal\x12+\n\nduplicates\x18\x04 \x03(\x0b\x32\x17.exchanged.v1.Duplicate\"p\n\x0e\x43onsumeRequest\x12,\n\tsubscribe\x18\x01 \x01(\x0b\x32\x17.exchanged.v1.SubscribeH\x00\x12&\n\x06settle\x18\x02 \x01(\x0b\x32\x14.exchanged.v1.SettleH\x00\x42\x08\n\x06\x61\x63tion\"J\n\tSubscribe\x12\r\n\x05vhost\x18\x01 \x01(\t\x12\r\n\x05queue\x18\x02 \x01(\t\x12\x10\n\x08prefetch\x18\x03 \x01(\r\x12\r\n\x05limit\x18\x04 \x01(\x04\"h\n\x06Settle\x12\x0b\n\x03\x61\x63k\x18\x01 \x03(\x04\x12\x0f\n\x07requeue\x18\x02 \x03(\x04\x12\x0e\n\x06reject\x18\x03 \x03(\x04\x12\x30\n\rrequeue_after\x18\x04 \x01(\x0b\x32\x19.google.protobuf.Duration\"=\n\x0f\x43onsumeResponse\x12*\n\ndeliveries\x18\x01 \x03(\x0b\x32\x16.exchanged.v1.Delivery\"k\n\x0bPullRequest\x12\r\n\x05vhost\x18\x01 \x01(\t\x12\r\n\x05queue\x18\x02 \x01(\t\x12\x14\n\x0cmax_messages\x18\x03 \x01(\r\x12(\n\x05lease\x18\x04 \x01(\x0b\x32\x19.google.protobuf.Duration\"\x80\x01\n\x0cPullResponse\x12*\n\ndeliveries\x18\x01 \x03(\x0b\x32\x16.exchanged.v1.Delivery\x12\x10\n\x08lease_id\x18\x02 \x01(\x04\x12\x32\n\x0elease_end_time\x18\x03 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\"k\n\x13SettlePulledRequest\x12\r\n\x05vhost\x18\x01 \x01(\t\x12\r\n\x05queue\x18\x02 \x01(\t\x12\x10\n\x08lease_id\x18\x03 \x01(\x04\x12$\n\x06settle\x18\x04 \x01(\x0b\x32\x14.exchanged.v1.Settle\"\'\n\x14SettlePulledResponse\x12\x0f\n\x07settled\x18\x01 \x01(\r\"Y\n\x0bPeekRequest\x12\r\n\x05vhost\x18\x01 \x01(\t\x12\r\n\x05queue\x18\x02 \x01(\t\x12\x14\n\x0cmax_messages\x18\x03 \x01(\r\x12\x16\n\x0e\x61\x66ter_sequence\x18\x04 \x01(\x04\":\n\x0cPeekResponse\x12*\n\ndeliveries\x18\x01 \x03(\x0b\x32\x16.exchanged.v1.Delivery\"\xac\x01\n\x08\x44\x65livery\x12\x10\n\x08sequence\x18\x01 \x01(\x04\x12&\n\x07message\x18\x02 \x01(\x0b\x32\x15.exchanged.v1.Message\x12\x30\n\x0cpublish_time\x18\x03 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x0e\n\x06origin\x18\x04 \x01(\x04\x12\x13\n\x0bredelivered\x18\x05 \x01(\x08\x12\x0f\n\x07returns\x18\x06 \x01(\r*\x8d\x01\n\x07Outcome\x12\x17\n\x13OUTCOME_UNSPECIFIED\x10\x00\x12\x12\n\x0eOUTCOME_ROUTED\x10\x01\x12\x14\n\x10OUTCOME_UNROUTED\x10\x02\x12\x13\n\x0fOUTCOME_DELAYED\x10\x03\x12\x15\n\x11OUTCOME_DUPLICATE\x10\x04\x12\x13\n\x0fOUTCOME_REFUSED\x10\x05\x32\xd9\x03\n\x10MessagingService\x12\x46\n\x07Publish\x12\x1c.exchanged.v1.PublishRequest\x1a\x1d.exchanged.v1.PublishResponse\x12\\\n\rPublishStream\x12\".exchanged.v1.PublishStreamRequest\x1a#.exchanged.v1.PublishStreamResponse(\x01\x30\x01\x12J\n\x07\x43onsume\x12\x1c.exchanged.v1.ConsumeRequest\x1a\x1d.exchanged.v1.ConsumeResponse(\x01\x30\x01\x12=\n\x04Pull\x12\x19.exchanged.v1.PullRequest\x1a\x1a.exchanged.v1.PullResponse\x12U\n\x0cSettlePulled\x12!.exchanged.v1.SettlePulledRequest\x1a\".exchanged.v1.SettlePulledResponse\x12=\n\x04Peek\x12\x19.exchanged.v1.PeekRequest\x1a\x1a.exchanged.v1.PeekResponseb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1c\x65xchanged/v1/messaging.proto\x12\x0c\x65xchanged.v1\x1a\x1a\x65xchanged/v1/message.proto\x1a\x1b\x65xchanged/v1/topology.proto\x1a\x1egoogle/protobuf/duration.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"F\n\x07Refusal\x12\r\n\x05index\x18\x01 \x01(\r\x12\x0e\n\x06reason\x18\x02 \x01(\t\x12\x0e\n\x06\x64\x65tail\x18\x03 \x01(\t\x12\x0c\n\x04\x63ode\x18\x04 \x01(\r\"T\n\tDuplicate\x12\r\n\x05index\x18\x01 \x01(\r\x12\x10\n\x08sequence\x18\x02 \x01(\x04\x12&\n\x07outcome\x18\x03 \x01(\x0e\x32\x15.exchanged.v1.Outcome\"H\n\x0ePublishRequest\x12\r\n\x05vhost\x18\x01 \x01(\t\x12\'\n\x08messages\x18\x02 \x03(\x0b\x32\x15.exchanged.v1.Message\"\x7f\n\x0fPublishResponse\x12\x16\n\x0e\x66irst_sequence\x18\x01 \x01(\x04\x12\'\n\x08outcomes\x18\x02 \x03(\x0e\x32\x15.exchanged.v1.Outcome\x12+\n\nduplicates\x18\x03 \x03(\x0b\x32\x17.exchanged.v1.Duplicate\"N\n\x14PublishStreamRequest\x12\r\n\x05vhost\x18\x01 \x01(\t\x12\'\n\x08messages\x18\x02 \x03(\x0b\x32\x15.exchanged.v1.Message\"\xae\x01\n\x15PublishStreamResponse\x12\x16\n\x0e\x66irst_sequence\x18\x01 \x01(\x04\x12\'\n\x08outcomes\x18\x02 \x03(\x0e\x32\x15.exchanged.v1.Outcome\x12\'\n\x08refusals\x18\x03 \x03(\x0b\x32\x15.exchanged.v1.Refusal\x12+\n\nduplicates\x18\x04 \x03(\x0b\x32\x17.exchanged.v1.Duplicate\"p\n\x0e\x43onsumeRequest\x12,\n\tsubscribe\x18\x01 \x01(\x0b\x32\x17.exchanged.v1.SubscribeH\x00\x12&\n\x06settle\x18\x02 \x01(\x0b\x32\x14.exchanged.v1.SettleH\x00\x42\x08\n\x06\x61\x63tion\"\x88\x01\n\tSubscribe\x12\r\n\x05vhost\x18\x01 \x01(\t\x12\r\n\x05queue\x18\x02 \x01(\t\x12\x10\n\x08prefetch\x18\x03 \x01(\r\x12\r\n\x05limit\x18\x04 \x01(\x04\x12\x11\n\texclusive\x18\x05 \x01(\x08\x12)\n\town_queue\x18\x06 \x01(\x0b\x32\x16.exchanged.v1.OwnQueue\"\xb4\x01\n\x08OwnQueue\x12\x38\n\targuments\x18\x01 \x03(\x0b\x32%.exchanged.v1.OwnQueue.ArgumentsEntry\x12\'\n\x08\x62indings\x18\x02 \x03(\x0b\x32\x15.exchanged.v1.Binding\x1a\x45\n\x0e\x41rgumentsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\"\n\x05value\x18\x02 \x01(\x0b\x32\x13.exchanged.v1.Value:\x02\x38\x01\"h\n\x06Settle\x12\x0b\n\x03\x61\x63k\x18\x01 \x03(\x04\x12\x0f\n\x07requeue\x18\x02 \x03(\x04\x12\x0e\n\x06reject\x18\x03 \x03(\x04\x12\x30\n\rrequeue_after\x18\x04 \x01(\x0b\x32\x19.google.protobuf.Duration\"L\n\x0f\x43onsumeResponse\x12*\n\ndeliveries\x18\x01 \x03(\x0b\x32\x16.exchanged.v1.Delivery\x12\r\n\x05queue\x18\x02 \x01(\t\"k\n\x0bPullRequest\x12\r\n\x05vhost\x18\x01 \x01(\t\x12\r\n\x05queue\x18\x02 \x01(\t\x12\x14\n\x0cmax_messages\x18\x03 \x01(\r\x12(\n\x05lease\x18\x04 \x01(\x0b\x32\x19.google.protobuf.Duration\"\x80\x01\n\x0cPullResponse\x12*\n\ndeliveries\x18\x01 \x03(\x0b\x32\x16.exchanged.v1.Delivery\x12\x10\n\x08lease_id\x18\x02 \x01(\x04\x12\x32\n\x0elease_end_time\x18\x03 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\"k\n\x13SettlePulledRequest\x12\r\n\x05vhost\x18\x01 \x01(\t\x12\r\n\x05queue\x18\x02 \x01(\t\x12\x10\n\x08lease_id\x18\x03 \x01(\x04\x12$\n\x06settle\x18\x04 \x01(\x0b\x32\x14.exchanged.v1.Settle\"\'\n\x14SettlePulledResponse\x12\x0f\n\x07settled\x18\x01 \x01(\r\"Y\n\x0bPeekRequest\x12\r\n\x05vhost\x18\x01 \x01(\t\x12\r\n\x05queue\x18\x02 \x01(\t\x12\x14\n\x0cmax_messages\x18\x03 \x01(\r\x12\x16\n\x0e\x61\x66ter_sequence\x18\x04 \x01(\x04\":\n\x0cPeekResponse\x12*\n\ndeliveries\x18\x01 \x03(\x0b\x32\x16.exchanged.v1.Delivery\"\xac\x01\n\x08\x44\x65livery\x12\x10\n\x08sequence\x18\x01 \x01(\x04\x12&\n\x07message\x18\x02 \x01(\x0b\x32\x15.exchanged.v1.Message\x12\x30\n\x0cpublish_time\x18\x03 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x0e\n\x06origin\x18\x04 \x01(\x04\x12\x13\n\x0bredelivered\x18\x05 \x01(\x08\x12\x0f\n\x07returns\x18\x06 \x01(\r*\x8d\x01\n\x07Outcome\x12\x17\n\x13OUTCOME_UNSPECIFIED\x10\x00\x12\x12\n\x0eOUTCOME_ROUTED\x10\x01\x12\x14\n\x10OUTCOME_UNROUTED\x10\x02\x12\x13\n\x0fOUTCOME_DELAYED\x10\x03\x12\x15\n\x11OUTCOME_DUPLICATE\x10\x04\x12\x13\n\x0fOUTCOME_REFUSED\x10\x05\x32\xd9\x03\n\x10MessagingService\x12\x46\n\x07Publish\x12\x1c.exchanged.v1.PublishRequest\x1a\x1d.exchanged.v1.PublishResponse\x12\\\n\rPublishStream\x12\".exchanged.v1.PublishStreamRequest\x1a#.exchanged.v1.PublishStreamResponse(\x01\x30\x01\x12J\n\x07\x43onsume\x12\x1c.exchanged.v1.ConsumeRequest\x1a\x1d.exchanged.v1.ConsumeResponse(\x01\x30\x01\x12=\n\x04Pull\x12\x19.exchanged.v1.PullRequest\x1a\x1a.exchanged.v1.PullResponse\x12U\n\x0cSettlePulled\x12!.exchanged.v1.SettlePulledRequest\x1a\".exchanged.v1.SettlePulledResponse\x12=\n\x04Peek\x12\x19.exchanged.v1.PeekRequest\x1a\x1a.exchanged.v1.PeekResponseb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
 _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'exchanged.v1.messaging_pb2', _globals)
 if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
-  _globals['_OUTCOME']._serialized_start=1833
-  _globals['_OUTCOME']._serialized_end=1974
-  _globals['_REFUSAL']._serialized_start=139
-  _globals['_REFUSAL']._serialized_end=209
-  _globals['_DUPLICATE']._serialized_start=211
-  _globals['_DUPLICATE']._serialized_end=295
-  _globals['_PUBLISHREQUEST']._serialized_start=297
-  _globals['_PUBLISHREQUEST']._serialized_end=369
-  _globals['_PUBLISHRESPONSE']._serialized_start=371
-  _globals['_PUBLISHRESPONSE']._serialized_end=498
-  _globals['_PUBLISHSTREAMREQUEST']._serialized_start=500
-  _globals['_PUBLISHSTREAMREQUEST']._serialized_end=578
-  _globals['_PUBLISHSTREAMRESPONSE']._serialized_start=581
-  _globals['_PUBLISHSTREAMRESPONSE']._serialized_end=755
-  _globals['_CONSUMEREQUEST']._serialized_start=757
-  _globals['_CONSUMEREQUEST']._serialized_end=869
-  _globals['_SUBSCRIBE']._serialized_start=871
-  _globals['_SUBSCRIBE']._serialized_end=945
-  _globals['_SETTLE']._serialized_start=947
-  _globals['_SETTLE']._serialized_end=1051
-  _globals['_CONSUMERESPONSE']._serialized_start=1053
-  _globals['_CONSUMERESPONSE']._serialized_end=1114
-  _globals['_PULLREQUEST']._serialized_start=1116
-  _globals['_PULLREQUEST']._serialized_end=1223
-  _globals['_PULLRESPONSE']._serialized_start=1226
-  _globals['_PULLRESPONSE']._serialized_end=1354
-  _globals['_SETTLEPULLEDREQUEST']._serialized_start=1356
-  _globals['_SETTLEPULLEDREQUEST']._serialized_end=1463
-  _globals['_SETTLEPULLEDRESPONSE']._serialized_start=1465
-  _globals['_SETTLEPULLEDRESPONSE']._serialized_end=1504
-  _globals['_PEEKREQUEST']._serialized_start=1506
-  _globals['_PEEKREQUEST']._serialized_end=1595
-  _globals['_PEEKRESPONSE']._serialized_start=1597
-  _globals['_PEEKRESPONSE']._serialized_end=1655
-  _globals['_DELIVERY']._serialized_start=1658
-  _globals['_DELIVERY']._serialized_end=1830
-  _globals['_MESSAGINGSERVICE']._serialized_start=1977
-  _globals['_MESSAGINGSERVICE']._serialized_end=2450
+  _globals['_OWNQUEUE_ARGUMENTSENTRY']._loaded_options = None
+  _globals['_OWNQUEUE_ARGUMENTSENTRY']._serialized_options = b'8\001'
+  _globals['_OUTCOME']._serialized_start=2123
+  _globals['_OUTCOME']._serialized_end=2264
+  _globals['_REFUSAL']._serialized_start=168
+  _globals['_REFUSAL']._serialized_end=238
+  _globals['_DUPLICATE']._serialized_start=240
+  _globals['_DUPLICATE']._serialized_end=324
+  _globals['_PUBLISHREQUEST']._serialized_start=326
+  _globals['_PUBLISHREQUEST']._serialized_end=398
+  _globals['_PUBLISHRESPONSE']._serialized_start=400
+  _globals['_PUBLISHRESPONSE']._serialized_end=527
+  _globals['_PUBLISHSTREAMREQUEST']._serialized_start=529
+  _globals['_PUBLISHSTREAMREQUEST']._serialized_end=607
+  _globals['_PUBLISHSTREAMRESPONSE']._serialized_start=610
+  _globals['_PUBLISHSTREAMRESPONSE']._serialized_end=784
+  _globals['_CONSUMEREQUEST']._serialized_start=786
+  _globals['_CONSUMEREQUEST']._serialized_end=898
+  _globals['_SUBSCRIBE']._serialized_start=901
+  _globals['_SUBSCRIBE']._serialized_end=1037
+  _globals['_OWNQUEUE']._serialized_start=1040
+  _globals['_OWNQUEUE']._serialized_end=1220
+  _globals['_OWNQUEUE_ARGUMENTSENTRY']._serialized_start=1151
+  _globals['_OWNQUEUE_ARGUMENTSENTRY']._serialized_end=1220
+  _globals['_SETTLE']._serialized_start=1222
+  _globals['_SETTLE']._serialized_end=1326
+  _globals['_CONSUMERESPONSE']._serialized_start=1328
+  _globals['_CONSUMERESPONSE']._serialized_end=1404
+  _globals['_PULLREQUEST']._serialized_start=1406
+  _globals['_PULLREQUEST']._serialized_end=1513
+  _globals['_PULLRESPONSE']._serialized_start=1516
+  _globals['_PULLRESPONSE']._serialized_end=1644
+  _globals['_SETTLEPULLEDREQUEST']._serialized_start=1646
+  _globals['_SETTLEPULLEDREQUEST']._serialized_end=1753
+  _globals['_SETTLEPULLEDRESPONSE']._serialized_start=1755
+  _globals['_SETTLEPULLEDRESPONSE']._serialized_end=1794
+  _globals['_PEEKREQUEST']._serialized_start=1796
+  _globals['_PEEKREQUEST']._serialized_end=1885
+  _globals['_PEEKRESPONSE']._serialized_start=1887
+  _globals['_PEEKRESPONSE']._serialized_end=1945
+  _globals['_DELIVERY']._serialized_start=1948
+  _globals['_DELIVERY']._serialized_end=2120
+  _globals['_MESSAGINGSERVICE']._serialized_start=2267
+  _globals['_MESSAGINGSERVICE']._serialized_end=2740
 # @@protoc_insertion_point(module_scope)

@@ -5,6 +5,7 @@ isort:skip_file
 
 from collections import abc as _abc
 from exchanged.v1 import message_pb2 as _message_pb2
+from exchanged.v1 import topology_pb2 as _topology_pb2
 from google.protobuf import descriptor as _descriptor
 from google.protobuf import duration_pb2 as _duration_pb2
 from google.protobuf import message as _message
@@ -260,12 +261,22 @@ class Subscribe(_message.Message):
     QUEUE_FIELD_NUMBER: _builtins.int
     PREFETCH_FIELD_NUMBER: _builtins.int
     LIMIT_FIELD_NUMBER: _builtins.int
+    EXCLUSIVE_FIELD_NUMBER: _builtins.int
+    OWN_QUEUE_FIELD_NUMBER: _builtins.int
     vhost: _builtins.str
     queue: _builtins.str
     prefetch: _builtins.int
     """How many deliveries may be unsettled at once, up to 65,535. 0 asks for 100."""
     limit: _builtins.int
     """If not 0, the stream gets no more deliveries than this in all. It stays open for settling."""
+    exclusive: _builtins.bool
+    """Be the queue's only consumer: refused if it has one, and others are refused meanwhile."""
+    @_builtins.property
+    def own_queue(self) -> Global___OwnQueue:
+        """Declare the queue as an exclusive one of this stream, which ends with it. If `queue` is empty,
+        the daemon chooses a name.
+        """
+
     def __init__(
         self,
         *,
@@ -273,14 +284,65 @@ class Subscribe(_message.Message):
         queue: _builtins.str = ...,
         prefetch: _builtins.int = ...,
         limit: _builtins.int = ...,
+        exclusive: _builtins.bool = ...,
+        own_queue: Global___OwnQueue | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["own_queue", b"own_queue"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["limit", b"limit", "prefetch", b"prefetch", "queue", b"queue", "vhost", b"vhost"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["exclusive", b"exclusive", "limit", b"limit", "own_queue", b"own_queue", "prefetch", b"prefetch", "queue", b"queue", "vhost", b"vhost"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___Subscribe: _TypeAlias = Subscribe  # noqa: Y015
+
+@_typing.final
+class OwnQueue(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    @_typing.final
+    class ArgumentsEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.str
+        @_builtins.property
+        def value(self) -> _message_pb2.Value: ...
+        def __init__(
+            self,
+            *,
+            key: _builtins.str = ...,
+            value: _message_pb2.Value | None = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _typing.Literal["value", b"value"]  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+    ARGUMENTS_FIELD_NUMBER: _builtins.int
+    BINDINGS_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def arguments(self) -> _containers.MessageMap[_builtins.str, _message_pb2.Value]:
+        """As in Queue."""
+
+    @_builtins.property
+    def bindings(self) -> _containers.RepeatedCompositeFieldContainer[_topology_pb2.Binding]:
+        """Their destination is the queue, whatever they say."""
+
+    def __init__(
+        self,
+        *,
+        arguments: _abc.Mapping[_builtins.str, _message_pb2.Value] | None = ...,
+        bindings: _abc.Iterable[_topology_pb2.Binding] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["arguments", b"arguments", "bindings", b"bindings"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___OwnQueue: _TypeAlias = OwnQueue  # noqa: Y015
 
 @_typing.final
 class Settle(_message.Message):
@@ -329,16 +391,20 @@ class ConsumeResponse(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     DELIVERIES_FIELD_NUMBER: _builtins.int
+    QUEUE_FIELD_NUMBER: _builtins.int
+    queue: _builtins.str
+    """In the first response to a Subscribe with an own_queue: that queue's name."""
     @_builtins.property
     def deliveries(self) -> _containers.RepeatedCompositeFieldContainer[Global___Delivery]: ...
     def __init__(
         self,
         *,
         deliveries: _abc.Iterable[Global___Delivery] | None = ...,
+        queue: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["deliveries", b"deliveries"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["deliveries", b"deliveries", "queue", b"queue"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

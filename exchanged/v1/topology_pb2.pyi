@@ -68,11 +68,20 @@ class Exchange(_message.Message):
     NAME_FIELD_NUMBER: _builtins.int
     TYPE_FIELD_NUMBER: _builtins.int
     ARGUMENTS_FIELD_NUMBER: _builtins.int
+    TRANSIENT_FIELD_NUMBER: _builtins.int
+    AUTO_DELETE_FIELD_NUMBER: _builtins.int
+    INTERNAL_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     type: _builtins.str
     """One of direct, topic, fanout, headers, x-jms-queue, x-jms-topic, x-delayed-message and
     x-consistent-hash.
     """
+    transient: _builtins.bool
+    """It is deleted at the daemon's next start."""
+    auto_delete: _builtins.bool
+    """It is deleted when the last binding that has it as the source is removed."""
+    internal: _builtins.bool
+    """Nothing can be published to it. Bindings, alternates and dead letters still reach it."""
     @_builtins.property
     def arguments(self) -> _containers.MessageMap[_builtins.str, _message_pb2.Value]:
         """alternate-exchange for any type, x-delayed-type for a delayed exchange, hash-header for a
@@ -85,10 +94,13 @@ class Exchange(_message.Message):
         name: _builtins.str = ...,
         type: _builtins.str = ...,
         arguments: _abc.Mapping[_builtins.str, _message_pb2.Value] | None = ...,
+        transient: _builtins.bool = ...,
+        auto_delete: _builtins.bool = ...,
+        internal: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["arguments", b"arguments", "name", b"name", "type", b"type"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["arguments", b"arguments", "auto_delete", b"auto_delete", "internal", b"internal", "name", b"name", "transient", b"transient", "type", b"type"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -154,7 +166,18 @@ class Queue(_message.Message):
 
     NAME_FIELD_NUMBER: _builtins.int
     ARGUMENTS_FIELD_NUMBER: _builtins.int
+    TRANSIENT_FIELD_NUMBER: _builtins.int
+    AUTO_DELETE_FIELD_NUMBER: _builtins.int
+    EXCLUSIVE_FIELD_NUMBER: _builtins.int
     name: _builtins.str
+    transient: _builtins.bool
+    """It is deleted at the daemon's next start."""
+    auto_delete: _builtins.bool
+    """It is deleted when its last consumer leaves."""
+    exclusive: _builtins.bool
+    """It belongs to one Consume stream or AMQP connection, and ends with that. DeclareQueue refuses
+    this; see Subscribe.own_queue.
+    """
     @_builtins.property
     def arguments(self) -> _containers.MessageMap[_builtins.str, _message_pb2.Value]:
         """x-message-ttl, x-max-length, x-max-length-bytes, x-overflow, x-delivery-limit,
@@ -166,10 +189,13 @@ class Queue(_message.Message):
         *,
         name: _builtins.str = ...,
         arguments: _abc.Mapping[_builtins.str, _message_pb2.Value] | None = ...,
+        transient: _builtins.bool = ...,
+        auto_delete: _builtins.bool = ...,
+        exclusive: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["arguments", b"arguments", "name", b"name"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["arguments", b"arguments", "auto_delete", b"auto_delete", "exclusive", b"exclusive", "name", b"name", "transient", b"transient"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -605,9 +631,14 @@ class DeclareQueueRequest(_message.Message):
     VHOST_FIELD_NUMBER: _builtins.int
     QUEUE_FIELD_NUMBER: _builtins.int
     KEEP_UNKNOWN_ARGUMENTS_FIELD_NUMBER: _builtins.int
+    GENERATE_NAME_FIELD_NUMBER: _builtins.int
     vhost: _builtins.str
     keep_unknown_arguments: _builtins.bool
     """Store unknown arguments, which then have no effect, rather than refuse them."""
+    generate_name: _builtins.bool
+    """The daemon chooses a new name, amq.gen-..., in place of an empty one. A repeat of such a
+    request makes another queue.
+    """
     @_builtins.property
     def queue(self) -> Global___Queue: ...
     def __init__(
@@ -616,10 +647,11 @@ class DeclareQueueRequest(_message.Message):
         vhost: _builtins.str = ...,
         queue: Global___Queue | None = ...,
         keep_unknown_arguments: _builtins.bool = ...,
+        generate_name: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["queue", b"queue"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["keep_unknown_arguments", b"keep_unknown_arguments", "queue", b"queue", "vhost", b"vhost"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["generate_name", b"generate_name", "keep_unknown_arguments", b"keep_unknown_arguments", "queue", b"queue", "vhost", b"vhost"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -629,12 +661,16 @@ Global___DeclareQueueRequest: _TypeAlias = DeclareQueueRequest  # noqa: Y015
 class DeclareQueueResponse(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
+    NAME_FIELD_NUMBER: _builtins.int
+    name: _builtins.str
     def __init__(
         self,
+        *,
+        name: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["name", b"name"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
