@@ -24,6 +24,7 @@ PREFETCH = 65_535
 VHOSTS = 1_000
 CONNECTIONS = 10_000
 CALLS_PER_CONNECTION = 2_048
+CONSUMERS_PER_CONNECTION = 10_000
 # Ten years, however their leap days fall.
 DELAY_MS = 3653 * 24 * 3600 * 1000
 # In nanoseconds.
@@ -73,12 +74,16 @@ def check_nesting(what: str, table: Mapping[str, Value], depth: int = 0) -> None
     _check_values(what, map(table.__getitem__, table), depth)
 
 
-def _check_values(what: str, values: Iterable[Value], depth: int) -> None:
+def check_depth(what: str, depth: int) -> None:
     if depth > TABLE_DEPTH:
         raise Refused(
             Reason.TABLE_TOO_DEEP,
             f"the {what} nest lists and tables too deeply; the limit is {TABLE_DEPTH} levels",
         )
+
+
+def _check_values(what: str, values: Iterable[Value], depth: int) -> None:
+    check_depth(what, depth)
     for value in values:
         kind = value.WhichOneof("kind")
         if kind == "list_value":

@@ -35,7 +35,7 @@ class Daemon:
         directory.mkdir(parents=True, exist_ok=True)
         self.data_dir = directory / "data"
         self.flags = flags
-        self.address = self.metrics_address = "127.0.0.1:0"
+        self.address = self.amqp_address = self.metrics_address = "127.0.0.1:0"
         self.process = None
         self._log_file = directory / "daemon.log"
 
@@ -51,6 +51,7 @@ class Daemon:
     def launch(self):
         """Starts it, on the address that it had before, and does not wait."""
         where = ["--data-dir", str(self.data_dir), "--listen", self.address]
+        where += ["--amqp-listen", self.amqp_address]
         command = [*EXCHANGED, "serve", *where, "--metrics-listen", "127.0.0.1:0", *self.flags]
         with self._log_file.open("w") as log:
             self.process = subprocess.Popen(
@@ -64,6 +65,7 @@ class Daemon:
 
         self.launch()
         self.address = wait_until(serving)[1]
+        self.amqp_address = re.search(r'AMQP on ([^\s"]+)', self.log)[1]
         self.metrics_address = re.search(r"https?://(\S+)/metrics", self.log)[1]
         return self
 

@@ -12,6 +12,7 @@ ROOMS = [
     "drill",
     "maintenance",
     "daemon",
+    "amqp",
     "rpc",
     "access",
     "history",

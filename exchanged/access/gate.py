@@ -62,6 +62,11 @@ class Gate:
         who = f"{peer} as {quote(name)}" if user else peer
         raise self.denial(Reason.UNAUTHENTICATED, "the user or the secret is wrong", who)
 
+    def knows(self, certificate: tuple[str, ...]) -> bool:
+        """Whether a certificate with these names is enough to log in."""
+        users = self._users
+        return users is None or any(user.certificate in certificate for user in users.values())
+
     def _by_certificate(self, users: Iterable[User], names: tuple[str, ...], peer: str) -> User:
         owners = {user.certificate: user for user in users} if names else {}
         for name in names:
@@ -123,12 +128,13 @@ class Caller:
         self.user = user
         self.put_out: Refused | None = None
         self._gate = gate
-        self._peer = peer
+        self.peer = peer
         self._by_secret = by_secret
         self._task = task
         # What the call rests on.
         self._held: list[tuple[str, Need]] = []
         self._as_admin = False
+        self._within: str | None = None
 
     def require_admin(self) -> None:
         self._as_admin = True
@@ -137,6 +143,11 @@ class Caller:
     def require(self, vhost: str, needs: Iterable[Need]) -> None:
         """For as long as the call lasts."""
         self._held += [(vhost, need) for need in needs]
+        self._check()
+
+    def enter(self, vhost: str) -> None:
+        """For a call that may go on while its user has any right there."""
+        self._within = vhost
         self._check()
 
     def hold(self, vhost: str, need: Need) -> None:
@@ -161,7 +172,7 @@ class Caller:
             return None
         where = f"any name in virtual host {quote(vhost or '/')}"
         detail = f"user {quote(self.user.name)} does not have the right {right} for {where}"
-        return self._gate.denial(Reason.PERMISSION_DENIED, detail, self._peer)
+        return self._gate.denial(Reason.PERMISSION_DENIED, detail, self.peer)
 
     def review(self, user: User | None) -> None:
         """`user` is the one of that name from now on."""
@@ -172,7 +183,7 @@ class Caller:
             if not user or getattr(user, proof) != getattr(self.user, proof):
                 self.user = User(self.user.name)
                 detail = "the caller's credentials no longer hold: the daemon's users have changed"
-                raise self._gate.denial(Reason.UNAUTHENTICATED, detail, self._peer)
+                raise self._gate.denial(Reason.UNAUTHENTICATED, detail, self.peer)
             self.user = user
             self._check()
         except Refused as refusal:
@@ -185,6 +196,8 @@ class Caller:
             raise self.put_out.fresh()
         if self._as_admin and not self.user.admin:
             self._deny("is no admin, and this call is only for those")
+        if (within := self._within) and not any(self.user.may_somewhere(r, within) for r in Right):
+            self._deny(f"has no right in virtual host {quote(within)}")
         for vhost, need in self._held:
             self._check_one(vhost, need)
 
@@ -197,5 +210,5 @@ class Caller:
 
     def _deny(self, why: str) -> NoReturn:
         raise self._gate.denial(
-            Reason.PERMISSION_DENIED, f"user {quote(self.user.name)} {why}", self._peer
+            Reason.PERMISSION_DENIED, f"user {quote(self.user.name)} {why}", self.peer
         )

@@ -102,6 +102,10 @@ def serve(
     listen: Annotated[
         Address, setting("--listen", "HOST:PORT", Address.parse, "The address for gRPC.")
     ] = _default("127.0.0.1:7672"),
+    amqp_listen: Annotated[
+        Address | None,
+        setting("--amqp-listen", "HOST:PORT", Address.parse, "The address for AMQP 0-9-1."),
+    ] = None,
     metrics_listen: Annotated[
         Address,
         setting("--metrics-listen", "HOST:PORT", Address.parse, "The address for /metrics."),
@@ -186,6 +190,7 @@ def serve(
     settings = Settings(
         data_dir=data_dir,
         listen=listen,
+        amqp_listen=amqp_listen,
         metrics_listen=metrics_listen,
         max_message_size=max_message_size,
         heartbeat_seconds=heartbeat.total_seconds(),

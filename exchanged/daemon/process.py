@@ -5,6 +5,7 @@ import errno
 import faulthandler
 import gc
 import logging
+import os
 import resource
 import signal
 import socket
@@ -16,9 +17,10 @@ from pathlib import Path
 from typing import BinaryIO
 
 import uvloop
-from prometheus_client import CollectorRegistry, ProcessCollector
+from prometheus_client import CollectorRegistry, Gauge, ProcessCollector
 
 from exchanged.access.document import SettingsError
+from exchanged.amqp.server import AmqpServer
 from exchanged.daemon.metrics import BrokerCollector
 from exchanged.daemon.metrics_endpoint import SCRAPE_TIMEOUT, metrics_endpoint
 from exchanged.daemon.security import Security
@@ -69,12 +71,24 @@ async def _serve(settings: Settings) -> None:
             broker, security.gate, settings.max_message_size, settings.heartbeat_seconds
         )
         with _listening(settings.listen, "--listen"):
-            _try_to_bind(settings.listen)
+            # gRPC does not say why it cannot bind, and is content with any one address of a host.
+            with _sockets(settings.listen):
+                pass
             tls = security.tls.credentials() if security.tls else None
             listen = Address(settings.listen.host, await server.listen(str(settings.listen), tls))
+        amqp = AmqpServer(
+            broker,
+            security.gate,
+            settings.max_message_size,
+            lambda: security.tls.context if security.tls else None,
+        )
         try:
+            listeners: list[socket.socket] = []
+            if address := settings.amqp_listen:
+                with _listening(address, "--amqp-listen"):
+                    listeners = stack.enter_context(_sockets(address))
             with _listening(settings.metrics_listen, "--metrics-listen"):
-                registry = _registry(broker, security)
+                registry = _registry(broker, security, amqp)
                 metrics = stack.enter_context(
                     metrics_endpoint(settings.metrics_listen, registry, security)
                 )
@@ -92,12 +106,15 @@ async def _serve(settings: Settings) -> None:
                 await server.serving()
                 url = f"{'https' if tls else 'http'}://{metrics}/metrics"
                 logger.info("data in %s; metrics at %s", directory.path, url)
+                if address:
+                    amqp.start(listeners)
+                    logger.info("AMQP on %s", Address(address.host, listeners[0].getsockname()[1]))
                 logger.info("serving on %s", listen)
             await stopping
         finally:
             await server.not_serving()
             await broker.stop()
-            await server.stop()
+            await asyncio.gather(server.stop(), amqp.stop())
     logger.info("stopped")
 
 
@@ -105,6 +122,8 @@ def _secure(settings: Settings) -> Security:
     try:
         security = Security(settings)
         addresses = {"--listen": settings.listen, "--metrics-listen": settings.metrics_listen}
+        if settings.amqp_listen:
+            addresses["--amqp-listen"] = settings.amqp_listen
         for flag, address in addresses.items():
             with _listening(address, flag):
                 security.check_exposure(address, flag)
@@ -147,23 +166,27 @@ def _listening(address: Address, flag: str) -> Iterator[None]:
         ) from error
 
 
-def _try_to_bind(address: Address) -> None:
-    """gRPC does not say why it cannot bind, and is content with any one address of a host."""
+@contextmanager
+def _sockets(address: Address) -> Iterator[list[socket.socket]]:
+    """Listens at each address of the host that this machine has, on one port."""
     found = socket.getaddrinfo(address.host, address.port, type=socket.SOCK_STREAM)
-    failures = []
-    for family, kind, _, _, where in found:
-        try:
-            with socket.socket(family, kind) as trial:
-                trial.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-                trial.bind(where)
-        except OSError as error:
-            failures.append(error)
-    for failure in failures:
-        if failure.errno == errno.EADDRINUSE or len(failures) == len(found):
-            raise failure
+    with ExitStack() as stack:
+        port, listeners, failures = address.port, [], []
+        for family, _, _, _, (host, *_) in dict.fromkeys(found):
+            try:
+                made = socket.create_server((host, port), family=family, backlog=1024)
+            except OSError as error:
+                failures.append(OSError(error.errno, os.strerror(error.errno or 0)))
+            else:
+                listeners.append(stack.enter_context(made))
+                port = made.getsockname()[1]
+        for failure in failures:
+            if failure.errno == errno.EADDRINUSE or not listeners:
+                raise failure
+        yield listeners
 
 
-def _registry(broker: Broker, security: Security) -> CollectorRegistry:
+def _registry(broker: Broker, security: Security, amqp: AmqpServer) -> CollectorRegistry:
     loop = asyncio.get_running_loop()
 
     async def gather() -> list[VhostStatistics]:
@@ -176,5 +199,7 @@ def _registry(broker: Broker, security: Security) -> CollectorRegistry:
     registry = CollectorRegistry()
     registry.register(BrokerCollector(read))
     registry.register(security)
+    connections = Gauge("exchanged_amqp_connections", "Open AMQP connections.", registry=registry)
+    connections.set_function(lambda: amqp.connections)
     ProcessCollector(namespace="exchanged", registry=registry)
     return registry

@@ -32,6 +32,7 @@ class Address:
 class Settings:
     data_dir: Path
     listen: Address
+    amqp_listen: Address | None
     metrics_listen: Address
     max_message_size: int
     heartbeat_seconds: float

@@ -50,7 +50,12 @@ class Consumers:
         )
 
     def add(self, turn: Turn, subscription: Subscription) -> None:
-        name = turn.state.queue(subscription.queue).name
+        name = subscription.queue
+        if turn.state.queue(name).settings.single_active and subscription.exclusive:
+            raise Refused(
+                Reason.EXCLUSIVE_CONSUMER,
+                f"queue {quote(name)} has a single active consumer, which cannot be exclusive",
+            )
         other = next(iter(self._lines.get(name, ())), None)
         if other and (other.exclusive or subscription.exclusive):
             whose = "an exclusive consumer" if other.exclusive else "consumers already"

@@ -141,8 +141,7 @@ class Machine:
         self._dead_letter(turn, self.state.queues[name], Allowance(limits.PREFETCH, _LAST_LETTERS))
         self.delete_queue(turn, name)
 
-    def require_disk(self, messages: int) -> None:
-        """Refuses a publish while the disk is low. What is left of it is for consuming."""
+    def disk_is_low(self) -> bool:
         if self._disk_room is None:
             self._disk_room = self.store.room(self.policy.min_free)
             low = self._disk_room < self.policy.min_free
@@ -152,7 +151,11 @@ class Machine:
                 )
                 logger.warning("virtual host %s: %s", quote(self.state.name), text)
             self._was_low = self.housekeeper.short_of_space = low
-        if self._disk_room < self.policy.min_free:
+        return self._was_low
+
+    def require_disk(self, messages: int) -> None:
+        """Refuses a publish while the disk is low. What is left of it is for consuming."""
+        if self.disk_is_low():
             self.meters.refusals[Reason.DISK_LOW] += messages
             raise Refused(
                 Reason.DISK_LOW,

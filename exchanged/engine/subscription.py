@@ -62,7 +62,7 @@ class Subscription:
         self._not_yet_sent = 0
         self._not_yet_dealt = limit or _NO_LIMIT
         self.ended: Refused | None = None
-        self._wake = wake
+        self.wake = wake
         self._unsent: deque[tuple[Runs, dict[int, int]]] = deque()
         self._held: Runs = []
         # By how they were settled, and how long they are to wait out of sight.
@@ -96,7 +96,7 @@ class Subscription:
             runs.extend(self._unsent[-1][0], sequences)
         else:
             self._unsent.append((sequences, redeliveries))
-        self._wake()
+        self.wake()
 
     def next_frame(self, messages: Messages) -> bytes:
         """An encoded ConsumeResponse. From here on the consumer holds what is in it."""
@@ -151,4 +151,4 @@ class Subscription:
     def end(self, why: Refused) -> None:
         self.ended = why.fresh()
         self.forget()
-        self._wake()
+        self.wake()

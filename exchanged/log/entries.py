@@ -31,7 +31,7 @@ def encode(sequences: Runs, messages: Sequence[bytes], time: int) -> list[bytes]
         while start < end:
             high, low = divmod(start, 128)
             these = messages[len(entries) : len(entries) + min(end - start, 128 - low)]
-            lows, rest = (_LOW_BITS, _varint(high)) if high else (_ONLY_BITS, b"")
+            lows, rest = (_LOW_BITS, varint(high)) if high else (_ONLY_BITS, b"")
             heads = map(_heads(len(stamp) + 1 + len(rest)), map(len, these))
             entries += map(b"".join, zip(heads, these, repeat(stamp), lows[low:], repeat(rest)))
             start += 128 - low
@@ -55,7 +55,7 @@ def amended(entry: bytes, fields: Delivery) -> bytes:
     """Overrides scalar fields. On the wire, the last value of a field is the one that counts."""
     _, start = _read_varint(entry, 1)
     tail = fields.SerializeToString()
-    return b"".join((_DELIVERY, _varint(len(entry) - start + len(tail)), entry[start:], tail))
+    return b"".join((_DELIVERY, varint(len(entry) - start + len(tail)), entry[start:], tail))
 
 
 def again(sequence: int, message: bytes, source: bytes) -> bytes:
@@ -88,13 +88,13 @@ def _heads(tail_size: int) -> Callable[[int], bytes]:
 
 
 def _head(message_size: int, tail_size: int) -> bytes:
-    field = _MESSAGE + _varint(message_size)
-    return _DELIVERY + _varint(len(field) + message_size + tail_size) + field
+    field = _MESSAGE + varint(message_size)
+    return _DELIVERY + varint(len(field) + message_size + tail_size) + field
 
 
 @lru_cache(maxsize=4096)
-def _varint(number: int) -> bytes:
-    return _LOW_BITS[number & 127] + _varint(number >> 7) if number >> 7 else bytes([number])
+def varint(number: int) -> bytes:
+    return _LOW_BITS[number & 127] + varint(number >> 7) if number >> 7 else bytes([number])
 
 
 def _read_varint(data: bytes, offset: int) -> tuple[int, int]:

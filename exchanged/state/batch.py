@@ -107,15 +107,18 @@ def _longer(items: list[bytes], size: int) -> list[int]:
     return [index for index, item in enumerate(items) if len(item) > size]
 
 
-def _check_one(batch: Batch, index: int, body_limit: int) -> None:
-    message = Message.FromString(batch.messages[index])
-    body = len(message.body)
+def check_body_size(body: int, body_limit: int) -> None:
     if body > body_limit:
         raise Refused(
             Reason.MESSAGE_TOO_LARGE,
             f"the message's body has {body} bytes; the limit is {body_limit} bytes, and the "
             "daemon's --max-message-size sets it",
         )
+
+
+def _check_one(batch: Batch, index: int, body_limit: int) -> None:
+    message = Message.FromString(batch.messages[index])
+    check_body_size(body := len(message.body), body_limit)
     if (beside := len(batch.messages[index]) - body) > _TOO_FEW_TO_NEST:
         _check_beside_body(message, beside)
     if message.HasField("ttl"):

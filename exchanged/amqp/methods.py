@@ -1,0 +1,169 @@
+"""The methods of AMQP 0-9-1 with RabbitMQ's extensions, and their arguments on the wire.
+
+A library would do this, but pamqp refuses some names that RabbitMQ takes, changes the types in a
+table, and accepts strings that are cut short.
+"""
+
+from enum import IntEnum
+from typing import Any, Self
+
+from exchanged.amqp import tables
+from exchanged.amqp.faults import Code, Fault
+from exchanged.amqp.tables import Reader
+from exchanged.v1.message_pb2 import ValueTable
+
+
+class Method(IntEnum):
+    """The value is the class and the method, as the first four bytes of the payload.
+
+    A signature has a letter for each argument: 1, 2, 4 or 8 for a number of so many bytes, b a bit,
+    s a name, r a short string of any bytes, l a long one, t a table, and - a reserved number.
+    """
+
+    signature: str
+
+    def __new__(cls, class_id: int, method_id: int, signature: str) -> Self:
+        method = int.__new__(cls, class_id << 16 | method_id)
+        method._value_, method.signature = int(method), signature
+        return method
+
+    CONNECTION_START = 10, 10, "11tll"
+    CONNECTION_START_OK = 10, 11, "trlr"
+    CONNECTION_SECURE = 10, 20, "l"
+    CONNECTION_SECURE_OK = 10, 21, "l"
+    CONNECTION_TUNE = 10, 30, "242"
+    CONNECTION_TUNE_OK = 10, 31, "242"
+    CONNECTION_OPEN = 10, 40, "srb"
+    CONNECTION_OPEN_OK = 10, 41, "r"
+    CONNECTION_CLOSE = 10, 50, "2r22"
+    CONNECTION_CLOSE_OK = 10, 51, ""
+    CONNECTION_BLOCKED = 10, 60, "r"
+    CONNECTION_UNBLOCKED = 10, 61, ""
+    CONNECTION_UPDATE_SECRET = 10, 70, "lr"
+
+    CHANNEL_OPEN = 20, 10, "r"
+    CHANNEL_OPEN_OK = 20, 11, "l"
+    CHANNEL_FLOW = 20, 20, "b"
+    CHANNEL_FLOW_OK = 20, 21, "b"
+    CHANNEL_CLOSE = 20, 40, "2r22"
+    CHANNEL_CLOSE_OK = 20, 41, ""
+    ACCESS_REQUEST = 30, 10, "rbbbbb"
+    ACCESS_REQUEST_OK = 30, 11, "2"
+
+    EXCHANGE_DECLARE = 40, 10, "-ssbbbbbt"
+    EXCHANGE_DECLARE_OK = 40, 11, ""
+    EXCHANGE_DELETE = 40, 20, "-sbb"
+    EXCHANGE_DELETE_OK = 40, 21, ""
+    EXCHANGE_BIND = 40, 30, "-sssbt"
+    EXCHANGE_BIND_OK = 40, 31, ""
+    EXCHANGE_UNBIND = 40, 40, "-sssbt"
+    EXCHANGE_UNBIND_OK = 40, 51, ""
+
+    QUEUE_DECLARE = 50, 10, "-sbbbbbt"
+    QUEUE_DECLARE_OK = 50, 11, "s44"
+    QUEUE_BIND = 50, 20, "-sssbt"
+    QUEUE_BIND_OK = 50, 21, ""
+    QUEUE_PURGE = 50, 30, "-sb"
+    QUEUE_PURGE_OK = 50, 31, "4"
+    QUEUE_DELETE = 50, 40, "-sbbb"
+    QUEUE_DELETE_OK = 50, 41, "4"
+    QUEUE_UNBIND = 50, 50, "-ssst"
+    QUEUE_UNBIND_OK = 50, 51, ""
+
+    BASIC_QOS = 60, 10, "42b"
+    BASIC_QOS_OK = 60, 11, ""
+    BASIC_CONSUME = 60, 20, "-srbbbbt"
+    BASIC_CONSUME_OK = 60, 21, "r"
+    BASIC_CANCEL = 60, 30, "rb"
+    BASIC_CANCEL_OK = 60, 31, "r"
+    BASIC_PUBLISH = 60, 40, "-ssbb"
+    BASIC_RETURN = 60, 50, "2rss"
+    BASIC_DELIVER = 60, 60, "r8bss"
+    BASIC_GET = 60, 70, "-sb"
+    BASIC_GET_OK = 60, 71, "8bss4"
+    BASIC_GET_EMPTY = 60, 72, "r"
+    BASIC_ACK = 60, 80, "8b"
+    BASIC_REJECT = 60, 90, "8b"
+    BASIC_RECOVER_ASYNC = 60, 100, "b"
+    BASIC_RECOVER = 60, 110, "b"
+    BASIC_RECOVER_OK = 60, 111, ""
+    BASIC_NACK = 60, 120, "8bb"
+
+    CONFIRM_SELECT = 85, 10, "b"
+    CONFIRM_SELECT_OK = 85, 11, ""
+    TX_SELECT = 90, 10, ""
+    TX_SELECT_OK = 90, 11, ""
+    TX_COMMIT = 90, 20, ""
+    TX_COMMIT_OK = 90, 21, ""
+    TX_ROLLBACK = 90, 30, ""
+    TX_ROLLBACK_OK = 90, 31, ""
+
+    @property
+    def title(self) -> str:
+        return self.name.lower().replace("_", ".", 1).replace("_", "-")
+
+
+_BY_START = {method.to_bytes(4): method for method in Method}
+
+
+def method_of(payload: bytes) -> Method:
+    if method := _BY_START.get(payload[:4]):
+        return method
+    raise Fault(Code.FRAME_ERROR, f"there is no method 0x{payload[:4].hex()}")
+
+
+def decode(method: Method, payload: bytes) -> list[Any]:
+    """Its arguments. A table that nests too deeply is refused; any other mistake is a Fault."""
+    reader, bits = Reader(payload, 4), 1
+    arguments: list[Any] = []
+    try:
+        for letter in method.signature:
+            if letter == "b":
+                # A mark above the unread bits shows when the byte is used up.
+                bits = bits if bits > 1 else reader.take(1)[0] | 256
+                arguments.append(bool(bits & 1))
+                bits >>= 1
+            elif letter == "-":
+                reader.take(2)
+            else:
+                arguments.append(_decode_one(letter, reader))
+        reader.finish()
+    except Fault as fault:
+        raise Fault(fault.code, f"in {method.title}, {fault.detail}", method) from None
+    except UnicodeDecodeError:
+        detail = f"in {method.title}, a name or a key is not UTF-8"
+        raise Fault(Code.FRAME_ERROR, detail, method) from None
+    return arguments
+
+
+def _decode_one(letter: str, reader: Reader) -> object:
+    match letter:
+        case "s":
+            return reader.short().decode()
+        case "r":
+            return reader.short()
+        case "l":
+            return reader.long()
+        case "t":
+            table = ValueTable()
+            tables.decode(reader.long(), table.fields)
+            return table.fields
+        case _:
+            return int.from_bytes(reader.take(int(letter)))
+
+
+def encode(method: Method, *arguments: Any) -> bytes:
+    """For those that a server sends."""
+    parts, bits = [method.to_bytes(4)], 0
+    for letter, argument in zip(method.signature, arguments, strict=True):
+        data = argument.encode() if isinstance(argument, str) else argument
+        if letter == "b":
+            parts.append(bytes([(parts.pop()[0] if bits else 0) | argument << bits]))
+        elif letter == "t":
+            parts.append(tables.long(tables.encode(argument)))
+        elif letter.isdigit():
+            parts.append(min(argument, (1 << 8 * int(letter)) - 1).to_bytes(int(letter)))
+        else:
+            parts.append(tables.long(data) if letter == "l" else tables.short(data))
+        bits = bits + 1 if letter == "b" else 0
+    return b"".join(parts)
