@@ -81,11 +81,9 @@ def check_declaration(declaration: topology_pb2.Exchange, keep_unknown: bool = F
             )
         limits.check_name(name, arguments[name].string_value)
 
-    allowed = [ALTERNATE]
     if declaration.type == delayed.TYPE:
         _check_delayed_type(subject, declaration)
-        allowed.append(delayed.TYPE_ARGUMENT)
-    allowed += ROUTERS[_matching_type(declaration)].arguments
+    allowed = arguments_of(declaration)
     misplaced = set(arguments).intersection(ARGUMENTS) - set(allowed)
     for name in () if keep_unknown else sorted(misplaced):
         raise Refused(
@@ -93,6 +91,12 @@ def check_declaration(declaration: topology_pb2.Exchange, keep_unknown: bool = F
             f"{subject} is of type {declaration.type}, where {name} means nothing; it takes only "
             f"{', '.join(allowed)}",
         )
+
+
+def arguments_of(declaration: topology_pb2.Exchange) -> list[str]:
+    """Those that mean something for its type."""
+    delays = [delayed.TYPE_ARGUMENT] * (declaration.type == delayed.TYPE)
+    return [ALTERNATE, *delays, *ROUTERS[_matching_type(declaration)].arguments]
 
 
 def _check_delayed_type(subject: str, declaration: topology_pb2.Exchange) -> None:

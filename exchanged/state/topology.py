@@ -7,8 +7,7 @@ from collections.abc import Collection
 
 from exchanged import limits
 from exchanged.errors import Reason, Refused, quote
-from exchanged.routing.exchange import ARGUMENTS as EXCHANGE_ARGUMENTS
-from exchanged.routing.exchange import check_declaration
+from exchanged.routing.exchange import arguments_of, check_declaration
 from exchanged.routing.router import Arguments, Binding
 from exchanged.routing.values import canonical_table, show
 from exchanged.state.queue_settings import ARGUMENTS as QUEUE_ARGUMENTS
@@ -29,7 +28,7 @@ def declare_exchange(
         _refuse_reserved("exchange", wanted.name)
         return Event(exchange_declared=wanted)
     existing = state.exchanges[wanted.name].declaration
-    same_arguments = _agree(existing.arguments, wanted.arguments, EXCHANGE_ARGUMENTS)
+    same_arguments = _agree(existing.arguments, wanted.arguments, arguments_of(existing))
     if existing.type != wanted.type or not same_arguments or flags(existing) != flags(wanted):
         raise Refused(
             Reason.EXCHANGE_MISMATCH,

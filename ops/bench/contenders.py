@@ -12,7 +12,10 @@ from ops.bench import ceiling, program
 from ops.bench.broker import Broker, Client
 from ops.bench.program import LoadProgram, Run
 from ops.bench.rows import Row, Side
+from ops.bench.servers import Server
 from ops.bench.workloads import Workload
+
+_AMQP = Client("", "rabbitmq", {"queue_type": "classic"})
 
 
 @dataclass(frozen=True)
@@ -30,7 +33,7 @@ class Lineup:
     timeout: int
     servers: ExitStack
     """Stops the servers."""
-    _addresses: dict[str, str] = field(default_factory=dict)
+    _running: dict[str, Server] = field(default_factory=dict)
 
     def contenders(self, row: Row) -> Iterator[Contender]:
         for side in row.sides:
@@ -38,14 +41,17 @@ class Lineup:
             if side.broker is None:
                 yield Contender(side, side.name, partial(self._commit, workload))
             else:
-                yield from self._setups(side, side.broker, workload, row.in_python)
+                yield from self._setups(side, side.broker, workload, row)
 
     def _setups(
-        self, side: Side, broker: Broker, workload: Workload, in_python: bool
+        self, side: Side, broker: Broker, workload: Workload, row: Row
     ) -> Iterator[Contender]:
-        address = self._address(broker, workload)
-        run = program.run_python if in_python else self.load.run
-        clients = broker.python_clients if in_python else (Client("", broker.driver),)
+        server = self._server(broker, workload)
+        address = server.address
+        run = program.run_python if row.in_python else self.load.run
+        clients = broker.python_clients if row.in_python else (Client("", broker.driver),)
+        if row.over_amqp and server.amqp_address:
+            address, clients = server.amqp_address, (_AMQP,)
         for client, (setup, options) in product(clients, broker.setups.items()):
             if setup in client.without:
                 continue
@@ -53,15 +59,15 @@ class Lineup:
             job = partial(run, client.driver, address, {**options, **client.options}, workload)
             yield Contender(side, name, partial(self._load, job))
 
-    def _address(self, broker: Broker, workload: Workload) -> str:
+    def _server(self, broker: Broker, workload: Workload) -> Server:
         # Its bindings stay between runs, and must weigh on no other workload.
         name = f"{broker.driver}-devices" if workload.routing == "devices" else broker.driver
-        if name not in self._addresses:
+        if name not in self._running:
             print(f"starting {name}", file=sys.stderr)
             directory = self.scratch / name
             directory.mkdir()
-            self._addresses[name] = self.servers.enter_context(broker.serve(directory)).address
-        return self._addresses[name]
+            self._running[name] = self.servers.enter_context(broker.serve(directory))
+        return self._running[name]
 
     def _commit(self, workload: Workload, messages: int) -> Run:
         seconds = messages / ceiling.measure(self.scratch, workload, messages)

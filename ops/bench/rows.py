@@ -32,6 +32,8 @@ class Row:
     """Compares the confirm's p50, and not the rate."""
     in_python: bool = False
     """Driven by python_load/, and not by load/."""
+    over_amqp: bool = False
+    """Drives exchanged with RabbitMQ's client."""
 
     @property
     def sides(self) -> tuple[Side, ...]:
@@ -62,6 +64,7 @@ ROWS = (
     Row(workloads.MANY_BINDINGS, (_baseline("one binding", workloads.ONE_BINDING, 0.5),), runs=5),
     Row(workloads.DELAYED, (_baseline("undelayed", workloads.ONE_QUEUE, 0.5),), runs=5),
     Row(Workload("the Python client", "python"), (_peer(RABBITMQ, 4),), in_python=True),
+    Row(Workload("AMQP, one queue", "amqp"), (_peer(RABBITMQ, 2),), runs=5, over_amqp=True),
     # Last, since the gigabytes that it writes keep the disk busy for a while.
     Row(workloads.LARGE, (_peer(RABBITMQ, 1), _peer(JETSTREAM))),
 )

@@ -23,6 +23,8 @@ class Server:
     group: int
     """The id of the process group that holds it, and nothing else."""
     metrics_address: str | None = None
+    amqp_address: str | None = None
+    """If AMQP is served at another address."""
 
     def kill(self) -> None:
         os.killpg(self.group, signal.SIGKILL)

@@ -3,17 +3,13 @@
 import pika
 import pytest
 
-from ops.bench import debian
-from ops.bench.brokers.rabbitmq import RABBITMQ
 from ops.bench.python_load.series import QUEUE
 from tests.bench.python_job import assert_all_accounted_for, job, run
 
 
 @pytest.fixture(scope="module")
-def address(tmp_path_factory):
-    debian.require(RABBITMQ.packages)
-    with RABBITMQ.serve(tmp_path_factory.mktemp("rabbitmq")) as server:
-        yield server.address
+def address(rabbitmq):
+    return rabbitmq.address
 
 
 @pytest.mark.parametrize("queue_type", ["classic", "quorum"])

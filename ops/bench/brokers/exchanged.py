@@ -18,16 +18,18 @@ from ops.bench.servers import LOOPBACK, Server, accepts, free_ports, running
 
 @contextmanager
 def serve(directory: Path, *flags: str) -> Iterator[Server]:
-    port, metrics_port = free_ports(2)
+    port, metrics_port, amqp_port = free_ports(3)
     command = [sys.executable, "-m", "exchanged.cli", "serve", f"--data-dir={directory / 'data'}"]
     command += [
         f"--listen={LOOPBACK}:{port}",
         f"--metrics-listen={LOOPBACK}:{metrics_port}",
+        f"--amqp-listen={LOOPBACK}:{amqp_port}",
         *flags,
     ]
     env = {name: value for name, value in os.environ.items() if not name.startswith("EXCHANGED_")}
     with running(command, env, directory / "exchanged.log", lambda: _serving(port)) as group:
-        yield Server(f"{LOOPBACK}:{port}", group, f"{LOOPBACK}:{metrics_port}")
+        others = (f"{LOOPBACK}:{each}" for each in (metrics_port, amqp_port))
+        yield Server(f"{LOOPBACK}:{port}", group, *others)
 
 
 def _serving(port: int) -> bool:
