@@ -7,6 +7,7 @@ import pytest
 from tests.amqp.misuse import handshake
 from tests.amqp.misuse.cases import CASES
 from tests.amqp.misuse.script import (
+    ACCEPTED,
     DROPPED,
     connection,
     locked_queue,
@@ -15,6 +16,7 @@ from tests.amqp.misuse.script import (
 )
 
 RABBITMQ_INSTEAD = {
+    **{name: DROPPED for name, case in handshake.CASES.items() if type(case[0]) is handshake.Early},
     # Its parser crashes, where exchanged reports a frame error.
     "an unknown class": DROPPED,
     "an unknown method": DROPPED,
@@ -26,15 +28,15 @@ RABBITMQ_INSTEAD = {
     "properties with bytes to spare": connection(541),
     "a second word of flags": connection(541),
     "headers that do not parse": connection(541),
-    # It limits how many channels are open, and not their numbers.
-    "a channel over channel_max": "answered with channel.open-ok",
+    # It routes a transaction's message when it is published, and exchanged at the commit.
+    "an exchange deleted before the commit": ACCEPTED,
+    "more channels than agreed": connection(530),
     # It judges a body's size only when it has all of it.
     "a body that claims an exabyte": connection(505, "basic.publish"),
     # It checks the owner for everything else.
     "queue.unbind of another's exclusive queue": "answered with queue.unbind-ok",
     # exchanged is more lenient.
     "PLAIN with an identity": DROPPED,
-    "a large start-ok": DROPPED,
 }
 
 

@@ -159,7 +159,7 @@ CASES = {
         [TX, publish(Q, exchange=MISSING)],
     ),
     "an exchange deleted before the commit": (
-        ACCEPTED,
+        channel(404, "tx.commit"),
         [TX, publish(Q, exchange=X), ask("exchange.delete", exchange=X), ask("tx.commit")],
     ),
     "a bad expiration in a transaction": (BAD_PUBLISH, TX, having(expiration="soon")),
