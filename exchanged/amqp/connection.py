@@ -135,6 +135,10 @@ class Connection:
         elif (method := methods.method_of(payload)) is Method.CONNECTION_CLOSE:
             methods.decode(method, payload)
             self._was_closed = True
+        elif method is Method.CONNECTION_UPDATE_SECRET:
+            # It is meant for tokens that expire. With passwords, RabbitMQ changes nothing either.
+            methods.decode(method, payload)
+            self._link.send(0, Method.CONNECTION_UPDATE_SECRET_OK)
         else:
             raise Fault(Code.CHANNEL_ERROR, f"{method.title} has no place on channel 0", method)
 

@@ -31,7 +31,6 @@ _CODES = {
     Reason.EXCHANGE_NOT_FOUND: Code.NOT_FOUND,
     Reason.QUEUE_NOT_FOUND: Code.NOT_FOUND,
     Reason.QUEUE_LOCKED: Code.RESOURCE_LOCKED,
-    Reason.UNKNOWN_EXCHANGE_TYPE: Code.COMMAND_INVALID,
     Reason.TOO_MANY_STREAMS: Code.NOT_ALLOWED,
     # Clients take this code as a reason to connect again.
     Reason.VHOST_NOT_FOUND: Code.CONNECTION_FORCED,

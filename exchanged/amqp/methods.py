@@ -40,6 +40,7 @@ class Method(IntEnum):
     CONNECTION_BLOCKED = 10, 60, "r"
     CONNECTION_UNBLOCKED = 10, 61, ""
     CONNECTION_UPDATE_SECRET = 10, 70, "lr"
+    CONNECTION_UPDATE_SECRET_OK = 10, 71, ""
 
     CHANNEL_OPEN = 20, 10, "r"
     CHANNEL_OPEN_OK = 20, 11, "l"

@@ -132,8 +132,9 @@ async def _streams(
     # This finds a peer that has gone and has no heartbeats, if slowly.
     accepted.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
     loop, reader = asyncio.get_running_loop(), asyncio.StreamReader(READ_BYTES)
-    transport, protocol = await loop.connect_accepted_socket(
-        lambda: asyncio.StreamReaderProtocol(reader),
+    protocol = asyncio.StreamReaderProtocol(reader)
+    transport, _ = await loop.connect_accepted_socket(
+        lambda: protocol,
         accepted,
         ssl=tls,
         ssl_handshake_timeout=_HANDSHAKE_SECONDS if tls else None,

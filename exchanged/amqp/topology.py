@@ -18,6 +18,7 @@ from exchanged.engine.sessions import new_name
 from exchanged.engine.turn import Turn
 from exchanged.errors import quote
 from exchanged.routing.exchange import ARGUMENTS as EXCHANGE_ARGUMENTS
+from exchanged.routing.exchange import TYPES, suggest
 from exchanged.routing.router import Arguments
 from exchanged.routing.values import show
 from exchanged.state import topology
@@ -61,6 +62,8 @@ class Topology:
         wanted = Exchange(name=name, type=kind, arguments=arguments, internal=internal)
         wanted.transient, wanted.auto_delete = not durable, auto_delete
         self._line.require(*needs.to_declare_exchange(wanted))
+        if kind not in TYPES:
+            raise Fault(Code.COMMAND_INVALID, f"there is no exchange type {suggest(kind, TYPES)}")
         warn_once("exchange", arguments, EXCHANGE_ARGUMENTS)
         decide = partial(topology.declare_exchange, wanted=wanted, keep_unknown=True)
         self._line.ask(commands.change(decide), done)
@@ -155,8 +158,10 @@ class Topology:
     def queue_delete(self, name: str, if_unused: bool, if_empty: bool, no_wait: bool) -> None:
         def run(machine: Machine, turn: Turn) -> int:
             queue = turn.state.queues.get(name)
-            commands.delete_queue(name, if_unused, if_empty)(machine, turn)
-            return 0 if queue is None else len(queue.ready)
+            # In AMQP, a queue does not count what its consumers hold.
+            idle = 0 if queue is None else len(queue.ready) + len(queue.waiting)
+            commands.delete_queue(name, if_unused, if_empty and idle > 0)(machine, turn)
+            return idle
 
         name = self.named(name)
         self._empty(name, run, Method.QUEUE_DELETE_OK, no_wait)
