@@ -13,13 +13,16 @@ out. The generator has no words for the rest:
 
 from dataclasses import replace
 
-from tests.interop.differential.commands import Command
+from tests.interop.differential.commands import REPLY_TO, Command
 
 
 def allow(command):
     if text := command["reply_text"]:
         # Reply texts are exchanged's own, after the name of the code.
         command = replace(command, fields=command.fields | {"reply_text": text.split(" - ")[0]})
+    if command.name == "Basic.Deliver" and command["routing_key"].startswith(REPLY_TO):
+        # A direct reply uses up its delivery tag. RabbitMQ gives the same one out again.
+        command = replace(command, fields=command.fields | {"delivery_tag": 0})
     headers = command.content and command.content.properties.get("headers")
     if any(key == "x-death" for key, _, _ in headers or ()):
         # Dead letters have x-last-death-*, as they do from RabbitMQ 3.13 on.
@@ -46,10 +49,9 @@ def alternates_get_what_a_binding_leads_nowhere(view, step):
     return step.command.name == "Exchange.Bind" and source["arguments"]
 
 
-def if_empty_counts_unacked_messages(view, step):
-    queue = view.queue_of(step)
-    held = (each for channel in view.channels.values() for each in channel.held)
-    return step.command["if_empty"] and any(each.queue == queue for each in held)
+def any_unbind_of_a_locked_queue_is_refused(view, step):
+    owner = (count := view.counts.get(view.queue_of(step))) and count.owner
+    return step.command.name == "Queue.Unbind" and owner not in (None, step.channel.connection)
 
 
 def a_refused_message_reaches_no_queue(view, step):
@@ -61,13 +63,63 @@ def a_transaction_is_atomic(view, step):
     return any(_refuses(view, command["routing_key"]) for command in pending)
 
 
+def a_direct_reply_that_arrives_is_not_returned(view, step):
+    return step.command["mandatory"] and step.command["routing_key"].startswith(REPLY_TO)
+
+
+def a_direct_reply_waits_for_its_commit(view, step):
+    is_reply = step.command.content and step.command["routing_key"].startswith(REPLY_TO)
+    return is_reply and view.channels[step.channel].mode == "Tx.Select"
+
+
+def a_channel_keeps_its_reply_address(view, step):
+    channel = view.channels[step.channel]
+    return step.command["queue"] == REPLY_TO and channel.has_reply_address and not channel.consumers
+
+
+def of_two_mistakes_in_a_publish_either_is_told(view, step):
+    if step.command.name != "Basic.Publish" or not (name := step.command["exchange"]):
+        return False
+    properties = step.command.content.properties
+    valid = properties.get("expiration", "0").isdigit() and properties.get("user_id") != "another"
+    return not valid and (name not in view.exchanges or view.exchanges[name]["internal"])
+
+
+def a_transaction_is_routed_at_its_commit(view, step):
+    return step.command.name == "Tx.Commit" and view.channels[step.channel].routes_have_changed
+
+
+def a_get_does_not_pass_a_single_active_consumer(view, step):
+    queue = view.queue_of(step)
+    is_taken = view.argument(queue, "x-single-active-consumer") and view.consumers_of(queue)
+    return step.command.name == "Basic.Get" and is_taken
+
+
+def what_a_consumer_can_take_is_not_over_a_bound(view, step):
+    """Any mistake may requeue, so a bounded queue never has both consumers and unacked messages."""
+    queue, holds = view.queue_of(step), not step.command["no_ack"]
+    bounds = {view.argument(queue, name) for name in ("x-max-length", "x-max-length-bytes")}
+    if bounds == {None} or _refuses(view, queue):
+        return False
+    if step.command.name == "Basic.Consume":
+        return holds or view.is_held(queue)
+    return step.command.name == "Basic.Get" and holds and view.consumers_of(queue)
+
+
 def _refuses(view, queue):
     return view.argument(queue, "x-overflow") == "reject-publish"
 
 
 AVOIDED = (
     alternates_get_what_a_binding_leads_nowhere,
-    if_empty_counts_unacked_messages,
+    any_unbind_of_a_locked_queue_is_refused,
     a_refused_message_reaches_no_queue,
     a_transaction_is_atomic,
+    a_transaction_is_routed_at_its_commit,
+    a_get_does_not_pass_a_single_active_consumer,
+    what_a_consumer_can_take_is_not_over_a_bound,
+    a_direct_reply_that_arrives_is_not_returned,
+    a_direct_reply_waits_for_its_commit,
+    a_channel_keeps_its_reply_address,
+    of_two_mistakes_in_a_publish_either_is_told,
 )

@@ -164,12 +164,15 @@ class _Generator:
     def _call(self, channel):
         """A request with direct reply-to, its receipt, and an answer, with some left out."""
         server, queue = self._random.choice(CHANNELS), self._topology.queue()
-        consumers = self._view.channels[channel].consumers.values()
-        if any(each.queue == REPLY_TO for each in consumers) == self._chance(0.1):
+        # Replies shift the tags of other deliveries, so callers have channels of their own.
+        channel = channel._replace(number=3)
+        if bool(self._view.channels[channel].consumers) == self._chance(0.1):
             fields = {"queue": REPLY_TO, "consumer_tag": "", **self._flags(no_ack=0.9)}
             yield Step(channel, Command("Basic.Consume", fields))
         yield Step(channel, self._message("", queue, reply_to=REPLY_TO))
         yield Step(server, Command("Basic.Get", {"queue": queue}))
+        if self._chance(0.2):
+            yield from _steps(channel, self._random.choice([self._cancel, self._close])(channel))
         yield from _steps(server, self._answer(server))
 
     def _answer(self, _):
@@ -179,7 +182,7 @@ class _Generator:
         if self._chance(0.2):
             # RabbitMQ crashes if the channel that the address leads to is the one that asks.
             declare = Command("Queue.Declare", {"queue": address, **self._flags(passive=0.5)})
-            return Step(Channel("A", 3), declare)
+            return Step(Channel("A", 4), declare)
         return self._message("", address)
 
     def _close(self, _):

@@ -1,7 +1,5 @@
 """Steps that are left out since their outcome is open: RabbitMQ need not agree with itself."""
 
-from tests.interop.differential.commands import REPLY_TO
-
 
 def consumers_take_turns(view, step):
     """Whose turn it is follows from timing, so a second consumer lasts only until the next step."""
@@ -12,7 +10,7 @@ def consumers_take_turns(view, step):
 
 def queues_vie_for_a_global_prefetch(view, step):
     channel = view.channels[step.channel]
-    consumers = sum(each.queue != REPLY_TO for each in channel.consumers.values())
+    consumers = len(channel.consumers)
     if step.command.name == "Basic.Consume":
         return consumers and channel.global_prefetch
     return consumers > 1 and step.command["global_qos"] and step.command["prefetch_count"]

@@ -1,7 +1,7 @@
 """Games that are written out: what random steps seldom reach, and the documented differences."""
 
 from tests.interop.differential import differences
-from tests.interop.differential.commands import Channel, Command, Step
+from tests.interop.differential.commands import REPLY_TO, Channel, Command, Step
 from tests.interop.differential.content import Content
 
 
@@ -48,6 +48,12 @@ def dead_letters_to(queue):
 
 
 FULL = {"x-max-length": 0, "x-overflow": "reject-publish"}
+CALL = [
+    queue("q0"),
+    consume(REPLY_TO, "c0", no_ack=True),
+    publish("q0", reply_to=REPLY_TO),
+    get("q0"),
+]
 
 ALIKE = {
     "consumers take turns": [
@@ -81,6 +87,11 @@ ALIKE = {
         *(step("Basic.Qos", prefetch_count=1), consume("q0", "c0")),
         *(step("Basic.Ack", delivery_tag=1), publish("q1"), step("Tx.Rollback")),
         *(step("Basic.Ack", delivery_tag=1), publish("q1"), step("Tx.Commit")),
+    ],
+    "a full queue drops what its consumer has no room for": [
+        *(queue("q0", dead_letters_to("dead") | {"x-max-length": 2}), queue("dead")),
+        *(step("Basic.Qos", prefetch_count=1), consume("q0", "c0"), publish("q0", copies=5)),
+        *(reject(1), consume("dead", "c1", no_ack=True)),
     ],
     "a cycle of exchanges gives one copy": [
         *(exchange("x0"), exchange("x1", internal=True), queue("q0")),
@@ -116,6 +127,10 @@ ALIKE = {
         *(step("Queue.Unbind", exchange="x0", routing_key=""), publish("amq.gen-0", "x0")),
         *(step("Queue.Delete"), step("Queue.Purge", "A2")),
     ],
+    "a prefetch for each consumer lifts the global one": [
+        *(queue("q0"), step("Basic.Qos", prefetch_count=1, global_qos=True)),
+        *(consume("q0", "c0"), publish("q0", copies=3), step("Basic.Qos", prefetch_count=2)),
+    ],
     "a consumer tag is used once": [queue("q0"), consume("q0", "c0"), consume("q0", "c0")],
 }
 
@@ -125,13 +140,33 @@ UNLIKE = {
         *(exchange("x0", {"alternate-exchange": "x1"}), exchange("x1"), exchange("x2")),
         *(queue("q0"), bind("x1", "q0"), chain("x0", "x2"), publish("", "x0")),
     ],
-    differences.if_empty_counts_unacked_messages: [
-        *(queue("q0"), publish("q0"), get("q0")),
-        step("Queue.Delete", queue="q0", if_empty=True),
+    differences.any_unbind_of_a_locked_queue_is_refused: [
+        *(queue("q0", exclusive=True), exchange("x0")),
+        step("Queue.Unbind", "B1", queue="q0", exchange="x0", routing_key=""),
     ],
     differences.a_refused_message_reaches_no_queue: [
         *(exchange("x0"), queue("q0"), queue("strict", FULL)),
         *(bind("x0", "q0"), bind("x0", "strict"), publish("", "x0")),
+    ],
+    differences.a_direct_reply_that_arrives_is_not_returned: [*CALL, publish(f"{REPLY_TO}.0")],
+    differences.a_direct_reply_waits_for_its_commit: [
+        *(*CALL, step("Tx.Select"), publish(f"{REPLY_TO}.0")),
+    ],
+    differences.a_channel_keeps_its_reply_address: [
+        *(*CALL, step("Basic.Cancel", consumer_tag="c0"), *CALL),
+    ],
+    differences.of_two_mistakes_in_a_publish_either_is_told: [publish("", "x0", expiration="soon")],
+    differences.a_transaction_is_routed_at_its_commit: [
+        *(exchange("x0"), queue("q0"), step("Tx.Select")),
+        *(publish("", "x0"), bind("x0", "q0"), step("Tx.Commit")),
+    ],
+    differences.a_get_does_not_pass_a_single_active_consumer: [
+        *(queue("q0", {"x-single-active-consumer": True}), publish("q0", copies=2)),
+        *(step("Basic.Qos", prefetch_count=1), consume("q0", "c0"), get("q0")),
+    ],
+    differences.what_a_consumer_can_take_is_not_over_a_bound: [
+        *(queue("q0", {"x-max-length": 1}), consume("q0", "c0"), publish("q0", copies=2)),
+        step("Basic.Recover", requeue=True),
     ],
     differences.a_transaction_is_atomic: [
         *(queue("q0"), queue("strict", FULL), step("Tx.Select")),

@@ -29,7 +29,10 @@ class ChannelView:
     mode: str | None = None
     uncommitted: list[Command] = field(default_factory=list)
     settled_uncommitted: dict[int, Held] = field(default_factory=dict)
+    routes_have_changed: bool = False
+    """Since the first uncommitted publish."""
     global_prefetch: int = 0
+    has_reply_address: bool = False
     last_queue: str = ""
 
     @property
@@ -71,6 +74,9 @@ class View:
             if consumer.queue == queue
         ]
 
+    def is_held(self, queue):
+        return any(each.queue == queue for c in self.channels.values() for each in c.held)
+
     def shared_consumers(self):
         """Those that take turns with another."""
         return [
@@ -81,6 +87,7 @@ class View:
         ]
 
     def update(self, step, outcome):
+        before = self._topology()
         heard = [(at, each) for (at, _), stream in outcome.heard.items() for each in stream]
         if not any(command.name in CLOSES for _, command in heard):
             self._did(step, [command for at, command in heard if at == step.channel])
@@ -96,6 +103,14 @@ class View:
         self.counts = outcome.queues
         self.queues = {name: c for name, c in self.queues.items() if name in outcome.queues}
         self.exchanges = {n: c for n, c in self.exchanges.items() if n in outcome.exchanges}
+        if before != self._topology() or step.command.name.lower().endswith("bind"):
+            for channel in self.channels.values():
+                channel.routes_have_changed = any(each.content for each in channel.uncommitted)
+
+    def _topology(self):
+        consumers = (each for c in self.channels.values() for each in c.consumers.items())
+        callers = {tag for tag, consumer in consumers if consumer.queue == REPLY_TO}
+        return set(self.queues), set(self.exchanges), callers
 
     def _did(self, step, replies):
         command, channel = step.command, self.channels[step.channel]
@@ -115,12 +130,13 @@ class View:
             case "Basic.Consume":
                 consumer = Consumer(self.queue_of(step), bool(command["no_ack"]))
                 channel.consumers[granted("consumer_tag")] = consumer
+                channel.has_reply_address |= consumer.queue == REPLY_TO
             case "Basic.Cancel":
                 channel.consumers.pop(command["consumer_tag"], None)
             case "Basic.Get" if (tag := granted("delivery_tag")) and not command["no_ack"]:
                 channel.unacked[tag] = Held(self.queue_of(step), None)
-            case "Basic.Qos" if command["global_qos"]:
-                channel.global_prefetch = command["prefetch_count"]
+            case "Basic.Qos":
+                channel.global_prefetch = command["prefetch_count"] if command["global_qos"] else 0
             case "Basic.Recover" | "Basic.RecoverAsync":
                 channel.unacked.clear()
             case "Confirm.Select" | "Tx.Select":
@@ -129,6 +145,7 @@ class View:
                 if command.name == "Tx.Rollback":
                     channel.unacked |= channel.settled_uncommitted
                 channel.uncommitted, channel.settled_uncommitted = [], {}
+                channel.routes_have_changed = False
             case name if name in SETTLEMENTS:
                 for tag, held in channel.covered(command).items():
                     del channel.unacked[tag]
