@@ -3,10 +3,12 @@
 import asyncio
 import logging
 from collections.abc import Awaitable, Callable
+from time import monotonic
 
 from exchanged.amqp import frames, methods
 from exchanged.amqp.channel import Channel
 from exchanged.amqp.faults import Code, Fault
+from exchanged.amqp.line import SLICE_SECONDS
 from exchanged.amqp.link import unexpected
 from exchanged.amqp.methods import Method
 from exchanged.amqp.publishing import DISK
@@ -74,13 +76,15 @@ class Connection:
         fault, visit = None, self._visit
         try:
             while True:
-                self._dispatch()
+                has_more = self._dispatch()
                 if self._was_closed:
                     break
+                await asyncio.sleep(0)
                 await self._until(lambda: visit.has_room or self._link.is_lost)
                 if not visit.has_room:
                     break
-                await self._link.receive()
+                if not has_more:
+                    await self._link.receive()
         except Fault as error:
             fault = error
         except EOFError as error:
@@ -92,15 +96,16 @@ class Connection:
             fault = Fault(Code.RESOURCE_ERROR, "the disk is low: the last publishes are not stored")
         visit.end(fault)
 
-    def _dispatch(self) -> None:
+    def _dispatch(self) -> bool:
+        """True if it has stopped short, to make way for others."""
         touched: list[Channel] = []
-        current = 0
+        current, until = 0, monotonic() + SLICE_SECONDS
         try:
             for kind, number, payload in self._link.frames:
                 if not number:
                     self._control(kind, payload)
                     if self._was_closed:
-                        return
+                        break
                     continue
                 if number != current:
                     current, channel = number, self._channels.get(number) or self._add(number)
@@ -113,6 +118,9 @@ class Connection:
                     channel.gatherer.body(payload)
                 else:
                     raise unexpected(kind, number)
+                if kind != frames.METHOD and monotonic() > until:
+                    return True
+            return False
         finally:
             for each in dict.fromkeys(touched):
                 each.line.pump()

@@ -52,7 +52,8 @@ class Consuming:
             if shared:
                 self._window.limit = count
             else:
-                self._prefetch = count
+                # RabbitMQ lifts the channel's limit here too.
+                self._window.limit, self._prefetch = 0, count
             for each in self._window.consumers:
                 # Celery counts on this from every server that does not call itself RabbitMQ.
                 if not shared and self._visit.hello.product == "py-amqp":

@@ -4,6 +4,8 @@ Nothing is begun before the step ahead of it is on disk, so nothing that follows
 effect. That costs no batching: what arrives during a commit would wait for the next one anyway.
 """
 
+import asyncio
+import time
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -23,6 +25,8 @@ T = TypeVar("T")
 
 # What a method, or a message, costs in memory beside its bytes.
 ITEM_WEIGHT = 400
+# How long one peer's work may keep the loop before others have their turn.
+SLICE_SECONDS = 0.005
 
 
 @dataclass(slots=True)
@@ -61,7 +65,11 @@ class Line:
         if self._is_pumping:
             return
         self._is_pumping = True
+        until = time.monotonic() + SLICE_SECONDS
         while not self._is_asking and not self.waits_for:
+            if time.monotonic() > until:
+                asyncio.get_running_loop().call_soon(self.pause("others", lambda: None))
+                break
             if self._current:
                 self.visit.weigh(-self._current.weight)
             self._current = self._steps.popleft() if self._steps else None

@@ -106,8 +106,13 @@ class Topology:
         _refuse_default(binding.queue or binding.exchange)
         self._line.require(*needs.to_bind(binding))
         bind = commands.change(partial(topology.bind, wanted=binding))
-        command = self._unless_locked(binding.queue, bind if add else commands.unbind(binding))
-        self._line.ask(command, self._line.answer(answer, no_wait))
+        change = self._unless_locked(binding.queue, bind if add else commands.unbind(binding))
+
+        def run(machine: Machine, turn: Turn) -> None:
+            if add or topology.unbind(turn.state, binding):
+                change(machine, turn)
+
+        self._line.ask(run, self._line.answer(answer, no_wait))
 
     def queue_declare(
         self,

@@ -3,7 +3,7 @@
 import asyncio
 import logging
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from exchanged import limits
 from exchanged.access.gate import Caller
@@ -19,6 +19,8 @@ logger = logging.getLogger(__name__)
 # What has been read and waits for the disk, of one connection and of all together.
 _CONNECTION_WEIGHT = 2 * limits.MIB
 _DOOR_WEIGHT = 32 * limits.MIB
+# Of the unfinished messages and transactions of all connections.
+_DOOR_KEPT = 512 * limits.MIB
 
 
 @dataclass
@@ -27,6 +29,9 @@ class Door:
 
     body_limit: int
     weight: int = 0
+    kept: int = 0
+    # An ordered set of those who have a part in that, from the one who began first.
+    keepers: dict["Visit", None] = field(default_factory=dict)
 
 
 class Visit:
@@ -55,6 +60,7 @@ class Visit:
 
     def end(self, fault: Fault | None) -> None:
         if not self.ended.is_set():
+            self.keep(-self._kept)
             self.fault = fault
             self.ended.set()
 
@@ -77,7 +83,18 @@ class Visit:
 
     def keep(self, change: int) -> None:
         """Counts what only more reading can finish: messages in part, and open transactions."""
+        door = self.door
+        if self.ended.is_set():
+            return
         self._kept += change
+        door.kept += change
+        if self._kept:
+            door.keepers[self] = None
+        else:
+            door.keepers.pop(self, None)
+        while change > 0 and door.kept > _DOOR_KEPT:
+            detail = "all connections have 512 MiB unfinished, and this one has waited longest"
+            next(iter(door.keepers)).end(Fault(Code.RESOURCE_ERROR, detail))
         if change > 0 and self._kept > limits.REQUEST_BYTES:
             raise Fault(
                 Code.RESOURCE_ERROR,
