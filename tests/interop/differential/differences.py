@@ -49,9 +49,9 @@ def alternates_get_what_a_binding_leads_nowhere(view, step):
     return step.command.name == "Exchange.Bind" and source["arguments"]
 
 
-def any_unbind_of_a_locked_queue_is_refused(view, step):
-    owner = (count := view.counts.get(view.queue_of(step))) and count.owner
-    return step.command.name == "Queue.Unbind" and owner not in (None, step.channel.connection)
+def a_get_never_counts_against_a_global_prefetch(view, step):
+    has_got = any(each.consumer is None for each in view.channels[step.channel].held)
+    return step.command["global_qos"] and step.command["prefetch_count"] and has_got
 
 
 def a_refused_message_reaches_no_queue(view, step):
@@ -106,18 +106,25 @@ def what_a_consumer_can_take_is_not_over_a_bound(view, step):
     return step.command.name == "Basic.Get" and holds and view.consumers_of(queue)
 
 
+def what_a_consumer_can_take_is_not_refused(view, step):
+    queue = view.queue_of(step)
+    one_fits = view.argument(queue, "x-max-length")
+    return step.command.name == "Basic.Consume" and _refuses(view, queue) and not one_fits
+
+
 def _refuses(view, queue):
     return view.argument(queue, "x-overflow") == "reject-publish"
 
 
 AVOIDED = (
     alternates_get_what_a_binding_leads_nowhere,
-    any_unbind_of_a_locked_queue_is_refused,
+    a_get_never_counts_against_a_global_prefetch,
     a_refused_message_reaches_no_queue,
     a_transaction_is_atomic,
     a_transaction_is_routed_at_its_commit,
     a_get_does_not_pass_a_single_active_consumer,
     what_a_consumer_can_take_is_not_over_a_bound,
+    what_a_consumer_can_take_is_not_refused,
     a_direct_reply_that_arrives_is_not_returned,
     a_direct_reply_waits_for_its_commit,
     a_channel_keeps_its_reply_address,

@@ -1,7 +1,7 @@
 """Plays steps against one broker, and waits until it has finished with each."""
 
 import time
-from contextlib import closing
+from contextlib import closing, suppress
 
 from tests.interop.differential import census
 from tests.interop.differential.commands import REPLY_TO, Channel, Command, Outcome
@@ -56,7 +56,8 @@ class Player:
         for link in self._links.values():
             link.drop()
         self._links.clear()
-        with closing(self._census):
+        # A broker that has failed cannot be tidied, and its failure is what must be told.
+        with closing(self._census), suppress(OSError, AssertionError):
             self._census.clear()
 
     def _open(self, channel):

@@ -140,9 +140,9 @@ UNLIKE = {
         *(exchange("x0", {"alternate-exchange": "x1"}), exchange("x1"), exchange("x2")),
         *(queue("q0"), bind("x1", "q0"), chain("x0", "x2"), publish("", "x0")),
     ],
-    differences.any_unbind_of_a_locked_queue_is_refused: [
-        *(queue("q0", exclusive=True), exchange("x0")),
-        step("Queue.Unbind", "B1", queue="q0", exchange="x0", routing_key=""),
+    differences.a_get_never_counts_against_a_global_prefetch: [
+        *(queue("q0"), publish("q0", copies=2), get("q0")),
+        *(step("Basic.Qos", prefetch_count=1, global_qos=True), consume("q0", "c0")),
     ],
     differences.a_refused_message_reaches_no_queue: [
         *(exchange("x0"), queue("q0"), queue("strict", FULL)),
@@ -167,6 +167,9 @@ UNLIKE = {
     differences.what_a_consumer_can_take_is_not_over_a_bound: [
         *(queue("q0", {"x-max-length": 1}), consume("q0", "c0"), publish("q0", copies=2)),
         step("Basic.Recover", requeue=True),
+    ],
+    differences.what_a_consumer_can_take_is_not_refused: [
+        *(queue("strict", FULL), consume("strict", "c0"), publish("strict")),
     ],
     differences.a_transaction_is_atomic: [
         *(queue("q0"), queue("strict", FULL), step("Tx.Select")),
