@@ -105,6 +105,8 @@ def _converse(peer, random, counts):
     peer.open()
     for channel in (2, _QUIET):
         peer.call("channel.open", channel)
+    if random.random() < 0.5:
+        peer.send(*mutations.scene(random))
     for _ in range(random.randint(1, 30)):
         sent = [each for _ in range(random.randint(1, 3)) for each in mutations.command(random)]
         if random.random() < 0.15:

@@ -15,7 +15,7 @@ TEXTS = {
     "source": EXCHANGES[1:],
     "destination": EXCHANGES[1:],
     "type": TYPES,
-    "key": ["a", "a", "b", "#", "1", "amq.rabbitmq.reply-to.x"],
+    "key": ["a", "a", "b", "#", "1", "1", "amq.rabbitmq.reply-to.x"],
     "consumer": ["", "", "c", "d"],
     "expiration": ["0", "1", "60000"],
     "user_id": ["guest"],
@@ -52,6 +52,7 @@ _CLIENTS = [
     and not name.endswith(("-ok", "return", "deliver", "empty"))
 ]
 _METHODS = _CLIENTS + ["basic.publish"] * 12 + ["queue.declare", "queue.bind", "basic.get"] * 3
+_BOUNDS = ["x-delivery-limit", "x-max-length", "x-message-ttl", "x-overflow"]
 _RARE_BITS = ("immediate", "passive", "internal")
 
 
@@ -87,6 +88,28 @@ def command(random):
         head = struct.pack(">HHQ", 60, 0, sum(map(len, pieces))) + spec.properties(**given)
         frames += [(spec.HEADER, channel, head), *((spec.BODY, channel, p) for p in pieces)]
     return frames
+
+
+def scene(random):
+    """Fresh queues and exchanges with sound arguments, so that what follows finds something."""
+
+    def sound(*names):
+        return {name: random.choice(ARGUMENTS[name]) for name in names}
+
+    sent = []
+    for exchange, queue in ("xa", "yb"):
+        kind = random.choice(TYPES)
+        own = {"x-delayed-type": random.choice(TYPES[:-1])} | sound("alternate-exchange")
+        bounds = sound("x-dead-letter-exchange", *random.sample(_BOUNDS, 2))
+        sent += [
+            spec.method("exchange.delete", exchange=exchange),
+            spec.method("queue.delete", queue=queue),
+            spec.method("exchange.declare", exchange=exchange, type=kind, arguments=own),
+            spec.method("queue.declare", queue=queue, arguments=bounds),
+            spec.method("queue.bind", queue=queue, exchange=exchange, key="1"),
+        ]
+    mode = random.choice(["basic.qos", "confirm.select", "tx.select"])
+    return [*sent, spec.method("basic.consume", queue="a"), spec.method(mode)]
 
 
 def damage_bytes(random, data):

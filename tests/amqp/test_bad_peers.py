@@ -194,6 +194,30 @@ def test_an_endless_transaction_is_refused_and_stores_nothing(peer, bystander, m
     assert bystander.count("q") == 0
 
 
+def test_of_many_with_unfinished_bodies_the_first_is_turned_out(open_peer):
+    hoarders = [open_peer() for _ in range(9)]
+    piece = bytes(MIB // 16)
+    for hoarder, channel in itertools.product(hoarders, range(2, 6)):
+        hoarder.call("channel.open", channel)
+        hoarder.send(method("basic.publish", channel, key="q"), header(16 * MIB, channel=channel))
+        hoarder.send(frame(BODY, channel, piece) * 240)
+    assert refusal(hoarders[0]) == ("connection.close", 506)
+    hoarders[-1].send(frame(BODY, 2, piece) * 16)
+    hoarders[-1].call("basic.qos", 2)
+
+
+def test_others_are_served_in_the_middle_of_a_flood_of_costly_methods(peer, bystander):
+    peer.send(publish("q", b"") * 5000)
+    peer.call("basic.consume", queue="q")
+    for _ in range(5000):
+        peer.expect("basic.deliver")
+    peer.call("tx.select")
+    costly = method("basic.ack", multiple=True) + method("tx.rollback")
+    peer.send(costly * 5000, method("queue.delete", queue="q"))
+    peer.expect("tx.rollback-ok")
+    assert bystander.call("queue.declare", queue="q", passive=True).consumers == 1
+
+
 def test_a_reset_gives_back_what_the_peer_held(peer, bystander):
     peer.send(publish("q") * 10)
     peer.call("basic.consume", queue="q", exclusive=True)

@@ -33,8 +33,6 @@ RABBITMQ_INSTEAD = {
     "more channels than agreed": connection(530),
     # It judges a body's size only when it has all of it.
     "a body that claims an exabyte": connection(505, "basic.publish"),
-    # It checks the owner for everything else.
-    "queue.unbind of another's exclusive queue": "answered with queue.unbind-ok",
     # exchanged is more lenient.
     "PLAIN with an identity": DROPPED,
 }

@@ -155,7 +155,6 @@ CASES = {
         for name, fields in [
             ("queue.declare", {"exclusive": True}),
             ("queue.bind", {"exchange": X}),
-            ("queue.unbind", {"exchange": X}),
             ("queue.purge", {}),
             ("queue.delete", {}),
             ("basic.get", {}),
@@ -165,6 +164,7 @@ CASES = {
     "another's exclusive queue, passively": refused(
         405, "queue.declare", queue=LOCKED, passive=True
     ),
+    "queue.unbind of another's exclusive queue": accepted("queue.unbind", queue=LOCKED, exchange=X),
     "a publish to another's exclusive queue": (ACCEPTED, publish(LOCKED, mandatory=True)),
     # An empty name means the queue that the channel declared last.
     **{
