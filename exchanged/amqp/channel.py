@@ -66,6 +66,7 @@ class Channel:
 
     def abandon(self) -> None:
         """The connection is over."""
+        self.gatherer.abandon()
         self.line.abandon(Step(Method.CHANNEL_CLOSE, partial(self._close, lambda _: None)))
 
     def _take(self, flow: Flow) -> None:

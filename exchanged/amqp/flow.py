@@ -110,6 +110,10 @@ class Gatherer:
             self._keep(len(payload) + 64)
             self._pieces.append(payload)
 
+    def abandon(self) -> None:
+        """It is part of a cycle, and bytes do not stir the garbage collector."""
+        self._pieces, self._flow, self._step = [], Flow(), None
+
     def out_of_place(self, kind: int) -> Fault:
         fault = unexpected(kind, self._line.number)
         return Fault.of(fault, Method.BASIC_PUBLISH if self.is_within_message else 0)

@@ -138,18 +138,22 @@ class Publishing:
             machine.consumers.record_settlements(turn)
             return decision
 
-        def stored(decision: Decision | None) -> None:
+        self._ask(run, partial(self._answer, work, then))
+
+    def _ask(self, run: commands.Run[Decision | None], then: Callable[[Decision], None]) -> None:
+        """Again and again while the disk is low."""
+
+        def answered(decision: Decision | None) -> None:
             self._visit.set_blocked(self, decision is None)
             if decision:
-                self._answer(work, decision)
-                then()
+                then(decision)
             elif not self._visit.ended.is_set():
-                again = self._line.pause(DISK, partial(self._line.ask, run, stored))
+                again = self._line.pause(DISK, partial(self._ask, run, then))
                 asyncio.get_running_loop().call_later(_BLOCKED_SECONDS, again)
 
-        self._line.ask(run, stored)
+        self._line.ask(run, answered)
 
-    def _answer(self, work: _Work, decision: Decision) -> None:
+    def _answer(self, work: _Work, then: Callable[[], None], decision: Decision) -> None:
         count = _stored(decision)
         for index in work.mandatory:
             if index < count and decision.outcomes[index] == OUTCOME_UNROUTED:
@@ -169,6 +173,7 @@ class Publishing:
             raise decision.refusals[count].fresh()
         if work.fault:
             raise work.fault
+        then()
 
 
 def _rehearse(batch: Batch, machine: Machine, turn: Turn) -> None:
