@@ -24,6 +24,7 @@ def brokers(rabbitmq, daemon):
     return rabbitmq.address, daemon.amqp_address
 
 
+@pytest.mark.timeout(600)
 def test_random_operations_have_the_same_outcomes(brokers):
     counts = Counter()
     for seed in SEEDS:

@@ -54,6 +54,15 @@ def a_get_never_counts_against_a_global_prefetch(view, step):
     return step.command["global_qos"] and step.command["prefetch_count"] and has_got
 
 
+def a_deleted_queue_frees_its_share_of_a_global_prefetch(view, step):
+    """So a consumer under such a prefetch never waits for what an earlier one holds."""
+    channel = view.channels[step.channel]
+    holders = {each.consumer for each in channel.held} - {None}
+    if step.command.name == "Basic.Consume":
+        return channel.global_prefetch and holders
+    return step.command["global_qos"] and holders - set(channel.consumers)
+
+
 def a_refused_message_reaches_no_queue(view, step):
     return step.command.name == "Queue.Bind" and _refuses(view, view.queue_of(step))
 
@@ -112,6 +121,14 @@ def what_a_consumer_can_take_is_not_refused(view, step):
     return step.command.name == "Basic.Consume" and _refuses(view, queue) and not one_fits
 
 
+def of_two_mistakes_in_a_declare_either_is_told(view, step):
+    name = step.command["queue"]
+    if step.command.name != "Queue.Declare" or step.command["passive"] or name not in view.counts:
+        return False
+    is_locked = view.counts[name].owner not in (None, step.channel.connection)
+    return is_locked and name.startswith("amq.")
+
+
 def _refuses(view, queue):
     return view.argument(queue, "x-overflow") == "reject-publish"
 
@@ -119,6 +136,7 @@ def _refuses(view, queue):
 AVOIDED = (
     alternates_get_what_a_binding_leads_nowhere,
     a_get_never_counts_against_a_global_prefetch,
+    a_deleted_queue_frees_its_share_of_a_global_prefetch,
     a_refused_message_reaches_no_queue,
     a_transaction_is_atomic,
     a_transaction_is_routed_at_its_commit,
@@ -129,4 +147,5 @@ AVOIDED = (
     a_direct_reply_waits_for_its_commit,
     a_channel_keeps_its_reply_address,
     of_two_mistakes_in_a_publish_either_is_told,
+    of_two_mistakes_in_a_declare_either_is_told,
 )

@@ -31,8 +31,8 @@ class Player:
         elif command.name == "Connection.Close":
             link.heard.append((0, link.call(0, command)))
         elif command.name in UNANSWERED or command["nowait"]:
-            link.send(number, command, *more)
-            _pass_barrier(link, number)
+            link.send(number, command, *more, BARRIER)
+            _await_barriers(link, {number})
         else:
             link.heard.append((number, link.call(number, command)))
         self._watch(command, link)
@@ -81,9 +81,12 @@ class Player:
         # A queue's answer comes after what it has delivered, and so does then each channel's.
         counts = self._census.count_queues()
         exchanges = self._census.find_exchanges()
-        for link in self._links.values():
-            for number in sorted(link.channels - {0, census.CHANNEL}):
-                _pass_barrier(link, number)
+        playing = {link: link.channels - {0, census.CHANNEL} for link in self._links.values()}
+        for link, numbers in playing.items():
+            for number in numbers:
+                link.send(number, BARRIER)
+        for link, numbers in playing.items():
+            _await_barriers(link, numbers)
         self._collect()
         queues = {self._transcript.alias(name): counts[name] for name in sorted(counts)}
         return Outcome(self._transcript.streams(), queues, exchanges)
@@ -99,9 +102,10 @@ class Player:
                 del self._links[name]
 
 
-def _pass_barrier(link, number):
-    if (
-        number in link.channels
-        and (reply := link.call(number, BARRIER)).name != "Exchange.DeclareOk"
-    ):
-        link.heard.append((number, reply))
+def _await_barriers(link, numbers):
+    while numbers := numbers & link.channels:
+        number, command = link.receive()
+        if number in numbers and command.name == "Exchange.DeclareOk":
+            numbers.remove(number)
+        else:
+            link.heard.append((number, command))

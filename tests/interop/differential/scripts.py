@@ -171,6 +171,14 @@ UNLIKE = {
     differences.what_a_consumer_can_take_is_not_refused: [
         *(queue("strict", FULL), consume("strict", "c0"), publish("strict")),
     ],
+    differences.a_deleted_queue_frees_its_share_of_a_global_prefetch: [
+        *(queue("q0"), queue("q1"), publish("q0"), publish("q1")),
+        *(step("Basic.Qos", prefetch_count=1, global_qos=True), consume("q0", "c0")),
+        *(step("Queue.Delete", queue="q0"), consume("q1", "c1")),
+    ],
+    differences.of_two_mistakes_in_a_declare_either_is_told: [
+        *(queue("", exclusive=True), step("Queue.Declare", "B1", queue="amq.gen-0")),
+    ],
     differences.a_transaction_is_atomic: [
         *(queue("q0"), queue("strict", FULL), step("Tx.Select")),
         *(publish("q0"), publish("strict"), step("Tx.Commit")),
