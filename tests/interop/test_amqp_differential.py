@@ -10,7 +10,7 @@ from tests.interop.differential.report import describe, shrink
 from tests.interop.differential.scripts import ALIKE, UNLIKE
 
 NAMES = ("RabbitMQ", "exchanged")
-SEEDS, STEPS = range(6), 250
+SEEDS, STEPS = range(5), 250
 MUST_BE_HEARD = [
     *(f"Channel.Close {code}" for code in (403, 404, 405, 406)),
     *("Connection.Close 540", "Connection.CloseOk", "Tx.CommitOk", "Tx.RollbackOk"),

@@ -35,13 +35,16 @@ def allow(command):
 def _rewritten(headers):
     """Without the order of keys, which a broker that adds some may change, or a death's time."""
 
-    def timeless(death):
-        return tuple(sorted((k, t, b"" if k == "time" else v) for k, t, v in death))
+    return tuple((k, t, _deaths(v) if k == "x-death" else v) for k, t, v in sorted(headers))
 
-    return tuple(
-        (key, type, tuple((t, timeless(d)) for t, d in value) if key == "x-death" else value)
-        for key, type, value in sorted(headers)
+
+def _deaths(array):
+    latest, *earlier = (
+        (type, tuple(sorted((k, t, b"" if k == "time" else v) for k, t, v in death)))
+        for type, death in array
     )
+    # x-death is in order, the latest first. RabbitMQ keeps only the first in its place.
+    return latest, *sorted(earlier)
 
 
 def alternates_get_what_a_binding_leads_nowhere(view, step):
