@@ -33,7 +33,9 @@ class Consumers:
 
     def __contains__(self, subscription: Subscription) -> bool:
         name = subscription.queue
-        return any(subscription in each.get(name, ()) for each in (self._lines, self._holders))
+        return subscription in self._lines.get(name, ()) or subscription in self._holders.get(
+            name, ()
+        )
 
     def count(self, queue: str) -> int:
         return len(self._lines.get(queue, ()))
