@@ -12,6 +12,7 @@ ROOMS = [
     "drill",
     "maintenance",
     "daemon",
+    "cluster",
     "amqp",
     "rpc",
     "access",

@@ -91,7 +91,7 @@ class Gate:
                 "raise the daemon's --max-streams",
             )
         task = asyncio.current_task() if is_stream else None
-        caller = Caller(self, user, peer, credentials.authorization is not None, task)
+        caller = Caller(self, user, peer, credentials, task)
         self._callers.add(caller)
         self.streams[user.name] += is_stream
         try:
@@ -123,13 +123,18 @@ class Caller:
     """A user, within one call."""
 
     def __init__(
-        self, gate: Gate, user: User, peer: str, by_secret: bool, task: asyncio.Task[object] | None
+        self,
+        gate: Gate,
+        user: User,
+        peer: str,
+        credentials: Credentials,
+        task: asyncio.Task[object] | None,
     ) -> None:
         self.user = user
         self.put_out: Refused | None = None
         self._gate = gate
         self.peer = peer
-        self._by_secret = by_secret
+        self.credentials = credentials
         self._task = task
         # What the call rests on.
         self._held: list[tuple[str, Need]] = []
@@ -178,7 +183,7 @@ class Caller:
         """`user` is the one of that name from now on."""
         if self.put_out:
             return
-        proof = "secret" if self._by_secret else "certificate"
+        proof = "certificate" if self.credentials.authorization is None else "secret"
         try:
             if not user or getattr(user, proof) != getattr(self.user, proof):
                 self.user = User(self.user.name)

@@ -23,6 +23,8 @@ class Credentials(NamedTuple):
     authorization: str | None = None
     # The names in a client certificate that TLS has verified.
     certificate: tuple[str, ...] = ()
+    # The nodes of a cluster that have passed these on.
+    hops: int = 0
 
     def __repr__(self) -> str:
         return "Credentials(...)"

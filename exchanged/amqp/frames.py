@@ -30,6 +30,10 @@ class Parser:
     def feed(self, data: bytes) -> None:
         self._data, self._at = self._data[self._at :] + data, 0
 
+    def take_rest(self) -> bytes:
+        rest, self._data, self._at = self._data[self._at :], b"", 0
+        return rest
+
     def __iter__(self) -> Iterator[Frame]:
         """The whole frames that it has. One may stop early, and go on with a new iterator."""
         data, at, unpack = self._data, self._at, HEAD.unpack_from

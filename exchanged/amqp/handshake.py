@@ -110,5 +110,6 @@ async def _expect(link: Link, wanted: Method) -> list[Any]:
                 raise unexpected(kind, channel)
             if (method := methods.method_of(payload)) is not wanted:
                 raise Fault(Code.CHANNEL_ERROR, f"{method.title} came for {wanted.title}", method)
+            link.handshake.append(frames.frame(kind, channel, payload))
             return methods.decode(method, payload)
         await link.receive()

@@ -23,6 +23,8 @@ class Link:
         self.frames = frames.Parser(_FIRST_FRAME_MAX)
         # In seconds; 0 is none.
         self.heartbeat = 0
+        # The frames of the client's part in it, for another node that may have to hear them.
+        self.handshake: list[bytes] = []
         self._reader = reader
         self._writer = writer
         self._transport = writer.transport
@@ -45,16 +47,21 @@ class Link:
         """Whether the peer keeps asking, and does not read the answers."""
         return self._replies > _UNREAD_REPLIES and self.is_congested
 
+    async def read(self) -> bytes:
+        """Empty if the peer has gone."""
+        try:
+            return await self._reader.read(READ_BYTES)
+        except OSError:
+            return b""
+
     async def receive(self) -> None:
         """Adds to `frames`. Raises EOFError if the peer has gone."""
         try:
             async with asyncio.timeout(2 * self.heartbeat + 1 if self.heartbeat else None):
-                data = await self._reader.read(READ_BYTES)
+                data = await self.read()
         except TimeoutError:
             self.abort()
             raise EOFError("it has missed its heartbeats") from None
-        except OSError:
-            data = b""
         if not data:
             raise EOFError
         self.frames.feed(data)

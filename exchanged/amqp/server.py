@@ -10,7 +10,8 @@ from typing import Any
 
 from exchanged import limits
 from exchanged.access.gate import Caller, Gate
-from exchanged.amqp import frames, handshake
+from exchanged.access.logins import Credentials
+from exchanged.amqp import frames, handshake, tunnel
 from exchanged.amqp.connection import Connection
 from exchanged.amqp.faults import Code, Fault
 from exchanged.amqp.link import READ_BYTES, Link
@@ -19,6 +20,7 @@ from exchanged.amqp.visit import Door, Visit
 from exchanged.engine.broker import Broker
 from exchanged.engine.driver import Driver
 from exchanged.errors import Reason, Refused
+from exchanged.rpc.peers import Peers
 
 logger = logging.getLogger(__name__)
 
@@ -29,11 +31,17 @@ _GRACE_SECONDS = 1.0
 
 class AmqpServer:
     def __init__(
-        self, broker: Broker, gate: Gate, body_limit: int, tls: Callable[[], ssl.SSLContext | None]
+        self,
+        broker: Broker,
+        gate: Gate,
+        peers: Peers,
+        body_limit: int,
+        tls: Callable[[], ssl.SSLContext | None],
     ) -> None:
         """`tls` is asked for each connection."""
         self._broker = broker
         self._gate = gate
+        self._peers = peers
         self._door = Door(body_limit)
         self._tls = tls
         self._accepting: list[asyncio.Task[None]] = []
@@ -68,28 +76,39 @@ class AmqpServer:
             if len(self._serving) >= limits.CONNECTIONS:
                 accepted.close()
                 continue
-            task = asyncio.create_task(self._serve(accepted, f"{where[0]}:{where[1]}"))
-            self._serving.add(task)
-            task.add_done_callback(self._serving.remove)
+            self._begin(accepted, f"{where[0]}:{where[1]}", None)
 
-    async def _serve(self, accepted: socket.socket, peer: str) -> None:
+    def serve_tunnel(self, end: socket.socket, caller: Caller) -> asyncio.Task[None]:
+        """For a client of another node, which has done TLS."""
+        return self._begin(end, caller.peer, caller.credentials)
+
+    def _begin(
+        self, accepted: socket.socket, peer: str, vouched: Credentials | None
+    ) -> asyncio.Task[None]:
+        task = asyncio.create_task(self._serve(accepted, peer, vouched))
+        self._serving.add(task)
+        task.add_done_callback(self._serving.remove)
+        return task
+
+    async def _serve(self, accepted: socket.socket, peer: str, vouched: Credentials | None) -> None:
         try:
-            reader, writer = await _streams(accepted, self._tls())
+            reader, writer = await _streams(accepted, None if vouched else self._tls())
         except OSError:
             accepted.close()
             return
         link = Link(reader, writer)
+        shown = vouched or Credentials(certificate=_names(writer.get_extra_info("peercert")))
         try:
             with suppress(EOFError, OSError):
-                await self._converse(link, reader, _names(writer.get_extra_info("peercert")), peer)
+                await self._converse(link, reader, shown, peer)
             await link.close()
         finally:
             link.abort()
 
     async def _converse(
-        self, link: Link, reader: asyncio.StreamReader, names: tuple[str, ...], peer: str
+        self, link: Link, reader: asyncio.StreamReader, shown: Credentials, peer: str
     ) -> None:
-        is_open = False
+        is_open, names = False, shown.certificate
         try:
             async with AsyncExitStack() as stack:
                 async with asyncio.timeout(_HANDSHAKE_SECONDS):
@@ -97,13 +116,20 @@ class AmqpServer:
                         link.write(frames.PROTOCOL)
                         return
                     hello = await handshake.greet(link, names if self._gate.knows(names) else ())
-                    admission = self._gate.admit(hello.credentials, peer, is_stream=True)
+                    credentials = hello.credentials._replace(hops=shown.hops)
+                    admission = self._gate.admit(credentials, peer, is_stream=True)
                     caller = await stack.enter_async_context(admission)
                     channel_max = await handshake.tune(link)
-                    driver = self._vhost(await handshake.wanted_vhost(link), caller)
+                    vhost = await handshake.wanted_vhost(link)
+                place = await self._find(vhost, caller)
                 is_open = True
-                visit = Visit(self._door, link, hello, caller, driver)
-                await Connection(visit, channel_max).serve()
+                if isinstance(place, Driver):
+                    await Connection(
+                        Visit(self._door, link, hello, caller, place), channel_max
+                    ).serve()
+                    return
+            # The owner holds it to its rights from here on.
+            await tunnel.forward(link, self._peers, place, caller)
         except Fault as fault:
             logger.debug("AMQP: closed %s: %s", peer, fault)
             await link.turn_out(fault)
@@ -114,12 +140,13 @@ class AmqpServer:
                 why.code = Code.CONNECTION_FORCED
             await link.turn_out(why)
 
-    def _vhost(self, name: str, caller: Caller) -> Driver:
+    async def _find(self, name: str, caller: Caller) -> Driver | str:
+        """Its driver, or the address of its owner."""
         try:
             if not name:
                 raise Refused(Reason.VHOST_NOT_FOUND, 'no virtual host is named; the usual is "/"')
             caller.enter(name)
-            return self._broker.vhost(name)
+            return await self._peers.owner(name, caller) or self._broker.vhost(name)
         except Refused as refusal:
             if refusal.reason not in (Reason.VHOST_NOT_FOUND, Reason.PERMISSION_DENIED):
                 raise

@@ -15,7 +15,13 @@ from exchanged.cli.exits import ExitCode, Failure
 from exchanged.cli.options import duration
 from exchanged.cli.settings_file import defaults_in
 from exchanged.daemon import logs
-from exchanged.daemon.settings import Address, Settings, parse_message_size, parse_size
+from exchanged.daemon.settings import (
+    Address,
+    Settings,
+    parse_database,
+    parse_message_size,
+    parse_size,
+)
 from exchanged.engine.policy import Policy, nanoseconds
 
 # Of every setting, for checking a settings file.
@@ -126,6 +132,25 @@ def serve(
             help="Listen beyond loopback even without TLS and users.",
         ),
     ] = False,
+    cluster: Annotated[
+        str | None,
+        setting(
+            "--cluster", "URL", parse_database, "Join the cluster in this PostgreSQL database."
+        ),
+    ] = None,
+    advertise: Annotated[
+        Address | None,
+        setting(
+            "--advertise",
+            "HOST:PORT",
+            Address.parse,
+            "Where others reach this node; by default --listen.",
+        ),
+    ] = None,
+    cluster_ca: Annotated[
+        Path | None,
+        setting("--cluster-ca", "FILE", directory, "The CA of the other nodes' certificates."),
+    ] = None,
     max_streams: Annotated[
         int, setting("--max-streams", "COUNT", _count, "Open streams of one user.")
     ] = _default("10000"),
@@ -175,7 +200,8 @@ def serve(
     # Until there is something to reload, it must not end the process.
     signal.signal(signal.SIGHUP, signal.SIG_IGN)
     # Imported here, so that the other commands start without loading the daemon.
-    from exchanged.daemon.process import CannotStart, run
+    from exchanged.daemon.process import run
+    from exchanged.engine.broker import Unusable
 
     logs.set_up(log_level, as_json=log_format == "json")
     policy = Policy(
@@ -201,10 +227,13 @@ def serve(
         tls_key=tls_key,
         tls_client_ca=tls_client_ca,
         insecure=insecure,
+        cluster=cluster,
+        advertise=advertise,
+        cluster_ca=cluster_ca,
     )
     try:
         run(settings)
-    except CannotStart as error:
+    except Unusable as error:
         if log_format == "text":
             raise Failure(ExitCode.FAILED, str(error)) from None
         logging.getLogger(__name__).error("%s", error)

@@ -1,43 +1,39 @@
 """Starts the daemon's parts in order, waits for a signal, and stops them in order."""
 
 import asyncio
-import errno
 import faulthandler
 import gc
 import logging
-import os
 import resource
 import signal
 import socket
-import time
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import replace
+from importlib.util import find_spec
 from pathlib import Path
 from typing import BinaryIO
 
 import uvloop
-from prometheus_client import CollectorRegistry, Gauge, ProcessCollector
 
 from exchanged.access.document import SettingsError
 from exchanged.amqp.server import AmqpServer
-from exchanged.daemon.metrics import BrokerCollector
-from exchanged.daemon.metrics_endpoint import SCRAPE_TIMEOUT, metrics_endpoint
+from exchanged.daemon.collectors import registry
+from exchanged.daemon.listening import listening, sockets
+from exchanged.daemon.metrics_endpoint import metrics_endpoint
 from exchanged.daemon.security import Security
 from exchanged.daemon.settings import Address, Settings
-from exchanged.engine.broker import Broker
-from exchanged.engine.statistics import VhostStatistics, statistics
+from exchanged.engine.broker import Broker, Unusable
+from exchanged.engine.standalone import Standalone
+from exchanged.log.copies import CopyDirectory
 from exchanged.log.directory import DataDirectory
 from exchanged.log.seal import StoreError
+from exchanged.rpc.peers import Peers
 from exchanged.rpc.server import Server
 
 logger = logging.getLogger(__name__)
 
 _BUFFER_BYTES = 16 << 20
-
-
-class CannotStart(Exception):
-    """The text is for the operator."""
 
 
 def run(settings: Settings) -> None:
@@ -61,61 +57,85 @@ async def _serve(settings: Settings) -> None:
         security = stack.enter_context(closing(_secure(settings)))
         asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, security.reload_now)
         security.start()
-        with _using_data_directory(settings):
-            directory = stack.enter_context(closing(DataDirectory(settings.data_dir)))
-            crash_note = stack.enter_context(_crash_note(directory.path / "crash"))
-            if crashed := crash_note.tell() > 0:
-                logger.warning("the last run ended in a fatal signal; checking every store in full")
-            broker = Broker(directory, replace(settings.policy, suspect_damage=crashed))
+        broker, crash_note = _open(settings, stack)
+        tls = security.tls
+        peers = Peers(broker, lambda: tls.for_peers if tls else None)
+        gate, body_limit = security.gate, settings.max_message_size
+        amqp = AmqpServer(broker, gate, peers, body_limit, lambda: tls.context if tls else None)
         server = Server(
-            broker, security.gate, settings.max_message_size, settings.heartbeat_seconds
+            broker, gate, peers, amqp.serve_tunnel, body_limit, settings.heartbeat_seconds
         )
-        with _listening(settings.listen, "--listen"):
+        with listening(settings.listen, "--listen"):
             # gRPC does not say why it cannot bind, and is content with any one address of a host.
-            with _sockets(settings.listen):
+            with sockets(settings.listen):
                 pass
-            tls = security.tls.credentials() if security.tls else None
-            listen = Address(settings.listen.host, await server.listen(str(settings.listen), tls))
-        amqp = AmqpServer(
-            broker,
-            security.gate,
-            settings.max_message_size,
-            lambda: security.tls.context if security.tls else None,
-        )
+            port = await server.listen(str(settings.listen), tls.credentials() if tls else None)
+        listen = Address(settings.listen.host, port)
+        tasks: list[asyncio.Task[object]] = [asyncio.create_task(stop.wait())]
         try:
             listeners: list[socket.socket] = []
             if address := settings.amqp_listen:
-                with _listening(address, "--amqp-listen"):
-                    listeners = stack.enter_context(_sockets(address))
-            with _listening(settings.metrics_listen, "--metrics-listen"):
-                registry = _registry(broker, security, amqp)
+                with listening(address, "--amqp-listen"):
+                    listeners = stack.enter_context(sockets(address))
+            with listening(settings.metrics_listen, "--metrics-listen"):
+                collectors = registry(broker, security, peers, amqp)
                 metrics = stack.enter_context(
-                    metrics_endpoint(settings.metrics_listen, registry, security)
+                    metrics_endpoint(settings.metrics_listen, collectors, security)
                 )
             # Replay makes long-lived objects by the million, and no garbage worth looking for.
-            gc.disable()
-            starting = asyncio.create_task(broker.start())
-            stopping = asyncio.create_task(stop.wait())
-            await asyncio.wait([starting, stopping], return_when=asyncio.FIRST_COMPLETED)
+            if not broker.is_cluster:
+                gc.disable()
+            tasks.append(asyncio.create_task(broker.start(str(settings.advertise or listen))))
+            await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
             gc.freeze()
             gc.enable()
             if not stop.is_set():
-                starting.result()
+                tasks.pop().result()
                 if all(driver.machine for driver in broker.drivers.values()):
                     crash_note.truncate(0)
                 await server.serving()
+                tasks.append(asyncio.create_task(broker.run(server.serving)))
                 url = f"{'https' if tls else 'http'}://{metrics}/metrics"
-                logger.info("data in %s; metrics at %s", directory.path, url)
+                logger.info("data in %s; metrics at %s", settings.data_dir, url)
                 if address:
                     amqp.start(listeners)
                     logger.info("AMQP on %s", Address(address.host, listeners[0].getsockname()[1]))
                 logger.info("serving on %s", listen)
-            await stopping
+                for ended in (await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED))[0]:
+                    ended.result()
         finally:
             await server.not_serving()
             await broker.stop()
+            for task in tasks:
+                task.cancel()
             await asyncio.gather(server.stop(), amqp.stop())
     logger.info("stopped")
+
+
+def _open(settings: Settings, stack: ExitStack) -> tuple[Broker, BinaryIO]:
+    """The broker on its locked data directory, and the file for the note of a crash."""
+    with _using_data_directory(settings):
+        if not settings.cluster:
+            if settings.advertise or settings.cluster_ca:
+                raise Unusable("--advertise and --cluster-ca mean nothing without --cluster")
+            directory = stack.enter_context(closing(DataDirectory(settings.data_dir)))
+            note = stack.enter_context(_crash_note(directory.path / "crash"))
+            if crashed := note.tell() > 0:
+                logger.warning("the last run ended in a fatal signal; checking every store in full")
+            return Standalone(directory, replace(settings.policy, suspect_damage=crashed)), note
+        if not find_spec("asyncpg"):
+            raise Unusable("--cluster needs the extra: pip install 'exchanged[cluster]'")
+        from exchanged.cluster.node import Node
+
+        advertised = settings.advertise or settings.listen
+        if not advertised.host.strip("0.:") or (settings.advertise and not advertised.port):
+            raise Unusable(f"other nodes cannot reach {advertised}; give --advertise HOST:PORT")
+        copies = stack.enter_context(closing(CopyDirectory(settings.data_dir)))
+        note = stack.enter_context(_crash_note(copies.path / "crash"))
+        if note.tell():
+            logger.warning("the last run ended in a fatal signal; making every copy anew")
+            copies.discard_all()
+        return Node(settings.cluster, copies, settings.policy), note
 
 
 def _secure(settings: Settings) -> Security:
@@ -125,10 +145,10 @@ def _secure(settings: Settings) -> Security:
         if settings.amqp_listen:
             addresses["--amqp-listen"] = settings.amqp_listen
         for flag, address in addresses.items():
-            with _listening(address, flag):
+            with listening(address, flag):
                 security.check_exposure(address, flag)
     except SettingsError as error:
-        raise CannotStart(str(error)) from None
+        raise Unusable(str(error)) from None
     return security
 
 
@@ -150,56 +170,6 @@ def _using_data_directory(settings: Settings) -> Iterator[None]:
     try:
         yield
     except StoreError as error:
-        raise CannotStart(f"{error}{error.advice}") from error
+        raise Unusable(f"{error}{error.advice}") from error
     except OSError as error:
-        raise CannotStart(f"cannot use the data directory {settings.data_dir}: {error}") from error
-
-
-@contextmanager
-def _listening(address: Address, flag: str) -> Iterator[None]:
-    try:
-        yield
-    except (OSError, RuntimeError, UnicodeError) as error:
-        cause = getattr(error, "strerror", None) or error
-        raise CannotStart(
-            f"cannot listen on {address}: {cause}; choose another address with {flag}"
-        ) from error
-
-
-@contextmanager
-def _sockets(address: Address) -> Iterator[list[socket.socket]]:
-    """Listens at each address of the host that this machine has, on one port."""
-    found = socket.getaddrinfo(address.host, address.port, type=socket.SOCK_STREAM)
-    with ExitStack() as stack:
-        port, listeners, failures = address.port, [], []
-        for family, _, _, _, (host, *_) in dict.fromkeys(found):
-            try:
-                made = socket.create_server((host, port), family=family, backlog=1024)
-            except OSError as error:
-                failures.append(OSError(error.errno, os.strerror(error.errno or 0)))
-            else:
-                listeners.append(stack.enter_context(made))
-                port = made.getsockname()[1]
-        for failure in failures:
-            if failure.errno == errno.EADDRINUSE or not listeners:
-                raise failure
-        yield listeners
-
-
-def _registry(broker: Broker, security: Security, amqp: AmqpServer) -> CollectorRegistry:
-    loop = asyncio.get_running_loop()
-
-    async def gather() -> list[VhostStatistics]:
-        return [statistics(driver, time.time_ns()) for driver in broker.drivers.values()]
-
-    def read() -> list[VhostStatistics]:
-        """State belongs to the loop; a scrape runs in a thread of its own."""
-        return asyncio.run_coroutine_threadsafe(gather(), loop).result(SCRAPE_TIMEOUT)
-
-    registry = CollectorRegistry()
-    registry.register(BrokerCollector(read))
-    registry.register(security)
-    connections = Gauge("exchanged_amqp_connections", "Open AMQP connections.", registry=registry)
-    connections.set_function(lambda: amqp.connections)
-    ProcessCollector(namespace="exchanged", registry=registry)
-    return registry
+        raise Unusable(f"cannot use the data directory {settings.data_dir}: {error}") from error

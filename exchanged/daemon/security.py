@@ -34,10 +34,12 @@ class Security(Collector):
                 logger.warning("%s has no users, so every caller may do everything", path)
             self._watches.append(Watch("users", partial(read, path), self._load_users, data))
         if settings.tls_cert and settings.tls_key:
-            files = TlsFiles(settings.tls_cert, settings.tls_key, settings.tls_client_ca)
+            files = TlsFiles(
+                settings.tls_cert, settings.tls_key, settings.tls_client_ca, settings.cluster_ca
+            )
             contents, self.tls = files.read(), Tls(files)
             self._watches.append(Watch("certificates", files.read, self.tls.reload, contents))
-        elif settings.tls_cert or settings.tls_key or settings.tls_client_ca:
+        elif settings.tls_cert or settings.tls_key or settings.tls_client_ca or settings.cluster_ca:
             raise SettingsError("TLS needs both --tls-cert and --tls-key")
         self.gate = Gate(users, settings.max_streams)
         self._insecure = settings.insecure

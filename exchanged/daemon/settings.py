@@ -1,7 +1,7 @@
 """What an operator can set, and how such values are spelled."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from decimal import Decimal
 from pathlib import Path
 from typing import Self
@@ -44,6 +44,17 @@ class Settings:
     tls_key: Path | None
     tls_client_ca: Path | None
     insecure: bool
+    # The URL of a cluster's database, which may hold a password.
+    cluster: str | None = field(repr=False)
+    advertise: Address | None
+    cluster_ca: Path | None
+
+
+def parse_database(text: str) -> str:
+    if not re.match(r"postgres(ql)?://", text := text.strip()):
+        # It is not repeated, as it may hold a password.
+        raise ValueError("it is not a URL such as postgresql://user@host1,host2/database")
+    return text
 
 
 def parse_size(text: str) -> int:

@@ -17,9 +17,12 @@ class TlsFiles:
     key: Path
     # With one, every client must show a certificate that it has signed.
     client_ca: Path | None
+    # It has signed the certificates of a cluster's other nodes.
+    cluster_ca: Path | None = None
 
     def read(self) -> tuple[bytes, ...]:
-        return tuple(read(path) for path in (self.certificate, self.key, self.client_ca) if path)
+        paths = (self.certificate, self.key, self.client_ca, self.cluster_ca)
+        return tuple(read(path) if path else b"" for path in paths)
 
 
 class Tls:
@@ -35,9 +38,14 @@ class Tls:
         context = self._context()
         if self.files.read() != contents:
             raise SettingsError(f"{self.files.certificate} changed while it was being read")
-        certificate, key, *client_ca = contents
+        certificate, key, client_ca, cluster_ca = contents
         self.context = context
-        self._for_grpc = grpc.ssl_server_certificate_configuration([(key, certificate)], *client_ca)
+        self._for_grpc = grpc.ssl_server_certificate_configuration(
+            [(key, certificate)], client_ca or None
+        )
+        self.for_peers = grpc.ssl_channel_credentials(
+            cluster_ca or client_ca or None, key, certificate
+        )
         self._grpc_has_it = False
 
     def credentials(self) -> grpc.ServerCredentials:
@@ -72,8 +80,14 @@ class Tls:
             ) from None
         if files.client_ca:
             context.verify_mode = ssl.CERT_REQUIRED
-            try:
-                context.load_verify_locations(files.client_ca)
-            except OSError:
-                raise SettingsError(f"{files.client_ca} holds no certificate in PEM") from None
+            _trust(context, files.client_ca)
+        if files.cluster_ca:
+            _trust(ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT), files.cluster_ca)
         return context
+
+
+def _trust(context: ssl.SSLContext, authorities: Path) -> None:
+    try:
+        context.load_verify_locations(authorities)
+    except OSError:
+        raise SettingsError(f"{authorities} holds no certificate in PEM") from None

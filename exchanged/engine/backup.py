@@ -1,6 +1,7 @@
 """The frames of a backup, drawn from virtual hosts that go on serving."""
 
-from collections.abc import Generator, Iterator, Sequence
+from collections.abc import AsyncGenerator, Generator, Sequence
+from contextlib import closing
 
 from exchanged.engine.driver import Driver
 from exchanged.errors import Reason, Refused, quote
@@ -9,10 +10,12 @@ from exchanged.log.seal import StoreError
 from exchanged.v1.snapshot_pb2 import BackupFrame
 
 
-def frames(drivers: Sequence[Driver]) -> Generator[BackupFrame, None, None]:
+async def frames(drivers: Sequence[Driver]) -> AsyncGenerator[BackupFrame, None]:
     for driver in drivers:
         yield BackupFrame(vhost=driver.name)
-        yield from _rows(driver)
+        with closing(_rows(driver)) as rows:
+            for frame in rows:
+                yield frame
     yield BackupFrame(end=True)
 
 
@@ -24,7 +27,7 @@ def estimated_size(drivers: Sequence[Driver]) -> int:
     return size
 
 
-def _rows(driver: Driver) -> Iterator[BackupFrame]:
+def _rows(driver: Driver) -> Generator[BackupFrame, None, None]:
     """One read transaction, so all of it is from one moment."""
     machine, subject = driver.serving(), f"virtual host {quote(driver.name)}"
     try:

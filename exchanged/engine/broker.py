@@ -1,42 +1,50 @@
-"""All the virtual hosts of a data directory, each with its driver."""
+"""The virtual hosts as the doors see them, on a single daemon or on a node of a cluster."""
 
 import asyncio
-from collections.abc import Callable, Coroutine
+from abc import ABC, abstractmethod
+from collections.abc import AsyncGenerator, Callable, Coroutine, Sequence
 from typing import Any
 
 from exchanged import limits
-from exchanged.engine.driver import STARTING, STOPPING, Driver
+from exchanged.engine.driver import STARTING, Driver
 from exchanged.engine.machine import Command
-from exchanged.engine.policy import Policy
 from exchanged.errors import Reason, Refused, quote
-from exchanged.log.directory import DataDirectory
+from exchanged.v1.cluster_pb2 import GetClusterResponse
+from exchanged.v1.snapshot_pb2 import BackupFrame
 
 DEFAULT_VHOST = "/"
+_ALONE = Refused(Reason.NOT_A_CLUSTER, "this daemon is no node of a cluster: it has no --cluster")
 
 
-class Broker:
-    def __init__(self, directory: DataDirectory, policy: Policy) -> None:
+class Unusable(Exception):
+    """The broker cannot start, or cannot go on. The text is for the operator."""
+
+
+class Broker(ABC):
+    is_cluster = False
+
+    def __init__(self) -> None:
+        # Of the virtual hosts that are served here.
         self.drivers: dict[str, Driver] = {}
-        self._directory = directory
-        self._policy = policy
+        # By which the nodes of a cluster know each other.
+        self.secret = ""
         self._closed: Refused | None = STARTING
         self._changing = asyncio.Lock()
-        if DEFAULT_VHOST not in directory.vhosts():
-            directory.add(DEFAULT_VHOST)
 
-    async def start(self) -> None:
-        """Returns once every log has been replayed."""
-        for name, path in self._directory.vhosts().items():
-            self.drivers[name] = Driver(name, path, self._policy)
-        for driver in list(self.drivers.values()):
-            await driver.started()
-        if self._closed is STARTING:
-            self._closed = None
+    @abstractmethod
+    async def start(self, address: str) -> None:
+        """`address` is where others reach this daemon."""
 
-    async def stop(self) -> None:
-        self._closed = STOPPING
-        async with self._changing:
-            await asyncio.gather(*(driver.stop() for driver in self.drivers.values()))
+    async def run(self, health: Callable[[bool], Coroutine[Any, Any, None]]) -> None:
+        """From the start until after the stop, when it is cancelled. It may raise Unusable."""
+        await asyncio.Event().wait()
+
+    @abstractmethod
+    async def stop(self) -> None: ...
+
+    def check_open(self) -> None:
+        if self._closed:
+            raise self._closed.fresh()
 
     def vhost(self, name: str) -> Driver:
         self.check_open()
@@ -48,13 +56,27 @@ class Broker:
             )
         return driver
 
+    async def owner_of(self, vhost: str, afresh: bool = False, wait: bool = True) -> str | None:
+        """The other node that serves it, if there is one. `afresh` doubts what is known of that,
+        and `wait` waits a little for one that is between owners."""
+        return None
+
     def last_in_line(self, vhost: str) -> Command | None:
         driver = None if self._closed else self.drivers.get(vhost or DEFAULT_VHOST)
         return driver.machine.last_in_line if driver and driver.machine else None
 
-    def vhost_names(self) -> list[str]:
-        self.check_open()
-        return list(self.drivers)
+    @abstractmethod
+    async def vhost_names(self) -> list[str]: ...
+
+    @abstractmethod
+    async def backup(self, names: Sequence[str]) -> tuple[int, AsyncGenerator[BackupFrame, None]]:
+        """Its rough size, and its frames. No names are all."""
+
+    async def cluster(self) -> GetClusterResponse:
+        raise _ALONE.fresh()
+
+    async def drain(self, address: str, undo: bool) -> None:
+        raise _ALONE.fresh()
 
     async def declare_vhost(self, name: str) -> None:
         limits.check_name("the virtual host name", name)
@@ -84,26 +106,22 @@ class Broker:
 
         await asyncio.shield(alone())
 
-    async def _declare(self, name: str) -> None:
-        if name in self.drivers:
-            return
-        if len(self.drivers) >= limits.VHOSTS:
-            raise Refused(
-                Reason.TOO_MANY_VHOSTS,
-                f"the limit is {limits.VHOSTS} virtual hosts; delete one first",
-            )
-        driver = Driver(name, await asyncio.to_thread(self._directory.add, name), self._policy)
-        await driver.started()
-        self.drivers[name] = driver
+    @abstractmethod
+    async def _declare(self, name: str) -> None: ...
 
-    async def _delete(self, name: str) -> None:
-        if name not in self.drivers:
-            return
-        await asyncio.to_thread(self._directory.remove, name)
-        why = Refused(Reason.VHOST_NOT_FOUND, f"virtual host {quote(name)} was deleted")
-        await self.drivers.pop(name).stop(why)
-        await asyncio.to_thread(self._directory.sweep)
+    @abstractmethod
+    async def _delete(self, name: str) -> None: ...
 
-    def check_open(self) -> None:
-        if self._closed:
-            raise self._closed.fresh()
+
+def too_many_vhosts() -> Refused:
+    detail = f"the limit is {limits.VHOSTS} virtual hosts; delete one first"
+    return Refused(Reason.TOO_MANY_VHOSTS, detail)
+
+
+def deleted(name: str) -> Refused:
+    return Refused(Reason.VHOST_NOT_FOUND, f"virtual host {quote(name)} was deleted")
+
+
+def moving(name: str) -> Refused:
+    detail = f"virtual host {quote(name)} is changing owners; try again shortly"
+    return Refused(Reason.VHOST_MOVING, detail)

@@ -3,12 +3,10 @@
 import asyncio
 import threading
 import time
-from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import ClassVar
 
 from exchanged import limits
-from exchanged.engine.meters import Meters
 from exchanged.log.store import Commit, Store
 
 # The loop itself commits no more than this, and only to a disk that has been as quick as this.
@@ -20,19 +18,15 @@ class Committer:
     # Which of the process's committers was the last to begin a commit.
     _latest: ClassVar[int] = 0
 
-    def __init__(self, meters: Meters) -> None:
-        self._meters = meters
+    def __init__(self) -> None:
         # A write transaction belongs to one thread.
         self._thread = ThreadPoolExecutor(1, thread_name_prefix="commit")
         self._was_quick = False
 
-    async def open(self, opening: Callable[[], Store]) -> Store:
-        return await asyncio.wrap_future(self._thread.submit(opening))
-
     def close(self) -> None:
         self._thread.shutdown()
 
-    async def commit(self, store: Store, commit: Commit, lone: bool) -> None:
+    async def commit(self, store: Store, commit: Commit, lone: bool) -> int:
         """`lone` says that the turn had one command at most, so others are unlikely to wait."""
         alone, Committer._latest = Committer._latest == id(self), id(self)
         small = not commit.chore and sum(len(each.data) for each in commit.blocks) < _SMALL_BYTES
@@ -42,11 +36,8 @@ class Committer:
             size = store.append(commit)
         else:
             size = await self._in_thread(store, commit)
-        seconds = time.monotonic() - began
-        self._was_quick = seconds < _QUICK_SECONDS
-        if size:
-            self._meters.commit_seconds.observe(seconds)
-            self._meters.commit_bytes.observe(size)
+        self._was_quick = time.monotonic() - began < _QUICK_SECONDS
+        return size
 
     async def _in_thread(self, store: Store, commit: Commit) -> int:
         staged = threading.Event()

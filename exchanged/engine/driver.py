@@ -13,16 +13,15 @@ from typing import TypeVar
 
 from exchanged import limits
 from exchanged.engine.commands import Run
-from exchanged.engine.committer import Committer
+from exchanged.engine.logs import LocalLog, Log
 from exchanged.engine.machine import Command, Machine
 from exchanged.engine.meters import Meters
 from exchanged.engine.policy import Policy
 from exchanged.engine.rules import How
 from exchanged.engine.subscription import Subscription
 from exchanged.errors import Reason, Refused, quote
-from exchanged.log.recovery import Replay
 from exchanged.log.seal import StoreError
-from exchanged.log.store import Store
+from exchanged.log.store import Commit
 from exchanged.log.tables import Tables
 
 logger = logging.getLogger(__name__)
@@ -41,11 +40,20 @@ STOPPING = Refused(Reason.STOPPING, "the daemon is stopping; try again once it i
 
 class Driver:
     def __init__(
-        self, name: str, path: Path, policy: Policy, clock: Callable[[], int] = time.time_ns
+        self,
+        name: str,
+        path: Path,
+        policy: Policy,
+        clock: Callable[[], int] = time.time_ns,
+        *,
+        log: Log | None = None,
+        meters: Meters | None = None,
     ) -> None:
         self.name = name
         self.path = path
-        self.meters = Meters()
+        self.meters = meters or Meters()
+        # What has ended it, if not a `stop`.
+        self.failure: Exception | None = None
         # Set while it serves. Otherwise `_out_of_service` says why not.
         self.machine: Machine | None = None
         self._out_of_service = STARTING
@@ -53,12 +61,12 @@ class Driver:
         self._failed_read: Exception | None = None
         self._policy = policy
         self._failures_in_a_row = 0
-        self._has_served = False
+        self._log = log or LocalLog(name, path, policy.suspect_damage)
+        self._has_served = self._log.is_shared
         self._clock = clock
         self._wake = asyncio.Event()
         self._started = asyncio.Event()
         self._grown = asyncio.Event()
-        self._committer = Committer(self.meters)
         self._task = asyncio.create_task(self._run())
 
     async def started(self) -> None:
@@ -72,6 +80,18 @@ class Driver:
             self.machine.draining = True
         self._wake.set()
         await asyncio.shield(self._task)
+
+    async def cancel(self) -> None:
+        """For one that has taken no command yet."""
+        self._task.cancel()
+        await asyncio.wait([self._task])
+
+    def when_ended(self, then: Callable[[], object]) -> None:
+        self._task.add_done_callback(lambda _: then())
+
+    @property
+    def takes_commands(self) -> bool:
+        return self.machine is not None and not self._stopping
 
     def serving(self) -> Machine:
         if not self.machine:
@@ -130,18 +150,22 @@ class Driver:
             raise self._explain(error) from error
 
     async def _run(self) -> None:
-        while not self._stopping:
+        while not self._stopping and not self.failure:
             try:
                 await self._open_and_serve()
             except StoreError as error:
                 logger.error("%s", self._out_of_service_for(error))
-                break
+                self.failure = error
             except Exception as error:
                 self.meters.failed_commits += 1
-                logger.exception("%s", self._out_of_service_for(error))
-                await self._pause()
+                why = self._out_of_service_for(error)
+                if not isinstance(error, Refused):
+                    logger.exception("%s", why)
+                if self._log.is_shared:
+                    self.failure = error
+                else:
+                    await self._pause()
         self._started.set()
-        self._committer.close()
 
     async def _pause(self) -> None:
         """Longer each time that the store does not even open, but never past a `stop`."""
@@ -157,22 +181,24 @@ class Driver:
 
     def _explain(self, error: Exception) -> Refused:
         subject = f"virtual host {quote(self.name)}"
+        if isinstance(error, Refused):
+            return error.fresh()
+        if isinstance(error, StoreError) and self._log.is_shared:
+            detail = f"this node's copy of {subject} is damaged ({error}); try again shortly"
+            return Refused(Reason.VHOST_MOVING, detail)
         if isinstance(error, StoreError):
             detail = f"{subject} is out of service: in {self.path}, {error}{error.advice}"
             return Refused(Reason.STORE_DAMAGED, detail)
         detail = f"{subject} could not commit ({error}) and is reloading its log; try again"
         return Refused(Reason.COMMIT_FAILED, detail)
 
-    def _open(self) -> Store:
-        return Store(self.path, self.name, thorough=self._policy.suspect_damage)
-
     async def _open_and_serve(self) -> None:
         """After any failure, state is rebuilt from the log. Only that knows what was stored."""
         began = time.monotonic()
         logger.debug("virtual host %s: recovery begins", quote(self.name))
-        store = await self._committer.open(self._open)
+        replay = await self._log.open()
+        store = replay.store
         try:
-            replay = Replay(store, self.name)
             for _ in replay.steps():
                 await asyncio.sleep(0)
                 if self._stopping:
@@ -193,7 +219,7 @@ class Driver:
         finally:
             self.machine = None
             self._announce()
-            store.close()
+            self._log.close(store)
 
     async def _serve(self, machine: Machine) -> None:
         while True:
@@ -207,7 +233,8 @@ class Driver:
                     now = self._clock()
                 turn = machine.decide(now)
                 if turn.commit.changes_anything:
-                    await self._committer.commit(machine.store, turn.commit, machine.is_lone)
+                    await self._commit(machine, turn.commit)
+                self._log.vouch()
                 machine.committed(turn, self._clock())
                 self._has_served = True
                 if turn.events:
@@ -219,6 +246,12 @@ class Driver:
                 return
             else:
                 await self._sleep(machine.next_due(now), now)
+
+    async def _commit(self, machine: Machine, commit: Commit) -> None:
+        began = time.monotonic()
+        if size := await self._log.commit(machine.store, commit, machine.is_lone):
+            self.meters.commit_seconds.observe(time.monotonic() - began)
+            self.meters.commit_bytes.observe(size)
 
     async def _sleep(self, until: int | None, now: int) -> None:
         self._wake.clear()

@@ -21,6 +21,8 @@ from exchanged.log.store import Store
 
 CATALOG = "catalog.json"
 STORES = "vhosts"
+# Only a node of a cluster has it.
+COPIES = "copies"
 _LOCK = "lock"
 _FOLDER = re.compile(r"[0-9a-f]{16}")
 
@@ -73,11 +75,12 @@ class DataDirectory:
 
     def __init__(self, path: Path) -> None:
         self.path = path
+        _refuse_copies(path)
         # Even the lock is left alone in a directory of a newer format.
         with suppress(Damaged):
             Catalog.read(path)
-        _make_directory(path)
-        self._lock = _lock(path)
+        make_directory(path)
+        self._lock = lock(path)
         try:
             self._catalog = Catalog.read(path)
             self.sweep()
@@ -116,7 +119,16 @@ class DataDirectory:
         self._catalog = catalog
 
 
+def _refuse_copies(path: Path) -> None:
+    if (path / COPIES).exists():
+        raise StoreError(
+            f"{path} belongs to a node of a cluster, whose data is in PostgreSQL; give --cluster, "
+            "or choose another --data-dir"
+        )
+
+
 def require_data(path: Path) -> None:
+    _refuse_copies(path)
     if not (path / CATALOG).exists() and not (path / STORES).exists():
         raise StoreError(f"{path} is not a data directory of exchanged; check --data-dir")
 
@@ -141,8 +153,8 @@ def building(path: Path) -> Iterator[Callable[[str], Path]]:
     """
     if path.exists() and {each.name for each in path.iterdir()} - {"lost+found", _LOCK}:
         raise StoreError(f"{path} is not empty; choose a new directory")
-    _make_directory(path)
-    lock, catalog = _lock(path), Catalog()
+    make_directory(path)
+    held, catalog = lock(path), Catalog()
 
     def add(name: str) -> Path:
         catalog.vhosts[name] = secrets.token_hex(8)
@@ -156,11 +168,11 @@ def building(path: Path) -> Iterator[Callable[[str], Path]]:
         (path / _LOCK).unlink()
         raise
     finally:
-        os.close(lock)
+        os.close(held)
 
 
 def make_store(path: Path, name: str) -> Path:
-    _make_directory(path)
+    make_directory(path)
     Store(path, name, create=True).close()
     sync(path)
     return path
@@ -174,15 +186,15 @@ def sync(path: Path) -> None:
         os.close(descriptor)
 
 
-def _make_directory(path: Path) -> None:
+def make_directory(path: Path) -> None:
     """With its parents, and durably: a new entry is on disk only once its parent is synced."""
     if not path.is_dir():
-        _make_directory(path.parent)
+        make_directory(path.parent)
         path.mkdir(mode=0o700)
         sync(path.parent)
 
 
-def _lock(path: Path) -> int:
+def lock(path: Path) -> int:
     """LMDB would let a second process write. The kernel drops this lock when its holder dies."""
     descriptor = os.open(path / _LOCK, os.O_RDWR | os.O_CREAT, 0o600)
     try:

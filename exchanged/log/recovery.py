@@ -16,7 +16,7 @@ _STEP_RECORDS = 200
 class Replay:
     def __init__(self, store: Store, name: str, start: int = -1) -> None:
         """`start` is an index into the store's snapshots; by default the latest."""
-        self._store = store
+        self.store = store
         with store.read() as tables:
             self.history = tables.history()
         self._start = self.history.snapshots[start]
@@ -24,30 +24,44 @@ class Replay:
         self.mark = Mark()
         self.mark.CopyFrom(self._start.mark)
         self.tail_bytes = 0
+        self._is_loaded = False
 
     def steps(self) -> Iterator[None]:
         """Goes to the end of the log, and pauses often so that the caller can do other work."""
-        yield from self.load()
+        if not self._is_loaded:
+            yield from self.load()
         yield from self.advance()
         self.check_end()
 
+    def look_again(self) -> None:
+        """For a store that has been written to since the replay began."""
+        with self.store.read() as tables:
+            history = tables.history()
+        latest = history.snapshots[-1].mark.position
+        if latest > self.mark.position:
+            raise Damaged(f"the log ends at record {self.mark.position}, before its last snapshot")
+        if latest != self.history.snapshots[-1].mark.position:
+            self.tail_bytes = 0
+        self.history = history
+
     def check_end(self) -> None:
-        if self.mark.position < (reached := head(self._store.path).position):
+        if self.mark.position < (reached := head(self.store.path).position):
             raise Damaged(f"the log ends at record {self.mark.position}, but had reached {reached}")
 
     def load(self) -> Iterator[None]:
         position = self._start.mark.position
         for number in range(self._start.parts):
-            with self._store.read() as tables, _fitting(f"the snapshot at record {position}"):
+            with self.store.read() as tables, _fitting(f"the snapshot at record {position}"):
                 snapshot.restore(self.state, tables.part(position, number))
             yield
+        self._is_loaded = True
 
     def advance(self, until: int | None = None) -> Iterator[None]:
         mark = self.mark
         while mark.position != until:
             start = mark.position
             count = _STEP_RECORDS if until is None else min(_STEP_RECORDS, until - start)
-            with self._store.read() as tables:
+            with self.store.read() as tables:
                 for position, record in islice(tables.records(after=start), count):
                     with _fitting(f"record {position} of the log"):
                         for event in record.events:

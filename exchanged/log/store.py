@@ -13,7 +13,7 @@ from exchanged.errors import quote
 from exchanged.log.block import Block
 from exchanged.log.seal import Damaged, StoreError, seal, unseal
 from exchanged.log.structure import check_structure
-from exchanged.log.table import Table, number_key
+from exchanged.log.table import Changes, Table, number_key
 from exchanged.log.tables import NAMES, VHOST_KEY, Tables
 from exchanged.v1.event_pb2 import Event, Record
 from exchanged.v1.snapshot_pb2 import History, Mark, Snapshot
@@ -54,8 +54,10 @@ class Store:
         create: bool = False,
         read_only: bool = False,
         thorough: bool = False,
+        sync: bool = True,
     ) -> None:
-        """A thorough or read-only opening checks every page of the file first."""
+        """A thorough or read-only opening checks every page of the file first. Only a copy,
+        whose commits are safe elsewhere, goes without `sync`."""
         self.path = path
         self.size = 0
         self._long_readers = 0
@@ -67,7 +69,7 @@ class Store:
             check_structure(file, thorough or read_only)
         with ExitStack() as self._resources:
             with _as_damage():
-                self._open(create, read_only)
+                self._open(create, read_only, sync)
             if create:
                 with self.write() as tables:
                     tables.meta.put(VHOST_KEY, name.encode())
@@ -78,7 +80,7 @@ class Store:
                     raise Damaged(f"{DATA_FILE} is not the store of virtual host {quote(name)}")
             self._resources = self._resources.pop_all()
 
-    def _open(self, create: bool, read_only: bool) -> None:
+    def _open(self, create: bool, read_only: bool, sync: bool) -> None:
         self._environment = lmdb.open(
             str(self.path),
             lib_version=0,
@@ -88,6 +90,7 @@ class Store:
             create=False,
             readonly=read_only,
             lock=not read_only,
+            sync=sync,
         )
         self._resources.callback(self._environment.close)
         self._file = self._descriptor(DATA_FILE, os.O_RDONLY)
@@ -122,20 +125,29 @@ class Store:
             self._long_readers -= 1
 
     @contextmanager
-    def write(self) -> Iterator[Tables]:
-        """Commits, with fsync, on leaving."""
+    def write(self, changes: Changes | None = None) -> Iterator[Tables]:
+        """Commits, with fsync, on leaving. What it writes is noted in `changes`."""
         self.check_file()
         slack = self._environment.info()["map_size"] - self._allocated()
         if slack < (_LAST_OF_THE_MAP if self._long_readers else _MAP_SLACK):
             self._environment.set_mapsize(self._allocated() + 2 * _MAP_SLACK)
         with _as_damage(), self._environment.begin(write=True) as transaction:
-            yield self._tables(transaction)
+            yield self._tables(transaction, changes)
         self.check_file()
 
     def append(self, commit: Commit, staged: Callable[[], None] = lambda: None) -> int:
         """Returns the bytes logged, once they are on disk. Calls `staged` before it syncs."""
+        with self.appending(commit) as (_, size):
+            staged()
+        return size
+
+    @contextmanager
+    def appending(
+        self, commit: Commit, changes: Changes | None = None
+    ) -> Iterator[tuple[Tables, int]]:
+        """Gives the open transaction with all of the commit in it, and the bytes logged."""
         record = commit.record.SerializeToString() if commit.record.events else b""
-        with self.write() as tables:
+        with self.write(changes) as tables:
             if record:
                 tables.log.append(number_key(commit.position), record)
             for block in commit.blocks:
@@ -148,11 +160,10 @@ class Store:
                 tables.keys.apply(event, commit.record.time)
             if commit.chore:
                 commit.chore(tables)
-            staged()
+            yield tables, len(record) + sum(len(block.data) for block in commit.blocks)
         if record:
             head = _HEAD.pack(commit.position, commit.next_sequence)
             os.pwrite(self._head, seal(HEAD_FILE.encode(), head), 0)
-        return len(record) + sum(len(block.data) for block in commit.blocks)
 
     def room(self, enough: float = float("inf")) -> int:
         """The disk's free bytes and, if those are not enough, the store's reusable ones too."""
@@ -185,8 +196,8 @@ class Store:
     def _allocated(self) -> int:
         return (self._environment.info()["last_pgno"] + 1) * self._page_size
 
-    def _tables(self, transaction: lmdb.Transaction) -> Tables:
-        return Tables(lambda name: Table(name, self._databases[name], transaction))
+    def _tables(self, transaction: lmdb.Transaction, changes: Changes | None = None) -> Tables:
+        return Tables(lambda name: Table(name, self._databases[name], transaction, changes))
 
 
 def _is_indexed(event: Event) -> bool:

@@ -12,13 +12,26 @@ if TYPE_CHECKING:
     from lmdb import _Database
 
 
+# What a transaction has written, by table and key; None for a row that it has deleted.
+Changes = dict[bytes, bytes | None]
+
+
+def join_key(table: str, key: bytes) -> bytes:
+    return table.encode() + b"\0" + key
+
+
+def split_key(joined: bytes) -> tuple[str, bytes]:
+    table, _, key = joined.partition(b"\0")
+    return table.decode(errors="replace"), key
+
+
 def number_key(number: int) -> bytes:
     return number.to_bytes(8)
 
 
 def check_row(table: str, key: bytes, value: bytes) -> memoryview:
     """The payload. The seal covers the table's name, so a row in the wrong table does not pass."""
-    return unseal(table.encode() + b"\0" + key, value, lambda: place(table, key))
+    return unseal(join_key(table, key), value, lambda: place(table, key))
 
 
 def place(table: str, key: bytes) -> str:
@@ -34,7 +47,14 @@ def place(table: str, key: bytes) -> str:
 
 
 class Table:
-    def __init__(self, name: str, database: "_Database", transaction: lmdb.Transaction) -> None:
+    def __init__(
+        self,
+        name: str,
+        database: "_Database",
+        transaction: lmdb.Transaction,
+        changes: Changes | None = None,
+    ) -> None:
+        self._changes = changes
         self.name = name
         self._database = database
         self._transaction = transaction
@@ -66,6 +86,7 @@ class Table:
 
     def put_row(self, key: bytes, value: bytes) -> None:
         self._transaction.put(key, value, db=self._database)
+        self._note(key, value)
 
     def append(self, key: bytes, payload: bytes) -> None:
         self.append_row(key, self._seal(key, payload))
@@ -73,13 +94,23 @@ class Table:
     def append_row(self, key: bytes, value: bytes) -> None:
         if not self._transaction.put(key, value, db=self._database, append=True):
             raise Damaged(f"{place(self.name, key)} would not be the last of its table")
+        self._note(key, value)
 
     def delete(self, key: bytes) -> None:
-        if not self._transaction.delete(key, db=self._database):
+        if not self.discard(key):
             raise Damaged(f"{place(self.name, key)} is missing")
 
+    def discard(self, key: bytes) -> bool:
+        self._note(key, None)
+        return bool(self._transaction.delete(key, db=self._database))
+
+    def _note(self, key: bytes, value: bytes | None) -> None:
+        if self._changes is not None:
+            self._changes[join_key(self.name, key)] = value
+
     def clear(self) -> None:
+        assert self._changes is None
         self._transaction.drop(self._database, delete=False)
 
     def _seal(self, key: bytes, payload: bytes) -> bytes:
-        return seal(self.name.encode() + b"\0" + key, payload)
+        return seal(join_key(self.name, key), payload)

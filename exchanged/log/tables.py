@@ -8,7 +8,7 @@ from exchanged.log.delays import DelayIndex
 from exchanged.log.keys import Keys
 from exchanged.log.messages import Messages
 from exchanged.log.seal import Damaged
-from exchanged.log.table import Table, number_key, place
+from exchanged.log.table import Changes, Table, check_row, number_key, place, split_key
 from exchanged.v1.event_pb2 import Record
 from exchanged.v1.snapshot_pb2 import History, SnapshotPart
 
@@ -65,6 +65,18 @@ class Tables:
     @cached_property
     def keys(self) -> Keys:
         return Keys(self.table("keys"), self.table("key_times"))
+
+    def apply(self, changes: Changes) -> None:
+        """Those of another store. They are checked, so that damage is never copied."""
+        for joined, value in changes.items():
+            name, key = split_key(joined)
+            if name not in self.named:
+                raise Damaged(f"{place(name, key)} is of no table that a store has")
+            if value is None:
+                self.named[name].discard(key)
+            else:
+                check_row(name, key, value)
+                self.named[name].put_row(key, value)
 
     def records(self, after: int) -> Iterator[tuple[int, Record]]:
         """With their positions, which have no gaps."""

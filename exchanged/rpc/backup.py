@@ -2,10 +2,10 @@
 
 import asyncio
 from contextlib import suppress
+from itertools import count
 
 from exchanged import limits
 from exchanged.access.gate import Caller
-from exchanged.engine.backup import estimated_size, frames
 from exchanged.engine.broker import Broker
 from exchanged.errors import Refused
 from exchanged.log.backup import encode
@@ -21,13 +21,11 @@ _PATIENCE = 60
 async def backup(broker: Broker, context: Context, caller: Caller) -> None:
     request = decode(BackupRequest, await read_one(context))
     CHECKS["Backup"](caller, request)
-    names = request.vhosts or sorted(broker.vhost_names())
-    drivers = list(dict.fromkeys(map(broker.vhost, names)))
-    estimate = estimated_size(drivers)
-    source = frames(drivers)
+    estimate, source = await broker.backup(request.vhosts)
+    numbers = count()
     try:
-        for number, frame in enumerate(source):
-            data = encode(number, frame)
+        async for frame in source:
+            data = encode(next(numbers), frame)
             for start in range(0, len(data), limits.MIB):
                 piece = BackupResponse(
                     data=data[start : start + limits.MIB], estimated_size=estimate
@@ -39,4 +37,4 @@ async def backup(broker: Broker, context: Context, caller: Caller) -> None:
         raise asyncio.CancelledError from None
     finally:
         with suppress(Refused):
-            source.close()
+            await source.aclose()

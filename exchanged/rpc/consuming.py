@@ -13,6 +13,7 @@ from exchanged.engine.rules import How
 from exchanged.engine.sessions import Session, new_name
 from exchanged.engine.subscription import Subscription
 from exchanged.errors import Reason, Refused
+from exchanged.rpc.peers import CONSUME, Peers, relay_both_ways
 from exchanged.rpc.rights import CHECKS
 from exchanged.rpc.status import Context, decode
 from exchanged.rpc.streams import drop, read
@@ -22,8 +23,8 @@ from exchanged.v1.messaging_pb2 import ConsumeRequest, ConsumeResponse, Settle, 
 from exchanged.v1.topology_pb2 import Queue
 
 
-async def consume(broker: Broker, context: Context, caller: Caller) -> None:
-    first = decode(ConsumeRequest, await read(context) or b"")
+async def consume(broker: Broker, peers: Peers, context: Context, caller: Caller) -> None:
+    first = decode(ConsumeRequest, frame := await read(context) or b"")
     if not first.HasField("subscribe"):
         raise Refused(Reason.MALFORMED_REQUEST, "the first request of a stream must be a subscribe")
     wanted = first.subscribe
@@ -41,6 +42,9 @@ async def consume(broker: Broker, context: Context, caller: Caller) -> None:
         bindings = wanted.own_queue.bindings
         subscribe = commands.subscribe_to_own(subscription, session, queue, our_name, bindings)
         greeting = ConsumeResponse(queue=wanted.queue).SerializeToString()
+    if owner := await peers.owner(wanted.vhost, caller):
+        await relay_both_ways(peers.call(owner, CONSUME, caller), context, frame)
+        return
     driver = broker.vhost(wanted.vhost)
     reader: asyncio.Task[None] | None = None
     try:

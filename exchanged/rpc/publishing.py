@@ -2,20 +2,22 @@
 
 import asyncio
 from collections.abc import Mapping
+from contextlib import closing
 from functools import partial
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 from exchanged import limits
 from exchanged.access.gate import Caller
 from exchanged.access.users import Right
 from exchanged.engine import commands
-from exchanged.engine.broker import Broker
+from exchanged.engine.broker import DEFAULT_VHOST, Broker
 from exchanged.engine.driver import STOPPING
 from exchanged.engine.machine import Command, Machine
 from exchanged.engine.turn import Turn
 from exchanged.errors import Reason, Refused
 from exchanged.rpc.intake import Intake
 from exchanged.rpc.passage import Passage, Ticket
+from exchanged.rpc.peers import PUBLISH, PUBLISH_STREAM, Peers, Upstream
 from exchanged.rpc.rights import CHECKS
 from exchanged.rpc.status import Context, decode, number_of
 from exchanged.rpc.streams import drop, read, read_one
@@ -48,12 +50,21 @@ _DETAILS_BYTES = 2 * limits.MIB
 _OF_ONE_REQUEST = (Reason.VHOST_NOT_FOUND, Reason.DISK_LOW, Reason.PERMISSION_DENIED)
 
 
+class _Forwarded(NamedTuple):
+    upstream: Upstream
+    weight: int
+
+
 # In the order of the requests; then why the stream ends, or None if it just does.
-_Answers = asyncio.Queue[Ticket | Exception | None]
+_Answers = asyncio.Queue[Ticket | _Forwarded | Exception | None]
+# Where a stream's requests go, by virtual host; None is here. That holds for as long as the stream
+# does: a request that went another way could overtake one that then fails.
+_Ways = dict[str, Upstream | None]
 
 
 class Publishing:
-    def __init__(self, broker: Broker, body_limit: int) -> None:
+    def __init__(self, broker: Broker, peers: Peers, body_limit: int) -> None:
+        self._peers = peers
         self._broker = broker
         self._body_limit = body_limit
         self._intake = Intake(_DAEMON_WEIGHT)
@@ -72,30 +83,52 @@ class Publishing:
             reading.add_done_callback(drop)
             await asyncio.wait([reading], timeout=_UNARY_PATIENCE)
         ticket = await reading
+        if isinstance(ticket, _Forwarded):
+            with closing(ticket.upstream):
+                return await ticket.upstream.answer()
         decision = await ticket.passage.decision()
         return _response(api.PublishResponse, decision, ticket.indexes).SerializeToString()
 
-    async def _take_one(self, context: Context, caller: Caller) -> Ticket:
-        return await self._submit(await read_one(context), caller, all_or_nothing=True)
+    async def _take_one(self, context: Context, caller: Caller) -> Ticket | _Forwarded:
+        request = _decode(frame := await read_one(context), caller)
+        if owner := await self._owner(request.vhost, caller):
+            upstream, weight = self._peers.call(owner, PUBLISH, caller, frame), len(frame)
+            self._intake.take(weight)
+            upstream.when_done(partial(self._intake.give_back, weight))
+            return _Forwarded(upstream, weight)
+        return await self._submit(frame, request, caller, all_or_nothing=True)
+
+    async def _owner(self, vhost: str, caller: Caller) -> str | None:
+        """One who is kept out is told so here."""
+        if self._peers.exist and caller.user.may_somewhere(Right.PUBLISH, vhost):
+            return await self._peers.owner(vhost, caller)
+        return None
 
     async def publish_stream(self, context: Context, caller: Caller) -> None:
         self._broker.check_open()
         window = Intake(_STREAM_WEIGHT)
         answers: _Answers = asyncio.Queue()
-        reader = asyncio.create_task(self._take_all(context, caller, window, answers))
+        ways: _Ways = {}
+        reader = asyncio.create_task(self._take_all(context, caller, window, answers, ways))
         self._streams.add(answers)
         try:
-            while isinstance(answer := await answers.get(), Ticket):
-                await context.write(await _confirm(answer))
+            while isinstance(answer := await answers.get(), (Ticket, _Forwarded)):
+                await context.write(
+                    await (
+                        _confirm(answer) if isinstance(answer, Ticket) else answer.upstream.answer()
+                    )
+                )
                 window.give_back(answer.weight)
             if answer is not None:
                 raise answer
         finally:
             self._streams.remove(answers)
             drop(reader)
+            for upstream in filter(None, ways.values()):
+                upstream.close()
 
     async def _take_all(
-        self, context: Context, caller: Caller, window: Intake, answers: _Answers
+        self, context: Context, caller: Caller, window: Intake, answers: _Answers, ways: _Ways
     ) -> None:
         try:
             while True:
@@ -103,18 +136,31 @@ class Publishing:
                 await self._intake.room()
                 if (frame := await read(context)) is None:
                     break
-                ticket = await self._submit(frame, caller, all_or_nothing=False)
-                del frame
+                request = _decode(frame, caller)
+                ticket: Ticket | _Forwarded
+                if self._peers.exist and (upstream := await self._way(request.vhost, caller, ways)):
+                    await upstream.write(frame)
+                    ticket = _Forwarded(upstream, len(frame) + _REQUEST_WEIGHT)
+                else:
+                    ticket = await self._submit(frame, request, caller, all_or_nothing=False)
+                del frame, request
                 window.take(ticket.weight)
                 answers.put_nowait(ticket)
             answers.put_nowait(None)
         except Exception as error:
             answers.put_nowait(error)
 
-    async def _submit(self, frame: bytes, caller: Caller, all_or_nothing: bool) -> Ticket:
-        CHECKS["Publish"](caller, None)
-        request = decode(EncodedPublish, frame)
-        check_count(len(request.messages))
+    async def _way(self, vhost: str, caller: Caller, ways: _Ways) -> Upstream | None:
+        if (vhost := vhost or DEFAULT_VHOST) not in ways:
+            if owner := await self._owner(vhost, caller):
+                ways[vhost] = self._peers.call(owner, PUBLISH_STREAM, caller)
+            elif vhost in self._broker.drivers:
+                ways[vhost] = None
+        return ways.get(vhost)
+
+    async def _submit(
+        self, frame: bytes, request: EncodedPublish, caller: Caller, all_or_nothing: bool
+    ) -> Ticket:
         messages = request.messages[:]
         weight = len(frame) + _REQUEST_WEIGHT + _MESSAGE_WEIGHT * len(messages)
         self._intake.take(weight)
@@ -157,6 +203,13 @@ class Publishing:
         batch = check_batch(passage.messages, self._body_limit)
         passage.enforce_rights(batch)
         return commands.publish(batch, all_or_nothing=False)(machine, turn)
+
+
+def _decode(frame: bytes, caller: Caller) -> EncodedPublish:
+    CHECKS["Publish"](caller, None)
+    request = decode(EncodedPublish, frame)
+    check_count(len(request.messages))
+    return request
 
 
 def _response(kind: type[_Response], decision: Decision, indexes: range) -> _Response:

@@ -1,5 +1,6 @@
 """The gRPC server: its options, and the services on it."""
 
+import asyncio
 from collections.abc import AsyncIterator
 from functools import partial
 from typing import Any
@@ -13,19 +14,37 @@ from exchanged.access.gate import Caller, Gate
 from exchanged.engine.broker import Broker
 from exchanged.rpc import handlers
 from exchanged.rpc.backup import backup
+from exchanged.rpc.cluster import ClusterService, ServeAmqp, tunnel
 from exchanged.rpc.consuming import consume
 from exchanged.rpc.delays import DelayService
 from exchanged.rpc.history import HistoryService
+from exchanged.rpc.peers import Peers
 from exchanged.rpc.publishing import Publishing
 from exchanged.rpc.pulling import Pulling
 from exchanged.rpc.status import Context, decode
 from exchanged.rpc.streams import read
 from exchanged.rpc.topology import TopologyService
-from exchanged.v1 import admin_pb2, delay_pb2, history_pb2, messaging_pb2, topology_pb2
+from exchanged.v1 import (
+    admin_pb2,
+    cluster_pb2,
+    delay_pb2,
+    history_pb2,
+    messaging_pb2,
+    peer_pb2,
+    topology_pb2,
+)
 
 _SERVICES = {
     service.name: service
-    for module in (topology_pb2, messaging_pb2, delay_pb2, history_pb2, admin_pb2)
+    for module in (
+        topology_pb2,
+        messaging_pb2,
+        delay_pb2,
+        history_pb2,
+        admin_pb2,
+        cluster_pb2,
+        peer_pb2,
+    )
     for service in module.DESCRIPTOR.services_by_name.values()
 }
 _NAMES = [service.full_name for service in _SERVICES.values()]
@@ -35,22 +54,31 @@ _GRACE_SECONDS = 1.0
 
 class Server:
     def __init__(
-        self, broker: Broker, gate: Gate, body_limit: int, heartbeat_seconds: float
+        self,
+        broker: Broker,
+        gate: Gate,
+        peers: Peers,
+        amqp: ServeAmqp,
+        body_limit: int,
+        heartbeat_seconds: float,
     ) -> None:
         self._gate = gate
+        self._peers = peers
         self._server = grpc.aio.server(options=_options(heartbeat_seconds))
-        self._publishing = Publishing(broker, body_limit)
+        self._publishing = Publishing(broker, peers, body_limit)
         self._health: Any = health.aio.HealthServicer()
         self._add(_SERVICES["TopologyService"], TopologyService(broker, body_limit))
         self._add(_SERVICES["DelayService"], DelayService(broker))
         self._add(_SERVICES["HistoryService"], HistoryService(broker))
+        self._add(_SERVICES["ClusterService"], ClusterService(broker))
+        self._add(_SERVICES["PeerService"], None, Tunnel=partial(tunnel, amqp))
         self._add(_SERVICES["AdminService"], None, Backup=partial(backup, broker))
         self._add(
             _SERVICES["MessagingService"],
             Pulling(broker),
             Publish=self._publishing.publish,
             PublishStream=self._publishing.publish_stream,
-            Consume=partial(consume, broker),
+            Consume=partial(consume, broker, peers),
         )
         health_pb2_grpc.add_HealthServicer_to_server(self._health, self._server)
         reflecting = reflection_pb2.DESCRIPTOR.services_by_name["ServerReflection"]
@@ -64,8 +92,9 @@ class Server:
         await self._server.start()
         return port
 
-    async def serving(self) -> None:
-        await self._set_health(health_pb2.HealthCheckResponse.SERVING)
+    async def serving(self, is_so: bool = True) -> None:
+        statuses = health_pb2.HealthCheckResponse
+        await self._set_health(statuses.SERVING if is_so else statuses.NOT_SERVING)
 
     async def not_serving(self) -> None:
         await self._health.enter_graceful_shutdown()
@@ -73,7 +102,7 @@ class Server:
     async def stop(self) -> None:
         """Call it once the broker has stopped, which ends the consumers."""
         self._publishing.stop()
-        await self._server.stop(_GRACE_SECONDS)
+        await asyncio.gather(self._server.stop(_GRACE_SECONDS), self._peers.close())
 
     async def _set_health(self, status: int) -> None:
         for service in ("", *_NAMES):
@@ -81,9 +110,9 @@ class Server:
 
     def _add(self, service: Any, methods: object, **by_hand: handlers.ByHand) -> None:
         table = {
-            method.name: handlers.by_hand(self._gate, method, by_hand[method.name])
+            method.name: handlers.by_hand(self._gate, self._peers, method, by_hand[method.name])
             if method.name in by_hand
-            else handlers.plain(self._gate, method, getattr(methods, method.name))
+            else handlers.plain(self._gate, self._peers, method, getattr(methods, method.name))
             for method in service.methods
         }
         generic = grpc.method_handlers_generic_handler(service.full_name, table)

@@ -20,6 +20,7 @@ M = TypeVar("M", bound=Message)
 Context = grpc.aio.ServicerContext[bytes, bytes]
 
 DOMAIN = "exchanged"
+_DETAILS = "grpc-status-details-bin"
 # The text travels twice, once percent-encoded, and clients drop trailers beyond 8 KiB.
 _DETAIL_BYTES = 1600
 _CODES = {
@@ -52,6 +53,12 @@ _CODES = {
     Reason.STARTING: StatusCode.UNAVAILABLE,
     Reason.STOPPING: StatusCode.UNAVAILABLE,
     Reason.COMMIT_FAILED: StatusCode.UNAVAILABLE,
+    Reason.DATABASE_UNAVAILABLE: StatusCode.UNAVAILABLE,
+    Reason.VHOST_MOVING: StatusCode.UNAVAILABLE,
+    Reason.OWNER_UNREACHABLE: StatusCode.UNAVAILABLE,
+    Reason.NOT_A_CLUSTER: StatusCode.FAILED_PRECONDITION,
+    Reason.NODE_NOT_FOUND: StatusCode.NOT_FOUND,
+    Reason.LAST_NODE: StatusCode.FAILED_PRECONDITION,
     Reason.STORE_DAMAGED: StatusCode.DATA_LOSS,
     Reason.INTERNAL: StatusCode.INTERNAL,
 }
@@ -99,9 +106,19 @@ async def refusals_as_status(context: Context) -> AsyncIterator[None]:
         raise asyncio.CancelledError from None
 
 
+def refusal_in(error: grpc.aio.AioRpcError) -> Refused | None:
+    """What another daemon has refused with, unless the call itself has failed."""
+    if not isinstance(encoded := (error.trailing_metadata() or {}).get(_DETAILS), bytes):
+        return None
+    status, info = status_pb2.Status.FromString(encoded), error_details_pb2.ErrorInfo()
+    if not any(detail.Unpack(info) for detail in status.details):
+        return None
+    return Refused(Reason.__members__.get(info.reason, Reason.INTERNAL), status.message)
+
+
 async def _abort(context: Context, refusal: Refused) -> None:
     detail = refusal.detail.encode()[:_DETAIL_BYTES].decode(errors="ignore")
     status = status_pb2.Status(code=number_of(refusal.reason), message=detail)
     status.details.add().Pack(error_details_pb2.ErrorInfo(reason=refusal.reason, domain=DOMAIN))
-    trailers = (("grpc-status-details-bin", status.SerializeToString()),)
+    trailers = ((_DETAILS, status.SerializeToString()),)
     await context.abort(code_of(refusal.reason), detail, trailers)

@@ -46,7 +46,7 @@ class TopologyService:
     ) -> api.ListVhostsResponse:
         names = [
             name
-            for name in self._broker.vhost_names()
+            for name in await self._broker.vhost_names()
             if any(caller.user.may_somewhere(right, name) for right in Right)
         ]
         vhosts, token = page(request, names, str.encode, lambda name: api.Vhost(name=name))

@@ -65,7 +65,7 @@ def running(
             start_new_session=True,
         )
     try:
-        _await_ready(log.stem, process, ready)
+        await_ready(log.stem, process, ready)
         yield process.pid
     except BenchError as error:
         if lines := log.read_text(errors="replace").splitlines()[-15:]:
@@ -75,7 +75,7 @@ def running(
         _stop(process)
 
 
-def _await_ready(name: str, process: subprocess.Popen[bytes], ready: Callable[[], bool]) -> None:
+def await_ready(name: str, process: subprocess.Popen[bytes], ready: Callable[[], bool]) -> None:
     deadline = time.monotonic() + START_SECONDS
     while not ready():
         if process.poll() is not None:

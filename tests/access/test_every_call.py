@@ -73,7 +73,9 @@ def test_a_user_without_rights_here_is_denied_every_call(site, elsewhere):
         try:
             (answered[method.name],) = call(user, method)
         except grpc.RpcError as error:
-            assert error.code() == grpc.StatusCode.PERMISSION_DENIED, method.name
+            # Like the list of virtual hosts, it would show only what the user has a right in.
+            code = "FAILED_PRECONDITION" if method.name == "GetCluster" else "PERMISSION_DENIED"
+            assert error.code().name == code, method.name
     assert answered.keys() == {"ListVhosts", "PublishStream", "ServerReflectionInfo"}
     assert answered["ListVhosts"] == topology_pb2.ListVhostsResponse()
     assert list(answered["PublishStream"].outcomes) == [messaging_pb2.OUTCOME_REFUSED]
@@ -89,4 +91,4 @@ def test_all_four_rights_open_every_call_but_the_admins(site):
         except grpc.RpcError as error:
             if error.code() == grpc.StatusCode.PERMISSION_DENIED:
                 denied.add(method.name)
-    assert denied == {"DeclareVhost", "DeleteVhost", "Backup"}
+    assert denied == {"DeclareVhost", "DeleteVhost", "Backup", "Drain", "Tunnel"}

@@ -13,8 +13,8 @@ from grpc_reflection.v1alpha.proto_reflection_descriptor_database import (
 
 from exchanged.access.gate import Gate
 from exchanged.daemon.settings import Address, parse_size
-from exchanged.engine.broker import Broker
 from exchanged.engine.policy import Policy
+from exchanged.engine.standalone import Standalone
 from exchanged.log.directory import DataDirectory
 from exchanged.rpc.server import Server
 from tests.harness import EXCHANGED, clean_environment, wait_until
@@ -120,7 +120,7 @@ def test_sigterm_ends_the_streams_and_keeps_all_that_was_confirmed(start_daemon)
 
 def test_health_says_serving_only_once_replay_is_done(tmp_path):
     async def observe(directory):
-        broker = Broker(directory, Policy())
+        broker = Standalone(directory, Policy())
         server = Server(broker, Gate(None, max_streams=1), body_limit=100, heartbeat_seconds=10)
         with Wire(f"127.0.0.1:{await server.listen(ANY_PORT, tls=None)}") as wire:
 
@@ -130,7 +130,7 @@ def test_health_says_serving_only_once_replay_is_done(tmp_path):
                 return health(wire)
 
             seen = [await asyncio.to_thread(before)]
-            await broker.start()
+            await broker.start("127.0.0.1:7672")
             await server.serving()
             seen.append(await asyncio.to_thread(health, wire))
         await broker.stop()

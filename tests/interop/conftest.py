@@ -2,6 +2,7 @@ import pytest
 
 from ops.bench import debian
 from ops.bench.brokers.rabbitmq import RABBITMQ
+from ops.bench.postgres import serve as serve_postgres
 
 
 @pytest.fixture(scope="session")
@@ -9,4 +10,11 @@ def rabbitmq(tmp_path_factory):
     """A real RabbitMQ at `.address`, for guest/guest. All tests share its one virtual host."""
     debian.require(RABBITMQ.packages)
     with RABBITMQ.serve(tmp_path_factory.mktemp("rabbitmq")) as server:
+        yield server
+
+
+@pytest.fixture(scope="session")
+def postgres():
+    """A real PostgreSQL. Each test takes a database of its own."""
+    with serve_postgres() as server:
         yield server

@@ -13,7 +13,7 @@ from ops.bench import debian
 from tests.harness import ROOT, clean_environment
 
 SOURCE = ROOT / "clients/go"
-PUBLIC_PROTOS = ("admin", "delay", "history", "message", "messaging", "topology")
+PUBLIC_PROTOS = ("admin", "cluster", "delay", "history", "message", "messaging", "topology")
 PACKAGES = (
     "golang-go",
     "golang-google-grpc-dev",

@@ -1,0 +1,1 @@
+"""Several daemons whose logs live in PostgreSQL. Only this room needs asyncpg."""

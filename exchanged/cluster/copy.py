@@ -1,0 +1,118 @@
+"""A node's copy of one virtual host: an ordinary store that is never synced, and can be made anew.
+
+It catches up in rounds, each to the head as the round found it. A row that a later commit has
+changed comes with a later round. So the copy is exact whenever a round ends at a head that
+stands still, as it does after a claim.
+"""
+
+import asyncio
+import logging
+import struct
+from collections.abc import Iterator
+
+from exchanged.cluster.rows import Head, Rows
+from exchanged.errors import quote
+from exchanged.log.copies import CopyDirectory
+from exchanged.log.recovery import Replay
+from exchanged.log.seal import Damaged
+from exchanged.log.store import Store
+from exchanged.log.tables import Tables
+
+logger = logging.getLogger(__name__)
+
+_KEY = b"copy"
+# The last version that it has all of, and the head of the round after that, if one was begun.
+_PROGRESS = struct.Struct("<QQQ")
+
+
+class Copy:
+    def __init__(self, vhost: int, name: str, directory: CopyDirectory, rows: Rows) -> None:
+        self.vhost = vhost
+        self.name = name
+        self.version = 0
+        self.head = Head()
+        self._directory = directory
+        self._rows = rows
+        self._store: Store | None = None
+        self._replay: Replay | None = None
+
+    async def catch_up(self) -> None:
+        """If it raises Away, the next call goes on from there."""
+        while True:
+            store = self._store or await self._open()
+            head = await self._rows.head(self.vhost, self.version, self.head)
+            if head is None:
+                if not self.head.version:
+                    return
+                logger.info("virtual host %s: the copy is out of date", quote(self.name))
+                await self.discard()
+            elif self.version < self.head.version:
+                await self._round(store, self.head)
+            else:
+                if head != self.head:
+                    await self._round(store, head)
+                    # A failover during the round could have mixed two histories.
+                    if not await self._rows.head(self.vhost, self.version, self.head):
+                        continue
+                return
+
+    async def _round(self, store: Store, head: Head) -> None:
+        with store.write() as tables:
+            note_progress(tables, self.version, head)
+        self.head = head
+        async for changes in self._rows.changes(self.vhost, self.version, head.version):
+            with store.write() as tables:
+                tables.apply(changes)
+        with store.write() as tables:
+            note_progress(tables, head.version, head)
+        self.version = head.version
+
+    async def warm_up(self) -> bool:
+        """Brings the state in memory as far as the copy goes. False if that has gaps for now."""
+        try:
+            await self._advance()
+        except Damaged:
+            self._replay = None
+        return self._replay is not None
+
+    async def take_replay(self) -> Replay:
+        """For a copy that is exact."""
+        if not await self.warm_up():
+            await self._advance()
+        replay, self._replay = self._replay, None
+        assert replay
+        return replay
+
+    async def _advance(self) -> None:
+        store = self._store or await self._open()
+        replay, self._replay = self._replay or Replay(store, self.name), None
+        await _in_steps(replay.steps())
+        replay.look_again()
+        self._replay = replay
+
+    async def _open(self) -> Store:
+        self._store = store = await asyncio.to_thread(self._directory.open, self.vhost, self.name)
+        with store.read() as tables:
+            progress = tables.meta.get(_KEY)
+        self.version, *head = _PROGRESS.unpack(progress) if progress else (0, 0, 0)
+        self.head = Head(*head)
+        return store
+
+    def close(self) -> None:
+        if self._store:
+            self._store.close()
+        self._store = self._replay = None
+        self.version, self.head = 0, Head()
+
+    async def discard(self) -> None:
+        self.close()
+        await asyncio.to_thread(self._directory.remove, self.vhost)
+
+
+def note_progress(tables: Tables, version: int, head: Head) -> None:
+    tables.meta.put(_KEY, _PROGRESS.pack(version, *head))
+
+
+async def _in_steps(steps: Iterator[None]) -> None:
+    for _ in steps:
+        await asyncio.sleep(0)

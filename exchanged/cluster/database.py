@@ -1,0 +1,146 @@
+"""Connections to PostgreSQL's primary, and one kind of error for all that can go wrong there."""
+
+import asyncio
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from typing import TYPE_CHECKING, TypeAlias
+from urllib.parse import urlsplit
+
+import asyncpg
+from asyncpg.connect_utils import SessionAttribute
+
+from exchanged.errors import Reason, Refused
+
+if TYPE_CHECKING:
+    Connection: TypeAlias = asyncpg.Connection[asyncpg.Record]
+else:
+    Connection = asyncpg.Connection
+
+# For each host.
+_CONNECT_SECONDS = 2
+_SETTINGS = {
+    "application_name": "exchanged",
+    "search_path": "exchanged",
+    "default_transaction_isolation": "read committed",
+    "lock_timeout": "1s",
+    "idle_in_transaction_session_timeout": "2min",
+    # A plan that is made while a table is empty must still suit it when it is full.
+    "enable_seqscan": "off",
+    "jit": "off",
+    "tcp_keepalives_idle": "5",
+    "tcp_keepalives_interval": "1",
+    "tcp_keepalives_count": "5",
+}
+_FAILURES = (OSError, asyncpg.PostgresError, asyncpg.InterfaceError, asyncpg.InternalClientError)
+_NOT_BY_WAITING = (
+    asyncpg.InvalidAuthorizationSpecificationError,
+    asyncpg.InvalidCatalogNameError,
+    asyncpg.InsufficientPrivilegeError,
+    asyncpg.UndefinedObjectError,
+    ValueError,
+)
+
+
+class Away(Refused):
+    """Whether what was sent has been committed is unknown."""
+
+    def __init__(self, cause: str, is_lasting: bool = False) -> None:
+        detail = f"the cluster's database is not available ({cause}); try again"
+        super().__init__(Reason.DATABASE_UNAVAILABLE, detail)
+        self.cause = cause
+        # An operator has to change something.
+        self.is_lasting = is_lasting
+
+
+class Pool:
+    """asyncpg's own waits for the server to confirm a cancellation. This one never waits for a
+    server that has gone silent: a connection that fails in any way is dropped."""
+
+    def __init__(self, url: str, size: int) -> None:
+        self._urls = _by_host(url)
+        self._free = asyncio.Semaphore(size)
+        self._idle: list[Connection] = []
+        self._warned: dict[object, str] = {}
+
+    @asynccontextmanager
+    async def connection(self, seconds: float | None) -> AsyncIterator[Connection]:
+        """`seconds` is for the work, and starts when there is a connection."""
+        connection = None
+        async with self._free:
+            try:
+                connection = self._reuse() or await self._connect()
+                async with asyncio.timeout(seconds):
+                    yield connection
+                # So a commit ends whose wait for the standby was cancelled.
+                if warning := self._warned.pop(connection, None):
+                    raise Away(warning)
+                self._idle.append(connection)
+                connection = None
+            except (*_FAILURES, ValueError) as error:
+                self.close()
+                cause = "no answer" if isinstance(error, TimeoutError) else str(error)
+                lasting = isinstance(error, _NOT_BY_WAITING)
+                raise Away(cause or type(error).__name__, lasting) from error
+            finally:
+                if connection:
+                    self._warned.pop(connection, None)
+                    connection.terminate()
+
+    def close(self) -> None:
+        while self._idle:
+            self._idle.pop().terminate()
+
+    def _reuse(self) -> Connection | None:
+        while self._idle:
+            if not (connection := self._idle.pop()).is_closed():
+                return connection
+        return None
+
+    async def _connect(self) -> Connection:
+        """Tries the hosts in turn, from the one that last answered."""
+        failures: list[Exception] = []
+        for url in list(self._urls):
+            try:
+                connection = await asyncpg.connect(
+                    url,
+                    timeout=_CONNECT_SECONDS,
+                    target_session_attrs=SessionAttribute.read_write,
+                    server_settings=_SETTINGS,
+                )
+            except (*_FAILURES, asyncpg.TargetServerAttributeNotMatched) as error:
+                failures.append(error)
+                continue
+            self._urls.sort(key=url.__ne__)
+            return await self._prepared(connection)
+        failure = next(
+            (each for each in failures if isinstance(each, _NOT_BY_WAITING)), failures[0]
+        )
+        if isinstance(failure, asyncpg.TargetServerAttributeNotMatched):
+            raise Away("no host is a primary")
+        raise failure
+
+    async def _prepared(self, connection: Connection) -> Connection:
+        def note(_: object, message: asyncpg.PostgresLogMessage) -> None:
+            if "synchronous replication" in str(message) or message.sqlstate == "01000":
+                self._warned[connection] = str(message)
+
+        try:
+            await connection.execute(
+                "SELECT set_config('synchronous_commit', 'on', false)"
+                " WHERE current_setting('synchronous_commit') = 'off'",
+                timeout=_CONNECT_SECONDS,
+            )
+        except BaseException:
+            connection.terminate()
+            raise
+        connection.add_log_listener(note)
+        return connection
+
+
+def _by_host(url: str) -> list[str]:
+    """asyncpg has one time limit for all hosts, which a silent first one would use up."""
+    authority = urlsplit(url.replace("[", "(").replace("]", ")")).netloc
+    start = url.index("//") + 2
+    user, at, hosts = url[start : start + len(authority)].rpartition("@")
+    rest = url[start + len(authority) :]
+    return [f"{url[:start]}{user}{at}{host}{rest}" for host in hosts.split(",")]

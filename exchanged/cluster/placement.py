@@ -1,0 +1,77 @@
+"""Who should own each virtual host, and who should follow it.
+
+Every node works this out from the same view, and does its own part. Where two views differ, the
+database's fence decides. Nothing moves without need, and then to a node that has a copy.
+"""
+
+from collections import Counter
+from typing import NamedTuple
+
+from exchanged.cluster.view import NodeView, VhostView, View
+
+
+class Place(NamedTuple):
+    # Who has it, or is to claim it.
+    owner: str | None = None
+    standby: str | None = None
+    # The owner is to let go once the standby is ready.
+    moves: bool = False
+
+
+def place(view: View) -> dict[int, Place]:
+    live = [view.nodes[each] for each in sorted(view.nodes) if view.nodes[each].is_live]
+    # An unwilling owner is better than none.
+    willing = [node for node in live if not node.draining and not node.abstains]
+    able = willing or [node for node in live if not node.abstains] or live
+    vhosts = sorted(view.vhosts.values(), key=lambda vhost: vhost.id)
+    if not able:
+        return {vhost.id: Place() for vhost in vhosts}
+
+    owners = {vhost.id: owner for vhost in vhosts if (owner := view.owner_of(vhost))}
+    load = Counter(owners.values())
+    for vhost in vhosts:
+        if vhost.id not in owners:
+            owners[vhost.id] = _best(able, vhost, load).address
+            load[owners[vhost.id]] += 1
+
+    heirs = _heirs(able, vhosts, owners, load)
+    places, following = {}, Counter[str]()
+    for vhost in vhosts:
+        owner, standby = owners[vhost.id], heirs.get(vhost.id)
+        if not standby and (others := [node for node in able if node.address != owner]):
+            standby = _best(others, vhost, following).address
+        following.update([standby] if standby else [])
+        places[vhost.id] = Place(owner, standby, moves=vhost.id in heirs)
+    return places
+
+
+def _heirs(
+    able: list[NodeView], vhosts: list[VhostView], owners: dict[int, str], load: Counter[str]
+) -> dict[int, str]:
+    """For those whose owner is leaving, or has at least two more than another node."""
+    heirs = {}
+    staying: dict[str, list[VhostView]] = {node.address: [] for node in able}
+    for vhost in vhosts:
+        if owners[vhost.id] in staying:
+            staying[owners[vhost.id]].append(vhost)
+        else:
+            heirs[vhost.id] = _best(able, vhost, load).address
+            load[heirs[vhost.id]] += 1
+    while True:
+        giver = max(staying, key=lambda address: load[address] if staying[address] else 0)
+        taker = min(able, key=lambda node: load[node.address])
+        if not staying[giver] or load[giver] - load[taker.address] < 2:
+            return heirs
+        chosen = min(staying[giver], key=lambda vhost: _distance(taker, vhost))
+        staying[giver].remove(chosen)
+        heirs[chosen.id] = taker.address
+        load.update({giver: -1, taker.address: 1})
+
+
+def _best(nodes: list[NodeView], vhost: VhostView, load: Counter[str]) -> NodeView:
+    return min(nodes, key=lambda node: (_distance(node, vhost), load[node.address]))
+
+
+def _distance(node: NodeView, vhost: VhostView) -> int:
+    """How far it is from being able to serve it."""
+    return 0 if vhost.id in node.ready else 1 if vhost.id in node.followed else 2

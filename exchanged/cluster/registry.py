@@ -1,0 +1,148 @@
+"""Who is in the cluster and who owns what: the leases, and the epochs that fence an old owner."""
+
+from collections.abc import Collection, Mapping
+
+import asyncpg
+
+from exchanged import limits
+from exchanged.cluster.database import Away, Pool
+from exchanged.cluster.schema import new_number
+from exchanged.cluster.view import NodeView, VhostView, View
+from exchanged.engine.broker import too_many_vhosts
+
+LEASE_SECONDS = 5
+_SECONDS = 3
+_LEASE = f"clock_timestamp() + interval '{LEASE_SECONDS} seconds'"
+_IS_LIVE = "expires > clock_timestamp()"
+
+
+class Evicted(Exception):
+    """Another process has joined under this node's address."""
+
+
+class Registry:
+    def __init__(self, url: str, address: str) -> None:
+        self.address = address
+        self._incarnation = new_number()
+        # The lease has a connection to itself, so that nothing holds up its renewal.
+        self._beat = Pool(url, 1)
+        self._pool = Pool(url, 4)
+
+    def close(self) -> None:
+        self._beat.close()
+        self._pool.close()
+
+    async def join(self) -> None:
+        """Whoever had this address before is gone, so its virtual hosts need not wait."""
+        async with self._beat.connection(_SECONDS) as connection, connection.transaction():
+            await connection.execute(
+                "DELETE FROM nodes WHERE address = $1 OR expires < now() - interval '1 day'",
+                self.address,
+            )
+            await connection.execute(
+                f"INSERT INTO nodes VALUES ($1, $2, {_LEASE})", self.address, self._incarnation
+            )
+            await connection.execute(
+                "UPDATE vhosts SET owner = NULL, epoch = epoch + 1 WHERE owner = $1", self.address
+            )
+
+    async def leave(self) -> None:
+        async with self._beat.connection(_SECONDS) as connection:
+            await connection.execute(
+                "DELETE FROM nodes WHERE address = $1 AND incarnation = $2",
+                *(self.address, self._incarnation),
+            )
+
+    async def renew(
+        self, abstains: bool, followed: Mapping[int, int], ready: Collection[int]
+    ) -> View:
+        """Extends the lease, tells the others how this node stands, and reads how they do."""
+        async with self._beat.connection(_SECONDS) as connection:
+            renewed = await connection.fetchval(
+                f"INSERT INTO nodes VALUES ($1, $2, {_LEASE}, false, $3, $4, $5, $6)"
+                " ON CONFLICT (address) DO UPDATE"
+                " SET expires = excluded.expires, abstains = $3, follows = $4, followed = $5,"
+                " ready = $6 WHERE nodes.incarnation = $2 RETURNING true",
+                *(self.address, self._incarnation, abstains),
+                *(list(followed), list(followed.values()), list(ready)),
+            )
+            # In this order, so that an owner is never newer than the list of nodes.
+            vhosts = await connection.fetch(
+                "SELECT id, name, owner, epoch, version FROM vhosts WHERE name IS NOT NULL"
+            )
+            nodes = await connection.fetch(
+                f"SELECT address, {_IS_LIVE}, draining, abstains, follows, followed, ready"
+                " FROM nodes"
+            )
+        if not renewed:
+            raise Evicted
+        return View(
+            {row[0]: _node(row) for row in nodes},
+            {row[1].decode(): VhostView(row[0], row[1].decode(), *row[2:]) for row in vhosts},
+        )
+
+    async def claim(self, vhost: VhostView) -> int | None:
+        """Returns the new epoch, unless another holds it or has had it since the view.
+
+        It waits for an append that is under way. After it, no other can succeed.
+        """
+        async with self._pool.connection(_SECONDS) as connection:
+            try:
+                epoch: int | None = await connection.fetchval(
+                    "UPDATE vhosts SET owner = $3, epoch = epoch + 1"
+                    " WHERE id = $1 AND epoch = $2 AND name IS NOT NULL"
+                    f" AND EXISTS (SELECT FROM nodes WHERE address = $3 AND incarnation = $4)"
+                    " AND NOT EXISTS"
+                    f" (SELECT FROM nodes WHERE address = owner AND address <> $3 AND {_IS_LIVE})"
+                    " RETURNING epoch",
+                    *(vhost.id, vhost.epoch, self.address, self._incarnation),
+                )
+            except asyncpg.LockNotAvailableError:
+                # An owner can freeze between the last two messages of an append, holding the row.
+                await connection.execute(
+                    "SELECT pg_terminate_backend(pid) FROM pg_stat_activity, vhosts"
+                    " WHERE id = $1 AND backend_xid = vhosts.xmax AND wait_event = 'ClientRead'"
+                    " AND application_name = 'exchanged'",
+                    vhost.id,
+                )
+                raise Away("an earlier commit has not ended") from None
+        return epoch
+
+    async def release(self, vhost: int, epoch: int) -> None:
+        async with self._pool.connection(_SECONDS) as connection:
+            await connection.execute(
+                "UPDATE vhosts SET owner = NULL, epoch = epoch + 1 WHERE id = $1 AND epoch = $2",
+                *(vhost, epoch),
+            )
+
+    async def set_draining(self, address: str, draining: bool) -> None:
+        async with self._pool.connection(_SECONDS) as connection:
+            await connection.execute(
+                "UPDATE nodes SET draining = $2 WHERE address = $1", address, draining
+            )
+
+    async def add_vhost(self, name: str) -> None:
+        async with self._pool.connection(_SECONDS) as connection:
+            exists = await connection.fetchval(
+                "WITH added AS (INSERT INTO vhosts SELECT $1, $2"
+                " WHERE (SELECT count(name) FROM vhosts) < $3"
+                " ON CONFLICT (name) DO UPDATE SET name = $2 RETURNING id)"
+                " SELECT EXISTS (SELECT FROM added) OR EXISTS (SELECT FROM vhosts WHERE name = $2)",
+                *(new_number(), name.encode(), limits.VHOSTS),
+            )
+        if not exists:
+            raise too_many_vhosts()
+
+    async def remove_vhost(self, name: str) -> None:
+        """Its rows are cleared away later."""
+        async with self._pool.connection(_SECONDS) as connection:
+            await connection.execute(
+                "UPDATE vhosts SET name = NULL, owner = NULL, epoch = epoch + 1 WHERE name = $1",
+                name.encode(),
+            )
+
+
+def _node(row: asyncpg.Record) -> NodeView:
+    address, is_live, draining, abstains, follows, followed, ready = row
+    versions = dict(zip(follows, followed, strict=True))
+    return NodeView(address, is_live, draining, abstains, versions, frozenset(ready))

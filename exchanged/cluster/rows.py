@@ -1,0 +1,187 @@
+"""The stores in the database: every row of every table, with the commit that last wrote it."""
+
+from collections.abc import AsyncGenerator, AsyncIterator, Collection, Mapping
+from typing import NamedTuple
+
+from exchanged import limits
+from exchanged.cluster.database import Connection, Pool
+from exchanged.engine.broker import deleted
+from exchanged.log.table import Changes, check_row, split_key
+from exchanged.v1.snapshot_pb2 import BackupFrame
+
+_SECONDS = 4
+# The slowest that a database may take in, or give out, a large commit.
+_BYTES_A_SECOND = 4 * limits.MIB
+_READ_SECONDS = 30
+_PAGE_ROWS = 5000
+_PAGE_BYTES = 2 * limits.MIB
+# A copy that is further behind is made anew.
+_COMMITS_KEPT = "5 minutes"
+
+# One statement, so that a node that freezes cannot leave a transaction open. The update locks the
+# owner's row until the commit: a claim comes wholly before it, or wholly after.
+_APPEND = """
+WITH fenced AS (
+    UPDATE vhosts SET version = $3, token = $4
+    WHERE id = $1 AND epoch = $2 AND version = $3::bigint - 1 RETURNING id
+), noted AS (
+    INSERT INTO commits SELECT $1, $3, $4, now(), $7 FROM fenced
+), removed AS (
+    DELETE FROM rows WHERE vhost = $1 AND key = ANY ($7) AND EXISTS (SELECT FROM fenced)
+), written AS (
+    INSERT INTO rows SELECT $1, $3, key, value
+    FROM fenced, unnest($5::bytea[], $6::bytea[]) AS given (key, value)
+    ON CONFLICT (vhost, key) DO UPDATE SET version = excluded.version, value = excluded.value
+)
+SELECT true FROM fenced
+"""
+
+
+def _page(order: str, condition: str) -> str:
+    """The size of a value is known without reading it."""
+    return f"""
+    SELECT version, key, value FROM (
+        SELECT *, sum(octet_length(value)) OVER (ORDER BY {order}) - octet_length(value) AS before
+        FROM (
+            SELECT * FROM rows WHERE vhost = $1 AND {condition} ORDER BY {order} LIMIT {_PAGE_ROWS}
+        ) AS first
+    ) AS sized WHERE before < {_PAGE_BYTES} ORDER BY {order}
+    """
+
+
+_WRITTEN = _page("version, key", "version > 0 AND (version, key) > ($2, $3) AND version <= $4")
+_BY_KEY = _page("key", "key > $2")
+
+
+class Head(NamedTuple):
+    """A commit. Its random token tells it from one of that number that a failover has undone."""
+
+    version: int = 0
+    token: int = 0
+
+
+class Rows:
+    def __init__(self, url: str) -> None:
+        self._writing = Pool(url, 8)
+        self._reading = Pool(url, 4)
+        self._tidying = Pool(url, 1)
+        self._backups = Pool(url, 2)
+
+    def close(self) -> None:
+        for pool in (self._writing, self._reading, self._tidying, self._backups):
+            pool.close()
+
+    async def append(self, vhost: int, epoch: int, head: Head, changes: Changes) -> bool:
+        """False if it is fenced off. If it raises, the commit may have happened, or may yet."""
+        written = {key: value for key, value in changes.items() if value is not None}
+        removed = [key for key in changes if key not in written]
+        seconds = _SECONDS + sum(map(len, written.values())) / _BYTES_A_SECOND
+        async with self._writing.connection(seconds) as connection:
+            stored = await connection.fetchval(
+                _APPEND, vhost, epoch, *head, list(written), list(written.values()), removed
+            )
+        return bool(stored)
+
+    async def head(self, vhost: int, since: int, known: Head) -> Head | None:
+        """The latest commit, if it descends from `known` and all after `since` are on record."""
+        async with self._reading.connection(_SECONDS) as connection:
+            found = await connection.fetchrow(
+                "SELECT version, token FROM vhosts WHERE id = $1 AND ($3::bigint = 0 OR"
+                " EXISTS (SELECT FROM commits WHERE vhost = $1 AND version = $3 AND token = $4)"
+                " AND EXISTS (SELECT FROM commits WHERE vhost = $1 AND version = $2))",
+                *(vhost, since or known.version, *known),
+            )
+        return Head(*found) if found else None
+
+    async def changes(self, vhost: int, after: int, through: int) -> AsyncIterator[Changes]:
+        """What these commits removed, and then the rows that no later one has touched."""
+        start = after
+        while 0 < start < through:
+            async with self._reading.connection(_READ_SECONDS) as connection:
+                found = await connection.fetch(
+                    "SELECT version, removed FROM commits WHERE vhost = $1 AND version > $2"
+                    " AND version <= $3 AND cardinality(removed) > 0 ORDER BY version LIMIT 20",
+                    *(vhost, start, through),
+                )
+            start = found[-1][0] if len(found) == 20 else through
+            if found:
+                yield {key: None for _, removed in found for key in removed}
+        place = after + 1, b""
+        while True:
+            async with self._reading.connection(_READ_SECONDS) as connection:
+                found = await connection.fetch(_WRITTEN, vhost, *place, through)
+            if not found:
+                return
+            place = found[-1][0], found[-1][1]
+            yield {key: value for _, key, value in found}
+
+    async def backup(self, names: Collection[str]) -> AsyncGenerator[BackupFrame, None]:
+        async with self._backups.connection(None) as connection:
+            for name in names:
+                yield BackupFrame(vhost=name)
+                async with connection.transaction(isolation="repeatable_read", readonly=True):
+                    async for rows in _whole(connection, name):
+                        yield BackupFrame(rows=rows)
+        yield BackupFrame(end=True)
+
+    async def size(self, vhosts: Collection[int]) -> int:
+        async with self._reading.connection(_READ_SECONDS) as connection:
+            size = await connection.fetchval(
+                "SELECT sum(octet_length(value)) FROM rows WHERE vhost = ANY ($1)", list(vhosts)
+            )
+        return int(size or 0)
+
+    async def tidy(self, needed: Mapping[int, int]) -> None:
+        """Forgets old commits of these virtual hosts, short of the version that is needed of
+        each, and clears away those that have been deleted."""
+        async with self._tidying.connection(_READ_SECONDS) as connection:
+            for vhost, version in needed.items():
+                await connection.execute(
+                    "DELETE FROM commits WHERE vhost = $1 AND version < least($2, (SELECT"
+                    " min(version) - 1 FROM commits WHERE vhost = $1 AND"
+                    f" time > now() - interval '{_COMMITS_KEPT}'))",
+                    *(vhost, version),
+                )
+            nameless = await connection.fetch("SELECT id FROM vhosts WHERE name IS NULL")
+        for (vhost,) in nameless:
+            await self._clear_away(vhost)
+
+    async def _clear_away(self, vhost: int) -> None:
+        """In small steps, which several nodes may share."""
+        while True:
+            async with self._tidying.connection(_READ_SECONDS) as connection:
+                done = await connection.execute(
+                    "DELETE FROM rows WHERE ctid = ANY (ARRAY (SELECT ctid FROM rows"
+                    " WHERE vhost = $1 LIMIT 500 FOR UPDATE SKIP LOCKED))",
+                    vhost,
+                )
+                if done == "DELETE 0":
+                    await connection.execute(
+                        "WITH gone AS (DELETE FROM vhosts WHERE id = $1 AND NOT EXISTS"
+                        " (SELECT FROM rows WHERE vhost = $1) RETURNING id)"
+                        " DELETE FROM commits USING gone WHERE vhost = gone.id",
+                        vhost,
+                    )
+                    return
+
+
+async def _whole(connection: Connection, name: str) -> AsyncIterator[BackupFrame.Rows]:
+    vhost = await connection.fetchval(
+        "SELECT id FROM vhosts WHERE name = $1", name.encode(), timeout=_READ_SECONDS
+    )
+    if vhost is None:
+        raise deleted(name)
+    # So that one without rows is restored too.
+    rows, last = BackupFrame.Rows(table="meta"), b""
+    while found := await connection.fetch(_BY_KEY, vhost, last, timeout=_READ_SECONDS):
+        for _, last, value in found:
+            table, key = split_key(last)
+            check_row(table, key, value)
+            if table != rows.table:
+                yield rows
+                rows = BackupFrame.Rows(table=table)
+            rows.keys.append(key)
+            rows.values.append(value)
+        yield rows
+        rows = BackupFrame.Rows(table=rows.table)
+    yield rows

@@ -1,0 +1,102 @@
+"""The cluster's tables, which docs/store-format.md describes, and the settings that they need."""
+
+import secrets
+
+from exchanged.cluster.database import Connection
+from exchanged.log.seal import FORMAT, TooNew
+
+# Any number that other users of advisory locks are unlikely to choose.
+_SETUP_LOCK = 0x65786368616E6765
+_TABLES = """
+CREATE TABLE cluster (format integer NOT NULL, secret text NOT NULL);
+CREATE TABLE nodes (
+    address text PRIMARY KEY,
+    incarnation bigint NOT NULL,
+    expires timestamptz NOT NULL,
+    draining boolean NOT NULL DEFAULT false,
+    abstains boolean NOT NULL DEFAULT false,
+    follows bigint[] NOT NULL DEFAULT '{}',
+    followed bigint[] NOT NULL DEFAULT '{}',
+    ready bigint[] NOT NULL DEFAULT '{}'
+) WITH (fillfactor = 20);
+CREATE TABLE vhosts (
+    id bigint PRIMARY KEY,
+    name bytea UNIQUE,
+    owner text,
+    epoch bigint NOT NULL DEFAULT 0,
+    version bigint NOT NULL DEFAULT 0,
+    token bigint NOT NULL DEFAULT 0
+) WITH (fillfactor = 20);
+CREATE TABLE commits (
+    vhost bigint,
+    version bigint,
+    token bigint NOT NULL,
+    time timestamptz NOT NULL DEFAULT now(),
+    removed bytea[] NOT NULL DEFAULT '{}',
+    PRIMARY KEY (vhost, version)
+);
+CREATE TABLE rows (
+    vhost bigint,
+    version bigint NOT NULL,
+    key bytea,
+    value bytea NOT NULL,
+    PRIMARY KEY (vhost, key)
+) WITH (autovacuum_vacuum_scale_factor = 0.05, toast.autovacuum_vacuum_scale_factor = 0.05);
+-- Compressing the messages would cost more than all the rest.
+ALTER TABLE rows ALTER value SET STORAGE EXTERNAL;
+-- The condition always holds. It keeps a search by key from choosing this index.
+CREATE INDEX rows_by_version ON rows (vhost, version, key) WHERE version > 0;
+"""
+
+
+def new_number() -> int:
+    return secrets.randbits(63)
+
+
+async def set_up(connection: Connection) -> str:
+    """Makes the tables if they are not there. Returns the secret by which nodes know each other."""
+    async with connection.transaction():
+        await connection.execute("SET LOCAL lock_timeout = 0")
+        await connection.execute("SELECT pg_advisory_xact_lock($1)", _SETUP_LOCK)
+        # An administrator may have made it for a user who cannot.
+        if not await connection.fetchval("SELECT 1 FROM pg_namespace WHERE nspname = 'exchanged'"):
+            await connection.execute("CREATE SCHEMA exchanged")
+        if not await connection.fetchval(
+            "SELECT 1 FROM pg_tables WHERE schemaname = 'exchanged' AND tablename = 'cluster'"
+        ):
+            await connection.execute(_TABLES)
+            await connection.execute(
+                "INSERT INTO cluster VALUES ($1, $2)", FORMAT, secrets.token_hex(32)
+            )
+            await connection.execute("INSERT INTO vhosts VALUES ($1, $2)", new_number(), b"/")
+        ((found, secret),) = await connection.fetch("SELECT format, secret FROM cluster")
+    if found > FORMAT:
+        raise TooNew("the cluster's database", found)
+    return str(secret)
+
+
+async def risks(connection: Connection) -> list[str]:
+    """The settings that could lose confirmed messages."""
+    rows = await connection.fetch(
+        "SELECT name, reset_val FROM pg_settings WHERE name IN"
+        " ('fsync', 'synchronous_commit', 'synchronous_standby_names')"
+    )
+    settings = {name: value for name, value in rows}  # noqa: C416  # A record is no pair to dict().
+    commit, found = settings["synchronous_commit"], []
+    if settings["fsync"] == "off":
+        found.append("fsync is off, so a power cut can lose confirmed messages")
+    if commit == "off":
+        found.append(
+            "synchronous_commit is off, which could lose confirmed messages; exchanged turns it "
+            "on for its own connections"
+        )
+    if not settings["synchronous_standby_names"]:
+        found.append(
+            "it has no synchronous standby (synchronous_standby_names is empty), so the loss of "
+            "its machine can lose confirmed messages"
+        )
+    elif commit in ("local", "remote_write"):
+        found.append(
+            f"synchronous_commit is {commit}, so confirmed messages may not be on a standby's disk"
+        )
+    return found

@@ -1,0 +1,184 @@
+"""This node's part in one virtual host: it follows the log, or claims it and serves."""
+
+import asyncio
+import logging
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, field
+
+from exchanged.cluster.copy import Copy
+from exchanged.cluster.lease import Lease, now
+from exchanged.cluster.placement import Place
+from exchanged.cluster.registry import Registry
+from exchanged.cluster.rows import Rows
+from exchanged.cluster.shared_log import SharedLog
+from exchanged.cluster.view import VhostView, View
+from exchanged.engine.broker import deleted, moving
+from exchanged.engine.driver import STOPPING, Driver
+from exchanged.engine.meters import Meters
+from exchanged.engine.policy import Policy
+from exchanged.errors import Refused, quote
+from exchanged.log.copies import CopyDirectory
+
+logger = logging.getLogger(__name__)
+
+# A standby is ready while a round takes no longer than this.
+_READY_SECONDS = 1.0
+_FAILURES_TO_ABSTAIN = 3
+_ABSTAIN_SECONDS = 30
+
+
+@dataclass
+class Ground:
+    """What the shards of a node share."""
+
+    registry: Registry
+    rows: Rows
+    directory: CopyDirectory
+    policy: Policy
+    # Those that serve.
+    drivers: dict[str, Driver]
+    # Asks for a new view without delay.
+    hurry: Callable[[], None]
+    lease: Lease = field(default_factory=Lease)
+    view: View = field(default_factory=View)
+    places: dict[int, Place] = field(default_factory=dict)
+    abstains_until: float = 0
+    claims: int = 0
+    copy_failures: int = 0
+
+
+class Shard:
+    def __init__(self, ground: Ground, vhost: VhostView) -> None:
+        self.copy = Copy(vhost.id, vhost.name, ground.directory, ground.rows)
+        self.is_owner = self.is_ready = False
+        self._ground = ground
+        self._me = ground.registry.address
+        self._meters = Meters()
+        self._failures = 0
+        self._stopping: Refused | None = None
+        self._news = asyncio.Event()
+        self.task = asyncio.create_task(self._run())
+
+    def wake(self) -> None:
+        self._news.set()
+
+    def stop(self, why: Refused = STOPPING) -> None:
+        """An owner commits what it has taken, and lets go. The task ends after that."""
+        self._stopping = why
+        self.wake()
+        if self.copy.name not in self._ground.drivers:
+            self.task.cancel()
+
+    def _vhost(self) -> VhostView | None:
+        vhost = self._ground.view.vhosts.get(self.copy.name)
+        return vhost if vhost and vhost.id == self.copy.vhost else None
+
+    def _is_ready(self, address: str | None) -> bool:
+        node = self._ground.view.nodes.get(address or "")
+        return bool(node and self.copy.vhost in node.ready)
+
+    async def _run(self) -> None:
+        try:
+            while not self._stopping and (vhost := self._vhost()):
+                self._news.clear()
+                place = self._ground.places[vhost.id]
+                # A former standby goes on until the new one can stand in.
+                if self._me not in place[:2] and (
+                    not place.standby or self._is_ready(place.standby)
+                ):
+                    return
+                if self._ground.lease.holds:
+                    await self._attempt(vhost, place)
+                if not self._stopping:
+                    await self._news.wait()
+        finally:
+            self.copy.close()
+
+    async def _attempt(self, vhost: VhostView, place: Place) -> None:
+        try:
+            await (self._own(vhost) if place.owner == self._me else self._follow(vhost))
+        except Refused as refusal:
+            logger.debug("virtual host %s: %s", quote(vhost.name), refusal)
+        except Exception as error:
+            logger.error(
+                "virtual host %s: making its copy anew after: %s", quote(vhost.name), error
+            )
+            self.is_ready = False
+            self._failures += 1
+            self._ground.copy_failures += 1
+            if self._failures >= _FAILURES_TO_ABSTAIN:
+                self._ground.abstains_until = now() + _ABSTAIN_SECONDS
+            with suppress(OSError):
+                await self.copy.discard()
+            await asyncio.sleep(min(self._failures - 1, 10))
+
+    async def _follow(self, vhost: VhostView) -> None:
+        if not self.is_ready or vhost.version != self.copy.version:
+            began, was_ready = now(), self.is_ready
+            await self.copy.catch_up()
+            self.is_ready = await self.copy.warm_up() and now() - began < _READY_SECONDS
+            if self.is_ready and not was_ready:
+                self._ground.hurry()
+
+    async def _own(self, vhost: VhostView) -> None:
+        ground, term = self._ground, self._ground.lease.term
+        if (epoch := await ground.registry.claim(vhost)) is None:
+            return
+        self.is_owner, self.is_ready = True, False
+        ground.claims += 1
+        log = SharedLog(self.copy, ground.rows, epoch, ground.lease, term)
+        driver = Driver(
+            vhost.name,
+            ground.directory.path_of(vhost.id),
+            ground.policy,
+            log=log,
+            meters=self._meters,
+        )
+        try:
+            why = await self._serve(driver, log, epoch)
+        except asyncio.CancelledError:
+            await driver.cancel()
+            raise
+        finally:
+            self.is_owner = False
+        logger.info("virtual host %s: epoch %d ends: %s", quote(vhost.name), epoch, why)
+        ground.hurry()
+        # After a commit of unknown outcome it stays the owner, and claims the next epoch.
+        if not isinstance(driver.failure, Refused) and ground.lease.holds:
+            await ground.registry.release(vhost.id, epoch)
+            ground.hurry()
+        if driver.failure:
+            raise driver.failure
+
+    async def _serve(self, driver: Driver, log: SharedLog, epoch: int) -> Refused:
+        await driver.started()
+        if driver.machine:
+            logger.info("virtual host %s: epoch %d begins here", quote(driver.name), epoch)
+            self._ground.drivers[driver.name] = driver
+            self._ground.hurry()
+        driver.when_ended(self.wake)
+        began = now()
+        try:
+            while not (why := self._why_stop(driver, log, epoch)):
+                self._news.clear()
+                await self._news.wait()
+                if now() - began > _ABSTAIN_SECONDS:
+                    self._failures = 0
+            await driver.stop(why)
+        finally:
+            if self._ground.drivers.get(driver.name) is driver:
+                del self._ground.drivers[driver.name]
+        return why
+
+    def _why_stop(self, driver: Driver, log: SharedLog, epoch: int) -> Refused | None:
+        try:
+            driver.serving()
+            log.vouch()
+        except Refused as refusal:
+            return refusal.fresh()
+        if not (vhost := self._vhost()):
+            return deleted(driver.name)
+        place = self._ground.places[vhost.id]
+        hands_over = vhost.epoch == epoch and place.moves and self._is_ready(place.standby)
+        return moving(driver.name) if hands_over or vhost.epoch > epoch else self._stopping

@@ -1,0 +1,50 @@
+"""The log of a virtual host for as long as this node owns it under one epoch."""
+
+from exchanged.cluster.copy import Copy, note_progress
+from exchanged.cluster.database import Away
+from exchanged.cluster.lease import Lease
+from exchanged.cluster.rows import Head, Rows
+from exchanged.cluster.schema import new_number
+from exchanged.engine.broker import moving
+from exchanged.log.recovery import Replay
+from exchanged.log.store import Commit, Store
+from exchanged.log.table import Changes
+
+
+class SharedLog:
+    is_shared = True
+
+    def __init__(self, copy: Copy, rows: Rows, epoch: int, lease: Lease, term: int) -> None:
+        """`epoch` has been claimed within `term` of the lease."""
+        self._copy = copy
+        self._rows = rows
+        self._epoch = epoch
+        self._lease = lease
+        self._term = term
+
+    async def open(self) -> Replay:
+        """The claim has fenced off every earlier append, so what is read now is all there is."""
+        await self._copy.catch_up()
+        return await self._copy.take_replay()
+
+    async def commit(self, store: Store, commit: Commit, lone: bool) -> int:
+        """The copy's transaction stays open until the database has committed, so nothing that
+        reads the copy sees more than the database has."""
+        self.vouch()
+        copy, head = self._copy, Head(self._copy.version + 1, new_number())
+        changes: Changes = {}
+        with store.appending(commit, changes) as (tables, size):
+            if not changes:
+                return size
+            if not await self._rows.append(copy.vhost, self._epoch, head, changes):
+                raise moving(copy.name)
+            note_progress(tables, head.version, head)
+        copy.version, copy.head = head.version, head
+        return size
+
+    def vouch(self) -> None:
+        if not self._lease.holds or self._lease.term != self._term:
+            raise Away("this node's lease has run out")
+
+    def close(self, store: Store) -> None:
+        """The store stays open, for following."""
