@@ -9,7 +9,7 @@ protoc = PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python -m grpc_tools.protoc -Ipr
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python -m grpc_tools.protoc -Iproto \
 	--grpc_python_out=$(1) --mypy_grpc_out=quiet:$(1) $(shell grep -l '^service' $(PROTOS))
 
-.PHONY: run install test simulate interop lint generate bench bench-scale soak clean
+.PHONY: run install test simulate interop lint generate bench bench-scale bench-cluster soak clean
 
 run: $(VENV)/.runtime  ## Start the broker; flags go in ARGS
 	exec $(BIN)/exchanged serve $(ARGS)
@@ -45,6 +45,9 @@ bench: $(VENV)/.dev  ## Measure beside RabbitMQ and JetStream; needs ops/debian-
 
 bench-scale: $(VENV)/.dev  ## Measure memory, restarts and lateness under a large backlog
 	$(BIN)/python -m ops.bench.scale $(ARGS)
+
+bench-cluster: $(VENV)/.dev  ## Measure a cluster's takeovers and rates; needs ops/debian-packages.txt
+	$(BIN)/python -m ops.bench.cluster $(ARGS)
 
 soak: $(VENV)/.dev  ## Half an hour of steady load; needs ops/debian-packages.txt
 	$(BIN)/python -m ops.bench.soak $(ARGS)
