@@ -2,11 +2,12 @@
 
 import argparse
 import sys
-from contextlib import ExitStack
+from contextlib import ExitStack, nullcontext
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from ops.bench import chart, debian, machine, program, report
+from ops.bench import chart, debian, machine, postgres, program, report
+from ops.bench.brokers.node import NODE
 from ops.bench.command import BUILD, positive, print_report
 from ops.bench.contenders import Lineup
 from ops.bench.rounds import Rounds
@@ -62,6 +63,8 @@ def bench(flags: argparse.Namespace) -> str:
         **{name: broker.version() for name, broker in brokers.items()},
         "Load": program.version(),
     }
+    if NODE.name in brokers:
+        facts["PostgreSQL's storage"] = postgres.storage(flags.scratch)
     print("building the load program", file=sys.stderr)
     load = program.LoadProgram(flags.gopath.resolve())
     load.build()
@@ -70,7 +73,8 @@ def bench(flags: argparse.Namespace) -> str:
     with TemporaryDirectory(prefix="bench-", dir=flags.scratch) as scratch, ExitStack() as servers:
         lineup = Lineup(load, Path(scratch).resolve(), flags.timeout, servers)
         for row in rows:
-            results.append(rounds.measure(row, lineup.contenders(row)))
+            with lineup.apart() if row.apart else nullcontext(lineup) as its:
+                results.append(rounds.measure(row, its.contenders(row)))
             # So that a failure in a later row does not take these figures with it.
             print(f"\n{report.figures(results[-1:])}\n", file=sys.stderr)
     facts["Noise"] = machine.stolen_since(before)

@@ -46,15 +46,17 @@ def _bars(result: Result) -> Iterator[str]:
         yield (
             _text(BAR_LEFT - 8, 0, sample.setup, 'text-anchor="end"')
             + f'<rect x="{BAR_LEFT}" y="-11" width="{sample.rate * scale:.1f}" '
-            f'height="{BAR_HEIGHT}" fill="{_colour(sample.side)}"/>'
+            f'height="{BAR_HEIGHT}" fill="{_colour(sample.side, result.row.ours)}"/>'
             f'<path d="M{low:.1f} -4.5H{high:.1f}" stroke="{INK}"/>'
             + _text(round(high) + 6, 0, f"{sample.rate:,.0f}", f'fill="{FAINT}"')
         )
 
 
-def _colour(side: Side) -> str:
+def _colour(side: Side, ours: Side) -> str:
+    if side == ours:
+        return OUR_COLOUR
     if side.broker is OURS.broker:
-        return OUR_COLOUR if side == OURS else BASELINE_COLOUR
+        return BASELINE_COLOUR
     return PEER_COLOURS.get(side.name, FAINT)
 
 

@@ -2,11 +2,12 @@
 
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import product
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 from ops.bench import ceiling, program
 from ops.bench.broker import Broker, Client
@@ -35,6 +36,12 @@ class Lineup:
     """Stops the servers."""
     _running: dict[str, Server] = field(default_factory=dict)
 
+    @contextmanager
+    def apart(self) -> Iterator["Lineup"]:
+        """Another, with servers of its own."""
+        with TemporaryDirectory(dir=self.scratch) as scratch, ExitStack() as servers:
+            yield Lineup(self.load, Path(scratch), self.timeout, servers)
+
     def contenders(self, row: Row) -> Iterator[Contender]:
         for side in row.sides:
             workload = side.workload or row.workload
@@ -61,7 +68,8 @@ class Lineup:
 
     def _server(self, broker: Broker, workload: Workload) -> Server:
         # Its bindings stay between runs, and must weigh on no other workload.
-        name = f"{broker.driver}-devices" if workload.routing == "devices" else broker.driver
+        suffix = "-devices" if workload.routing == "devices" else ""
+        name = broker.name.lower().replace(" ", "-") + suffix
         if name not in self._running:
             print(f"starting {name}", file=sys.stderr)
             directory = self.scratch / name

@@ -4,6 +4,7 @@ import os
 import platform
 import re
 import subprocess
+from contextlib import suppress
 from pathlib import Path
 
 
@@ -25,6 +26,23 @@ def ticks() -> tuple[int, int]:
 def stolen_since(before: tuple[int, int]) -> str:
     stolen, total = (now - then for now, then in zip(ticks(), before, strict=True))
     return f"{stolen / max(total, 1):.0%} of the processor time went to the host's other guests"
+
+
+def children(pid: int) -> list[int]:
+    """Those of its main thread."""
+    return list(map(int, Path(f"/proc/{pid}/task/{pid}/children").read_text().split()))
+
+
+def cpu_seconds(pid: int) -> float:
+    """The processor time of a process and of its children, also those that have ended."""
+    while True:
+        family = children(pid)
+        # The time of a child that ends passes to its parent, and must count once.
+        with suppress(FileNotFoundError, ProcessLookupError):
+            stats = [Path(f"/proc/{each}/stat").read_text() for each in (pid, *family)]
+            if children(pid) == family:
+                times = (int(n) for stat in stats for n in stat.rpartition(")")[2].split()[11:15])
+                return sum(times) / os.sysconf("SC_CLK_TCK")
 
 
 def storage(directory: Path) -> str:

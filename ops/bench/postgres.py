@@ -10,11 +10,12 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
-from ops.bench import BenchError, debian
+from ops.bench import BenchError, debian, machine
 from ops.bench.servers import LOOPBACK, await_ready, free_ports
 
 PACKAGES = ("postgresql",)
 USER = "exchanged"
+_PLACE = Path("/var/tmp")
 # PostgreSQL refuses to run as root.
 _AS: dict[str, Any] = (
     {"user": "postgres", "group": "postgres", "extra_groups": []} if os.geteuid() == 0 else {}
@@ -60,10 +61,14 @@ class Postgres:
         if self._process and self._process.poll() is None:
             pid = self._process.pid
             os.kill(pid, signal.SIGSTOP)
-            children = Path(f"/proc/{pid}/task/{pid}/children").read_text().split()
-            for each in (*map(int, children), pid):
+            for each in (*machine.children(pid), pid):
                 with suppress(ProcessLookupError):
                     os.kill(each, number)
+
+    def cpu_seconds(self) -> float:
+        """Of all its processes, past and present."""
+        assert self._process
+        return machine.cpu_seconds(self._process.pid)
 
     def stop(self) -> None:
         """At once, as in a crash, but it clears away its shared memory."""
@@ -85,7 +90,7 @@ class Postgres:
 def serve(standby_of: Postgres | None = None, **settings: object) -> Iterator[Postgres]:
     """It keeps its data on disk, in a place that its user can reach."""
     debian.require(PACKAGES)
-    with TemporaryDirectory(prefix="exchanged-postgres-", dir="/var/tmp") as directory:
+    with TemporaryDirectory(prefix="exchanged-postgres-", dir=_PLACE) as directory:
         if _AS:
             shutil.chown(directory, "postgres", "postgres")
         server = Postgres(Path(directory))
@@ -99,6 +104,12 @@ def serve(standby_of: Postgres | None = None, **settings: object) -> Iterator[Po
             yield server
         finally:
             server.stop()
+
+
+def storage(beside: Path) -> str:
+    is_same = _PLACE.stat().st_dev == beside.stat().st_dev
+    which = "the same file system as" if is_same else "ANOTHER FILE SYSTEM than"
+    return f"{machine.storage(_PLACE)}, {which} the daemons' data"
 
 
 def version() -> str:

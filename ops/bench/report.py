@@ -31,7 +31,7 @@ def _targets(results: Sequence[Result]) -> str:
 
 def _comparison(result: Result, rival: Side) -> list[str]:
     by_latency = result.row.by_latency
-    both = [result.figure(result.best(side)) for side in (OURS, rival)]
+    both = [result.figure(result.best(side)) for side in (result.row.ours, rival)]
     return [
         result.row.workload.name + (", confirm p50" if by_latency else ""),
         result.best(rival).setup,

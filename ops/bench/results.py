@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from statistics import median
 
 from ops.bench.program import Latency, Run
-from ops.bench.rows import OURS, Row, Side
+from ops.bench.rows import Row, Side
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ class Result:
         return choose((sample for sample in self.samples if sample.side == side), key=self.figure)
 
     def ratio(self, rival: Side) -> float:
-        return self.figure(self.best(OURS)) / self.figure(self.best(rival))
+        return self.figure(self.best(self.row.ours)) / self.figure(self.best(rival))
 
     def meets(self, rival: Side) -> bool | None:
         """None where there is no target."""

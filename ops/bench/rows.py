@@ -6,6 +6,7 @@ from ops.bench import workloads
 from ops.bench.broker import Broker
 from ops.bench.brokers import SUBJECT
 from ops.bench.brokers.jetstream import JETSTREAM
+from ops.bench.brokers.node import NODE
 from ops.bench.brokers.rabbitmq import RABBITMQ
 from ops.bench.workloads import Workload
 
@@ -23,6 +24,9 @@ class Side:
     """In place of the row's."""
 
 
+OURS = Side(SUBJECT.name, SUBJECT)
+
+
 @dataclass(frozen=True)
 class Row:
     workload: Workload
@@ -34,10 +38,13 @@ class Row:
     """Driven by python_load/, and not by load/."""
     over_amqp: bool = False
     """Drives exchanged with RabbitMQ's client."""
+    ours: Side = OURS
+    apart: bool = False
+    """Its servers are started for it and stopped after it, so that all are equally new."""
 
     @property
     def sides(self) -> tuple[Side, ...]:
-        return (OURS, *self.rivals)
+        return (self.ours, *self.rivals)
 
 
 def _peer(broker: Broker, target: float | None = None) -> Side:
@@ -48,7 +55,6 @@ def _baseline(what: str, workload: Workload, target: float) -> Side:
     return Side(f"{SUBJECT.name}, {what}", SUBJECT, target, workload)
 
 
-OURS = Side(SUBJECT.name, SUBJECT)
 CEILING = Side("LMDB alone", None)
 
 ROWS = (
@@ -65,6 +71,13 @@ ROWS = (
     Row(workloads.DELAYED, (_baseline("undelayed", workloads.ONE_QUEUE, 0.5),), runs=5),
     Row(Workload("the Python client", "python"), (_peer(RABBITMQ, 4),), in_python=True),
     Row(Workload("AMQP, one queue", "amqp"), (_peer(RABBITMQ, 2),), runs=5, over_amqp=True),
+    Row(
+        Workload("a cluster node, one queue", "cluster"),
+        (_baseline("embedded", workloads.ONE_QUEUE, 0.5),),
+        runs=5,
+        ours=Side(NODE.name, NODE),
+        apart=True,
+    ),
     # Last, since the gigabytes that it writes keep the disk busy for a while.
     Row(workloads.LARGE, (_peer(RABBITMQ, 1), _peer(JETSTREAM))),
 )

@@ -13,6 +13,7 @@ import pytest
 
 from ops.bench import BenchError, debian, machine, program, servers
 from ops.bench.brokers import BROKERS, SUBJECT
+from ops.bench.brokers.node import NODE
 from ops.bench.contenders import Lineup
 from ops.bench.rows import ROWS
 from ops.bench.workloads import ONE_QUEUE
@@ -189,4 +190,6 @@ def test_only_the_missing_packages_are_named() -> None:
 
 def test_the_package_list_has_all_that_the_benchmark_asks_for() -> None:
     listed = (program.ROOT / "ops/debian-packages.txt").read_text().splitlines()
-    assert set(program.PACKAGES).union(*(broker.packages for broker in BROKERS)) <= set(listed)
+    assert set(program.PACKAGES).union(*(broker.packages for broker in (*BROKERS, NODE))) <= set(
+        listed
+    )

@@ -28,6 +28,7 @@ func (codec) Unmarshal(data []byte, m any) error { return proto.Unmarshal(data, 
 
 type exchangedDriver struct {
 	address string
+	vhost   string
 	admin   pb.TopologyServiceClient
 }
 
@@ -38,16 +39,17 @@ func dialExchanged(address string) (*grpc.ClientConn, error) {
 		grpc.WithDefaultCallOptions(grpc.ForceCodec(codec{}), grpc.MaxCallRecvMsgSize(maxFrameBytes)))
 }
 
-func connectExchanged(address string, _ map[string]string) (driver, error) {
+func connectExchanged(address string, options map[string]string) (driver, error) {
 	conn, err := dialExchanged(address)
 	if err != nil {
 		return nil, err
 	}
-	return exchangedDriver{address, pb.NewTopologyServiceClient(conn)}, nil
+	return exchangedDriver{address, options["vhost"], pb.NewTopologyServiceClient(conn)}, nil
 }
 
 type exchangedPublisher struct {
 	stream     pb.MessagingService_PublishStreamClient
+	vhost      string
 	exchange   string
 	headerSets []map[string]*pb.Value
 	reused     []*pb.Message
@@ -58,7 +60,7 @@ func (d exchangedDriver) publisher(t topology) (publisher, error) {
 	if err != nil {
 		return nil, err
 	}
-	p := &exchangedPublisher{exchange: t.exchanges[0].name}
+	p := &exchangedPublisher{vhost: d.vhost, exchange: t.exchanges[0].name}
 	for _, headers := range t.headerSets {
 		p.headerSets = append(p.headerSets, headers.values())
 	}
@@ -78,7 +80,7 @@ func (p *exchangedPublisher) send(batch []message) error {
 			out.Headers = headers
 		}
 	}
-	return p.stream.Send(&pb.PublishStreamRequest{Messages: p.reused[:len(batch)]})
+	return p.stream.Send(&pb.PublishStreamRequest{Vhost: p.vhost, Messages: p.reused[:len(batch)]})
 }
 
 func (p *exchangedPublisher) awaitConfirms() (int, error) {
@@ -112,7 +114,7 @@ func (d exchangedDriver) consumer(queue string, prefetch int) (consumer, error) 
 	if err != nil {
 		return nil, err
 	}
-	subscribe := &pb.Subscribe{Queue: queue, Prefetch: uint32(prefetch)}
+	subscribe := &pb.Subscribe{Vhost: d.vhost, Queue: queue, Prefetch: uint32(prefetch)}
 	err = stream.Send(&pb.ConsumeRequest{Action: &pb.ConsumeRequest_Subscribe{Subscribe: subscribe}})
 	if err != nil {
 		return nil, err

@@ -27,17 +27,17 @@ func (d exchangedDriver) declare(t topology) error {
 	ctx := context.Background()
 	for _, e := range t.exchanges {
 		exchange := &pb.Exchange{Name: e.name, Type: e.kind, Arguments: e.arguments.values()}
-		if _, err := d.admin.DeclareExchange(ctx, &pb.DeclareExchangeRequest{Exchange: exchange}); err != nil {
+		if _, err := d.admin.DeclareExchange(ctx, &pb.DeclareExchangeRequest{Vhost: d.vhost, Exchange: exchange}); err != nil {
 			return err
 		}
 	}
 	for _, name := range t.queues {
-		if _, err := d.admin.DeclareQueue(ctx, &pb.DeclareQueueRequest{Queue: &pb.Queue{Name: name}}); err != nil {
+		if _, err := d.admin.DeclareQueue(ctx, &pb.DeclareQueueRequest{Vhost: d.vhost, Queue: &pb.Queue{Name: name}}); err != nil {
 			return err
 		}
 	}
 	if t.lasting {
-		found, err := d.admin.GetExchange(ctx, &pb.GetExchangeRequest{Name: t.exchanges[0].name})
+		found, err := d.admin.GetExchange(ctx, &pb.GetExchangeRequest{Vhost: d.vhost, Name: t.exchanges[0].name})
 		if err != nil || int(found.Stats.GetBindings()) == len(t.bindings) {
 			return err
 		}
@@ -62,7 +62,7 @@ func (d exchangedDriver) bind(b binding) error {
 	} else {
 		binding.Destination = &pb.Binding_Queue{Queue: b.destination}
 	}
-	_, err := d.admin.Bind(context.Background(), &pb.BindRequest{Binding: binding})
+	_, err := d.admin.Bind(context.Background(), &pb.BindRequest{Vhost: d.vhost, Binding: binding})
 	return err
 }
 
@@ -72,14 +72,14 @@ func (d exchangedDriver) remove(t topology) (left int, err error) {
 		return d.purge(t.queues)
 	}
 	for _, name := range t.queues {
-		deleted, err := d.admin.DeleteQueue(ctx, &pb.DeleteQueueRequest{Name: name})
+		deleted, err := d.admin.DeleteQueue(ctx, &pb.DeleteQueueRequest{Vhost: d.vhost, Name: name})
 		if err != nil {
 			return 0, err
 		}
 		left += int(deleted.Dropped)
 	}
 	for _, e := range t.exchanges {
-		deleted, err := d.admin.DeleteExchange(ctx, &pb.DeleteExchangeRequest{Name: e.name})
+		deleted, err := d.admin.DeleteExchange(ctx, &pb.DeleteExchangeRequest{Vhost: d.vhost, Name: e.name})
 		if err != nil {
 			return 0, err
 		}
@@ -90,7 +90,7 @@ func (d exchangedDriver) remove(t topology) (left int, err error) {
 
 func (d exchangedDriver) purge(queues []string) (left int, err error) {
 	for _, name := range queues {
-		purged, err := d.admin.PurgeQueue(context.Background(), &pb.PurgeQueueRequest{Name: name})
+		purged, err := d.admin.PurgeQueue(context.Background(), &pb.PurgeQueueRequest{Vhost: d.vhost, Name: name})
 		if err != nil {
 			return 0, err
 		}

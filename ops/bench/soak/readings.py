@@ -1,11 +1,11 @@
 """What is read from the daemon and the machine as the seconds pass."""
 
-import os
 from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
 from urllib.request import ProxyHandler, build_opener
 
+from ops.bench import machine
 from ops.bench.scale.footprint import Heap, disk_bytes
 from ops.bench.servers import Server
 from ops.bench.soak.drift import Probe, probe
@@ -36,7 +36,7 @@ class Watch:
 
     def read(self, second: int, delivered: int) -> Reading:
         # First, so that it is of the same moment as `delivered`.
-        cpu_seconds = _cpu_seconds(self._server)
+        cpu_seconds = machine.cpu_seconds(self._server.group)
         metrics = _scrape(self._server)
         due = second % self._probe_seconds == 0
         return Reading(
@@ -48,13 +48,6 @@ class Watch:
             compactions=metrics["exchanged_compactions_total"],
             probe=probe(self._directory / "probe") if due else None,
         )
-
-
-def _cpu_seconds(server: Server) -> float:
-    """The daemon is one process, the leader of its group."""
-    fields = Path(f"/proc/{server.group}/stat").read_text().rpartition(")")[2].split()
-    user, system = fields[11:13]
-    return (int(user) + int(system)) / os.sysconf("SC_CLK_TCK")
 
 
 def _scrape(server: Server) -> Counter[str]:
