@@ -1,0 +1,44 @@
+"""Which copies a node finds again when it starts."""
+
+import os
+from contextlib import closing
+
+import pytest
+
+from exchanged.log import copies
+from exchanged.log.copies import CopyDirectory
+
+
+@pytest.mark.parametrize(
+    ("crashed", "rebooted", "is_kept"),
+    [(False, False, True), (False, True, True), (True, False, True), (True, True, False)],
+)
+def test_a_copy_is_dropped_if_the_machine_went_down_under_it(
+    tmp_path, monkeypatch, crashed, rebooted, is_kept
+):
+    monkeypatch.setattr(copies, "_BOOT_ID", boot := tmp_path / "boot_id")
+    boot.write_text("first")
+    directory = CopyDirectory(tmp_path / "data")
+    with closing(directory.open(1, "/")) as store, store.write() as tables:
+        tables.meta.put(b"mark", b"1")
+    if crashed:
+        os.close(directory._lock)
+    else:
+        directory.close()
+    if rebooted:
+        boot.write_text("second")
+    with (
+        closing(CopyDirectory(tmp_path / "data")) as directory,
+        closing(directory.open(1, "/")) as store,
+        store.read() as tables,
+    ):
+        assert bool(tables.meta.get(b"mark")) == is_kept
+
+
+def test_only_the_copies_that_are_not_wanted_are_swept_away(tmp_path):
+    with closing(CopyDirectory(tmp_path)) as directory:
+        for vhost in (1, 2, 2**63 - 1):
+            directory.open(vhost, "/").close()
+        directory.set_aside_all_but([2, 3])
+        directory.sweep()
+        assert list((tmp_path / "copies").iterdir()) == [directory.path_of(2)]
