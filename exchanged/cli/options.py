@@ -137,7 +137,10 @@ JsonObject = Annotated[bool, typer.Option("--json", help="Print one JSON object.
 Server = Annotated[
     str | None,
     text_option(
-        "--server", "HOST:PORT", "The daemon; by default 127.0.0.1:7672.", "EXCHANGED_SERVER"
+        "--server",
+        "HOST:PORT",
+        "The daemon, or nodes with commas between; by default 127.0.0.1:7672.",
+        "EXCHANGED_SERVER",
     ),
 ]
 Vhost = Annotated[

@@ -6,6 +6,7 @@ The names in `__all__` are the public surface. The modules below are private.
 from exchanged.client._amqp import AmqpProperties
 from exchanged.client._async_client import AsyncClient
 from exchanged.client._client import Client
+from exchanged.client._cluster_calls import ClusterStatus, NodeStatus, VhostStatus
 from exchanged.client._confirmations import AsyncConfirmation, Confirmation
 from exchanged.client._consumers import AsyncConsumer, Consumer
 from exchanged.client._delay_calls import DelayedMessage
@@ -52,6 +53,7 @@ __all__ = [
     "Binding",
     "Client",
     "ClientClosed",
+    "ClusterStatus",
     "Confirmation",
     "Consumer",
     "DataLoss",
@@ -68,6 +70,7 @@ __all__ = [
     "LogEntry",
     "Message",
     "NearMiss",
+    "NodeStatus",
     "NotFound",
     "OutOfRange",
     "Outcome",
@@ -87,5 +90,6 @@ __all__ = [
     "Unimplemented",
     "Value",
     "Vhost",
+    "VhostStatus",
     "Whereabouts",
 ]

@@ -1,12 +1,13 @@
-"""The daemon's address, and the gRPC channel that leads there."""
+"""A daemon's address, and the gRPC channel that leads there."""
 
 import ipaddress
 import re
+from collections.abc import Iterable
 from typing import Any, cast
 
 import grpc
 
-from exchanged.client._security import Security, resolve
+from exchanged.client._security import Identity, Security, resolve
 
 _ADDRESS = re.compile(r"(?P<host>[\w.-]+|\[[\w:.%]+\]):(?P<port>[0-9]{1,5})", re.ASCII)
 _CLOSED = re.compile(r"socket closed|connection reset|broken pipe|end of tcp stream", re.IGNORECASE)
@@ -25,24 +26,64 @@ _OPTIONS = {
     "grpc.max_reconnect_backoff_ms": 1_000,
     "grpc.use_local_subchannel_pool": 1,
 }
+# Where there is another node to go to, a silent one is given up on before its lease ends.
+_IMPATIENT = {
+    "grpc.keepalive_time_ms": 1_000,
+    "grpc.keepalive_timeout_ms": 3_000,
+    "grpc.http2.ping_timeout_ms": 3_000,
+    # In fact the time limit for connecting.
+    "grpc.min_reconnect_backoff_ms": 2_000,
+    "grpc.max_reconnect_backoff_ms": 500,
+    # This also ends the attempts to connect to a node that is no longer asked.
+    "grpc.client_idle_timeout_ms": 60_000,
+}
+
+
+def read_addresses(server: str | Iterable[str], security: Security) -> "list[Address]":
+    """One or more, each of them once."""
+    texts = [server] if isinstance(server, str) else list(server)
+    if not all(isinstance(text, str) for text in texts):
+        raise TypeError("the server must be HOST:PORT, or a list of those")
+    if not texts:
+        raise ValueError("the list of servers is empty")
+    identity = resolve(security)
+    parts = (part.strip() for text in texts for part in text.split(","))
+    return [Address(part, identity) for part in dict.fromkeys(parts)]
 
 
 class Address:
-    def __init__(self, text: str, security: Security) -> None:
+    def __init__(self, text: str, identity: Identity) -> None:
         match = _ADDRESS.fullmatch(text)
         if not match or not 0 < int(match["port"]) < 2**16:
             raise ValueError(f"the server must be HOST:PORT, such as 127.0.0.1:7672, not {text!r}")
         self._text = text
         self._host = match["host"].strip("[]").lower()
-        self._identity = resolve(security, loopback=self._is_loopback())
+        self._identity = identity
+        if identity.needs_loopback and not self._is_loopback():
+            raise ValueError(
+                "a secret is not sent beyond loopback without TLS: give a CA file or turn TLS on, "
+                "or on a trusted network set EXCHANGED_ALLOW_PLAINTEXT_SECRET=1"
+            )
 
     def __str__(self) -> str:
         return self._text
 
-    def open_channel(self) -> grpc.aio.Channel:
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Address) and self._text == other._text
+
+    def __hash__(self) -> int:
+        return hash(self._text)
+
+    def beside(self, text: str) -> "Address":
+        """Another node, with the same credentials and the same rules for them."""
+        return Address(text, self._identity)
+
+    def open_channel(self, *, impatient: bool) -> grpc.aio.Channel:
         direct = self._is_loopback() or self._host.removesuffix(".").endswith(".localhost")
         target = f"dns:///{self._text}"
-        options: list[tuple[str, int | str]] = [*_OPTIONS.items()]
+        options: list[tuple[str, int | str]] = [
+            *(_OPTIONS | _IMPATIENT if impatient else _OPTIONS).items()
+        ]
         options.append(("grpc.enable_http_proxy", int(not direct)))
         if tls := self._identity.tls:
             if tls.server_name:

@@ -8,8 +8,9 @@ from pathlib import Path
 from types import TracebackType
 from typing import Self, Unpack
 
-from exchanged.client._address import Address
+from exchanged.client._address import read_addresses
 from exchanged.client._backup import save_backup
+from exchanged.client._cluster_calls import ClusterCalls
 from exchanged.client._confirmations import AsyncConfirmation
 from exchanged.client._connection import Connection
 from exchanged.client._consumers import AsyncConsumer
@@ -35,13 +36,16 @@ DEFAULT_PREFETCH = 100
 _MAX_PREFETCH = 65_535
 
 
-class AsyncClient(TopologyCalls, PullCalls, DelayCalls, HistoryCalls):
+class AsyncClient(TopologyCalls, PullCalls, DelayCalls, HistoryCalls, ClusterCalls):
     """A client of one virtual host, for one event loop. It connects at first use.
 
     `server` is HOST:PORT, by default $EXCHANGED_SERVER or 127.0.0.1:7672. `vhost` is by default
     $EXCHANGED_VHOST or "/". `timeout`, in seconds or as a timedelta, is how long anything waits
     for a daemon that is away or silent. `deduplicate` gives each message that has no idempotency
     key a unique one, so that sending it again after a lost connection stores it once.
+
+    For a cluster, `server` may be several addresses, in a list or with commas between them. The
+    client then goes to the node that owns the virtual host, and follows it when it moves.
 
     The credentials are `user` with `secret` or `secret_file`. TLS is on with `tls=True`, which
     trusts the system's roots, or with any of `ca`, `cert`, `key` and `server_name`. Without TLS a
@@ -51,7 +55,7 @@ class AsyncClient(TopologyCalls, PullCalls, DelayCalls, HistoryCalls):
 
     def __init__(
         self,
-        server: str | None = None,
+        server: str | Iterable[str] | None = None,
         *,
         vhost: str | None = None,
         timeout: float | timedelta = DEFAULT_TIMEOUT,
@@ -64,7 +68,8 @@ class AsyncClient(TopologyCalls, PullCalls, DelayCalls, HistoryCalls):
             vhost = os.environ.get("EXCHANGED_VHOST") or "/"
         # Found later, a name that is no UTF-8 would fail in a task that no caller is watching.
         vhost.encode()
-        self._connection = Connection(Address(server, security), vhost, seconds("timeout", timeout))
+        addresses = read_addresses(server, security)
+        self._connection = Connection(addresses, vhost, seconds("timeout", timeout))
         self._deduplicate = deduplicate
         self._publisher: Publisher | None = None
         self._subscriptions: set[Subscription] = set()
@@ -73,7 +78,7 @@ class AsyncClient(TopologyCalls, PullCalls, DelayCalls, HistoryCalls):
     async def wait_ready(self, *, timeout: float | timedelta | None = None) -> None:
         """Waits until the daemon is serving, or raises Unavailable. No other call needs it."""
         limit = self._connection.timeout if timeout is None else seconds("timeout", timeout)
-        await self._connection.wait_ready(limit)
+        await self._connection.wait_ready(limit, anywhere=True)
 
     async def publish(
         self, exchange: str, routing_key: str, body: bytes = b"", **properties: Unpack[Properties]

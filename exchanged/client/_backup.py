@@ -19,7 +19,7 @@ async def save_backup(
     vhosts: list[str],
     progress: Callable[[int, int], object] | None,
 ) -> int:
-    await connection.wait_ready(connection.timeout)
+    await connection.wait_ready(connection.timeout, anywhere=True)
     descriptor, draft = tempfile.mkstemp(dir=path.parent, prefix=".backup-")
     call = connection.admin.Backup(BackupRequest(vhosts=vhosts))
     size = 0

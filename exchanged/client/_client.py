@@ -42,6 +42,9 @@ class Client:
     for a daemon that is away or silent. `deduplicate` gives each message that has no idempotency
     key a unique one, so that sending it again after a lost connection stores it once.
 
+    For a cluster, `server` may be several addresses, in a list or with commas between them. The
+    client then goes to the node that owns the virtual host, and follows it when it moves.
+
     The credentials are `user` with `secret` or `secret_file`. TLS is on with `tls=True`, which
     trusts the system's roots, or with any of `ca`, `cert`, `key` and `server_name`. Without TLS a
     secret goes only to loopback, unless `allow_plaintext_secret` is set. Each is by default its
@@ -50,7 +53,7 @@ class Client:
 
     def __init__(
         self,
-        server: str | None = None,
+        server: str | Iterable[str] | None = None,
         *,
         vhost: str | None = None,
         timeout: float | timedelta = DEFAULT_TIMEOUT,
@@ -96,6 +99,8 @@ class Client:
     replay = _blocking(AsyncClient.replay)
     redrive = _blocking(AsyncClient.redrive)
     backup = _blocking(AsyncClient.backup)
+    cluster_status = _blocking(AsyncClient.cluster_status)
+    drain = _blocking(AsyncClient.drain)
     flush = _blocking(AsyncClient.flush)
     close = _blocking(AsyncClient.close)
 

@@ -9,7 +9,6 @@ from functools import cached_property
 from typing import Any, Generic, TypeVar
 
 import grpc
-from grpc_health.v1 import health_pb2
 
 from exchanged.client._address import Address
 from exchanged.client._errors import (
@@ -19,9 +18,12 @@ from exchanged.client._errors import (
     Unavailable,
     from_rpc_error,
 )
+from exchanged.client._nodes import Nodes, check_health
+from exchanged.client._stream import PublishStream, Stream
 from exchanged.client._waiting import backoff
 from exchanged.v1 import (
     admin_pb2_grpc,
+    cluster_pb2_grpc,
     delay_pb2_grpc,
     history_pb2_grpc,
     messaging_pb2,
@@ -40,11 +42,11 @@ _GRPC_PREAMBLE = re.compile(r"^.*last error: [A-Z_]+: (ipv[46]:\S+ )?")
 class Connection:
     """Opens its channel at first use, so it can be made where no event loop runs."""
 
-    def __init__(self, address: Address, vhost: str, timeout: float) -> None:
-        self.address = address
+    def __init__(self, addresses: list[Address], vhost: str, timeout: float) -> None:
+        self.address = ",".join(map(str, addresses))
         self.vhost = vhost
         self.timeout = timeout
-        self._open_channel: grpc.aio.Channel | None = None
+        self._nodes = Nodes(addresses, vhost)
         self._loop: asyncio.AbstractEventLoop | None = None
         self._closed = False
 
@@ -68,7 +70,11 @@ class Connection:
     def admin(self) -> "admin_pb2_grpc.AdminServiceAsyncStub":
         return admin_pb2_grpc.AdminServiceStub(self._channel())
 
-    def publish_stream(self) -> "PublishStream":
+    @cached_property
+    def cluster(self) -> "cluster_pb2_grpc.ClusterServiceAsyncStub":
+        return cluster_pb2_grpc.ClusterServiceStub(self._channel())
+
+    def publish_stream(self) -> PublishStream:
         """Not through the stub, so that it takes frames that are encoded already."""
         method: grpc.aio.StreamStreamMultiCallable[bytes, messaging_pb2.PublishStreamResponse]
         method = self._channel().stream_stream(
@@ -79,9 +85,16 @@ class Connection:
 
     def _channel(self) -> grpc.aio.Channel:
         self.require_usable()
-        if self._open_channel is None:
-            self._open_channel = self.address.open_channel()
-        return self._open_channel
+        return self._nodes.channel()
+
+    async def find_node(self, *, anywhere: bool = False) -> None:
+        """Of several addresses, it settles where calls go: to the owner, unless `anywhere`."""
+        self.require_usable()
+        await self._nodes.find(owner=not anywhere)
+        self.require_usable()
+
+    def look_again(self) -> None:
+        self._nodes.doubt()
 
     def require_usable(self) -> None:
         if self._closed:
@@ -133,23 +146,15 @@ class Connection:
             reason=error.reason,
         )
 
-    async def wait_ready(self, timeout: float) -> None:
-        # Not through HealthStub, whose type stubs lack its methods.
-        health = self._channel().unary_unary(
-            "/grpc.health.v1.Health/Check",
-            health_pb2.HealthCheckRequest.SerializeToString,
-            health_pb2.HealthCheckResponse.FromString,
-        )
-
-        async def check() -> None:
-            response = await health(health_pb2.HealthCheckRequest())
-            if response.status != health_pb2.HealthCheckResponse.SERVING:
-                raise Unavailable("it is starting or stopping")
-
-        await self.retry(check, timeout)
+    async def wait_ready(self, timeout: float, *, anywhere: bool = False) -> None:
+        await self.retry(lambda: check_health(self._channel()), timeout, anywhere=anywhere)
 
     async def retry(
-        self, attempt: Callable[[], Awaitable[Response]], timeout: float | None = None
+        self,
+        attempt: Callable[[], Awaitable[Response]],
+        timeout: float | None = None,
+        *,
+        anywhere: bool = False,
     ) -> Response:
         """Repeats `attempt` while the daemon is unavailable, until the time is up."""
         timeout = timeout or self.timeout
@@ -159,6 +164,7 @@ class Connection:
             async with asyncio.timeout(timeout):
                 while True:
                     try:
+                        await self.find_node(anywhere=anywhere)
                         return await self.attempt(attempt)
                     except Unavailable as error:
                         cause = error
@@ -170,9 +176,13 @@ class Connection:
         """Tries once, with no limit on time, and fails with the client's own errors."""
         self.require_usable()
         try:
-            return await attempt()
-        except grpc.aio.AioRpcError as error:
-            raise from_rpc_error(error) from None
+            try:
+                return await attempt()
+            except grpc.aio.AioRpcError as error:
+                raise from_rpc_error(error) from None
+        except Unavailable:
+            self.look_again()
+            raise
         except asyncio.CancelledError:
             # Closing a channel cancels its calls, which must not look like a cancelled task.
             task = asyncio.current_task()
@@ -182,12 +192,12 @@ class Connection:
 
     def timed_out(self, timeout: float, cause: Unavailable | None) -> ExchangedError:
         """The error for time that ran out. `cause` is what the last failed attempt met."""
-        if cause is None and self._channel().get_state() is grpc.ChannelConnectivity.READY:
-            return DeadlineExceeded(
-                f"the daemon at {self.address} did not answer within {timeout:g} s"
-            )
-        if cause and not cause.reason and (trouble := self.address.tls_trouble(cause.detail)):
-            return Unavailable(f"cannot connect to the daemon at {self.address}: {trouble}")
+        node = self._nodes.current
+        self.look_again()
+        if cause is None and not self._closed and self._nodes.is_connected():
+            return DeadlineExceeded(f"the daemon at {node} did not answer within {timeout:g} s")
+        if cause and not cause.reason and (trouble := node.tls_trouble(cause.detail)):
+            return Unavailable(f"cannot connect to the daemon at {node}: {trouble}")
         why = _GRPC_PREAMBLE.sub("", cause.detail) if cause else "no answer"
         return Unavailable(
             f"no daemon was serving at {self.address} within {timeout:g} s ({why}); "
@@ -197,8 +207,7 @@ class Connection:
 
     async def close(self) -> None:
         self._closed = True
-        if self._open_channel is not None:
-            await self._open_channel.close()
+        await self._nodes.close()
 
 
 class Responses(Generic[Response]):
@@ -217,37 +226,3 @@ class Responses(Generic[Response]):
 
     def cancel(self) -> None:
         self._call.cancel()
-
-
-class Stream(Generic[Request, Response]):
-    """A two-way call whose failure is told once, to the side that receives."""
-
-    def __init__(self, call: "grpc.aio.StreamStreamCall[Request, Response]") -> None:
-        self._call = call
-        self._responses = aiter(call)
-        self._half_closed = False
-
-    async def send(self, request: Request) -> None:
-        with contextlib.suppress(grpc.aio.AioRpcError, asyncio.InvalidStateError):
-            await self._call.write(request)
-
-    async def half_close(self) -> None:
-        if not self._call.done():
-            self._half_closed = True
-            await self._call.done_writing()
-
-    async def receive(self) -> Response | None:
-        """The next response, or None for the OK that answers a half-close."""
-        try:
-            response = await anext(self._responses, None)
-        except grpc.aio.AioRpcError as error:
-            raise from_rpc_error(error) from None
-        if response is None and not self._half_closed:
-            raise Unavailable("the daemon ended the stream")
-        return response
-
-    def cancel(self) -> None:
-        self._call.cancel()
-
-
-PublishStream = Stream[bytes, messaging_pb2.PublishStreamResponse]

@@ -3,10 +3,11 @@
 import asyncio
 import contextlib
 
-from exchanged.client._connection import Connection, PublishStream, log
+from exchanged.client._connection import Connection, log
 from exchanged.client._errors import ClientClosed, ExchangedError, Unavailable
 from exchanged.client._messages import Properties, encode
 from exchanged.client._outbox import Batch, Outbox
+from exchanged.client._stream import PublishStream
 from exchanged.client._waiting import Wakeup, backoff
 from exchanged.client._wire import encode_frame, encode_plain
 
@@ -70,19 +71,25 @@ class Publisher:
             while not self.outbox.newest():
                 await self._wakeup.wait()
             self._start_clock(deadline)
-            stream = self._connection.publish_stream()
             try:
-                if self._outage:
-                    await self._knock(stream)
-                await self._carry(stream, deadline)
+                await self._connect_and_carry(deadline)
             except Unavailable as error:
                 if self._outage is None:
                     log.info("publishing to %s broke off: %s", self._connection.address, error)
                 self._outage = error
-            finally:
-                stream.cancel()
+            self._connection.look_again()
             self.outbox.rewind()
             await asyncio.sleep(next(self._pauses))
+
+    async def _connect_and_carry(self, deadline: asyncio.Timeout) -> None:
+        await self._connection.find_node()
+        stream = self._connection.publish_stream()
+        try:
+            if self._outage:
+                await self._knock(stream)
+            await self._carry(stream, deadline)
+        finally:
+            stream.cancel()
 
     async def _knock(self, stream: PublishStream) -> None:
         """A denial that comes during a long write looks like a break. An empty frame hears it."""

@@ -40,20 +40,17 @@ class Tls:
 class Identity:
     tls: Tls | None
     authorization: str | None = field(repr=False)
+    # Its secret would travel in the clear.
+    needs_loopback: bool
 
 
-def resolve(given: Security, *, loopback: bool) -> Identity:
+def resolve(given: Security) -> Identity:
     """Reads the files now, so that a mistake is told at once and by name."""
     if unknown := given.keys() - Security.__optional_keys__:
         raise TypeError(f"the client got an unexpected keyword argument {min(unknown)!r}")
     tls, authorization = _tls(given), _authorization(given)
     allowed = _switch(given.get("allow_plaintext_secret"), "ALLOW_PLAINTEXT_SECRET")
-    if authorization and not (tls or loopback or allowed):
-        raise ValueError(
-            "a secret is not sent beyond loopback without TLS: give a CA file or turn TLS on, "
-            "or on a trusted network set EXCHANGED_ALLOW_PLAINTEXT_SECRET=1"
-        )
-    return Identity(tls, authorization)
+    return Identity(tls, authorization, needs_loopback=bool(authorization) and not (tls or allowed))
 
 
 def _text(value: File | None, variable: str) -> str:

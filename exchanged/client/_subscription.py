@@ -8,9 +8,10 @@ import time
 from collections import deque
 from collections.abc import Sequence
 
-from exchanged.client._connection import Connection, Stream, log
+from exchanged.client._connection import Connection, log
 from exchanged.client._delivery import Delivery, Settlements
 from exchanged.client._errors import ExchangedError, FailedPrecondition, NotFound, Unavailable
+from exchanged.client._stream import Stream
 from exchanged.client._waiting import backoff
 from exchanged.v1 import messaging_pb2
 from exchanged.v1.messaging_pb2 import ConsumeRequest, ConsumeResponse, Settle, Subscribe
@@ -118,6 +119,7 @@ class Subscription:
                     await self._receive(stream, first)
                 except Unavailable as error:
                     log.info("consuming from %s broke off: %s", self._connection.address, error)
+                    self._connection.look_again()
                     await asyncio.sleep(next(backoff()))
         except ExchangedError as error:
             self._error = error

@@ -29,6 +29,9 @@ class TopologyCalls:
         """Makes a virtual host, unless it exists. Working in it takes a client of its own."""
         request = pb.DeclareVhostRequest(name=name)
         await self._connection.call(self._connection.topology.DeclareVhost, request)
+        if name == self._connection.vhost:
+            # Until now it may have had no owner to find.
+            self._connection.look_again()
 
     async def list_vhosts(self) -> list[Vhost]:
         found = pages(
