@@ -1,7 +1,8 @@
 """The judge: holds each delivery against what was published, confirmed and acknowledged.
 
-It counts on a load that has one publisher, which sends nothing twice, and one consumer at a time
-for each queue, which requeues nothing. It has no I/O and no clock; times are in nanoseconds.
+It counts on a load that has one publisher, which sends nothing twice without an idempotency key,
+and one consumer at a time for each queue, which requeues nothing. It has no I/O and no clock; times
+are in nanoseconds.
 """
 
 import enum
@@ -60,6 +61,7 @@ class Ledger:
         self.examples: list[str] = []
         self._routes: list[Route] = []
         self._open: dict[int, _Entry] = {}
+        self._given_up: set[int] = set()
         self._last_confirmed = 0
         self._last_sequence: dict[str, int] = {}
         self._newest: dict[tuple[str, int], int] = {}
@@ -87,6 +89,10 @@ class Ledger:
             if entry.origin not in (0, sequence):
                 self._find(Fault.DOUBLED, what)
             entry.origin = sequence
+
+    def give_up(self, number: int) -> None:
+        """It is not sent again. A node that thaws may yet pass it on, behind later messages."""
+        self._given_up.add(number)
 
     def subscribe(self, queue: str) -> None:
         """A new stream starts again at the queue's oldest message."""
@@ -151,6 +157,8 @@ class Ledger:
         """Sequences rise on a stream, and messages of equal delay first come as they were sent."""
         rising = sequence > self._last_sequence.get(queue, 0)
         self._last_sequence[queue] = sequence
+        if number in self._given_up:
+            return rising
         lane = queue, self._routes[number].delay_ms
         newest = self._newest[lane] = max(number, self._newest.get(lane, 0))
         return rising and (repeat or number == newest)

@@ -7,11 +7,12 @@ copy could then not be held against the daemon.
 import asyncio
 import time
 from collections import deque
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from random import Random
 
 import grpc
 
+from exchanged.client import AsyncClient
 from exchanged.drill import traffic
 from exchanged.drill.ledger import Ledger
 from exchanged.drill.report import DrillError
@@ -30,6 +31,7 @@ _LARGEST_BATCH = 40
 _UNCONFIRMED_BATCHES = 8
 
 _LONGEST_STREAM = 100
+_PATIENCE = 120
 
 
 class Load:
@@ -123,3 +125,19 @@ class Load:
         finally:
             call.cancel()
         self._ledger.ack_on_disk(queue, received[:acked])
+
+
+async def until_empty(client: AsyncClient, check: Callable[[], None]) -> None:
+    fewest, deadline = None, 0.0
+    while True:
+        # Delays first: one that ends between the two calls is then counted in its queue.
+        left = sum(exchange.delayed for exchange in await client.list_exchanges())
+        left += sum(queue.ready + queue.unacked for queue in await client.list_queues())
+        check()
+        if not left:
+            return
+        if fewest is None or left < fewest:
+            fewest, deadline = left, time.monotonic() + _PATIENCE
+        elif time.monotonic() > deadline:
+            raise DrillError(f"the daemon holds {left} messages that it does not deliver")
+        await asyncio.sleep(0.1)

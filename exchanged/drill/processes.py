@@ -14,6 +14,7 @@ from typing import BinaryIO
 from exchanged.drill.report import DrillError, Phase
 
 _SERVING = re.compile(r"serving on (\S+)$")
+_ERROR = re.compile(r"\S+ \S+ (ERROR|CRITICAL) ")
 _PHASE = re.compile(r": (snapshot|compaction|recovery) (begins|ends)$")
 
 
@@ -25,14 +26,14 @@ class Child:
         command: str,
         process: asyncio.subprocess.Process,
         log: BinaryIO,
-        durations: dict[Phase, float],
+        scratch: "Scratch",
     ) -> None:
         self.address = ""
         # When each phase that is under way began, the latest last.
         self.phases: dict[Phase, float] = {}
         self._command = command
         self._process = process
-        self._durations = durations
+        self._scratch = scratch
         self._last_line = ""
         self._news = asyncio.Event()
         self._reader = asyncio.create_task(self._read(log))
@@ -54,10 +55,7 @@ class Child:
 
     async def kill(self) -> bool:
         """Returns once all that it printed is read. False if it had ended by itself."""
-        if self._process.returncode is None:
-            # Process.kill would poll first, and could take the exit status from asyncio.
-            with suppress(ProcessLookupError):
-                os.kill(self._process.pid, signal.SIGKILL)
+        self.send(signal.SIGKILL)
         await asyncio.shield(self._reader)
         return self._process.returncode == -signal.SIGKILL
 
@@ -71,6 +69,17 @@ class Child:
     def terminate(self) -> None:
         with suppress(ProcessLookupError):
             self._process.terminate()
+
+    def send(self, number: signal.Signals) -> None:
+        if self._process.returncode is None:
+            # Process.send_signal would poll first, and could take the exit status from asyncio.
+            with suppress(ProcessLookupError):
+                os.kill(self._process.pid, number)
+
+    def check(self) -> None:
+        """For one that has no reason to end."""
+        if self.ended:
+            raise self._failure()
 
     def _failure(self) -> DrillError:
         code = self._process.returncode
@@ -92,13 +101,15 @@ class Child:
         self._last_line = line
         if match := _SERVING.search(line):
             self.address = match[1]
+        elif _ERROR.match(line):
+            self._scratch.errors.append(line)
         elif match := _PHASE.search(line):
             phase = Phase(match[1])
             began = self.phases.pop(phase, None)
             if match[2] == "begins":
                 self.phases[phase] = time.monotonic()
             elif began is not None:
-                self._durations[phase] = time.monotonic() - began
+                self._scratch.durations[phase] = time.monotonic() - began
         self._news.set()
 
 
@@ -109,14 +120,17 @@ class Scratch:
         self.data_dir = path / "data"
         # How long each phase took when it last ran to its end.
         self.durations: dict[Phase, float] = {}
+        # What was logged as an error.
+        self.errors: list[str] = []
         self._log = path / "drill.log"
 
     def files(self) -> set[Path]:
         return {Path(parent, name) for parent, _, names in os.walk(self.data_dir) for name in names}
 
     @asynccontextmanager
-    async def run(self, command: str, *flags: str) -> AsyncIterator[Child]:
+    async def run(self, command: str, *flags: str, **variables: str) -> AsyncIterator[Child]:
         """The process does not outlive the block."""
+        inherited = {k: v for k, v in os.environ.items() if not k.startswith("EXCHANGED_")}
         with self._log.open("ab", buffering=0) as log:
             log.write(f"$ exchanged {command}\n".encode())
             process = await asyncio.create_subprocess_exec(
@@ -125,11 +139,11 @@ class Scratch:
                 stdin=asyncio.subprocess.DEVNULL,
                 stdout=asyncio.subprocess.PIPE,
                 stderr=asyncio.subprocess.STDOUT,
-                env={k: v for k, v in os.environ.items() if not k.startswith("EXCHANGED_")},
+                env=inherited | variables,
                 # Ctrl-C is for the drill alone: a child that ended on it would look like a fault.
                 start_new_session=True,
             )
-            child = Child(command, process, log, self.durations)
+            child = Child(command, process, log, self)
             try:
                 yield child
             finally:

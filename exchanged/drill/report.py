@@ -16,14 +16,26 @@ class Phase(enum.StrEnum):
     OTHER = "other"
 
 
+class Outage(enum.StrEnum):
+    """What befalls a node of a cluster."""
+
+    KILL = "kill"
+    TERMINATE = "terminate"
+    WIPE = "wipe"
+    SHORT_FREEZE = "short_freeze"
+    LONG_FREEZE = "long_freeze"
+    RESET = "reset"
+    LOST_ANSWER = "lost_answer"
+    SILENCE = "silence"
+
+
 class DrillError(Exception):
     """The drill cannot go on. The text is for the operator."""
 
 
 @dataclass(slots=True)
-class Report:
+class Findings:
     seed: int
-    kills: dict[Phase, int] = field(default_factory=lambda: dict.fromkeys(Phase, 0))
     confirmed: int = 0
     delivered: int = 0
     redelivered: int = 0
@@ -31,8 +43,6 @@ class Report:
     lost: int | None = None
     faults: dict[str, int] = field(default_factory=dict)
     examples: list[str] = field(default_factory=list)
-    recovery_median_seconds: float | None = None
-    recovery_worst_seconds: float | None = None
     verified: bool = False
     interrupted: bool = False
     error: str | None = None
@@ -45,3 +55,20 @@ class Report:
     @property
     def passed(self) -> bool:
         return self.verified and not self.found_trouble
+
+
+@dataclass(slots=True)
+class Report(Findings):
+    kills: dict[Phase, int] = field(default_factory=lambda: dict.fromkeys(Phase, 0))
+    recovery_median_seconds: float | None = None
+    recovery_worst_seconds: float | None = None
+
+
+@dataclass(slots=True)
+class ClusterReport(Findings):
+    # For each outage, the seconds without service.
+    outages: dict[Outage, list[float]] = field(default_factory=lambda: {k: [] for k in Outage})
+    # Messages that were sent again, and had been stored.
+    duplicates: int = 0
+    direct_streams: int = 0
+    forwarded_streams: int = 0

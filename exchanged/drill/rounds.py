@@ -9,7 +9,7 @@ from random import Random
 from exchanged.client import AsyncClient, Binding
 from exchanged.drill import traffic
 from exchanged.drill.ledger import Ledger
-from exchanged.drill.load import Load
+from exchanged.drill.load import Load, until_empty
 from exchanged.drill.processes import Child, Scratch
 from exchanged.drill.report import DrillError, Phase
 
@@ -65,7 +65,7 @@ class Rounds:
             load.start_draining()
             try:
                 async with _client(daemon) as client:
-                    await _until_empty(client, load)
+                    await until_empty(client, load.check)
                     if await client.list_bindings() != self._bindings:
                         raise DrillError("the bindings are no longer those that were declared")
             finally:
@@ -166,19 +166,3 @@ async def _until_flowing(load: Load) -> None:
         if time.monotonic() > deadline:
             raise DrillError(f"the daemon confirmed nothing within {_PATIENCE} s")
         await asyncio.sleep(0.01)
-
-
-async def _until_empty(client: AsyncClient, load: Load) -> None:
-    fewest, deadline = None, 0.0
-    while True:
-        # Delays first: one that ends between the two calls is then counted in its queue.
-        left = sum(exchange.delayed for exchange in await client.list_exchanges())
-        left += sum(queue.ready + queue.unacked for queue in await client.list_queues())
-        load.check()
-        if not left:
-            return
-        if fewest is None or left < fewest:
-            fewest, deadline = left, time.monotonic() + _PATIENCE
-        elif time.monotonic() > deadline:
-            raise DrillError(f"the daemon holds {left} messages that it does not deliver")
-        await asyncio.sleep(0.1)

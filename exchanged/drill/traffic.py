@@ -92,7 +92,7 @@ def destination_of(queue: str) -> str:
     return queue.partition("/")[0]
 
 
-async def declare(client: AsyncClient) -> list[Binding]:
+async def declare(client: AsyncClient, idle_bindings: bool = True) -> list[Binding]:
     """Returns the bindings as the daemon then lists them."""
     for name, kind, arguments in _EXCHANGES:
         await client.declare_exchange(name, kind, arguments=arguments)
@@ -101,7 +101,7 @@ async def declare(client: AsyncClient) -> list[Binding]:
     for source, key, arguments, queue in _BINDINGS:
         await client.bind(source, queue=queue, key=key, arguments=arguments)
     await client.bind("topic", exchange="fanout", key="all.*")
-    for first in range(0, _IDLE_BINDINGS, _BINDS_AT_ONCE):
+    for first in range(0, _IDLE_BINDINGS if idle_bindings else 0, _BINDS_AT_ONCE):
         keys = (f"idle-{n}" for n in range(first, first + _BINDS_AT_ONCE))
         await asyncio.gather(*(client.bind("direct", queue="spare", key=key) for key in keys))
     return await client.list_bindings()

@@ -19,6 +19,7 @@ def test_a_drill_passes_and_touches_nothing_else(tmp_path):
     env = clean_environment(
         EXCHANGED_DATA_DIR=str(tmp_path / "real"),
         EXCHANGED_VHOST="real",
+        EXCHANGED_CLUSTER="not for the drill",
         EXCHANGED_MAX_MESSAGE_SIZE="1",
     )
     command = [*EXCHANGED, "drill", "--kills", "6", "--seed", str(SEED), "--json"]
@@ -66,3 +67,19 @@ def test_a_signal_ends_the_daemon_too(tmp_path, number):
     assert list(tmp_path.iterdir()) == []
     with pytest.raises(ProcessLookupError):
         os.kill(daemon, 0)
+
+
+@pytest.mark.parametrize(
+    ("flags", "advice"),
+    [
+        ("--outages 1", "needs --cluster"),
+        ("--cluster nonsense --kills 1", "give --outages"),
+        ("--cluster nonsense", "postgresql://"),
+    ],
+)
+def test_flags_that_do_not_fit_are_refused(tmp_path, flags, advice):
+    command = [*EXCHANGED, "drill", *flags.split()]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+
+    assert (done.returncode, done.stdout) == (2, "")
+    assert advice in done.stderr

@@ -159,3 +159,14 @@ def test_a_key_that_changes_its_shard_is_a_fault(story):
 def test_a_confirm_with_the_wrong_outcome_is_a_fault(story):
     story.confirm(story.send(confirm=False) - 1, 1, OUTCOME_UNROUTED)
     assert story.faults == {Fault.MISROUTED: 1}
+
+
+@pytest.mark.parametrize(("given_up", "faults"), [(True, {}), (False, {Fault.OUT_OF_ORDER: 1})])
+def test_only_a_message_that_was_given_up_may_be_overtaken(story, given_up, faults):
+    older, newer = story.send(confirm=False), story.send()
+    if given_up:
+        story.give_up(older - 1)
+    story.get(newer)
+    story.get(older, sequence=9)
+
+    assert story.faults == faults

@@ -1,0 +1,67 @@
+"""The one consumer of a queue. It is exclusive, since a stream that it left may linger on."""
+
+import asyncio
+import time
+from contextlib import suppress
+from dataclasses import dataclass
+from random import Random
+
+import grpc
+
+from exchanged.drill.cluster.calls import Calls
+from exchanged.drill.cluster.streams import RETRY_SECONDS, answers
+from exchanged.drill.ledger import Ledger
+from exchanged.errors import Reason
+from exchanged.v1.messaging_pb2 import ConsumeRequest, Delivery, Settle, Subscribe
+
+_LONGEST_STREAM = 200
+_ACKS_AT_ONCE = 10
+_TOLD_TO_THE_READER = grpc.aio.AioRpcError, asyncio.InvalidStateError
+
+
+@dataclass
+class Consumer:
+    vhost: str
+    queue: str
+    calls: Calls
+    ledger: Ledger
+    random: Random
+
+    async def run(self, hold_back: bool) -> None:
+        """With `hold_back` some deliveries wait for their ack, so an outage must bring them back.
+
+        Streams are short, because only the end of one tells that its acks are on disk.
+        """
+        while True:
+            with self.calls.tolerating(Reason.EXCLUSIVE_CONSUMER):
+                await self._take(self.random.randint(1, _LONGEST_STREAM), hold_back)
+                continue
+            await asyncio.sleep(RETRY_SECONDS)
+
+    async def _take(self, limit: int, hold_back: bool) -> None:
+        call = (await self.calls.entrance(self.vhost, self.random)).Consume()
+        self.ledger.subscribe(self.queue)
+        subscribe = Subscribe(
+            vhost=self.vhost, queue=self.queue, prefetch=limit, limit=limit, exclusive=True
+        )
+        received: list[Delivery] = []
+        acked = 0
+        try:
+            with suppress(*_TOLD_TO_THE_READER):
+                await call.write(ConsumeRequest(subscribe=subscribe))
+            async for response in answers(call, self.random):
+                for delivery in response.deliveries:
+                    self.ledger.deliver(self.queue, delivery, time.time_ns())
+                received += response.deliveries
+                due, last = received[acked:], len(received) >= limit
+                if last or len(due) >= (_ACKS_AT_ONCE if hold_back else 1):
+                    acked += len(due)
+                    self.ledger.ack_sent(self.queue, due)
+                    settle = Settle(ack=[delivery.sequence for delivery in due])
+                    with suppress(*_TOLD_TO_THE_READER):
+                        await call.write(ConsumeRequest(settle=settle))
+                        if last:
+                            await call.done_writing()
+        finally:
+            call.cancel()
+        self.ledger.ack_on_disk(self.queue, received[:acked])

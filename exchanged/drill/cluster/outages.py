@@ -1,0 +1,82 @@
+"""What is done to an owner, and undone again."""
+
+import asyncio
+import shutil
+import signal
+from collections.abc import Awaitable, Callable
+from random import Random
+
+from exchanged.drill.cluster.node import Node
+from exchanged.drill.report import Outage
+
+# Returns once the virtual host has confirmed a publish that was sent after the call.
+Served = Callable[[], Awaitable[None]]
+
+# In seconds.
+_WITHIN_LEASE = 0.5, 3
+_AFTER_TAKEOVER = 0, 1
+_LOSING_TIME = 0.3
+
+# Any request, or only the commits that have messages: those are the ones that are sent again.
+_LOST_SIZES = 0, 1000, 1000, 1000
+
+
+async def _kill(node: Node, served: Served, _: Random) -> None:
+    await node.kill()
+    await served()
+    await node.start()
+
+
+async def _terminate(node: Node, served: Served, _: Random) -> None:
+    await node.stop()
+    await served()
+    await node.start()
+
+
+async def _wipe(node: Node, _: Served, __: Random) -> None:
+    """It is back before its lease has run out."""
+    await node.kill()
+    shutil.rmtree(node.scratch.data_dir)
+    await node.start()
+
+
+async def _short_freeze(node: Node, _: Served, random: Random) -> None:
+    node.process.send(signal.SIGSTOP)
+    await asyncio.sleep(random.uniform(*_WITHIN_LEASE))
+    node.process.send(signal.SIGCONT)
+
+
+async def _long_freeze(node: Node, served: Served, random: Random) -> None:
+    node.process.send(signal.SIGSTOP)
+    await served()
+    await asyncio.sleep(random.uniform(*_AFTER_TAKEOVER))
+    node.process.send(signal.SIGCONT)
+
+
+async def _reset(node: Node, _: Served, __: Random) -> None:
+    node.relay.reset()
+
+
+async def _lost_answer(node: Node, served: Served, random: Random) -> None:
+    for size in random.sample(_LOST_SIZES, len(_LOST_SIZES)):
+        with node.relay.losing_answers(size):
+            await asyncio.sleep(_LOSING_TIME)
+        await served()
+
+
+async def _silence(node: Node, served: Served, random: Random) -> None:
+    with node.relay.silent():
+        await served()
+        await asyncio.sleep(random.uniform(*_AFTER_TAKEOVER))
+
+
+CAUSES: dict[Outage, Callable[[Node, Served, Random], Awaitable[None]]] = {
+    Outage.KILL: _kill,
+    Outage.TERMINATE: _terminate,
+    Outage.WIPE: _wipe,
+    Outage.SHORT_FREEZE: _short_freeze,
+    Outage.LONG_FREEZE: _long_freeze,
+    Outage.RESET: _reset,
+    Outage.LOST_ANSWER: _lost_answer,
+    Outage.SILENCE: _silence,
+}

@@ -1,0 +1,127 @@
+"""The network between one node and the database. It reads nothing of what it carries."""
+
+import asyncio
+import socket
+import struct
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from functools import partial
+
+_LOOPBACK = "127.0.0.1"
+_CHUNK = 1 << 18
+_NO_LINGER = struct.pack("ii", 1, 0)
+
+
+@dataclass(eq=False)
+class _Link:
+    ends: list[asyncio.StreamWriter]
+    # If set, it loses the answer to a request of at least so many bytes.
+    fatal_size: int | None = None
+    loses_answer: bool = False
+
+    def note_request(self, chunk: bytes) -> None:
+        if self.fatal_size is not None and len(chunk) >= self.fatal_size:
+            self.loses_answer = True
+
+    def note_answer(self, _: bytes) -> None:
+        if self.loses_answer:
+            self.reset()
+
+    def reset(self) -> None:
+        for end in self.ends:
+            if not end.is_closing():
+                with suppress(OSError):
+                    raw = end.get_extra_info("socket")
+                    raw.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, _NO_LINGER)
+                end.transport.abort()
+
+
+class Relay:
+    def __init__(self) -> None:
+        self._servers: list[asyncio.Server] = []
+        self._links: dict[_Link, asyncio.Task[None]] = {}
+        self._passing = asyncio.Event()
+        self._passing.set()
+
+    async def listen(self, hosts: Sequence[tuple[str, int]]) -> list[tuple[str, int]]:
+        """Returns the address that stands for each host."""
+        for host in hosts:
+            server = await asyncio.start_server(partial(self._accept, host), _LOOPBACK, 0)
+            self._servers.append(server)
+        return [server.sockets[0].getsockname() for server in self._servers]
+
+    async def close(self) -> None:
+        for server in self._servers:
+            server.close()
+        self.reset()
+        for task in (tasks := list(self._links.values())):
+            task.cancel()
+        await asyncio.gather(*tasks, return_exceptions=True)
+
+    def reset(self) -> None:
+        for link in self._links:
+            link.reset()
+
+    @contextmanager
+    def losing_answers(self, size: int) -> Iterator[None]:
+        """Each open connection gets its next request of at least `size` bytes through, and a
+        reset in place of the answer."""
+        for link in self._links:
+            link.fatal_size = size
+        try:
+            yield
+        finally:
+            for link in self._links:
+                link.fatal_size = None
+
+    @contextmanager
+    def silent(self) -> Iterator[None]:
+        """What is sent meanwhile arrives afterwards, even if its sender has hung up, as TCP would
+        have it. That is how an old owner's commit comes after the new owner's claim."""
+        self._passing.clear()
+        try:
+            yield
+        finally:
+            self._passing.set()
+
+    def _accept(
+        self, host: tuple[str, int], requests: asyncio.StreamReader, node: asyncio.StreamWriter
+    ) -> None:
+        link = _Link([node])
+        self._links[link] = asyncio.create_task(self._carry(link, host, requests))
+
+    async def _carry(
+        self, link: _Link, host: tuple[str, int], requests: asyncio.StreamReader
+    ) -> None:
+        try:
+            with suppress(OSError):
+                await self._passing.wait()
+                answers, database = await asyncio.open_connection(*host)
+                link.ends.append(database)
+                await asyncio.gather(
+                    self._pump(requests, database, link.note_request),
+                    self._pump(answers, link.ends[0], link.note_answer),
+                )
+        finally:
+            link.reset()
+            del self._links[link]
+
+    async def _pump(
+        self,
+        source: asyncio.StreamReader,
+        sink: asyncio.StreamWriter,
+        note: Callable[[bytes], None],
+    ) -> None:
+        with suppress(OSError):
+            while chunk := await source.read(_CHUNK):
+                await self._passing.wait()
+                note(chunk)
+                if sink.is_closing():
+                    break
+                sink.write(chunk)
+                await sink.drain()
+        await self._passing.wait()
+        sink.close()
+        with suppress(OSError):
+            await sink.wait_closed()

@@ -1,0 +1,76 @@
+"""The course of the outages: wait for a calm cluster, strike an owner, see service come back."""
+
+import asyncio
+import time
+from collections.abc import Iterator, Sequence
+from random import Random
+
+from exchanged.drill.cluster.calls import PATIENCE, until
+from exchanged.drill.cluster.load import Load
+from exchanged.drill.cluster.node import Node
+from exchanged.drill.cluster.outages import CAUSES
+from exchanged.drill.cluster.probe import Probe
+from exchanged.drill.report import DrillError, Outage
+from exchanged.v1.cluster_pb2 import GetClusterResponse
+
+# In seconds.
+_LOAD_TIME = 0.2, 1.0
+
+
+def plan(random: Random) -> Iterator[tuple[Outage, Random]]:
+    """Every kind comes once before any comes again. Each has its own source of choices, so that
+    the timing of one does not shift those of the next."""
+    while True:
+        for outage in random.sample(list(Outage), len(Outage)):
+            yield outage, Random(random.getrandbits(64))
+
+
+class Rounds:
+    def __init__(self, nodes: Sequence[Node], load: Load) -> None:
+        self._nodes = nodes
+        self._load = load
+
+    async def strike(self, outage: Outage, random: Random) -> float:
+        """Returns the longest time that the virtual host in question confirmed nothing."""
+        vhost = random.choice(list(self._load.ledgers))
+        await self._load.flowing()
+        await asyncio.sleep(random.uniform(*_LOAD_TIME))
+        owner = (await self._calm())[vhost]
+        victim = next(node for node in self._nodes if node.address == owner)
+        witness = random.choice([node for node in self._nodes if node is not victim])
+        probe = Probe(self._load.calls.messaging[witness.address], vhost)
+
+        async def served() -> None:
+            now = time.monotonic()
+            await until(lambda: probe.served_at > now, f"service, around a {outage}", self._check)
+
+        try:
+            await served()
+            await CAUSES[outage](victim, served, random)
+            await served()
+            # The way back to the node counts too.
+            await self._calm()
+            await served()
+        finally:
+            await probe.close()
+        return round(probe.longest_gap, 3)
+
+    async def _calm(self) -> dict[str, str]:
+        """Returns the owners, once every node is in and every virtual host has a ready standby."""
+        deadline = time.monotonic() + PATIENCE
+        while not self._is_calm(status := await self._load.calls.status(self._nodes[0].address)):
+            self._check()
+            if time.monotonic() > deadline:
+                raise DrillError(f"the cluster did not settle within {PATIENCE} s")
+            await asyncio.sleep(0.1)
+        return {vhost.name: vhost.owner for vhost in status.vhosts}
+
+    def _is_calm(self, status: GetClusterResponse) -> bool:
+        willing = sum(node.live and not node.draining for node in status.nodes)
+        settled = all(vhost.standby_ready and not vhost.moving for vhost in status.vhosts)
+        return willing == len(self._nodes) and settled
+
+    def _check(self) -> None:
+        for node in self._nodes:
+            node.check()
+        self._load.check()
