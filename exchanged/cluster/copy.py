@@ -41,31 +41,31 @@ class Copy:
         while True:
             store = self._store or await self._open()
             head = await self._rows.head(self.vhost, self.version, self.head)
-            if head is None:
-                if not self.head.version:
-                    return
+            if not head and not self.head.version:
+                return
+            is_resumed = self.version < self.head.version
+            if not head or not await self._round(store, self.head if is_resumed else head):
                 logger.info("virtual host %s: the copy is out of date", quote(self.name))
                 await self.discard()
-            elif self.version < self.head.version:
-                await self._round(store, self.head)
-            else:
-                if head != self.head:
-                    await self._round(store, head)
-                    # A failover during the round could have mixed two histories.
-                    if not await self._rows.head(self.vhost, self.version, self.head):
-                        continue
+            elif not is_resumed:
                 return
 
-    async def _round(self, store: Store, head: Head) -> None:
+    async def _round(self, store: Store, head: Head) -> bool:
+        """False if the commits have meanwhile been forgotten, or undone by a failover."""
+        if head.version == self.version:
+            return True
         with store.write() as tables:
             note_progress(tables, self.version, head)
         self.head = head
         async for changes in self._rows.changes(self.vhost, self.version, head.version):
             with store.write() as tables:
                 tables.apply(changes)
+        if not await self._rows.head(self.vhost, self.version, head):
+            return False
         with store.write() as tables:
             note_progress(tables, head.version, head)
         self.version = head.version
+        return True
 
     async def warm_up(self) -> bool:
         """Brings the state in memory as far as the copy goes. False if that has gaps for now."""

@@ -1,6 +1,7 @@
 """Connections to PostgreSQL's primary, and one kind of error for all that can go wrong there."""
 
 import asyncio
+import ssl
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from typing import TYPE_CHECKING, TypeAlias
@@ -37,7 +38,8 @@ _NOT_BY_WAITING = (
     asyncpg.InvalidCatalogNameError,
     asyncpg.InsufficientPrivilegeError,
     asyncpg.UndefinedObjectError,
-    ValueError,
+    ssl.SSLCertVerificationError,
+    FileNotFoundError,
 )
 
 
@@ -64,27 +66,31 @@ class Pool:
 
     @asynccontextmanager
     async def connection(self, seconds: float | None) -> AsyncIterator[Connection]:
-        """`seconds` is for the work, and starts when there is a connection."""
+        """`seconds` is for the wait for a free one, and then again for the work."""
+        try:
+            async with asyncio.timeout(seconds):
+                await self._free.acquire()
+        except TimeoutError:
+            raise Away("no answer") from None
         connection = None
-        async with self._free:
-            try:
-                connection = self._reuse() or await self._connect()
-                async with asyncio.timeout(seconds):
-                    yield connection
-                # So a commit ends whose wait for the standby was cancelled.
-                if warning := self._warned.pop(connection, None):
-                    raise Away(warning)
-                self._idle.append(connection)
-                connection = None
-            except (*_FAILURES, ValueError) as error:
-                self.close()
-                cause = "no answer" if isinstance(error, TimeoutError) else str(error)
-                lasting = isinstance(error, _NOT_BY_WAITING)
-                raise Away(cause or type(error).__name__, lasting) from error
-            finally:
-                if connection:
-                    self._warned.pop(connection, None)
-                    connection.terminate()
+        try:
+            connection = self._reuse() or await self._connect()
+            async with asyncio.timeout(seconds):
+                yield connection
+            # So a commit ends whose wait for the standby was cancelled.
+            if warning := self._warned.pop(connection, None):
+                raise Away(warning)
+            self._idle.append(connection)
+            connection = None
+        except _FAILURES as error:
+            self.close()
+            cause = "no answer" if isinstance(error, TimeoutError) else str(error)
+            raise Away(cause or type(error).__name__, isinstance(error, _NOT_BY_WAITING)) from error
+        finally:
+            self._free.release()
+            if connection:
+                self._warned.pop(connection, None)
+                connection.terminate()
 
     def close(self) -> None:
         while self._idle:
@@ -108,8 +114,14 @@ class Pool:
                     server_settings=_SETTINGS,
                 )
             except (*_FAILURES, asyncpg.TargetServerAttributeNotMatched) as error:
+                if isinstance(error, asyncpg.ClientConfigurationError):
+                    raise Away(str(error), is_lasting=True) from None
                 failures.append(error)
                 continue
+            except (ValueError, OverflowError):
+                # Its text may quote a part of the password.
+                cause = "its URL cannot be read; percent-encode any / ? # or @ in the password"
+                raise Away(cause, is_lasting=True) from None
             self._urls.sort(key=url.__ne__)
             return await self._prepared(connection)
         failure = next(

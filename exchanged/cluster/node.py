@@ -12,7 +12,7 @@ from exchanged.cluster import schema
 from exchanged.cluster.database import Away, Pool
 from exchanged.cluster.lease import now
 from exchanged.cluster.placement import place
-from exchanged.cluster.registry import Evicted, Registry
+from exchanged.cluster.registry import Registry
 from exchanged.cluster.rows import Rows
 from exchanged.cluster.shard import Ground, Shard
 from exchanged.cluster.status import describe
@@ -143,10 +143,9 @@ class Node(Broker):
                 await self._tick()
             except Away as away:
                 self._note(away)
-            except Evicted:
+            except Unusable:
                 self.ground.lease.end()
-                detail = f"another node has joined as {self.address}; give each its own --advertise"
-                raise Unusable(detail) from None
+                raise
             except Exception:
                 logger.exception("the cluster's state cannot be read")
             awaited.set()
@@ -231,6 +230,8 @@ class Node(Broker):
                 raise self._away.fresh()
             if is_fresh and not (found and wait):
                 return None
+            if found and (shard := self._shards.get(found.id)) and shard.damage:
+                raise shard.damage.fresh()
             if now() > until:
                 raise moving(name)
             await self._next_view()

@@ -8,16 +8,12 @@ from exchanged import limits
 from exchanged.cluster.database import Away, Pool
 from exchanged.cluster.schema import new_number
 from exchanged.cluster.view import NodeView, VhostView, View
-from exchanged.engine.broker import too_many_vhosts
+from exchanged.engine.broker import Unusable, too_many_vhosts
 
 LEASE_SECONDS = 5
 _SECONDS = 3
 _LEASE = f"clock_timestamp() + interval '{LEASE_SECONDS} seconds'"
 _IS_LIVE = "expires > clock_timestamp()"
-
-
-class Evicted(Exception):
-    """Another process has joined under this node's address."""
 
 
 class Registry:
@@ -75,7 +71,9 @@ class Registry:
                 " FROM nodes"
             )
         if not renewed:
-            raise Evicted
+            raise Unusable(
+                f"another node has joined as {self.address}; give each its own --advertise"
+            )
         return View(
             {row[0]: _node(row) for row in nodes},
             {row[1].decode(): VhostView(row[0], row[1].decode(), *row[2:]) for row in vhosts},

@@ -17,14 +17,16 @@ from exchanged.engine.broker import deleted, moving
 from exchanged.engine.driver import STOPPING, Driver
 from exchanged.engine.meters import Meters
 from exchanged.engine.policy import Policy
-from exchanged.errors import Refused, quote
+from exchanged.errors import Reason, Refused, quote
 from exchanged.log.copies import CopyDirectory
+from exchanged.log.seal import StoreError
 
 logger = logging.getLogger(__name__)
 
 # A standby is ready while a round takes no longer than this.
 _READY_SECONDS = 1.0
-_FAILURES_TO_ABSTAIN = 3
+_MANY_FAILURES = 3
+_FORGET_SECONDS = 120
 _ABSTAIN_SECONDS = 30
 
 
@@ -52,10 +54,12 @@ class Shard:
     def __init__(self, ground: Ground, vhost: VhostView) -> None:
         self.copy = Copy(vhost.id, vhost.name, ground.directory, ground.rows)
         self.is_owner = self.is_ready = False
+        self.damage: Refused | None = None
         self._ground = ground
         self._me = ground.registry.address
         self._meters = Meters()
         self._failures = 0
+        self._failed_at = 0.0
         self._stopping: Refused | None = None
         self._news = asyncio.Event()
         self.task = asyncio.create_task(self._run())
@@ -101,17 +105,24 @@ class Shard:
         except Refused as refusal:
             logger.debug("virtual host %s: %s", quote(vhost.name), refusal)
         except Exception as error:
-            logger.error(
-                "virtual host %s: making its copy anew after: %s", quote(vhost.name), error
-            )
-            self.is_ready = False
-            self._failures += 1
-            self._ground.copy_failures += 1
-            if self._failures >= _FAILURES_TO_ABSTAIN:
-                self._ground.abstains_until = now() + _ABSTAIN_SECONDS
-            with suppress(OSError):
-                await self.copy.discard()
-            await asyncio.sleep(min(self._failures - 1, 10))
+            await self._start_over(error)
+
+    async def _start_over(self, error: Exception) -> None:
+        """If a new copy is no better, the fault is in this node's disk, or in the database."""
+        subject = f"virtual host {quote(self.copy.name)}"
+        logger.error("%s: making its copy anew after: %s", subject, error)
+        self.is_ready = False
+        self._ground.copy_failures += 1
+        self._failures = self._failures + 1 if now() - self._failed_at < _FORGET_SECONDS else 1
+        self._failed_at = now()
+        if self._failures >= _MANY_FAILURES and isinstance(error, StoreError):
+            detail = f"{subject} is out of service: in the database, {error}; restore a backup"
+            self.damage = Refused(Reason.STORE_DAMAGED, detail)
+        elif self._failures >= _MANY_FAILURES:
+            self._ground.abstains_until = now() + _ABSTAIN_SECONDS
+        with suppress(OSError):
+            await self.copy.discard()
+        await asyncio.sleep(min(self._failures - 1, 10))
 
     async def _follow(self, vhost: VhostView) -> None:
         if not self.is_ready or vhost.version != self.copy.version:
@@ -119,6 +130,7 @@ class Shard:
             await self.copy.catch_up()
             self.is_ready = await self.copy.warm_up() and now() - began < _READY_SECONDS
             if self.is_ready and not was_ready:
+                self.damage = None
                 self._ground.hurry()
 
     async def _own(self, vhost: VhostView) -> None:
@@ -155,16 +167,13 @@ class Shard:
         await driver.started()
         if driver.machine:
             logger.info("virtual host %s: epoch %d begins here", quote(driver.name), epoch)
-            self._ground.drivers[driver.name] = driver
+            self._ground.drivers[driver.name], self.damage = driver, None
             self._ground.hurry()
         driver.when_ended(self.wake)
-        began = now()
         try:
             while not (why := self._why_stop(driver, log, epoch)):
                 self._news.clear()
                 await self._news.wait()
-                if now() - began > _ABSTAIN_SECONDS:
-                    self._failures = 0
             await driver.stop(why)
         finally:
             if self._ground.drivers.get(driver.name) is driver:

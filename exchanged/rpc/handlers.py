@@ -32,12 +32,14 @@ def by_hand(gate: Gate, peers: Peers, method: MethodDescriptor, run: ByHand) -> 
     is_stream = method.server_streaming and method.name != "Tunnel"
 
     async def handle(_: object, context: Context) -> bytes | None:
-        shown, peer = Credentials(), ""
-        if peers.exist or not gate.is_open:
-            peer = unquote(context.peer())
-            shown = peers.vouched(context.invocation_metadata() or ()) or _introduction(context)
-        async with refusals_as_status(context), gate.admit(shown, peer, is_stream) as caller:
-            return await run(context, caller)
+        async with refusals_as_status(context):
+            shown = peers.vouched(context.invocation_metadata() or ())
+            shown = shown or (
+                Credentials() if gate.is_open and not peers.exist else _introduction(context)
+            )
+            peer = "" if gate.is_open else unquote(context.peer())
+            async with gate.admit(shown, peer, is_stream) as caller:
+                return await run(context, caller)
 
     if method.server_streaming:
         return grpc.stream_stream_rpc_method_handler(handle)

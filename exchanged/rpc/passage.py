@@ -39,6 +39,10 @@ class Passage:
         for indexes, caller, vhost in self._senders:
             enforce_rights(batch, indexes, caller, vhost, caller.user.name)
 
+    @property
+    def refusal(self) -> Refused | None:
+        return self._result if isinstance(self._result, Refused) else None
+
     def done(self) -> bool:
         return self._result is not None
 

@@ -109,10 +109,13 @@ class Peers:
         """What another node says of its caller, if the call comes from one."""
         pairs = list(metadata)
         fields, secret = dict(pairs), self._broker.secret.encode()
-        if not secret or not hmac.compare_digest(str(fields.get(_SECRET)).encode(), secret):
+        if _SECRET not in fields:
             return None
+        if not secret or not hmac.compare_digest(str(fields[_SECRET]).encode(), secret):
+            detail = "the daemon at the owner's address is not, or not yet, in this cluster"
+            raise Refused(Reason.OWNER_UNREACHABLE, detail)
         names = tuple(value.decode(errors="replace") for key, value in pairs if key == _CERTIFICATE)
-        return Credentials(fields.get("authorization"), names, int(fields[_HOPS]))
+        return Credentials(fields.get("authorization"), names, int(fields.get(_HOPS, 1)))
 
     async def owner(self, vhost: str, caller: Caller, wait: bool = True) -> str | None:
         hops = caller.credentials.hops

@@ -130,6 +130,8 @@ class Publishing:
     async def _take_all(
         self, context: Context, caller: Caller, window: Intake, answers: _Answers, ways: _Ways
     ) -> None:
+        # The last that has waited for a turn, by virtual host.
+        latest: dict[str, Passage] = {}
         try:
             while True:
                 await window.room()
@@ -137,12 +139,15 @@ class Publishing:
                 if (frame := await read(context)) is None:
                     break
                 request = _decode(frame, caller)
+                vhost = request.vhost or DEFAULT_VHOST
                 ticket: Ticket | _Forwarded
-                if self._peers.exist and (upstream := await self._way(request.vhost, caller, ways)):
+                if self._peers.exist and (upstream := await self._way(vhost, caller, ways)):
                     await upstream.write(frame)
                     ticket = _Forwarded(upstream, len(frame) + _REQUEST_WEIGHT)
                 else:
-                    ticket = await self._submit(frame, request, caller, all_or_nothing=False)
+                    ticket = await self._submit(frame, request, caller, False, latest.get(vhost))
+                    if not ticket.passage.done() or _failure(ticket.passage):
+                        latest[vhost] = ticket.passage
                 del frame, request
                 window.take(ticket.weight)
                 answers.put_nowait(ticket)
@@ -151,7 +156,7 @@ class Publishing:
             answers.put_nowait(error)
 
     async def _way(self, vhost: str, caller: Caller, ways: _Ways) -> Upstream | None:
-        if (vhost := vhost or DEFAULT_VHOST) not in ways:
+        if vhost not in ways:
             if owner := await self._owner(vhost, caller):
                 ways[vhost] = self._peers.call(owner, PUBLISH_STREAM, caller)
             elif vhost in self._broker.drivers:
@@ -159,15 +164,21 @@ class Publishing:
         return ways.get(vhost)
 
     async def _submit(
-        self, frame: bytes, request: EncodedPublish, caller: Caller, all_or_nothing: bool
+        self,
+        frame: bytes,
+        request: EncodedPublish,
+        caller: Caller,
+        all_or_nothing: bool,
+        after: Passage | None = None,
     ) -> Ticket:
+        """If `after` has failed, so does this: it must not be stored ahead of that one's retry."""
         messages = request.messages[:]
         weight = len(frame) + _REQUEST_WEIGHT + _MESSAGE_WEIGHT * len(messages)
         self._intake.take(weight)
         vhost = request.vhost
         stranger = caller.kept_out(vhost, Right.PUBLISH)
         small = bool(messages) and weight <= _SMALL_WEIGHT and not (all_or_nothing or stranger)
-        if small and (shared := self._shared_passage(vhost, weight)):
+        if small and not _failure(after) and (shared := self._shared_passage(vhost, weight)):
             return shared.add(messages, weight, caller, vhost)
         passage = Passage(self._intake.give_back, can_be_shared=small)
         ticket = passage.add(messages, weight, caller, vhost)
@@ -180,6 +191,8 @@ class Publishing:
                 batch = await asyncio.to_thread(check) if len(frame) > _LARGE_REQUEST else check()
                 passage.enforce_rights(batch)
                 run = commands.publish(batch, all_or_nothing)
+            if failure := _failure(after):
+                raise failure.fresh()
             self._broker.vhost(vhost).enqueue(Command(run, weight, passage))
         except Refused as refusal:
             passage.set_exception(refusal.fresh())
@@ -203,6 +216,12 @@ class Publishing:
         batch = check_batch(passage.messages, self._body_limit)
         passage.enforce_rights(batch)
         return commands.publish(batch, all_or_nothing=False)(machine, turn)
+
+
+def _failure(passage: Passage | None) -> Refused | None:
+    """One that ends its stream."""
+    refusal = passage.refusal if passage else None
+    return refusal if refusal and refusal.reason not in _OF_ONE_REQUEST else None
 
 
 def _decode(frame: bytes, caller: Caller) -> EncodedPublish:
