@@ -4,7 +4,9 @@ Every node works this out from the same view, and does its own part. Where two v
 database's fence decides. Nothing moves without need, and then to a node that has a copy.
 """
 
-from collections import Counter
+from collections import Counter, defaultdict
+from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 from exchanged.cluster.view import NodeView, VhostView, View
@@ -35,12 +37,13 @@ def place(view: View) -> dict[int, Place]:
             load[owners[vhost.id]] += 1
 
     heirs = _heirs(able, vhosts, owners, load)
-    places, following = {}, Counter[str]()
+    # Counted for each owner, so that the virtual hosts of one that fails are spread over the rest.
+    places, following = {}, defaultdict[str, Counter[str]](Counter)
     for vhost in vhosts:
         owner, standby = owners[vhost.id], heirs.get(vhost.id)
         if not standby and (others := [node for node in able if node.address != owner]):
-            standby = _best(others, vhost, following).address
-        following.update([standby] if standby else [])
+            standby = _best(others, vhost, following[owner]).address
+        following[owner].update([standby] if standby else [])
         places[vhost.id] = Place(owner, standby, moves=vhost.id in heirs)
     return places
 
@@ -57,14 +60,18 @@ def _heirs(
         else:
             heirs[vhost.id] = _best(able, vhost, load).address
             load[heirs[vhost.id]] += 1
+    left = Counter({address: len(own) for address, own in staying.items()})
+    nearest: dict[tuple[str, str], Iterator[VhostView]] = {}
     while True:
-        giver = max(staying, key=lambda address: load[address] if staying[address] else 0)
+        giver = max(staying, key=lambda address: load[address] if left[address] else 0)
         taker = min(able, key=lambda node: load[node.address])
-        if not staying[giver] or load[giver] - load[taker.address] < 2:
+        if not left[giver] or load[giver] - load[taker.address] < 2:
             return heirs
-        chosen = min(staying[giver], key=lambda vhost: _distance(taker, vhost))
-        staying[giver].remove(chosen)
+        if (pair := (giver, taker.address)) not in nearest:
+            nearest[pair] = iter(sorted(staying[giver], key=partial(_distance, taker)))
+        chosen = next(vhost for vhost in nearest[pair] if vhost.id not in heirs)
         heirs[chosen.id] = taker.address
+        left[giver] -= 1
         load.update({giver: -1, taker.address: 1})
 
 

@@ -2,7 +2,7 @@
 
 import asyncio
 from abc import ABC, abstractmethod
-from collections.abc import AsyncGenerator, Callable, Coroutine, Sequence
+from collections.abc import AsyncGenerator, Awaitable, Callable, Coroutine, Sequence
 from typing import Any
 
 from exchanged import limits
@@ -35,7 +35,7 @@ class Broker(ABC):
     async def start(self, address: str) -> None:
         """`address` is where others reach this daemon."""
 
-    async def run(self, health: Callable[[bool], Coroutine[Any, Any, None]]) -> None:
+    async def run(self, health: Callable[[bool], Awaitable[None]]) -> None:
         """From the start until after the stop, when it is cancelled. It may raise Unusable."""
         await asyncio.Event().wait()
 

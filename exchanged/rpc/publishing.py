@@ -1,10 +1,9 @@
 """Publish and PublishStream."""
 
 import asyncio
-from collections.abc import Mapping
 from contextlib import closing
 from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 from exchanged import limits
 from exchanged.access.gate import Caller
@@ -14,20 +13,18 @@ from exchanged.engine.broker import DEFAULT_VHOST, Broker
 from exchanged.engine.driver import STOPPING
 from exchanged.engine.machine import Command, Machine
 from exchanged.engine.turn import Turn
-from exchanged.errors import Reason, Refused
+from exchanged.errors import Refused
+from exchanged.rpc.confirms import confirm, failure_of, response_to
 from exchanged.rpc.intake import Intake
 from exchanged.rpc.passage import Passage, Ticket
 from exchanged.rpc.peers import PUBLISH, PUBLISH_STREAM, Peers, Upstream
 from exchanged.rpc.rights import CHECKS
-from exchanged.rpc.status import Context, decode, number_of
+from exchanged.rpc.status import Context, decode
 from exchanged.rpc.streams import drop, read, read_one
 from exchanged.state.batch import check_batch, check_count
 from exchanged.state.passes import Decision
 from exchanged.v1 import messaging_pb2 as api
 from exchanged.v1.encoded_pb2 import EncodedPublish
-
-_T = TypeVar("_T")
-_Response = TypeVar("_Response", api.PublishResponse, api.PublishStreamResponse)
 
 # A request weighs its bytes, and this much for itself and for each message.
 _REQUEST_WEIGHT = 2 * limits.KIB
@@ -44,10 +41,6 @@ _LARGE_REQUEST = 2 * limits.MIB
 # So many unary requests are read at once. A sender that stalls gives up its place after a while.
 _UNARY_READERS = 16
 _UNARY_PATIENCE = 0.25
-# The text of further refusals is left out, so that a response stays well under 4 MiB.
-_DETAILS_BYTES = 2 * limits.MIB
-# These refuse all of a request, and the stream goes on.
-_OF_ONE_REQUEST = (Reason.VHOST_NOT_FOUND, Reason.DISK_LOW, Reason.PERMISSION_DENIED)
 
 
 class _Forwarded(NamedTuple):
@@ -87,7 +80,7 @@ class Publishing:
             with closing(ticket.upstream):
                 return await ticket.upstream.answer()
         decision = await ticket.passage.decision()
-        return _response(api.PublishResponse, decision, ticket.indexes).SerializeToString()
+        return response_to(api.PublishResponse, decision, ticket.indexes).SerializeToString()
 
     async def _take_one(self, context: Context, caller: Caller) -> Ticket | _Forwarded:
         request = _decode(frame := await read_one(context), caller)
@@ -115,7 +108,7 @@ class Publishing:
             while isinstance(answer := await answers.get(), (Ticket, _Forwarded)):
                 await context.write(
                     await (
-                        _confirm(answer) if isinstance(answer, Ticket) else answer.upstream.answer()
+                        confirm(answer) if isinstance(answer, Ticket) else answer.upstream.answer()
                     )
                 )
                 window.give_back(answer.weight)
@@ -146,7 +139,7 @@ class Publishing:
                     ticket = _Forwarded(upstream, len(frame) + _REQUEST_WEIGHT)
                 else:
                     ticket = await self._submit(frame, request, caller, False, latest.get(vhost))
-                    if not ticket.passage.done() or _failure(ticket.passage):
+                    if not ticket.passage.done() or failure_of(ticket.passage):
                         latest[vhost] = ticket.passage
                 del frame, request
                 window.take(ticket.weight)
@@ -178,7 +171,7 @@ class Publishing:
         vhost = request.vhost
         stranger = caller.kept_out(vhost, Right.PUBLISH)
         small = bool(messages) and weight <= _SMALL_WEIGHT and not (all_or_nothing or stranger)
-        if small and not _failure(after) and (shared := self._shared_passage(vhost, weight)):
+        if small and not failure_of(after) and (shared := self._shared_passage(vhost, weight)):
             return shared.add(messages, weight, caller, vhost)
         passage = Passage(self._intake.give_back, can_be_shared=small)
         ticket = passage.add(messages, weight, caller, vhost)
@@ -191,7 +184,7 @@ class Publishing:
                 batch = await asyncio.to_thread(check) if len(frame) > _LARGE_REQUEST else check()
                 passage.enforce_rights(batch)
                 run = commands.publish(batch, all_or_nothing)
-            if failure := _failure(after):
+            if failure := failure_of(after):
                 raise failure.fresh()
             self._broker.vhost(vhost).enqueue(Command(run, weight, passage))
         except Refused as refusal:
@@ -218,51 +211,8 @@ class Publishing:
         return commands.publish(batch, all_or_nothing=False)(machine, turn)
 
 
-def _failure(passage: Passage | None) -> Refused | None:
-    """One that ends its stream."""
-    refusal = passage.refusal if passage else None
-    return refusal if refusal and refusal.reason not in _OF_ONE_REQUEST else None
-
-
 def _decode(frame: bytes, caller: Caller) -> EncodedPublish:
     CHECKS["Publish"](caller, None)
     request = decode(EncodedPublish, frame)
     check_count(len(request.messages))
     return request
-
-
-def _response(kind: type[_Response], decision: Decision, indexes: range) -> _Response:
-    response = kind(
-        first_sequence=decision.first_sequence + indexes.start,
-        outcomes=decision.outcomes[indexes.start : indexes.stop],
-    )
-    for index, first in _among(decision.duplicates, indexes):
-        outcome = api.Outcome.ValueType(first.outcome)
-        response.duplicates.add(index=index, sequence=first.sequence, outcome=outcome)
-    return response
-
-
-def _among(by_index: Mapping[int, _T], indexes: range) -> list[tuple[int, _T]]:
-    """In order, and counted from the first of `indexes`."""
-    ours = filter(by_index.__contains__, indexes) if by_index else ()
-    return [(index - indexes.start, by_index[index]) for index in ours]
-
-
-async def _confirm(ticket: Ticket) -> bytes:
-    try:
-        decision = await ticket.passage.decision()
-    except Refused as refusal:
-        if refusal.reason not in _OF_ONE_REQUEST:
-            raise
-        response = api.PublishStreamResponse(outcomes=[api.OUTCOME_REFUSED] * len(ticket.indexes))
-        refusals = [(index, refusal) for index in range(len(ticket.indexes))]
-    else:
-        response = _response(api.PublishStreamResponse, decision, ticket.indexes)
-        refusals = _among(decision.refusals, ticket.indexes)
-    room = _DETAILS_BYTES
-    for index, why in refusals:
-        room -= len(why.detail.encode())
-        detail = why.detail if room > 0 else "too many refusals in one request to explain each"
-        code = number_of(why.reason)
-        response.refusals.add(index=index, reason=why.reason, detail=detail, code=code)
-    return response.SerializeToString()
