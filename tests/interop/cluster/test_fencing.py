@@ -6,8 +6,9 @@ from contextlib import closing
 import pytest
 
 from exchanged.cluster.database import Away
-from exchanged.cluster.registry import Evicted, Registry
+from exchanged.cluster.registry import Registry
 from exchanged.cluster.rows import Head
+from exchanged.engine.broker import Unusable
 from exchanged.errors import Reason, Refused
 from exchanged.log.seal import FORMAT, TooNew
 from tests.harness import wait_until
@@ -97,7 +98,7 @@ class TestFencing(OnASite):
 
     def test_a_node_whose_address_is_taken_can_neither_renew_nor_claim(self, site, owner):
         newcomer = site.join(owner.registry.address)
-        with pytest.raises(Evicted):
+        with pytest.raises(Unusable, match="another node has joined"):
             site.wait(owner.view())
         assert site.wait(owner.registry.claim(site.wait(newcomer.view()))) is None
         assert site.wait(newcomer.claim())

@@ -1,0 +1,201 @@
+"""A copy has the database's rows and no others, or is made anew."""
+
+import asyncio
+import random
+from contextlib import suppress
+
+import pytest
+
+from exchanged.cluster.database import Away
+from exchanged.cluster.rows import _PAGE_ROWS, _WRITTEN
+from exchanged.engine import commands
+from exchanged.limits import KIB
+from exchanged.log.seal import Damaged
+from exchanged.log.table import split_key
+from tests.interop.cluster.members import OnASite
+from tests.log.served import HOUR, picture
+from tests.rig import MS
+from tests.wire import message
+
+
+def furnished(site, member):
+    served = site.serve(member)
+    served.queue()
+    served.exchange("later", "x-delayed-message", {"x-delayed-type": "fanout"})
+    served.bind("later", queue="q")
+    return served
+
+
+def delayed(body, delay=HOUR):
+    return message("later", body=body, headers={"x-delay": delay})
+
+
+def act_at_random(served, draw):
+    def drawn():
+        made = delayed(b"", draw.randrange(1, 9000)) if draw.random() < 0.3 else message()
+        made.body = draw.randbytes(draw.choice([0, 50, 2000]))
+        made.idempotency_key = draw.choice(["", f"{draw.randrange(20)}"])
+        made.message_id = f"{draw.randrange(20)}"
+        if draw.random() < 0.2:
+            made.ttl.FromMilliseconds(draw.randrange(1, 9000))
+        return made
+
+    match draw.choices(["publish", "take", "wait", "purge", "restart"], [10, 5, 4, 1, 1])[0]:
+        case "publish":
+            served.publish(*(drawn() for _ in range(draw.randint(1, 5))))
+        case "take":
+            served.take(draw.randint(1, 8))
+        case "wait":
+            served.now += draw.randrange(4000) * MS
+            served.turn()
+        case "purge":
+            served.do(commands.purge_queue("q"))
+        case "restart":
+            served.restart()
+
+
+class Stepped:
+    """Holds a follower before each page that it reads, until the test lets it go on."""
+
+    def __init__(self, member, monkeypatch):
+        self._member, self._changes = member, member.rows.changes
+        self._task, self._go = None, None
+        self._held = asyncio.Event()
+        monkeypatch.setattr(member.rows, "changes", self._pages)
+
+    async def _pages(self, *arguments):
+        await self._hold()
+        async for page in self._changes(*arguments):
+            yield page
+            await self._hold()
+
+    async def _hold(self):
+        self._go = asyncio.get_running_loop().create_future()
+        self._held.set()
+        await self._go
+
+    async def _follow(self):
+        try:
+            with suppress(Away):
+                await self._member.copy.catch_up()
+                await self._member.copy.warm_up()
+        finally:
+            self._task = None
+            self._held.set()
+
+    async def step(self):
+        self._held.clear()
+        if self._task:
+            self._go.set_result(None)
+        else:
+            self._task = asyncio.create_task(self._follow())
+        await self._held.wait()
+
+    async def finish(self):
+        while self._task:
+            await self.step()
+
+    async def interrupt(self):
+        if self._task:
+            self._go.set_exception(Away("cut"))
+            await self._task
+
+
+class TestCopies(OnASite):
+    @pytest.mark.parametrize("seed", range(2))
+    def test_all_copies_agree_after_a_random_run(self, site, monkeypatch, seed):
+        draw, owner, follower = random.Random(seed), site.join(), site.join()
+        served, stepped = furnished(site, owner), Stepped(follower, monkeypatch)
+        served.restart(
+            retain_bytes=16 * KIB, dedup_ns=3000 * MS, tail_bytes=KIB, step_bytes=8 * KIB
+        )
+        monkeypatch.setattr(
+            "exchanged.cluster.rows._WRITTEN", _WRITTEN.replace(f"LIMIT {_PAGE_ROWS}", "LIMIT 9")
+        )
+        for _ in range(120):
+            act_at_random(served, draw)
+            for _ in range(draw.choice([0, 0, 1, 4])):
+                site.wait(stepped.step())
+            if draw.random() < 0.1:
+                site.wait(stepped.interrupt())
+                if draw.random() < 0.3:
+                    follower.copy.close()
+        served.run()
+        assert served.machine.housekeeper.retention.base.position > 20
+        state = served.machine.state
+        served.stop()
+        site.wait(stepped.finish())
+        monkeypatch.undo()
+        for member in (owner, follower, site.join()):
+            assert member.follow()
+            assert member.copied() == site.stored()
+            assert picture(site.wait(member.copy.take_replay()).state) == picture(state)
+
+    @pytest.mark.parametrize("commits_since", [0, 1, 5], ids=["ahead", "level", "behind"])
+    def test_a_copy_of_what_the_database_has_lost_is_made_anew(self, site, commits_since):
+        owner, follower = site.join(), site.join()
+        served = furnished(site, owner)
+        served.run()
+        site.sql("CREATE TEMP TABLE earlier AS SELECT * FROM rows WHERE vhost = $1", site.id)
+        version, token = owner.copy.head
+        served.publish(delayed(b"undone"))
+        served.stop()
+        follower.follow()
+        site.sql("DELETE FROM rows WHERE vhost = $1", site.id)
+        site.sql("INSERT INTO rows SELECT * FROM earlier")
+        site.sql("DELETE FROM commits WHERE vhost = $1 AND version > $2", site.id, version)
+        site.sql(
+            "UPDATE vhosts SET version = $2, token = $3 WHERE id = $1", site.id, version, token
+        )
+        served.restart()
+        for _ in range(commits_since):
+            served.publish(message(body=b"kept"))
+        served.stop()
+        assert follower.follow()
+        assert follower.copied() == site.stored()
+        site.set_lease(owner, -1)
+        heir = site.serve(follower)
+        heir.run(HOUR)
+        assert heir.bodies() == [b"kept"] * commits_since
+
+    @pytest.mark.parametrize("when", ["before its round", "during its round"])
+    def test_a_copy_too_far_behind_is_made_anew(self, site, monkeypatch, when):
+        owner, follower = site.join(), site.join()
+        served = furnished(site, owner)
+        served.publish(delayed(b"once"))
+        follower.follow()
+        served.run(HOUR)
+        assert served.bodies() == [b"once"]
+        served.stop()
+        stepped = Stepped(follower, monkeypatch)
+        if when == "during its round":
+            site.wait(stepped.step())
+        site.forget_commits(owner, owner.copy.version)
+        site.wait(stepped.finish())
+        monkeypatch.undo()
+        follower.follow()
+        assert follower.copied() == site.stored()
+
+    def test_the_commits_that_a_follower_needs_are_kept(self, site):
+        owner, follower = site.join(), site.join()
+        served = furnished(site, owner)
+        follower.follow()
+        for _ in range(3):
+            served.publish(message())
+        served.stop()
+        site.forget_commits(owner, follower.copy.version)
+        left = site.sql("SELECT version FROM commits WHERE vhost = $1 ORDER BY 1", site.id)
+        assert [*zip(range(follower.copy.version, owner.copy.version + 1))] == [*map(tuple, left)]
+        store = follower.copy._store
+        follower.follow()
+        assert follower.copy._store is store
+
+    def test_damage_in_the_database_is_not_copied(self, site):
+        served = furnished(site, site.join())
+        served.publish(message(body=b"x"))
+        (key,) = (key for key in site.stored() if split_key(key)[0] == "messages")
+        site.sql("UPDATE rows SET value = value || 'x' WHERE vhost = $1 AND key = $2", site.id, key)
+        follower = site.join()
+        with pytest.raises(Damaged, match="fails its checksum"):
+            follower.follow()
+        assert key not in follower.copied()
