@@ -9,6 +9,7 @@ from typing import Annotated, NoReturn
 import typer
 
 from exchanged.cli import (
+    cluster,
     credentials,
     delays,
     history,
@@ -68,6 +69,7 @@ app.command()(maintenance.restore)
 app.command()(maintenance.verify)
 app.command()(maintenance.repair)
 app.command()(maintenance.compact)
+app.add_typer(cluster.commands, name="cluster")
 app.command()(drill)
 app.command()(completion)
 

@@ -36,12 +36,12 @@ def verify(
     from exchanged.maintenance.verify import check
 
     damaged = 0
-    with _store_errors(), stopped(data_dir):
+    with store_errors(), stopped(data_dir):
         for name, path in Catalog.read(data_dir).paths(data_dir).items():
-            with bar("verifying", _size([path])) as shown:
+            with bar("verifying", size_of([path])) as shown:
                 problems = check(path, name, shown.advance)
             verdict = f"damaged, in {path}" if problems else "whole"
-            _report(
+            report_vhost(
                 json, name, verdict, problems, whole=not problems, path=str(path), problems=problems
             )
             damaged += bool(problems)
@@ -79,13 +79,13 @@ def compact(
     from exchanged.maintenance.compact import compact as compact_store
 
     retain_ns = None if retain is None else nanoseconds(retain)
-    with _store_errors():
+    with store_errors():
         require_data(data_dir)
         with closing(DataDirectory(data_dir)) as opened:
             for name, path in opened.vhosts().items():
-                before = _size([path])
+                before = size_of([path])
                 with (
-                    _store_errors(f"virtual host {quote(name)}: "),
+                    store_errors(f"virtual host {quote(name)}: "),
                     bar("compacting", before) as shown,
                 ):
                     compact_store(
@@ -96,9 +96,9 @@ def compact(
                         retain_bytes=retain_bytes,
                         progress=shown.advance,
                     )
-                after = _size([path])
+                after = size_of([path])
                 verdict = f"{decimal(before)} to {decimal(after)}"
-                _report(json, name, verdict, bytes_before=before, bytes_after=after)
+                report_vhost(json, name, verdict, bytes_before=before, bytes_after=after)
 
 
 def repair(
@@ -113,11 +113,11 @@ def repair(
     """Save what is readable of a stopped store into a new directory, and say what is not."""
     from exchanged.maintenance.repair import repair as repair_directory
 
-    with _store_errors(), bar("repairing", 2 * _size(data_dir.glob("vhosts/*"))) as shown:
+    with store_errors(), bar("repairing", 2 * size_of(data_dir.glob("vhosts/*"))) as shown:
         findings = repair_directory(data_dir, into, time.time_ns(), shown.advance)
     for name, lines in findings.items():
         verdict = "repaired" if lines else "whole, and copied"
-        _report(json, name, verdict, lines, whole=not lines, problems=list(lines))
+        report_vhost(json, name, verdict, lines, whole=not lines, problems=list(lines))
     if not json:
         say(f"serve it with --data-dir {into}")
 
@@ -149,14 +149,14 @@ def restore(
     """Make a new data directory from a backup, and verify it."""
     from exchanged.maintenance.restore import restore as restore_file
 
-    with _store_errors(), file.open("rb") as source:
+    with store_errors(), file.open("rb") as source:
         with bar("restoring", 2 * file.stat().st_size) as shown:
             names = restore_file(source, data_dir, shown.advance)
         for name in names:
-            _report(json, name, "restored")
+            report_vhost(json, name, "restored")
 
 
-def _report(
+def report_vhost(
     json: bool, vhost: str, verdict: str, lines: Iterable[str] = (), **fields: object
 ) -> None:
     report(json, f"virtual host {quote(vhost)}: {verdict}", vhost=vhost, **fields)
@@ -164,12 +164,12 @@ def _report(
         say(f"  {line}")
 
 
-def _size(stores: Iterable[Path]) -> int:
+def size_of(stores: Iterable[Path]) -> int:
     return sum(file.stat().st_size for store in stores for file in store.glob("data.mdb"))
 
 
 @contextmanager
-def _store_errors(subject: str = "") -> Iterator[None]:
+def store_errors(subject: str = "") -> Iterator[None]:
     import lmdb
 
     from exchanged.log.seal import StoreError
