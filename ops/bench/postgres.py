@@ -16,10 +16,9 @@ from ops.bench.servers import LOOPBACK, await_ready, free_ports
 PACKAGES = ("postgresql",)
 USER = "exchanged"
 _PLACE = Path("/var/tmp")
-# PostgreSQL refuses to run as root.
-_AS: dict[str, Any] = (
-    {"user": "postgres", "group": "postgres", "extra_groups": []} if os.geteuid() == 0 else {}
-)
+# PostgreSQL refuses to run as root. With `user=`, subprocess would fork in full, which runs gRPC's
+# fork handlers in the caller.
+_AS = ["setpriv", "--reuid=postgres", "--regid=postgres", "--clear-groups"] * (os.geteuid() == 0)
 
 
 class Postgres:
@@ -36,8 +35,8 @@ class Postgres:
         return self.run("psql", "-XAtq", "-vON_ERROR_STOP=1", "-c", statement, self.url(database))
 
     def run(self, program: str, *arguments: str) -> str:
-        command = [_path_of(program), *arguments]
-        done = subprocess.run(command, capture_output=True, text=True, **self._as_owner())
+        command = [*_AS, str(_path_of(program)), *arguments]
+        done = subprocess.run(command, capture_output=True, text=True, **self._setting())
         if done.returncode:
             raise BenchError(f"{program} failed: {done.stderr.strip()}")
         return str(done.stdout.strip())
@@ -47,12 +46,12 @@ class Postgres:
         flags = [f"--{name}={value}" for name, value in (given | settings).items()]
         with (self.directory / "postgres.log").open("ab") as log:
             self._process = subprocess.Popen(
-                [_path_of("postgres"), "-D", "data", *flags],
+                [*_AS, _path_of("postgres"), "-D", "data", *flags],
                 stdin=subprocess.DEVNULL,
                 stdout=log,
                 stderr=log,
                 start_new_session=True,
-                **self._as_owner(),
+                **self._setting(),
             )
         await_ready("postgres", self._process, self._is_ready)
 
@@ -82,8 +81,8 @@ class Postgres:
             return bool(self.sql("SELECT 1"))
         return False
 
-    def _as_owner(self) -> dict[str, Any]:
-        return {"cwd": self.directory, "env": {"PATH": os.defpath, "LANG": "C.UTF-8"}, **_AS}
+    def _setting(self) -> dict[str, Any]:
+        return {"cwd": self.directory, "env": {"PATH": os.defpath, "LANG": "C.UTF-8"}}
 
 
 @contextmanager
@@ -112,7 +111,7 @@ def storage(beside: Path) -> str:
     return f"{machine.storage(_PLACE)}, {which} the daemons' data"
 
 
-def version() -> str:
+def version() -> str | None:
     return debian.version(f"postgresql-{_path_of('postgres').parts[-3]}")
 
 
