@@ -11,8 +11,8 @@ from exchanged.drill.report import DrillError
 
 _FLAGS = (
     *("--metrics-listen", "127.0.0.1:0"),
-    # So little that a snapshot and a compaction come every second or so.
-    *("--retain-bytes", "1MiB"),
+    # So little that a snapshot and a compaction come every few seconds.
+    *("--retain-bytes", "2MiB"),
     # So that an owner soon drops the consumers that came through a frozen node.
     *("--heartbeat", "3s"),
 )

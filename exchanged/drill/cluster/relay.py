@@ -3,7 +3,7 @@
 import asyncio
 import socket
 import struct
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Awaitable, Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
@@ -19,14 +19,6 @@ class _Link:
     # If set, it loses the answer to a request of at least so many bytes.
     fatal_size: int | None = None
     loses_answer: bool = False
-
-    def note_request(self, chunk: bytes) -> None:
-        if self.fatal_size is not None and len(chunk) >= self.fatal_size:
-            self.loses_answer = True
-
-    def note_answer(self, _: bytes) -> None:
-        if self.loses_answer:
-            self.reset()
 
     def reset(self) -> None:
         for end in self.ends:
@@ -77,8 +69,11 @@ class Relay:
 
     @contextmanager
     def silent(self) -> Iterator[None]:
-        """What is sent meanwhile arrives afterwards, even if its sender has hung up, as TCP would
-        have it. That is how an old owner's commit comes after the new owner's claim."""
+        """Requests arrive only afterwards, even if their sender has hung up, as TCP would have it.
+
+        That is how an old owner's commit comes after the new owner's claim. Answers that are under
+        way still pass, or the owner might never send that commit.
+        """
         self._passing.clear()
         try:
             yield
@@ -100,28 +95,36 @@ class Relay:
                 answers, database = await asyncio.open_connection(*host)
                 link.ends.append(database)
                 await asyncio.gather(
-                    self._pump(requests, database, link.note_request),
-                    self._pump(answers, link.ends[0], link.note_answer),
+                    _pump(requests, database, partial(self._pass_request, link)),
+                    _pump(answers, link.ends[0], partial(self._pass_answer, link)),
                 )
         finally:
             link.reset()
             del self._links[link]
 
-    async def _pump(
-        self,
-        source: asyncio.StreamReader,
-        sink: asyncio.StreamWriter,
-        note: Callable[[bytes], None],
-    ) -> None:
-        with suppress(OSError):
-            while chunk := await source.read(_CHUNK):
-                await self._passing.wait()
-                note(chunk)
-                if sink.is_closing():
-                    break
-                sink.write(chunk)
-                await sink.drain()
+    async def _pass_request(self, link: _Link, chunk: bytes) -> None:
         await self._passing.wait()
-        sink.close()
-        with suppress(OSError):
-            await sink.wait_closed()
+        if link.fatal_size is not None and len(chunk) >= link.fatal_size:
+            link.loses_answer = True
+
+    async def _pass_answer(self, link: _Link, _: bytes) -> None:
+        if link.loses_answer:
+            link.reset()
+
+
+async def _pump(
+    source: asyncio.StreamReader,
+    sink: asyncio.StreamWriter,
+    before_passing: Callable[[bytes], Awaitable[None]],
+) -> None:
+    with suppress(OSError):
+        while chunk := await source.read(_CHUNK):
+            await before_passing(chunk)
+            if sink.is_closing():
+                break
+            sink.write(chunk)
+            await sink.drain()
+    await before_passing(b"")
+    sink.close()
+    with suppress(OSError):
+        await sink.wait_closed()

@@ -1,5 +1,6 @@
 """One whole drill of a cluster, and its report."""
 
+import shutil
 from collections.abc import Callable, Sequence
 from contextlib import AsyncExitStack
 from itertools import islice
@@ -13,31 +14,34 @@ from exchanged.drill.cluster.rounds import Rounds, plan
 from exchanged.drill.cluster.server import ScratchDatabase
 from exchanged.drill.frame import count_losses, reporting, scratch_directory, sum_up
 from exchanged.drill.processes import Scratch
-from exchanged.drill.report import ClusterReport, DrillError
+from exchanged.drill.report import ClusterReport, DrillError, Outage
 
 _NODES = 3
 _VHOSTS = "/", "second", "third"
 _ERROR_EXAMPLES = 5
+# An old owner comes back from these. What it might write over is history, which no client reads
+# and which is soon compacted away, so only a backup made at once would show it.
+_COMEBACKS = Outage.LONG_FREEZE, Outage.SILENCE
 
 
 async def run(
     directory: Path, database: ScratchDatabase, outages: int, seed: int, after: Callable[[], object]
 ) -> ClusterReport:
     """Raises DrillError only if it cannot begin; later trouble is in the report."""
-    report = ClusterReport(seed)
+    report, has_begun = ClusterReport(seed), False
     with scratch_directory(directory, report) as path:
         try:
             with reporting(report):
                 await database.create()
-            if refusal := report.error:
-                report.error = None
-                raise DrillError(refusal)
-            if not report.interrupted:
-                with reporting(report):
-                    await _drill(path, database, outages, report, after)
+                has_begun = True
+                await _drill(path, database, outages, report, after)
         finally:
             with reporting(report):
                 await database.drop()
+        if not has_begun and (error := report.error):
+            # There is nothing to keep.
+            report.error = None
+            raise DrillError(error)
     return report
 
 
@@ -48,7 +52,7 @@ async def _drill(
     report: ClusterReport,
     after: Callable[[], object],
 ) -> None:
-    random, backup = Random(report.seed), path / "backup"
+    random = Random(report.seed)
     nodes = [Node(path / f"node-{number}", database) for number in range(1, _NODES + 1)]
     async with AsyncExitStack() as stack:
         for node in nodes:
@@ -63,23 +67,29 @@ async def _drill(
         rounds = Rounds(nodes, load)
         for outage, choices in islice(plan(random), outages):
             report.outages[outage].append(await rounds.strike(outage, choices))
+            if outage in _COMEBACKS:
+                await _back_up_and_restore(load, path)
             after()
 
         await load.finish_publishing()
         # Before the draining, so that it has queued and delayed messages.
-        async with load.client() as client:
-            await client.backup(backup)
+        restored = await _back_up_and_restore(load, path)
         await load.drain()
         count_losses(report, load.ledgers)
-    await _restore(backup)
+    async with restored.run("verify") as child:
+        await child.finish(PATIENCE)
     report.verified = True
 
 
-async def _restore(backup: Path) -> None:
-    scratch = Scratch(backup.parent)
-    for command in (("restore", str(backup)), ("verify",)):
-        async with scratch.run(*command) as child:
-            await child.finish(PATIENCE)
+async def _back_up_and_restore(load: Load, path: Path) -> Scratch:
+    """Restoring checks the history too."""
+    scratch, backup = Scratch(path), path / "backup"
+    async with load.client() as client:
+        await client.backup(backup)
+    shutil.rmtree(scratch.data_dir, ignore_errors=True)
+    async with scratch.run("restore", str(backup)) as child:
+        await child.finish(PATIENCE)
+    return scratch
 
 
 def _sum_up(report: ClusterReport, load: Load, nodes: Sequence[Node]) -> None:
