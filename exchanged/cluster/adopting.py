@@ -44,15 +44,8 @@ async def adopt(url: str, stores: Mapping[str, Path], progress: Progress) -> Non
             with suppress(Away):
                 async with pool.connection(2 * LEASE_SECONDS) as connection:
                     await _until_known(connection)
-    except (Away, ValueError) as error:
-        raise StoreError(f"cannot use the cluster's database: {_cause(error)}; {outcome}") from None
-
-
-def _cause(error: Away | ValueError) -> str:
-    if isinstance(error, Away) and not isinstance(error.__cause__, ValueError):
-        return error.cause
-    # The parser's own words can quote a part of the password.
-    return "its URL cannot be read (percent-encode any of /?#@ in a password)"
+    except Away as away:
+        raise StoreError(f"cannot use the cluster's database: {away.cause}; {outcome}") from None
 
 
 async def _stage(connection: Connection, stores: Mapping[str, Path], progress: Progress) -> None:

@@ -1,11 +1,11 @@
 """Connections to PostgreSQL's primary, and one kind of error for all that can go wrong there."""
 
 import asyncio
+import re
 import ssl
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from typing import TYPE_CHECKING, TypeAlias
-from urllib.parse import urlsplit
 
 import asyncpg
 from asyncpg.connect_utils import SessionAttribute
@@ -151,8 +151,6 @@ class Pool:
 
 def _by_host(url: str) -> list[str]:
     """asyncpg has one time limit for all hosts, which a silent first one would use up."""
-    authority = urlsplit(url.replace("[", "(").replace("]", ")")).netloc
-    start = url.index("//") + 2
-    user, at, hosts = url[start : start + len(authority)].rpartition("@")
-    rest = url[start + len(authority) :]
-    return [f"{url[:start]}{user}{at}{host}{rest}" for host in hosts.split(",")]
+    if not (parts := re.fullmatch(r"(\w+://(?:[^/?#]*@)?)([^/?#]*)(.*)", url, re.DOTALL)):
+        return [url]
+    return [parts[1] + host + parts[3] for host in parts[2].split(",")]

@@ -80,7 +80,7 @@ class Node(Broker):
                 raise self._member.away.fresh()
             if is_fresh and not (found and wait):
                 return None
-            if found and (shard := self._member.shards.get(found.id)) and shard.damage:
+            if wait and found and (shard := self._member.shards.get(found.id)) and shard.damage:
                 raise shard.damage.fresh()
             if now() > until:
                 raise moving(name)

@@ -60,6 +60,7 @@ class Shard:
         self._meters = Meters()
         self._failures = 0
         self._failed_at = 0.0
+        self._has_served = False
         self._stopping: Refused | None = None
         self._news = asyncio.Event()
         self.task = asyncio.create_task(self._run())
@@ -100,6 +101,7 @@ class Shard:
             self.copy.close()
 
     async def _attempt(self, vhost: VhostView, place: Place) -> None:
+        self._has_served = False
         try:
             await (self._own(vhost) if place.owner == self._me else self._follow(vhost))
         except Refused as refusal:
@@ -108,14 +110,19 @@ class Shard:
             await self._start_over(error)
 
     async def _start_over(self, error: Exception) -> None:
-        """If a new copy is no better, the fault is in this node's disk, or in the database."""
+        """Damage that keeps a new copy from serving is in the database. Any other fault that
+        comes again is this node's."""
         subject = f"virtual host {quote(self.copy.name)}"
         logger.error("%s: making its copy anew after: %s", subject, error)
         self.is_ready = False
         self._ground.copy_failures += 1
         self._failures = self._failures + 1 if now() - self._failed_at < _FORGET_SECONDS else 1
         self._failed_at = now()
-        if self._failures >= _MANY_FAILURES and isinstance(error, StoreError):
+        if (
+            self._failures >= _MANY_FAILURES
+            and isinstance(error, StoreError)
+            and not self._has_served
+        ):
             detail = f"{subject} is out of service: in the database, {error}; restore a backup"
             self.damage = Refused(Reason.STORE_DAMAGED, detail)
         elif self._failures >= _MANY_FAILURES:
@@ -168,6 +175,7 @@ class Shard:
         if driver.machine:
             logger.info("virtual host %s: epoch %d begins here", quote(driver.name), epoch)
             self._ground.drivers[driver.name], self.damage = driver, None
+            self._has_served = True
             self._ground.hurry()
         driver.when_ended(self.wake)
         try:
