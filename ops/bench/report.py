@@ -100,12 +100,15 @@ def bullets(facts: Mapping[str, str]) -> str:
     return "\n".join(f"- {name}: {fact}" for name, fact in facts.items())
 
 
-def table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
-    """Two columns of names, then figures, padded so that it also reads in a terminal."""
+def table(header: Sequence[str], rows: Sequence[Sequence[str]], names: int = 2) -> str:
+    """So many columns of names, then figures, padded so that it also reads in a terminal."""
     widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
-    rule = ["-" * (width - 1) + ("-" if i < 2 else ":") for i, width in enumerate(widths)]
+    rule = ["-" * (width - 1) + ("-" if i < names else ":") for i, width in enumerate(widths)]
     padded = (
-        [cell.ljust(widths[i]) if i < 2 else cell.rjust(widths[i]) for i, cell in enumerate(row)]
+        [
+            cell.ljust(widths[i]) if i < names else cell.rjust(widths[i])
+            for i, cell in enumerate(row)
+        ]
         for row in (header, rule, *rows)
     )
     return "\n".join(f"| {' | '.join(row)} |" for row in padded)

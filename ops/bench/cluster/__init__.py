@@ -1,0 +1,1 @@
+"""The benchmark of a cluster: its rates, a rebuild, and how long a takeover stops clients."""
