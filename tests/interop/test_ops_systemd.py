@@ -16,7 +16,9 @@ from pathlib import Path
 import pytest
 
 from exchanged.client import Client
+from ops.bench.servers import free_ports
 from tests.harness import ROOT, clean_environment, wait_until
+from tests.interop.cluster.nodes import new_database
 from tests.security import Secured, basic
 
 SHIPPED = ROOT / "ops/systemd"
@@ -71,8 +73,11 @@ def system_calls(names):
     return found
 
 
-def install(root, secured):
-    """Does below `root` what the manual says, with every sample setting turned on."""
+def install(root, secured, database):
+    """Does below `root` what the manual says, with every sample setting turned on.
+
+    Those of a cluster stay off if there is no `database`.
+    """
 
     def moved(text):
         return re.sub(r"/(etc|var/lib)/exchanged", rf"{root}\g<0>", text)
@@ -80,11 +85,20 @@ def install(root, secured):
     settings = root / "etc" / values("ConfigurationDirectory")[0]
     settings.mkdir(parents=True)
     sample = moved((SHIPPED / "exchanged.toml").read_text())
+    if database:
+        sample = re.sub(r'postgresql://[^"]+', database, sample)
+        sample = sample.replace("node-1.example.com", "localhost")
+        sample = sample.replace("127.0.0.1:7672", "localhost:7672")
+        sample = sample.replace(":7672", f":{free_ports(1)[0]}")
+    else:
+        sample = re.sub(r"^# (cluster|advertise).*", "", sample, flags=re.MULTILINE)
     sample = re.sub(r"^# (?=[\w-]+ = )", "", sample, flags=re.MULTILINE)
-    (settings / "exchanged.toml").write_text(re.sub(r"127.0.0.1:\d+", "localhost:0", sample))
+    sample = re.sub(r'(?<=")127.0.0.1:\d+', "localhost:0", sample)
+    (settings / "exchanged.toml").write_text(sample)
     shutil.copy(secured.cert, settings / "server.pem")
     shutil.copy(secured.key, settings / "server.key")
     shutil.copy(secured.ca, settings / "clients-ca.pem")
+    shutil.copy(secured.ca, settings / "nodes-ca.pem")
     (start,) = values("ExecStart")
     command = shlex.split(moved(start).replace("/opt/exchanged", str(INSTALLED)))
     add = [command[0], "user", "add", "ops", "--admin", "--metrics", *command[-2:]]
@@ -133,7 +147,9 @@ def scrape(url, secured):
         return response.read().decode()
 
 
-def test_the_daemon_does_nothing_that_the_sandbox_forbids(tmp_path):
+@pytest.mark.parametrize("is_node", [False, True], ids=["embedded", "node"])
+def test_the_daemon_does_nothing_that_the_sandbox_forbids(tmp_path, postgres, is_node):
+    database = postgres.url(new_database(postgres)) if is_node else None
     secured = Secured(tmp_path, users=None)
     state = tmp_path / "var/lib" / values("StateDirectory")[0]
     state.mkdir(parents=True)
@@ -143,7 +159,7 @@ def test_the_daemon_does_nothing_that_the_sandbox_forbids(tmp_path):
         assert process.poll() is None, log.read_text()
         return re.search(pattern, log.read_text())
 
-    with traced(install(tmp_path, secured), trace, log) as process:
+    with traced(install(tmp_path, secured, database), trace, log) as process:
         address = wait_until(lambda: logged(r'serving on (\S+?)"'), timeout=120)[1]
         pid = int((state / "lock").read_text())
         subprocess.run(values("ExecReload")[0].replace("$MAINPID", str(pid)).split(), check=True)
@@ -165,6 +181,9 @@ def test_the_daemon_does_nothing_that_the_sandbox_forbids(tmp_path):
     assert {name for name, _ in calls} - (allowed - denied) == set()
     families = {text.split(",")[0] for text in arguments("socket|socketpair")}
     assert families <= set(values("RestrictAddressFamilies")[0].split())
+    # ProcSubset=pid would hide the boot id, and the others would cut a node off.
+    assert any("boot_id" in text for text in arguments("open(at)?")) == is_node
+    assert not values("(?:ProcSubset|PrivateNetwork|IPAddressDeny)")
     # MemoryDenyWriteExecute
     assert not [text for text in arguments("mmap") if "PROT_WRITE|PROT_EXEC" in text]
     assert not [text for text in arguments("(pkey_)?mprotect") if "PROT_EXEC" in text]
