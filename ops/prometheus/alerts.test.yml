@@ -443,3 +443,205 @@ tests:
     alert_rule_test:
       - {alertname: ExchangedDelaysLate, eval_time: 15m, exp_alerts: []}
       - {alertname: ExchangedDelaysLate, eval_time: 25m, exp_alerts: []}
+
+  - name: a database that stays away is one alert, and a failover is none
+    interval: 1m
+    input_series:
+      - series: exchanged_cluster_database_up{job="exchanged", instance="a"}
+        values: 1 0 1 0 0 0 1
+      - series: exchanged_cluster_database_up{job="exchanged", instance="b"}
+        values: 1 0 1 0 0 0 1
+    alert_rule_test:
+      - {alertname: ExchangedDatabaseAway, eval_time: 1m, exp_alerts: []}
+      - alertname: ExchangedDatabaseAway
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: exchanged}
+            exp_annotations:
+              summary: The database is away for 2 of the nodes.
+              action: Read the cause in a node's log, and bring back PostgreSQL's primary or the way to it. No restart is needed.
+      - {alertname: ExchangedDatabaseAway, eval_time: 6m, exp_alerts: []}
+
+  - name: a virtual host that stays without an owner is one alert, and a takeover is none
+    interval: 1m
+    input_series:
+      - series: exchanged_cluster_vhost_owner{job="exchanged", instance="a", vhost="/", node="a:7672"}
+        values: 1 stale
+      - series: exchanged_cluster_vhost_owner{job="exchanged", instance="b", vhost="/", node="a:7672"}
+        values: 1 stale
+      - series: exchanged_cluster_vhost_owner{job="exchanged", instance="a", vhost="/"}
+        values: _ 0 stale _ 0 0 0
+      - series: exchanged_cluster_vhost_owner{job="exchanged", instance="b", vhost="/"}
+        values: _ 0 stale _ 0 0 0
+      - series: exchanged_cluster_vhost_owner{job="exchanged", instance="a", vhost="/", node="b:7672"}
+        values: _ _ 1 1 stale
+      - series: exchanged_cluster_vhost_owner{job="exchanged", instance="b", vhost="/", node="b:7672"}
+        values: _ _ 1 1 stale
+    alert_rule_test:
+      - {alertname: ExchangedVhostUnowned, eval_time: 1m, exp_alerts: []}
+      - {alertname: ExchangedVhostUnowned, eval_time: 3m, exp_alerts: []}
+      - alertname: ExchangedVhostUnowned
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: exchanged, vhost: /}
+            exp_annotations:
+              summary: Virtual host / has no owner.
+              action: Run exchanged cluster status, and read in the nodes' logs why none claims it.
+
+  - name: a node that stays down is one alert, and leaves no standby
+    interval: 1m
+    input_series:
+      - series: exchanged_cluster_node_up{job="exchanged", instance="a", node="a:7672"}
+        values: 1x12
+      - series: exchanged_cluster_node_up{job="exchanged", instance="c", node="a:7672"}
+        values: 1x12
+      - series: exchanged_cluster_node_up{job="exchanged", instance="a", node="b:7672"}
+        values: 1 0 1 0x7 1 1
+      - series: exchanged_cluster_node_up{job="exchanged", instance="c", node="b:7672"}
+        values: 1 0 1 0x7 1 1
+      - series: exchanged_cluster_standby_ready{job="exchanged", instance="a", vhost="/"}
+        values: 1 0 1 0x7 1 1
+      - series: exchanged_cluster_standby_ready{job="exchanged", instance="c", vhost="/"}
+        values: 1 0 1 0x7 1 1
+    alert_rule_test:
+      - {alertname: ExchangedNodeDown, eval_time: 2m, exp_alerts: []}
+      - {alertname: ExchangedNoStandby, eval_time: 6m, exp_alerts: []}
+      - alertname: ExchangedNodeDown
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: exchanged, node: "b:7672"}
+            exp_annotations:
+              summary: Node b:7672 has lost its lease.
+              action: Start the node, or mend its way to the database. One that is gone for good is forgotten after a day.
+      - alertname: ExchangedNoStandby
+        eval_time: 9m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: exchanged, vhost: /}
+            exp_annotations:
+              summary: Virtual host / has no ready standby.
+              action: Run exchanged cluster status. Start or undrain another node, or let a new one finish its copy.
+      - {alertname: ExchangedNodeDown, eval_time: 11m, exp_alerts: []}
+      - {alertname: ExchangedNoStandby, eval_time: 11m, exp_alerts: []}
+
+  - name: a cluster of one needs no standby
+    interval: 1m
+    input_series:
+      - series: exchanged_cluster_node_up{job="exchanged", instance="a", node="a:7672"}
+        values: 1x12
+      - series: exchanged_cluster_standby_ready{job="exchanged", instance="a", vhost="/"}
+        values: 0x12
+      - series: exchanged_cluster_standby_lag_commits{job="exchanged", instance="a", vhost="/"}
+        values: 0x12
+    alert_rule_test:
+      - {alertname: ExchangedNoStandby, eval_time: 10m, exp_alerts: []}
+      - {alertname: ExchangedStandbyLagging, eval_time: 10m, exp_alerts: []}
+
+  - name: a standby lags until it catches up
+    interval: 1m
+    input_series:
+      - series: exchanged_cluster_standby_lag_commits{job="exchanged", instance="a", vhost="/"}
+        values: 9000 40 2000+500x7 40
+      - series: exchanged_cluster_standby_lag_commits{job="exchanged", instance="b", vhost="/"}
+        values: 9000 40 2000+500x7 40
+    alert_rule_test:
+      - {alertname: ExchangedStandbyLagging, eval_time: 5m, exp_alerts: []}
+      - alertname: ExchangedStandbyLagging
+        eval_time: 8m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: exchanged, vhost: /}
+            exp_annotations:
+              summary: The standby of virtual host / is far behind.
+              action: Look at the standby's processor and disk, and at its link to the database.
+      - {alertname: ExchangedStandbyLagging, eval_time: 10m, exp_alerts: []}
+
+  - name: an owner that changes again and again flaps, and a rolling restart does not
+    interval: 1m
+    input_series:
+      - series: exchanged_cluster_vhost_epoch{job="exchanged", instance="a", vhost="/"}
+        values: 101+2x4 109x20 111+2x9 129x20
+      - series: exchanged_cluster_vhost_epoch{job="exchanged", instance="b", vhost="/"}
+        values: 101+2x4 109x20 111+2x9 129x20
+    alert_rule_test:
+      - {alertname: ExchangedOwnerFlapping, eval_time: 10m, exp_alerts: []}
+      - alertname: ExchangedOwnerFlapping
+        eval_time: 34m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: exchanged, vhost: /}
+            exp_annotations:
+              summary: Virtual host / keeps changing its owner.
+              action: Read in the nodes' logs why epochs end. Look for restarts, a starved node or a stalling database.
+      - {alertname: ExchangedOwnerFlapping, eval_time: 52m, exp_alerts: []}
+
+  - name: a failed copy counts for ten minutes, on its own node
+    interval: 1m
+    input_series:
+      - series: exchanged_process_start_time_seconds{job="exchanged", instance="a"}
+        values: -9000x30
+      - series: exchanged_process_start_time_seconds{job="exchanged", instance="b"}
+        values: -9000x30
+      - series: exchanged_cluster_copy_failures_total{job="exchanged", instance="a"}
+        values: 2x4 3x20
+      - series: exchanged_cluster_copy_failures_total{job="exchanged", instance="b"}
+        values: 2x25
+    alert_rule_test:
+      - {alertname: ExchangedCopiesFailing, eval_time: 4m, exp_alerts: []}
+      - alertname: ExchangedCopiesFailing
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: exchanged, instance: a}
+            exp_annotations:
+              summary: a has had to make a copy anew.
+              action: Read the cause in that node's log, and free space or mend its disk. It makes the copy anew by itself.
+      - {alertname: ExchangedCopiesFailing, eval_time: 16m, exp_alerts: []}
+
+  - name: a virtual host that returns to a node with its old counts has nothing new
+    interval: 1m
+    input_series:
+      - series: up{job="exchanged", instance="broker"}
+        values: 1x50
+      - series: exchanged_publishes_total{job="exchanged", instance="broker", vhost="/", exchange="orders", outcome="unrouted"}
+        values: 7x4 stale _x20 7x20
+      - series: exchanged_delays_released_total{job="exchanged", instance="broker", vhost="/", exchange="orders", outcome="unrouted"}
+        values: 7x4 stale _x20 7x20
+      - series: exchanged_dead_letters_total{job="exchanged", instance="broker", vhost="/", queue="jobs", outcome="unrouted"}
+        values: 7x4 stale _x20 7x20
+      - series: exchanged_cluster_database_up{job="exchanged", instance="broker"}
+        values: 1x50
+    alert_rule_test:
+      - {alertname: ExchangedUnroutedMessages, eval_time: 28m, exp_alerts: []}
+      - {alertname: ExchangedUnroutedDelays, eval_time: 28m, exp_alerts: []}
+      - {alertname: ExchangedUnroutedDeadLetters, eval_time: 28m, exp_alerts: []}
+
+  - name: unrouted messages count when a virtual host returns with more of them
+    interval: 1m
+    input_series:
+      - series: up{job="exchanged", instance="broker"}
+        values: 1x50
+      - series: exchanged_publishes_total{job="exchanged", instance="broker", vhost="/", exchange="orders", outcome="unrouted"}
+        values: 7x4 stale _x20 8x20
+      - series: exchanged_delays_released_total{job="exchanged", instance="broker", vhost="/", exchange="orders", outcome="unrouted"}
+        values: 7x4 stale _x20 8x20
+      - series: exchanged_dead_letters_total{job="exchanged", instance="broker", vhost="/", queue="jobs", outcome="unrouted"}
+        values: 7x4 stale _x20 8x20
+      - series: exchanged_cluster_database_up{job="exchanged", instance="broker"}
+        values: 1x50
+    alert_rule_test:
+      - {alertname: ExchangedUnroutedMessages, eval_time: 28m, exp_alerts: *unrouted-messages}
+      - {alertname: ExchangedUnroutedDelays, eval_time: 28m, exp_alerts: *unrouted-delays}
+      - {alertname: ExchangedUnroutedDeadLetters, eval_time: 28m, exp_alerts: *unrouted-dead-letters}
+
+  - name: clusters are judged apart
+    interval: 1m
+    input_series:
+      - series: exchanged_cluster_vhost_owner{job="exchanged", cluster="main", instance="a", vhost="/"}
+        values: 0x5
+      - series: exchanged_cluster_vhost_owner{job="exchanged", cluster="other", instance="b", vhost="/", node="b:7672"}
+        values: 1x5
+    alert_rule_test:
+      - alertname: ExchangedVhostUnowned
+        eval_time: 3m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: exchanged, cluster: main, vhost: /}
+            exp_annotations:
+              summary: Virtual host / has no owner.
+              action: Run exchanged cluster status, and read in the nodes' logs why none claims it.

@@ -92,11 +92,17 @@ groups:
       # increase() misses what was counted before a series' first scrape, and a restart after which
       # the count is no lower. So the three rules for unrouted messages also take the whole count
       # of a series that appeared while Prometheus was watching, and of a daemon that just started.
+      # A virtual host that returns to a node may bring its old count back, which is not news.
       - alert: ExchangedUnroutedMessages
         expr: |
           increase(exchanged_publishes_total{outcome="unrouted"}[10m]) > 0
           or exchanged_publishes_total{outcome="unrouted"} > 0
             unless exchanged_publishes_total offset 10m
+            unless (
+              exchanged_publishes_total
+                == last_over_time(exchanged_publishes_total{outcome="unrouted"}[1d] offset 10m)
+              and on (job, instance) exchanged_cluster_database_up
+            )
             unless on (job, instance, vhost) exchanged_vhost_up offset 10m == 0
             and on (job, instance) up offset 10m == 1
           or exchanged_publishes_total{outcome="unrouted"} > 0
@@ -112,6 +118,11 @@ groups:
           increase(exchanged_delays_released_total{outcome="unrouted"}[10m]) > 0
           or exchanged_delays_released_total{outcome="unrouted"} > 0
             unless exchanged_delays_released_total offset 10m
+            unless (
+              exchanged_delays_released_total
+                == last_over_time(exchanged_delays_released_total{outcome="unrouted"}[1d] offset 10m)
+              and on (job, instance) exchanged_cluster_database_up
+            )
             unless on (job, instance, vhost) exchanged_vhost_up offset 10m == 0
             and on (job, instance) up offset 10m == 1
           or exchanged_delays_released_total{outcome="unrouted"} > 0
@@ -126,6 +137,11 @@ groups:
           increase(exchanged_dead_letters_total{outcome="unrouted"}[10m]) > 0
           or exchanged_dead_letters_total{outcome="unrouted"} > 0
             unless exchanged_dead_letters_total offset 10m
+            unless (
+              exchanged_dead_letters_total
+                == last_over_time(exchanged_dead_letters_total{outcome="unrouted"}[1d] offset 10m)
+              and on (job, instance) exchanged_cluster_database_up
+            )
             unless on (job, instance, vhost) exchanged_vhost_up offset 10m == 0
             and on (job, instance) up offset 10m == 1
           or exchanged_dead_letters_total{outcome="unrouted"} > 0
@@ -164,3 +180,71 @@ groups:
         annotations:
           summary: 'Over 1% of the delays in {{ $labels.vhost }} end more than a second late.'
           action: Check for slow commits and a busy core, and spread out due times that coincide.
+
+  # Every node reports the whole cluster, so these join the nodes' reports into one alert. The
+  # label `cluster` is from the scrape configuration, and is needed only to tell clusters apart.
+  - name: exchanged-cluster
+    rules:
+      - alert: ExchangedDatabaseAway
+        expr: count by (job, cluster) (exchanged_cluster_database_up == 0)
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: 'The database is away for {{ $value }} of the nodes.'
+          action: Read the cause in a node's log, and bring back PostgreSQL's primary or the way to it. No restart is needed.
+
+      - alert: ExchangedVhostUnowned
+        expr: max by (job, cluster, vhost) (exchanged_cluster_vhost_owner) == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: 'Virtual host {{ $labels.vhost }} has no owner.'
+          action: Run exchanged cluster status, and read in the nodes' logs why none claims it.
+
+      - alert: ExchangedNodeDown
+        expr: max by (job, cluster, node) (exchanged_cluster_node_up) == 0
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: 'Node {{ $labels.node }} has lost its lease.'
+          action: Start the node, or mend its way to the database. One that is gone for good is forgotten after a day.
+
+      # A node that is down counts, so a cluster of two does not pass for a cluster of one.
+      - alert: ExchangedNoStandby
+        expr: |
+          max by (job, cluster, vhost) (exchanged_cluster_standby_ready) == 0
+          and on (job, cluster)
+            count by (job, cluster) (max by (job, cluster, node) (exchanged_cluster_node_up)) > 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: 'Virtual host {{ $labels.vhost }} has no ready standby.'
+          action: Run exchanged cluster status. Start or undrain another node, or let a new one finish its copy.
+
+      - alert: ExchangedStandbyLagging
+        expr: min by (job, cluster, vhost) (exchanged_cluster_standby_lag_commits) > 1000
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: 'The standby of virtual host {{ $labels.vhost }} is far behind.'
+          action: Look at the standby's processor and disk, and at its link to the database.
+
+      # A hand-over takes two epochs, and a rolling restart has a few.
+      - alert: ExchangedOwnerFlapping
+        expr: |
+          max by (job, cluster, vhost) (max_over_time(exchanged_cluster_vhost_epoch[15m]))
+          - min by (job, cluster, vhost) (min_over_time(exchanged_cluster_vhost_epoch[15m])) > 10
+        labels: {severity: warning}
+        annotations:
+          summary: 'Virtual host {{ $labels.vhost }} keeps changing its owner.'
+          action: Read in the nodes' logs why epochs end. Look for restarts, a starved node or a stalling database.
+
+      - alert: ExchangedCopiesFailing
+        expr: |
+          increase(exchanged_cluster_copy_failures_total[10m]) > 0
+          or exchanged_cluster_copy_failures_total > 0
+            and on (job, instance) time() - exchanged_process_start_time_seconds < 600
+        labels: {severity: warning}
+        annotations:
+          summary: '{{ $labels.instance }} has had to make a copy anew.'
+          action: Read the cause in that node's log, and free space or mend its disk. It makes the copy anew by itself.

@@ -1,4 +1,4 @@
-"""The alert rules and the dashboard, in a real Prometheus that scrapes a loaded daemon."""
+"""The alert rules and the dashboard, in a real Prometheus that scrapes a daemon and a node."""
 
 import itertools
 import json
@@ -17,6 +17,7 @@ import yaml
 
 from exchanged.client import Client, ExchangedError
 from tests.harness import ROOT, Daemon, wait_until
+from tests.interop.cluster.nodes import Cluster, new_database
 from tests.security import Secured
 
 SHIPPED = ROOT / "ops/prometheus"
@@ -68,12 +69,15 @@ class Prometheus:
 
 
 @contextmanager
-def scraping(directory, file, target):
-    """Runs a shipped configuration with another target, and at a quicker pace."""
+def scraping(directory, file, *targets):
+    """Runs a shipped configuration with other targets, and at a quicker pace."""
     config = yaml.safe_load((SHIPPED / file).read_text())
     config["global"]["evaluation_interval"] = "1s"
     (job,) = config["scrape_configs"]
-    job.update(scrape_interval="1s", static_configs=[{"targets": [target]}])
+    (group,) = job["static_configs"]
+    # Only the last has the file's own labels.
+    groups = [{"targets": list(targets[:-1])}, group | {"targets": [targets[-1]]}]
+    job.update(scrape_interval="1s", static_configs=groups)
     (directory / file).write_text(yaml.safe_dump(config))
     shutil.copy(SHIPPED / "alerts.yml", directory)
     log = directory / "prometheus.log"
@@ -120,7 +124,7 @@ def do_some_of_everything(client, stranger):
 
 
 @pytest.fixture(scope="module")
-def prometheus(tmp_path_factory):
+def prometheus(tmp_path_factory, postgres):
     directory = tmp_path_factory.mktemp("monitoring")
     secured = Secured(directory, USERS)
     shutil.copy(secured.ca, directory / "exchanged-ca.pem")
@@ -129,9 +133,13 @@ def prometheus(tmp_path_factory):
     with ExitStack() as stack:
         stack.callback(daemon.kill)
         daemon.start()
-        server = stack.enter_context(
-            scraping(directory, "prometheus-secured.yml", daemon.metrics_address)
+        cluster = Cluster(postgres.url(new_database(postgres)), directory, *secured.flags)
+        stack.callback(cluster.close)
+        targets = (
+            daemon.metrics_address,
+            cluster.add("--cluster-ca", str(secured.ca)).metrics_address,
         )
+        server = stack.enter_context(scraping(directory, "prometheus-cluster.yml", *targets))
         client, stranger = (
             stack.enter_context(
                 Client(daemon.address, vhost=VHOST, user="ops", secret=secret, ca=secured.ca)
@@ -176,7 +184,7 @@ def options(prometheus, name, **chosen):
 def test_each_variable_offers_what_the_one_before_it_holds(prometheus):
     assert list(VARIABLES) == ["datasource", "instance", "vhost", "queue"]
     instances = options(prometheus, "instance")
-    assert len(instances) == 1
+    assert len(instances) == 2
     assert options(prometheus, "vhost", instance=instances) == ["/", VHOST]
     assert options(prometheus, "vhost", instance=["another"]) == []
     assert set(options(prometheus, "queue", vhost=[VHOST])) == {QUEUE, DECOY, TWO_LINES}
@@ -230,9 +238,32 @@ def test_the_rules_cases_are_made_of_series_that_a_daemon_has(prometheus):
         name, labels = series.split("{")[0], dict(re.findall(r'(\w+)="(.*?)"', series))
         fixed = ",".join(f'{key}="{labels[key]}"' for key in ("le", "outcome") if key in labels)
         real = {frozenset(each) for each in prometheus.series(f"{name}{{{fixed}}}")}
-        assert frozenset({"__name__", *labels}) in real, series
+        # An owner's series lacks `node` while there is none, and `cluster` is the scraper's choice.
+        optional = {"cluster", *["node"] * name.endswith("_vhost_owner")}
+        assert {"__name__", *labels} - optional in [each - optional for each in real], series
     used = {name for rule in RULES for name in re.findall(r"exchanged_\w+", rule["expr"])}
     assert used <= {series.split("{")[0] for series in made_up}
+
+
+def test_the_manual_lists_the_metrics_of_a_node(prometheus):
+    manual = (ROOT / "docs/cluster.md").read_text()
+    rows = re.findall(r"^\| `(exchanged_cluster_\w+)` \|(.*?)\|", manual, re.MULTILINE)
+    served = {
+        (each["__name__"], frozenset(each) - {"__name__", "job", "instance", "cluster"})
+        for each in prometheus.series('{__name__=~"exchanged_cluster_.+"}')
+        if each["__name__"] != "exchanged_cluster_vhost_owner" or "node" in each
+    }
+    assert served == {(name, frozenset(re.findall(r"\w+", labels))) for name, labels in rows}
+
+
+def test_the_secured_configuration_scrapes_as_that_of_a_cluster_does():
+    secured, cluster = (
+        yaml.safe_load((SHIPPED / f"prometheus-{kind}.yml").read_text())
+        for kind in ("secured", "cluster")
+    )
+    for config in (secured, cluster):
+        del config["scrape_configs"][0]["static_configs"]
+    assert secured == cluster
 
 
 def test_only_the_unrouted_messages_of_the_load_raise_alerts(prometheus):
