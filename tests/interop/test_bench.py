@@ -149,6 +149,26 @@ def test_a_tiny_benchmark_reports_and_cleans_up(load, tmp_path: Path) -> None:
     assert processes_using(scratch) == list(scratch.iterdir()) == []
 
 
+def test_a_tiny_benchmark_of_a_cluster_reports_and_cleans_up(load, tmp_path: Path) -> None:
+    # A kill would add 5 s, and differs from the others only in its signal.
+    flags = ["--only", "rates", "rebuild", "term", "drain", "freeze", f"--gopath={load.gopath}"]
+    flags += ["--messages=1200", "--runs=1", "--backlog=2345"]
+    with bench(tmp_path, *flags, module="ops.bench.cluster") as process:
+        output, progress = process.communicate()
+    assert process.returncode == 0, progress
+    *tables, facts = output.split("\n\n")
+    rates, costs, (rebuild,), takeovers = map(rows, tables)
+
+    assert [(row["loads"], row["delivered"]) for row in rates] == [(n, "1,200") for n in "111123"]
+    assert all(figure(row["WAL, bytes"]) > 0 for row in costs)
+    assert [bool(row["its standby, µs"]) for row in costs] == [False, True, *[False] * 4]
+    assert rebuild["messages rebuilt"] == "2,345"
+    assert [row["the owner gets"] for row in takeovers[::2]] == ["SIGTERM", "drained", "frozen"]
+    assert all(figure(row["delivered"]) > 0 < figure(row["worst, s"]) for row in takeovers)
+    assert machine.hardware() in facts
+    assert processes_using(tmp_path) == list(tmp_path.iterdir()) == []
+
+
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM], ids=lambda number: number.name)
 def test_an_interrupted_benchmark_leaves_nothing_behind(load, tmp_path: Path, number: int) -> None:
     with bench(tmp_path, f"--gopath={load.gopath}") as process:
