@@ -5,7 +5,7 @@ COPY pyproject.toml README.md ./
 COPY exchanged ./exchanged
 # h2 is for the health check.
 RUN python -m venv --without-pip /opt/exchanged \
-    && python -m pip --python /opt/exchanged/bin/python install --no-cache-dir . h2==4.4.1
+    && python -m pip --python /opt/exchanged/bin/python install --no-cache-dir ".[cluster]" h2==4.4.1
 
 FROM python:3.11-slim-bookworm
 # A new volume takes its owner and mode from this directory.
@@ -19,7 +19,8 @@ ENV PATH=/opt/exchanged/bin:$PATH \
     EXCHANGED_METRICS_LISTEN=0.0.0.0:9672
 USER 7672:7672
 VOLUME /var/lib/exchanged
-EXPOSE 7672 9672
+# AMQP is off until amqp-listen is set.
+EXPOSE 7672 9672 5672
 HEALTHCHECK --interval=15s --timeout=15s --start-period=60s \
     CMD ["python", "/opt/exchanged/health.py"]
 ENTRYPOINT ["exchanged"]

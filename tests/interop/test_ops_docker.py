@@ -97,7 +97,12 @@ def test_the_data_is_in_a_volume_of_a_user_who_is_not_root():
     assert owner and group
     assert f"install -d -o {owner} -g {group} -m 0700 {volume}" in steps("RUN")
     assert f"EXCHANGED_DATA_DIR={volume} " in steps("ENV")[0]
-    assert steps("EXPOSE")[0].split() == re.findall(r"LISTEN=\S+:(\d+)", TEXT)
+    assert steps("EXPOSE")[0].split() == [*re.findall(r"LISTEN=\S+:(\d+)", TEXT), "5672"]
+
+
+def test_it_can_be_a_node_of_a_cluster(image):
+    done = image.run(["python", "-c", "import asyncpg, exchanged.cluster.node"])
+    assert (done.returncode, done.stderr) == (0, "")
 
 
 def test_it_does_not_start_without_settings_or_with_insecure_ones(image):
