@@ -98,6 +98,8 @@ class Member:
 
     async def leave(self) -> None:
         self._has_left = True
+        # No further view will come.
+        self._awaited.set()
         await self.stop_shards(list(self.shards.values()), STOPPING)
         if self.ground.lease.holds:
             with suppress(Away):
