@@ -2,7 +2,7 @@
 
 import shutil
 from collections import Counter
-from contextlib import ExitStack, closing, suppress
+from contextlib import ExitStack, closing
 
 import grpc
 import pytest
@@ -51,6 +51,18 @@ def bodies(wire, queue):
     request = api.PeekRequest(vhost=wire.vhost, queue=queue, max_messages=1000)
     found = answered(lambda: wire.messaging.Peek(request, timeout=TIMEOUT, wait_for_ready=True))
     return [each.message.body for each in found.deliveries]
+
+
+def opened(wire, to):
+    """A stream that has found its way to the virtual host of `to`."""
+
+    def attempt():
+        stream = wire.publish_stream()
+        stream.send(to.frame())
+        stream.receive()
+        return stream
+
+    return answered(attempt)
 
 
 def owners(node):
@@ -107,7 +119,7 @@ def test_a_stream_stores_nothing_after_a_request_that_failed(cluster, connect, p
 
     table, before = "ALTER TABLE exchanged.rows", claims()
     postgres.sql(f"{table} ADD CONSTRAINT no CHECK (position('unlucky' IN value) = 0)", database)
-    stream = here.publish_stream()
+    stream = opened(here, there)
     freeze(other)
     try:
         stream.send(there.frame())
@@ -147,10 +159,7 @@ def test_a_thawed_owner_confirms_nothing_of_its_own_and_fires_no_delay_again(clu
     answered(lambda: stale.queue("due"))
     answered(lambda: stale.exchange("later", "x-delayed-message", {"x-delayed-type": "fanout"}))
     answered(lambda: stale.bind("later", queue="due"))
-    stream = stale.publish_stream()
-    stream.send(stale.frame())
-    with suppress(grpc.RpcError):
-        stream.receive()
+    stream = opened(stale, stale)
     delayed = message("later", body=b"once", headers={"x-delay": 2000}, idempotency_key="once")
     answered(lambda: stale.publish(delayed))
     freeze(old)
