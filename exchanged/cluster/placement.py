@@ -30,13 +30,14 @@ def place(view: View) -> dict[int, Place]:
         return {vhost.id: Place() for vhost in vhosts}
 
     owners = {vhost.id: owner for vhost in vhosts if (owner := view.owner_of(vhost))}
-    load = Counter(owners.values())
+    load, all_are_owned = Counter(owners.values()), len(owners) == len(vhosts)
     for vhost in vhosts:
         if vhost.id not in owners:
             owners[vhost.id] = _best(able, vhost, load).address
             load[owners[vhost.id]] += 1
 
-    heirs = _heirs(able, vhosts, owners, load)
+    # While claims are under way, the load is not what it will be.
+    heirs = _heirs(able, vhosts, owners, load, even_out=all_are_owned)
     # Counted for each owner, so that the virtual hosts of one that fails are spread over the rest.
     places, following = {}, defaultdict[str, Counter[str]](Counter)
     for vhost in vhosts:
@@ -49,7 +50,11 @@ def place(view: View) -> dict[int, Place]:
 
 
 def _heirs(
-    able: list[NodeView], vhosts: list[VhostView], owners: dict[int, str], load: Counter[str]
+    able: list[NodeView],
+    vhosts: list[VhostView],
+    owners: dict[int, str],
+    load: Counter[str],
+    even_out: bool,
 ) -> dict[int, str]:
     """For those whose owner is leaving, or has at least two more than another node."""
     heirs = {}
@@ -62,17 +67,23 @@ def _heirs(
             load[heirs[vhost.id]] += 1
     left = Counter({address: len(own) for address, own in staying.items()})
     nearest: dict[tuple[str, str], Iterator[VhostView]] = {}
-    while True:
+    while even_out:
         giver = max(staying, key=lambda address: load[address] if left[address] else 0)
         taker = min(able, key=lambda node: load[node.address])
         if not left[giver] or load[giver] - load[taker.address] < 2:
-            return heirs
+            break
         if (pair := (giver, taker.address)) not in nearest:
-            nearest[pair] = iter(sorted(staying[giver], key=partial(_distance, taker)))
+            nearest[pair] = iter(sorted(staying[giver], key=partial(_cost_of_moving, taker)))
         chosen = next(vhost for vhost in nearest[pair] if vhost.id not in heirs)
         heirs[chosen.id] = taker.address
         left[giver] -= 1
         load.update({giver: -1, taker.address: 1})
+    return heirs
+
+
+def _cost_of_moving(node: NodeView, vhost: VhostView) -> tuple[int, int]:
+    """A move interrupts clients, so one that has seen little use goes first."""
+    return _distance(node, vhost), vhost.version.bit_length()
 
 
 def _best(nodes: list[NodeView], vhost: VhostView, load: Counter[str]) -> NodeView:

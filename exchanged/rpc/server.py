@@ -146,6 +146,7 @@ def _options(heartbeat_seconds: float) -> list[tuple[str, int]]:
         ("grpc.http.overload_protection", 0),
         ("grpc.server.max_pending_requests", 100_000),
         ("grpc.server.max_pending_requests_hard_limit", 100_000),
+        ("grpc.server_max_unrequested_time_in_server", 3600),
         # It takes all three to notice a peer that has gone silent.
         ("grpc.keepalive_time_ms", heartbeat),
         ("grpc.keepalive_timeout_ms", heartbeat),
