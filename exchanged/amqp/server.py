@@ -124,9 +124,8 @@ class AmqpServer:
                 place = await self._find(vhost, caller)
                 is_open = True
                 if isinstance(place, Driver):
-                    await Connection(
-                        Visit(self._door, link, hello, caller, place), channel_max
-                    ).serve()
+                    visit = Visit(self._door, link, hello, caller, place)
+                    await Connection(visit, channel_max).serve()
                     return
             # The owner holds it to its rights from here on.
             await tunnel.forward(link, self._peers, place, caller)

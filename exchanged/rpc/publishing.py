@@ -61,7 +61,10 @@ class Publishing:
         self._broker = broker
         self._body_limit = body_limit
         self._intake = Intake(_DAEMON_WEIGHT)
-        self._unary_readers = asyncio.Semaphore(_UNARY_READERS)
+        # Calls from other nodes never wait behind calls to other nodes, or two could wait for each
+        # other. So each kind has its own readers, and what is forwarded its own count.
+        self._unary_readers = [asyncio.Semaphore(_UNARY_READERS) for _ in range(2)]
+        self._forwarding = Intake(_DAEMON_WEIGHT)
         self._streams: set[_Answers] = set()
 
     def stop(self) -> None:
@@ -70,7 +73,10 @@ class Publishing:
             answers.put_nowait(STOPPING.fresh())
 
     async def publish(self, context: Context, caller: Caller) -> bytes:
-        async with self._unary_readers:
+        from_node = caller.credentials.hops > 0
+        async with self._unary_readers[from_node]:
+            if not from_node:
+                await self._forwarding.room()
             await self._intake.room()
             reading = asyncio.ensure_future(self._take_one(context, caller))
             reading.add_done_callback(drop)
@@ -86,8 +92,8 @@ class Publishing:
         request = _decode(frame := await read_one(context), caller)
         if owner := await self._owner(request.vhost, caller):
             upstream, weight = self._peers.call(owner, PUBLISH, caller, frame), len(frame)
-            self._intake.take(weight)
-            upstream.when_done(partial(self._intake.give_back, weight))
+            self._forwarding.take(weight)
+            upstream.when_done(partial(self._forwarding.give_back, weight))
             return _Forwarded(upstream, weight)
         return await self._submit(frame, request, caller, all_or_nothing=True)
 
@@ -106,11 +112,8 @@ class Publishing:
         self._streams.add(answers)
         try:
             while isinstance(answer := await answers.get(), (Ticket, _Forwarded)):
-                await context.write(
-                    await (
-                        confirm(answer) if isinstance(answer, Ticket) else answer.upstream.answer()
-                    )
-                )
+                coming = confirm(answer) if isinstance(answer, Ticket) else answer.upstream.answer()
+                await context.write(await coming)
                 window.give_back(answer.weight)
             if answer is not None:
                 raise answer
