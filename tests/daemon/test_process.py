@@ -16,6 +16,7 @@ from exchanged.daemon.settings import Address, parse_size
 from exchanged.engine.policy import Policy
 from exchanged.engine.standalone import Standalone
 from exchanged.log.directory import DataDirectory
+from exchanged.rpc.peers import Peers
 from exchanged.rpc.server import Server
 from tests.harness import EXCHANGED, clean_environment, wait_until
 from tests.wire import Wire, message, refused
@@ -121,7 +122,8 @@ def test_sigterm_ends_the_streams_and_keeps_all_that_was_confirmed(start_daemon)
 def test_health_says_serving_only_once_replay_is_done(tmp_path):
     async def observe(directory):
         broker = Standalone(directory, Policy())
-        server = Server(broker, Gate(None, max_streams=1), body_limit=100, heartbeat_seconds=10)
+        gate, peers = Gate(None, max_streams=1), Peers(broker, tls=lambda: None)
+        server = Server(broker, gate, peers, amqp=None, body_limit=100, heartbeat_seconds=10)
         with Wire(f"127.0.0.1:{await server.listen(ANY_PORT, tls=None)}") as wire:
 
             def before():
@@ -150,7 +152,7 @@ def health(wire, service=""):
 def test_reflection_describes_every_service_and_each_is_healthy(wire):
     database = ProtoReflectionDescriptorDatabase(wire.channel)
     ours = [name for name in database.get_services() if name.startswith("exchanged.v1.")]
-    assert len(ours) == 5
+    assert len(ours) == 7
     for name in ours:
         assert database.FindFileContainingSymbol(name).service[0].method
         assert health(wire, name) == "SERVING"

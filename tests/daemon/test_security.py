@@ -140,6 +140,7 @@ def test_beyond_loopback_takes_tls_and_users_or_insecure(tmp_path, host, tls, us
             tls_cert=secured.cert if tls else None,
             tls_key=secured.key if tls else None,
             tls_client_ca=None,
+            cluster_ca=None,
             insecure=insecure,
             max_streams=1,
         )

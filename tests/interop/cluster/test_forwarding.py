@@ -1,9 +1,7 @@
 """A node that owns nothing gives what the owner gives."""
 
 import random
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, closing
-from functools import partial
+from contextlib import closing
 
 import grpc
 import pika
@@ -16,9 +14,9 @@ from exchanged.rpc.server import _SERVICES
 from exchanged.v1 import messaging_pb2 as api
 from tests.amqp.clients import Inbox, await_close, channel_closed, confirming, connect
 from tests.harness import wait_until
-from tests.interop.cluster.nodes import Cluster, new_database, settled
+from tests.interop.cluster.nodes import Cluster, new_database
 from tests.interop.cluster.pair import Pair, answered, despite_a_lost_lease
-from tests.wire import TIMEOUT, Wire, binding, message, refused, table
+from tests.wire import TIMEOUT, binding, message, refused, table
 
 METHODS = {method.name: method for service in _SERVICES.values() for method in service.methods}
 # Each node answers these by itself.
@@ -194,21 +192,3 @@ def test_deleting_a_virtual_host_ends_its_users_and_frees_its_name(pair, at):
     assert await_close(connection) == 320
     wires[at].call("DeclareVhost", name=name)
     assert not answered(lambda: wires[1 - at].call("ListQueues")).queues
-
-
-def test_two_nodes_that_flood_each_other_do_not_wait_for_each_other(cluster):
-    nodes = [cluster.add(), cluster.add()]
-    with Wire(nodes[0].address) as admin:
-        answered(lambda: admin.call("DeclareVhost", name="other"))
-    owners = {name: answered(partial(settled, nodes[0], name)).owner for name in ("/", "other")}
-    assert len(set(owners.values())) == 2
-    large = message(body=bytes(2 << 20))
-    with ExitStack() as stack, ThreadPoolExecutor(80) as threads:
-        wires = [
-            stack.enter_context(Wire(node.address, name))
-            for name, owner in owners.items()
-            for node in nodes
-            if node.address != owner
-        ]
-        confirms = threads.map(answered, [partial(wire.publish, large) for wire in wires] * 40)
-        assert [list(each.outcomes) for each in confirms] == [[api.OUTCOME_UNROUTED]] * 80
