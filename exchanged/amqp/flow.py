@@ -92,7 +92,7 @@ class Gatherer:
             self._fields = _fields(encoded)
             self._wants_reply = _REPLY_TO in encoded and self._redirect_reply()
         except Refused as refusal:
-            self._refusal = refusal.fresh()
+            self._refusal = self._refusal or refusal.fresh()
         if self._refusal:
             self._line.add(Step(Method.BASIC_PUBLISH, partial(throw, self._refusal), ITEM_WEIGHT))
         if not self._missing:

@@ -53,6 +53,10 @@ CASES = {
         [CONFIRM, publish(NEW), "basic.ack", publish(NEW), "basic.nack"],
     ),
     "an immediate publish": (connection(540, "basic.publish"), publish(Q, immediate=True)),
+    "an immediate publish with a wrong expiration": (
+        connection(540, "basic.publish"),
+        publish(Q, encoded=properties(expiration="-1"), immediate=True),
+    ),
     "an expiration that is no number": (BAD_PUBLISH, having(expiration="soon")),
     "a negative expiration": (BAD_PUBLISH, having(expiration="-1")),
     "an empty expiration": (BAD_PUBLISH, having(expiration="")),
