@@ -8,10 +8,10 @@ from time import monotonic
 from exchanged.amqp import frames, methods
 from exchanged.amqp.channel import Channel
 from exchanged.amqp.faults import Code, Fault
-from exchanged.amqp.line import SLICE_SECONDS
 from exchanged.amqp.link import unexpected
 from exchanged.amqp.methods import Method
 from exchanged.amqp.publishing import DISK
+from exchanged.amqp.sharing import SLICE_SECONDS, Stint
 from exchanged.amqp.visit import Visit
 from exchanged.engine import commands
 from exchanged.errors import Refused
@@ -76,10 +76,11 @@ class Connection:
         fault, visit = None, self._visit
         try:
             while True:
+                stint = Stint()
                 has_more = self._dispatch()
                 if self._was_closed:
                     break
-                await asyncio.sleep(0)
+                await stint.make_way()
                 await self._until(lambda: visit.has_room or self._link.is_lost)
                 if not visit.has_room:
                     break

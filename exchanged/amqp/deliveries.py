@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from itertools import repeat, takewhile
 from typing import NamedTuple
 
+from exchanged import limits
 from exchanged.amqp import frames, methods, properties
 from exchanged.amqp.faults import Code, Fault
 from exchanged.amqp.flow import Settlement
@@ -21,6 +22,8 @@ from exchanged.v1.message_pb2 import Message
 
 # The tag, whether it is redelivered, and the size of the exchange's name.
 _TAG = struct.Struct(">Q?B")
+# So much is translated in one go.
+_STORED_BYTES = 128 * limits.KIB
 
 # A delivery: its tag, who holds it, and its sequence.
 _Held = tuple[int, Subscription, int]
@@ -41,7 +44,7 @@ class Deliveries:
         """Some of what it has unsent. basic.deliver and basic.get-ok differ only in the bytes
         before the tag and after the routing key."""
         driver, link, channel = self._line.visit.driver, self._line.visit.link, self._line.number
-        stored = driver.next_frame(holder)
+        stored = driver.next_frame(holder, _STORED_BYTES)
         encoded = map(_properties, labels.properties(entries.messages_of(stored)))
         deliveries = AmqpDeliveries.FromString(stored).deliveries
         tags = range(self._last_tag + 1, self._last_tag + 1 + len(deliveries))

@@ -16,6 +16,7 @@ from exchanged import limits
 from exchanged.access.needs import Need
 from exchanged.amqp.faults import Fault
 from exchanged.amqp.methods import Method
+from exchanged.amqp.sharing import SLICE_SECONDS
 from exchanged.amqp.visit import Visit
 from exchanged.engine.commands import Run
 from exchanged.engine.machine import Command
@@ -25,8 +26,6 @@ T = TypeVar("T")
 
 # What a method, or a message, costs in memory beside its bytes.
 ITEM_WEIGHT = 400
-# How long one peer's work may keep the loop before others have their turn.
-SLICE_SECONDS = 0.005
 
 
 @dataclass(slots=True)

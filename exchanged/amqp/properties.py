@@ -76,13 +76,15 @@ def encode(message: Message) -> bytes:
     if sent == message:
         return encoded
     parts = _split(encoded)
+    if message.headers:
+        parts["headers"] = _changed_headers(parts.get("headers", b""), sent, message)
+    elif sent.headers:
+        del parts["headers"]
     for name in _FLAGS:
-        if (part := _part(message, name)) == _part(sent, name):
+        if name == "headers" or (part := _part(message, name)) == _part(sent, name):
             continue
         if part is None:
             del parts[name]
-        elif name == "headers":
-            parts[name] = _changed_headers(parts.get(name, b""), sent, message)
         else:
             parts[name] = part
     return _join(parts)
@@ -90,8 +92,6 @@ def encode(message: Message) -> bytes:
 
 def _part(message: Message, name: str) -> bytes | None:
     """The property as the fields alone have it."""
-    if name == "headers":
-        return tables.encode(message.headers) or None
     if name == "expiration":
         rounded_up = -(-limits.nanoseconds(message.ttl) // 10**6)
         return b"%d" % rounded_up if message.HasField("ttl") else None
@@ -106,12 +106,15 @@ def _part(message: Message, name: str) -> bytes | None:
 
 
 def _changed_headers(table: bytes, sent: Message, message: Message) -> bytes:
-    entries = {name: tables.entry(name, message.headers[name]) for name in sorted(message.headers)}
-    same = {
-        name for name in sent.headers if tables.entry(name, sent.headers[name]) == entries.get(name)
-    }
-    kept = [entry for name, entry in tables.entries(table) if name in same]
-    return b"".join([*kept, *(entry for name, entry in entries.items() if name not in same)])
+    before, now = _encoded_values(sent), _encoded_values(message)
+    changed = {name: message.headers[name] for name in now if now[name] != before.get(name)}
+    kept = [entry for name, entry in tables.entries(table) if now.get(name) == before[name]]
+    return b"".join([*kept, tables.encode(changed)])
+
+
+def _encoded_values(message: Message) -> dict[str, bytes]:
+    headers = message.headers
+    return {name: headers[name].SerializeToString(deterministic=True) for name in headers}
 
 
 def _split(encoded: bytes) -> _Parts:

@@ -122,11 +122,7 @@ def _decode_value(reader: Reader, value: Value, depth: int) -> None:
 
 
 def encode(table: Mapping[str, Value]) -> bytes:
-    return b"".join([entry(name, table[name]) for name in sorted(table)])
-
-
-def entry(name: str, value: Value) -> bytes:
-    return short(name.encode()) + _encode_value(value)
+    return b"".join([short(name.encode()) + _encode_value(table[name]) for name in sorted(table)])
 
 
 def _encode_value(value: Value) -> bytes:

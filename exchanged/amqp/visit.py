@@ -11,6 +11,7 @@ from exchanged.amqp.faults import Code, Fault
 from exchanged.amqp.handshake import Hello
 from exchanged.amqp.link import Link
 from exchanged.amqp.methods import Method
+from exchanged.amqp.sharing import Stint
 from exchanged.engine.driver import Driver
 from exchanged.engine.sessions import Session
 
@@ -121,12 +122,13 @@ class Visit:
             await self._news.wait()
             await self.link.drained()
             self._news.clear()
+            stint = Stint()
             for send in list(self._senders):
-                if self.link.is_congested:
+                if self.link.is_congested or stint.is_over:
                     break
                 del self._senders[send]
                 send()
             if self._senders:
                 self._news.set()
-                await asyncio.sleep(0)
             self.progress.set()
+            await stint.make_way()

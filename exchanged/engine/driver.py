@@ -18,7 +18,7 @@ from exchanged.engine.machine import Command, Machine
 from exchanged.engine.meters import Meters
 from exchanged.engine.policy import Policy
 from exchanged.engine.rules import How
-from exchanged.engine.subscription import Subscription
+from exchanged.engine.subscription import FULL_FRAME, Subscription
 from exchanged.errors import Reason, Refused, quote
 from exchanged.log.seal import StoreError
 from exchanged.log.store import Commit
@@ -127,10 +127,10 @@ class Driver:
             self.machine.consumers.settle(subscription, how, sequences, wait)
             self._wake.set()
 
-    def next_frame(self, subscription: Subscription) -> bytes:
+    def next_frame(self, subscription: Subscription, room: int = FULL_FRAME) -> bytes:
         """For a subscription that has something unsent."""
         with self.reading() as tables:
-            frame = subscription.next_frame(tables.messages)
+            frame = subscription.next_frame(tables.messages, room)
         if subscription.paced and self.machine and not self._stopping:
             self.machine.consumers.sent(self.machine.state, subscription)
             self._wake.set()

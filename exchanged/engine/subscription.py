@@ -12,7 +12,7 @@ from exchanged.state.runs import Runs
 from exchanged.v1 import event_pb2
 
 # Well below what a client accepts, so that it can work on one frame while the next travels.
-_FULL_FRAME = limits.MIB
+FULL_FRAME = limits.MIB
 _NO_LIMIT = 1 << 64
 # The messages that wait to be sent to a paced consumer.
 _PACE = 1000
@@ -98,12 +98,12 @@ class Subscription:
             self._unsent.append((sequences, redeliveries))
         self.wake()
 
-    def next_frame(self, messages: Messages) -> bytes:
+    def next_frame(self, messages: Messages, room: int = FULL_FRAME) -> bytes:
         """An encoded ConsumeResponse. From here on the consumer holds what is in it."""
         if not self._unsent:
             return b""
         sequences, redeliveries = self._unsent.popleft()
-        frame, taken = messages.frame(sequences, redeliveries, _FULL_FRAME)
+        frame, taken = messages.frame(sequences, redeliveries, room)
         sent, rest = runs.split(sequences, taken)
         runs.toggle_in(self._held, sent)
         self._not_yet_sent -= taken
