@@ -34,7 +34,7 @@ _DAEMON_WEIGHT = 32 * limits.MIB
 # Of one stream, until its confirms are written. This bounds one that never reads them.
 _STREAM_WEIGHT = 8 * limits.MIB
 # Requests up to the first weight share a command, until it has the second.
-_SMALL_WEIGHT = 16 * limits.KIB
+_SMALL_WEIGHT = 256 * limits.KIB
 _SHARED_WEIGHT = limits.MIB
 # Checking a larger request could hold up the loop, so a thread does it.
 _LARGE_REQUEST = 2 * limits.MIB

@@ -44,6 +44,7 @@ class Batch:
     # The digests of idempotency keys.
     keys: dict[int, bytes] = field(default_factory=dict)
     user_ids: dict[int, str] = field(default_factory=dict)
+    has_message_ids: bool = True
 
     def refuse(self, index: int, why: Refused) -> None:
         """It is then no duplicate either."""
@@ -70,8 +71,11 @@ def check_batch(messages: list[bytes], body_limit: int, frame: bytes | None = No
         sound = [b"" if index in refusals else each for index, each in enumerate(messages)]
         bare = labels.without_bodies(labels.frame_of(sound))
     fields = labels.fields_in(bare)
-    batch = Batch(messages, labels.lookups(bare, fields), refusals)
-    for index in _worth_a_look(messages, body_limit, bare, fields):
+    parts = labels.messages_in(bare)
+    # Without bodies, messages that have no properties are their addresses.
+    lookups = labels.lookups(bare, fields) if fields.ListFields() else Lookups(parts, list)
+    batch = Batch(messages, lookups, refusals, has_message_ids=fields.HasField("message_id"))
+    for index in _worth_a_look(messages, body_limit, parts, fields):
         if index not in refusals:
             try:
                 _check_one(batch, index, body_limit)
@@ -91,14 +95,14 @@ def _is_malformed(message: bytes) -> bool:
 
 
 def _worth_a_look(
-    messages: list[bytes], body_limit: int, bare: bytes, fields: Merged.Fields
+    messages: list[bytes], body_limit: int, parts: list[bytes], fields: Merged.Fields
 ) -> Iterable[int]:
     """Most messages are too small and too plain to break any limit."""
     unusual = fields.headers.value.HasField("kind") or fields.amqp.HasField("user_id")
     if unusual or fields.HasField("ttl") or fields.HasField("idempotency_key"):
         return range(len(messages))
     whole = _longer(messages, min(body_limit, limits.TABLE_BYTES))
-    return {*whole, *_longer(labels.messages_in(bare), limits.NAME_BYTES)}
+    return {*whole, *_longer(parts, limits.NAME_BYTES)}
 
 
 def _longer(items: list[bytes], size: int) -> list[int]:

@@ -81,8 +81,10 @@ class PassWriter:
         self._now = now
         self._first = state.next_sequence
 
-    def write(self, routes: Sequence[Route | None], ttls: Mapping[int, int]) -> Decision:
-        """Both go by the message's index. One without a route only uses up a sequence."""
+    def write(
+        self, routes: Sequence[Route | None], ttls: Mapping[int, int], any_ids: bool = True
+    ) -> Decision:
+        """Routes and ttls go by the message's index. One without a route only uses a sequence."""
         self._routed.first_sequence, self._routed.count = self._first, len(routes)
         by_route = _sequences_by_route(routes, self._first)
         outcome = {route: outcome_of(route) for route in by_route}
@@ -98,7 +100,7 @@ class PassWriter:
             for queue in route.queues:
                 queued.setdefault(queue, []).append(sequences)
             if route.holders:
-                self._hold(route, sequences)
+                self._hold(route, sequences, any_ids)
             elif not route.queues:
                 unrouted.append(sequences)
         for queue, parts in queued.items():
@@ -115,13 +117,13 @@ class PassWriter:
             messages = (self._messages[each - self._first] for each in runs.each(sequences))
             portion.bytes = sum(map(body_size, messages))
 
-    def _hold(self, route: Route, sequences: Runs) -> None:
+    def _hold(self, route: Route, sequences: Runs, any_ids: bool) -> None:
         # Holds end whole, so two of the same messages would take them out of order.
         size = HOLD_SIZE if len(route.holders) == 1 else 1
         for start, end in zip(sequences[::2], sequences[1::2], strict=True):
             for first in range(start, end, size):
                 these = self._messages[first - self._first : min(first + size, end) - self._first]
-                ids = _id_hashes(these)
+                ids = _id_hashes(these) if any_ids else []
                 for exchange in route.holders:
                     self._routed.held.add(
                         exchange=exchange,

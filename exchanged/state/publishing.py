@@ -48,7 +48,7 @@ def publish(
 
     event = Event()
     writer = PassWriter(state, event, event.published, batch.messages, now)
-    decision = writer.write(routes, batch.ttls)
+    decision = writer.write(routes, batch.ttls, batch.has_message_ids)
     decision.refusals, decision.duplicates = refusals, duplicates
     event.published.keys.extend(keys.values())
     for index, first in duplicates.items():

@@ -11,7 +11,7 @@ from exchanged.state import runs
 from exchanged.state.queue_settings import settings_of
 from exchanged.state.returns import Returns
 from exchanged.state.runs import Runs
-from exchanged.state.sequence_set import SequenceSet
+from exchanged.state.sequence_set import BriefSet, SequenceSet
 from exchanged.v1 import event_pb2, topology_pb2
 
 GONE = (event_pb2.SETTLEMENT_ACKED, event_pb2.SETTLEMENT_REJECTED)
@@ -38,7 +38,7 @@ class Queue:
         self.ready = SequenceSet()
         # Kept only if the queue bounds it.
         self.ready_bytes = 0
-        self.unacked = SequenceSet()
+        self.unacked: SequenceSet = BriefSet()
         # Those of the unacked that were pulled.
         self.leases: dict[int, Lease] = {}
         self.waiting = SequenceSet()

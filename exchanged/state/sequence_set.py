@@ -14,6 +14,8 @@ from exchanged.state.runs import Runs
 from exchanged.v1.snapshot_pb2 import Chunk
 
 _TAIL_EDGES = 64
+# For sequences that will soon leave again, and so are not worth encoding.
+_BRIEF_TAIL_EDGES = 1024
 _CHUNK_EDGES = 256
 # A smaller chunk takes in the next tail too, since each costs some fifty bytes of its own.
 _FULL_CHUNK_BYTES = 256
@@ -25,6 +27,7 @@ _NO_NUMBERS = array("Q")
 
 class SequenceSet:
     __slots__ = ("_chunks", "_size", "_starts", "_tail")
+    _tail_edges = _TAIL_EDGES
 
     def __init__(self) -> None:
         # Encoded runs, none empty, and the first sequence of each. The tail follows them all, and
@@ -37,7 +40,7 @@ class SequenceSet:
 
     def copy(self) -> "SequenceSet":
         """Cheap: the chunks themselves are shared."""
-        twin = SequenceSet()
+        twin = type(self)()
         if self._size:
             twin._chunks, twin._starts = self._chunks[:], self._starts[:]
             twin._tail, twin._size = self._tail[:], self._size
@@ -62,7 +65,7 @@ class SequenceSet:
             # The commonest case by far, when a stream is scattered over many queues.
             self._size += added[1] - added[0]
             self._tail.fromlist(added)
-            self._seal_long_tail()
+            self._seal_long_tail(self._tail_edges)
         else:
             self._change(added, runs.count(added))
 
@@ -140,10 +143,11 @@ class SequenceSet:
             self._tail = tail + array("Q", changed)
         else:
             self._tail = array("Q", self._toggled(tail.tolist(), changed))
-        self._seal_long_tail()
+        # A queue that was empty mostly has a consumer that keeps up.
+        self._seal_long_tail(self._tail_edges if tail else _BRIEF_TAIL_EDGES)
 
-    def _seal_long_tail(self) -> None:
-        if len(tail := self._tail) > _TAIL_EDGES:
+    def _seal_long_tail(self, most_edges: int) -> None:
+        if len(tail := self._tail) > most_edges:
             start = end = len(self._chunks)
             content: Runs = []
             if self._chunks and len(self._chunks[-1]) < _FULL_CHUNK_BYTES:
@@ -166,6 +170,13 @@ class SequenceSet:
         cuts = range(0, len(content), step)
         self._chunks[start:end] = [_encode(content[cut : cut + step]) for cut in cuts]
         self._starts[start:end] = array("Q", [content[cut] for cut in cuts])
+
+
+class BriefSet(SequenceSet):
+    """Trades memory for speed."""
+
+    __slots__ = ()
+    _tail_edges = _BRIEF_TAIL_EDGES
 
 
 def _encode(content: Runs) -> bytes:

@@ -287,7 +287,7 @@ Global___PropertySets: _TypeAlias = PropertySets  # noqa: Y015
 
 @_typing.final
 class Merged(_message.Message):
-    """The same frame with its messages merged into one, which shows the fields that any of them has."""
+    """The same frame with its messages merged into one, which shows the properties that any of them has."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -297,10 +297,16 @@ class Merged(_message.Message):
 
         HEADERS_FIELD_NUMBER: _builtins.int
         MESSAGE_ID_FIELD_NUMBER: _builtins.int
+        CONTENT_TYPE_FIELD_NUMBER: _builtins.int
+        CORRELATION_ID_FIELD_NUMBER: _builtins.int
+        REPLY_TO_FIELD_NUMBER: _builtins.int
         IDEMPOTENCY_KEY_FIELD_NUMBER: _builtins.int
         TTL_FIELD_NUMBER: _builtins.int
         AMQP_FIELD_NUMBER: _builtins.int
         message_id: _builtins.bytes
+        content_type: _builtins.bytes
+        correlation_id: _builtins.bytes
+        reply_to: _builtins.bytes
         idempotency_key: _builtins.bytes
         ttl: _builtins.bytes
         @_builtins.property
@@ -312,24 +318,39 @@ class Merged(_message.Message):
             *,
             headers: Global___Merged.Header | None = ...,
             message_id: _builtins.bytes | None = ...,
+            content_type: _builtins.bytes | None = ...,
+            correlation_id: _builtins.bytes | None = ...,
+            reply_to: _builtins.bytes | None = ...,
             idempotency_key: _builtins.bytes | None = ...,
             ttl: _builtins.bytes | None = ...,
             amqp: Global___Merged.Amqp | None = ...,
         ) -> None: ...
-        _HasFieldArgType: _TypeAlias = _typing.Literal["_idempotency_key", b"_idempotency_key", "_message_id", b"_message_id", "_ttl", b"_ttl", "amqp", b"amqp", "headers", b"headers", "idempotency_key", b"idempotency_key", "message_id", b"message_id", "ttl", b"ttl"]  # noqa: Y015
+        _HasFieldArgType: _TypeAlias = _typing.Literal["_content_type", b"_content_type", "_correlation_id", b"_correlation_id", "_idempotency_key", b"_idempotency_key", "_message_id", b"_message_id", "_reply_to", b"_reply_to", "_ttl", b"_ttl", "amqp", b"amqp", "content_type", b"content_type", "correlation_id", b"correlation_id", "headers", b"headers", "idempotency_key", b"idempotency_key", "message_id", b"message_id", "reply_to", b"reply_to", "ttl", b"ttl"]  # noqa: Y015
         def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-        _ClearFieldArgType: _TypeAlias = _typing.Literal["_idempotency_key", b"_idempotency_key", "_message_id", b"_message_id", "_ttl", b"_ttl", "amqp", b"amqp", "headers", b"headers", "idempotency_key", b"idempotency_key", "message_id", b"message_id", "ttl", b"ttl"]  # noqa: Y015
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["_content_type", b"_content_type", "_correlation_id", b"_correlation_id", "_idempotency_key", b"_idempotency_key", "_message_id", b"_message_id", "_reply_to", b"_reply_to", "_ttl", b"_ttl", "amqp", b"amqp", "content_type", b"content_type", "correlation_id", b"correlation_id", "headers", b"headers", "idempotency_key", b"idempotency_key", "message_id", b"message_id", "reply_to", b"reply_to", "ttl", b"ttl"]  # noqa: Y015
         def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        _WhichOneofReturnType__content_type: _TypeAlias = _typing.Literal["content_type"]  # noqa: Y015
+        _WhichOneofArgType__content_type: _TypeAlias = _typing.Literal["_content_type", b"_content_type"]  # noqa: Y015
+        _WhichOneofReturnType__correlation_id: _TypeAlias = _typing.Literal["correlation_id"]  # noqa: Y015
+        _WhichOneofArgType__correlation_id: _TypeAlias = _typing.Literal["_correlation_id", b"_correlation_id"]  # noqa: Y015
         _WhichOneofReturnType__idempotency_key: _TypeAlias = _typing.Literal["idempotency_key"]  # noqa: Y015
         _WhichOneofArgType__idempotency_key: _TypeAlias = _typing.Literal["_idempotency_key", b"_idempotency_key"]  # noqa: Y015
         _WhichOneofReturnType__message_id: _TypeAlias = _typing.Literal["message_id"]  # noqa: Y015
         _WhichOneofArgType__message_id: _TypeAlias = _typing.Literal["_message_id", b"_message_id"]  # noqa: Y015
+        _WhichOneofReturnType__reply_to: _TypeAlias = _typing.Literal["reply_to"]  # noqa: Y015
+        _WhichOneofArgType__reply_to: _TypeAlias = _typing.Literal["_reply_to", b"_reply_to"]  # noqa: Y015
         _WhichOneofReturnType__ttl: _TypeAlias = _typing.Literal["ttl"]  # noqa: Y015
         _WhichOneofArgType__ttl: _TypeAlias = _typing.Literal["_ttl", b"_ttl"]  # noqa: Y015
+        @_typing.overload
+        def WhichOneof(self, oneof_group: _WhichOneofArgType__content_type) -> _WhichOneofReturnType__content_type | None: ...
+        @_typing.overload
+        def WhichOneof(self, oneof_group: _WhichOneofArgType__correlation_id) -> _WhichOneofReturnType__correlation_id | None: ...
         @_typing.overload
         def WhichOneof(self, oneof_group: _WhichOneofArgType__idempotency_key) -> _WhichOneofReturnType__idempotency_key | None: ...
         @_typing.overload
         def WhichOneof(self, oneof_group: _WhichOneofArgType__message_id) -> _WhichOneofReturnType__message_id | None: ...
+        @_typing.overload
+        def WhichOneof(self, oneof_group: _WhichOneofArgType__reply_to) -> _WhichOneofReturnType__reply_to | None: ...
         @_typing.overload
         def WhichOneof(self, oneof_group: _WhichOneofArgType__ttl) -> _WhichOneofReturnType__ttl | None: ...
 
