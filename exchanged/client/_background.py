@@ -12,7 +12,7 @@ import uvloop
 
 from exchanged.client._connection import log
 from exchanged.client._errors import ExchangedError
-from exchanged.client._waiting import HURRIED_SECONDS
+from exchanged.client._waiting import HURRIED_SECONDS, Latch
 
 T = TypeVar("T")
 Close = Callable[[float | None], Awaitable[None]]
@@ -32,14 +32,33 @@ class Background:
         if self._forked:
             coroutine.close()
         self.require_alive()
-        future = asyncio.run_coroutine_threadsafe(coroutine, self._loop)
+        # Not run_coroutine_threadsafe: its future shares a lock with the loop, which Ctrl-C can
+        # leave held.
+        done = Latch()
+        started: list[asyncio.Task[T]] = []
+
+        def start() -> None:
+            started.append(self._loop.create_task(coroutine))
+            started[0].add_done_callback(finish)
+
+        def finish(task: asyncio.Task[T]) -> None:
+            if not task.cancelled():
+                task.exception()  # Or asyncio logs one that an interrupted caller never took.
+            done.open()
+
+        def cancel() -> None:
+            if started:
+                started.pop().cancel()
+
         try:
-            return future.result()
-        finally:
-            future.cancel()
-            # An exception's traceback holds this frame. The cycle would keep the caller's
-            # consumer or client open until the next garbage collection.
-            del future
+            self._loop.call_soon_threadsafe(start)
+            done.block()
+        except BaseException:
+            self._loop.call_soon_threadsafe(cancel)
+            raise
+        # An exception's traceback holds this frame. If that held the task, the cycle would keep
+        # the caller's consumer or client open until the next garbage collection.
+        return started.pop().result()
 
     def require_alive(self) -> None:
         if self._forked:

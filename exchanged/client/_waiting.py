@@ -4,6 +4,7 @@ import asyncio
 import math
 import random
 import threading
+import time
 from collections.abc import Awaitable, Callable, Iterator
 from datetime import timedelta
 
@@ -11,6 +12,9 @@ from exchanged.client._errors import ExchangedError
 
 # How long closing may take once the program has been told to stop.
 HURRIED_SECONDS = 2.0
+# A signal that comes just before a wait, or to another thread, does not end the wait. Its handler
+# runs only once the main thread wakes, so no thread sleeps for longer than this.
+_NAP_SECONDS = 0.1
 
 
 class Wakeup:
@@ -45,29 +49,39 @@ class Latch:
     def __init__(self) -> None:
         # Thousands of publishes may wait here, and an asyncio.Event costs each twice as much.
         self._for_tasks: list[asyncio.Future[None]] = []
-        self._for_threads = threading.Event()
+        # Held until it opens. Ctrl-C inside a threading.Event can leave that broken or locked.
+        self._for_threads = threading.Lock()
+        self._for_threads.acquire()
+        self._open = False
 
     def open(self) -> None:
-        self._for_threads.set()
+        if self._open:
+            return
+        self._open = True
+        self._for_threads.release()
         waiters, self._for_tasks = self._for_tasks, []
         for waiter in waiters:
             if not waiter.cancelled():
                 waiter.set_result(None)
 
     def is_open(self) -> bool:
-        return self._for_threads.is_set()
+        return self._open
 
     def wait(self) -> Awaitable[None]:
         """Each caller gets a future of its own, so that cancelling one leaves the others."""
         waiter: asyncio.Future[None] = asyncio.Future()
-        if self._for_threads.is_set():
+        if self._open:
             waiter.set_result(None)
         else:
             self._for_tasks.append(waiter)
         return waiter
 
     def block(self, timeout: float | None = None) -> bool:
-        return self._for_threads.is_set() or self._for_threads.wait(timeout)
+        end = math.inf if timeout is None else time.monotonic() + timeout
+        while not self._open and (left := end - time.monotonic()) > 0:
+            if self._for_threads.acquire(timeout=min(left, _NAP_SECONDS)):
+                self._for_threads.release()
+        return self._open
 
 
 def backoff() -> Iterator[float]:

@@ -74,15 +74,63 @@ def test_a_program_that_never_closes_is_told_what_was_not_published(python, nowh
 
 def test_ctrl_c_ends_a_blocked_consumer(client, python):
     process = python(
-        "import signal\n"
         "from exchanged.client import Client\n"
-        "signal.signal(signal.SIGINT, signal.default_int_handler)\n"
         "with Client() as client, client.consume('q') as deliveries:\n"
         "    next(deliveries)\n"
     )
     wait_until(lambda: client.get_queue("q").consumers)
     process.send_signal(signal.SIGINT)
     assert process.communicate()[1].endswith("KeyboardInterrupt\n")
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        "next(Client().consume('q'))",
+        "list(Client().read_log(follow=True))",
+        "away.publish('', 'q')",
+        "away.publish_nowait('', 'q').result()",
+    ],
+)
+def test_ctrl_c_ends_a_wait_that_the_signal_does_not_wake(client, python, nowhere, call):
+    process = python(
+        "import os, signal, threading\n"
+        "from exchanged.client import Client\n"
+        f"away = Client({nowhere!r}, timeout=3600)\n"
+        "try:\n"
+        "    threading.Timer(0.3, signal.raise_signal, [signal.SIGINT]).start()\n"
+        f"    {call}\n"
+        "except KeyboardInterrupt:\n"
+        "    os._exit(130)\n"
+    )
+    assert process.wait() == 130
+
+
+def test_ctrl_c_at_any_line_of_a_call_leaves_the_client_working(client, python):
+    process = python(
+        "import sys\n"
+        "from exchanged.client import Client\n"
+        "def trace(frame, event, argument):\n"
+        "    global left\n"
+        "    left -= event == 'line'\n"
+        "    if left < 0:\n"
+        "        raise KeyboardInterrupt\n"
+        "    return trace\n"
+        "interrupted = 0\n"
+        "with Client() as client:\n"
+        "    for left in range(150):\n"
+        "        try:\n"
+        "            sys.settrace(trace)\n"
+        "            client.get_queue('q')\n"
+        "            sys.settrace(None)\n"
+        "        except KeyboardInterrupt:\n"
+        "            interrupted += 1\n"
+        "        assert client.get_queue('q').name == 'q'\n"
+        "print(interrupted)\n"
+    )
+    output, errors = process.communicate()
+    assert process.returncode == 0, errors
+    assert int(output) > 10
 
 
 def test_a_forked_child_gets_an_error_and_does_not_hang(python):
