@@ -16,6 +16,8 @@ type run struct {
 	series   series
 	messages int
 	began    time.Time
+	// If set, publishers pause while more deliveries than this are owed.
+	lead int64
 	// Set to end the publishing before all messages are sent.
 	halted               atomic.Bool
 	confirmed, delivered atomic.Int64
@@ -44,12 +46,16 @@ func measure(d driver, w workload, messages int) (result, error) {
 	return r.perform(d)
 }
 
+// A publisher that outruns its consumer builds a backlog, which any broker must keep.
+const steadyLead = 100_000
+
 // measureSteadily publishes for a time, and tells at each second how much has been delivered.
 func measureSteadily(d driver, w workload, seconds int, tell func(progress) error) (result, error) {
 	r, err := newRun(w, math.MaxInt)
 	if err != nil {
 		return result{}, err
 	}
+	r.lead = steadyLead
 	return r.perform(d, func() error {
 		defer r.halted.Store(true)
 		for second := 1; second <= seconds; second++ {

@@ -54,6 +54,25 @@ func TestARunKeepsToTheWindowAndAcknowledgesInBatches(t *testing.T) {
 	}
 }
 
+func TestAPublisherKeepsToItsLead(t *testing.T) {
+	r, err := newRun(small(), published)
+	if err != nil {
+		t.Fatal(err)
+	}
+	r.lead = 8
+	go func() {
+		for r.owed.Load() <= r.lead {
+			time.Sleep(time.Millisecond)
+		}
+		time.Sleep(50 * time.Millisecond)
+		r.halted.Store(true)
+	}()
+	f := &fakeBroker{fault: func([]message) [][]message { return nil }}
+	if err := r.publish(&fakePublisher{f, 0}, 0); err != nil || f.count != 8 {
+		t.Fatalf("%d published with none delivered, %v", f.count, err)
+	}
+}
+
 func TestASoundBrokerPasses(t *testing.T) {
 	for name, c := range map[string]struct {
 		workload  workload

@@ -21,6 +21,8 @@ func (r *run) publish(p publisher, next int) error {
 	for unconfirmed := 0; ; {
 		more := next < r.messages && !r.halted.Load()
 		switch {
+		case more && r.lead > 0 && r.owed.Load() > r.lead:
+			time.Sleep(time.Millisecond)
 		case more && unconfirmed+size <= r.InFlight:
 			count := 0
 			for sent = r.clock(); count < size && next < r.messages; count++ {
