@@ -76,9 +76,19 @@ def call(wire, name, fields):
 
 def outcome(wire, name, fields):
     try:
-        return "OK", [timeless(MessageToDict(each)) for each in call(wire, name, fields)]
+        frames = uncut(name, call(wire, name, fields))
+        return "OK", [timeless(MessageToDict(each)) for each in frames]
     except grpc.RpcError as error:
         return error.code().name, error.details(), error.trailing_metadata()
+
+
+def uncut(name, frames):
+    """The clock decides where a scan's answer is cut into frames, and when it tells of progress."""
+    if name == "ReadLog":
+        for frame in frames[1:]:
+            frames[0].MergeFrom(frame)
+        return frames[:1]
+    return frames[-1:] if name in {"Replay", "Redrive"} else frames
 
 
 def timeless(value):
