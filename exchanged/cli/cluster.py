@@ -20,7 +20,7 @@ from exchanged.cli.options import (
     text_argument,
     text_option,
 )
-from exchanged.cli.output import counted, report, say, show_table, to_json
+from exchanged.cli.output import complain, counted, report, say, show_table, to_json
 from exchanged.cli.progress import bar
 from exchanged.cli.serve import DEFAULT_DATA_DIR, config_option, setting
 from exchanged.client import Client, ClusterStatus, NodeStatus, VhostStatus
@@ -133,8 +133,11 @@ def adopt(
     if not find_spec("asyncpg"):
         raise Failure(ExitCode.FAILED, "this needs asyncpg: pip install 'exchanged[cluster]'")
     from exchanged.cluster.adopting import adopt as adopt_stores
+    from exchanged.cluster.risks import unverified_hosts
     from exchanged.log.directory import Catalog, stopped
 
+    if warning := unverified_hosts(cluster):
+        complain(f"warning: {warning}")
     with store_errors(), stopped(data_dir):
         stores = _chosen(Catalog.read(data_dir).paths(data_dir), vhosts, data_dir)
         _verify(stores)

@@ -3,6 +3,7 @@
 import asyncio
 import re
 import ssl
+import time
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from typing import TYPE_CHECKING, TypeAlias
@@ -19,10 +20,17 @@ else:
 
 # For each host.
 _CONNECT_SECONDS = 2
+# Sent when a session starts, they outrank the server's, the database's and the role's settings, the
+# options in the URL, and any later reload.
 _SETTINGS = {
     "application_name": "exchanged",
     "search_path": "exchanged",
     "default_transaction_isolation": "read committed",
+    # A warning is the only sign of a commit whose wait for the standby was cancelled.
+    "client_min_messages": "warning",
+    "standard_conforming_strings": "on",
+    # A limit meant for other clients would fail a large commit, or a backup, at every attempt.
+    "statement_timeout": "0",
     "lock_timeout": "1s",
     "idle_in_transaction_session_timeout": "2min",
     # A plan that is made while a table is empty must still suit it when it is full.
@@ -32,6 +40,18 @@ _SETTINGS = {
     "tcp_keepalives_interval": "1",
     "tcp_keepalives_count": "5",
 }
+# Older servers do not have these, and would refuse a session that starts with them.
+_NO_LIMITS = """
+SELECT set_config(name, '0', false) FROM pg_settings
+WHERE name IN ('idle_session_timeout', 'transaction_timeout')
+"""
+# No reload can lower what a session has set, but none can raise it either. So this is repeated.
+_PIN_COMMITS = """
+RESET synchronous_commit;
+SELECT set_config('synchronous_commit', CASE current_setting('synchronous_commit')
+    WHEN 'remote_apply' THEN 'remote_apply' ELSE 'on' END, false)
+"""
+_PIN_SECONDS = 2
 _FAILURES = (OSError, asyncpg.PostgresError, asyncpg.InterfaceError, asyncpg.InternalClientError)
 _NOT_BY_WAITING = (
     asyncpg.InvalidAuthorizationSpecificationError,
@@ -61,7 +81,8 @@ class Pool:
     def __init__(self, url: str, size: int) -> None:
         self._urls = _by_host(url)
         self._free = asyncio.Semaphore(size)
-        self._idle: list[Connection] = []
+        # Each with the time at which its synchronous_commit is to be pinned again.
+        self._idle: list[tuple[Connection, float]] = []
         self._warned: dict[object, str] = {}
 
     @asynccontextmanager
@@ -74,13 +95,17 @@ class Pool:
             raise Away("no answer") from None
         connection = None
         try:
-            connection = self._reuse() or await self._connect()
+            connection, pin_at = self._reuse() or (await self._connect(), 0.0)
             async with asyncio.timeout(seconds):
+                if time.monotonic() >= pin_at:
+                    async with asyncio.timeout(seconds or _CONNECT_SECONDS):
+                        await connection.execute(_PIN_COMMITS)
+                    pin_at = time.monotonic() + _PIN_SECONDS
                 yield connection
             # So a commit ends whose wait for the standby was cancelled.
             if warning := self._warned.pop(connection, None):
                 raise Away(warning)
-            self._idle.append(connection)
+            self._idle.append((connection, pin_at))
             connection = None
         except _FAILURES as error:
             self.close()
@@ -94,12 +119,12 @@ class Pool:
 
     def close(self) -> None:
         while self._idle:
-            self._idle.pop().terminate()
+            self._idle.pop()[0].terminate()
 
-    def _reuse(self) -> Connection | None:
+    def _reuse(self) -> tuple[Connection, float] | None:
         while self._idle:
-            if not (connection := self._idle.pop()).is_closed():
-                return connection
+            if not (idle := self._idle.pop())[0].is_closed():
+                return idle
         return None
 
     async def _connect(self) -> Connection:
@@ -137,11 +162,7 @@ class Pool:
                 self._warned[connection] = str(message)
 
         try:
-            await connection.execute(
-                "SELECT set_config('synchronous_commit', 'on', false)"
-                " WHERE current_setting('synchronous_commit') = 'off'",
-                timeout=_CONNECT_SECONDS,
-            )
+            await connection.execute(_NO_LIMITS, timeout=_CONNECT_SECONDS)
         except BaseException:
             connection.terminate()
             raise

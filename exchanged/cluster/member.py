@@ -11,6 +11,7 @@ from exchanged.cluster.database import Away, Pool
 from exchanged.cluster.lease import now
 from exchanged.cluster.placement import place
 from exchanged.cluster.registry import Registry
+from exchanged.cluster.risks import Risks, unverified_hosts
 from exchanged.cluster.rows import Rows
 from exchanged.cluster.shard import Ground, Shard
 from exchanged.cluster.view import View
@@ -31,6 +32,7 @@ _GRACE_SECONDS = 2
 # How long a node that is stopping goes on serving, for standbys that are not ready.
 _HANDOVER_SECONDS = 10
 _TIDY_SECONDS = 10
+_RISKS_SECONDS = 2
 _KEEP_COPIES_SECONDS = 60
 
 
@@ -48,6 +50,7 @@ class Member:
         self.shards: dict[int, Shard] = {}
         # Why the latest view could not be read.
         self.away: Away | None = None
+        self.risks = Risks()
         self._url = url
         self._is_leaving = self._has_left = False
         self._hurried = asyncio.Event()
@@ -59,6 +62,8 @@ class Member:
 
     async def join(self) -> str:
         """Waits for the database, for as long as that takes. Returns the cluster's secret."""
+        if warning := unverified_hosts(self._url):
+            logger.warning("PostgreSQL: %s", warning)
         while not self._is_leaving:
             try:
                 return await self._join()
@@ -75,20 +80,19 @@ class Member:
         with closing(Pool(self._url, 1)) as pool:
             async with pool.connection(10) as connection:
                 secret = await schema.set_up(connection)
-                risks = await schema.risks(connection)
+                await self.risks.check(connection)
         await self.ground.registry.join()
         await self._tick()
-        for risk in risks:
-            logger.warning("PostgreSQL: %s", risk)
         logger.info("joined the cluster as %s", self.address)
         return secret
 
     async def run(self, health: Callable[[bool], Awaitable[None]]) -> None:
-        tidying = asyncio.create_task(self._tidy())
+        chores = [asyncio.create_task(each) for each in (self._tidy(), self._watch_risks())]
         try:
             await self._beat(health)
         finally:
-            tidying.cancel()
+            for chore in chores:
+                chore.cancel()
 
     async def hand_over(self) -> None:
         """Goes on serving until the standbys have taken over, or have had their time."""
@@ -174,6 +178,13 @@ class Member:
         with suppress(TimeoutError):
             async with asyncio.timeout(_VIEW_SECONDS):
                 await self._awaited.wait()
+
+    async def _watch_risks(self) -> None:
+        """A reload can change the settings, and a failover brings another server's."""
+        while not self._has_left:
+            with suppress(Away):
+                await self.ground.registry.check(self.risks)
+            await asyncio.sleep(_RISKS_SECONDS)
 
     async def _tidy(self) -> None:
         ground, began = self.ground, now()

@@ -5,6 +5,7 @@ from contextlib import aclosing
 
 from exchanged import limits
 from exchanged.cluster.database import Away
+from exchanged.cluster.figures import Figures
 from exchanged.cluster.lease import now
 from exchanged.cluster.member import Member
 from exchanged.cluster.status import describe
@@ -126,12 +127,16 @@ class Node(Broker):
 
         return await self._member.ground.rows.size([vhosts[name].id for name in wanted]), frames()
 
-    def figures(self) -> tuple[GetClusterResponse | None, int, int]:
-        """The latest view unless it is out of date, the claims, and the failures of copies."""
+    def figures(self) -> Figures:
         if not self._joining:
-            return None, 0, 0
+            return Figures()
         ground = self._member.ground
-        return describe(ground) if ground.lease.holds else None, ground.claims, ground.copy_failures
+        return Figures(
+            describe(ground) if ground.lease.holds else None,
+            ground.claims,
+            ground.copy_failures,
+            dict(self._member.risks.present),
+        )
 
     async def cluster(self) -> GetClusterResponse:
         await self._fresh_view()

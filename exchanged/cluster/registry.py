@@ -6,6 +6,7 @@ import asyncpg
 
 from exchanged import limits
 from exchanged.cluster.database import Away, Pool
+from exchanged.cluster.risks import Risks
 from exchanged.cluster.schema import new_number
 from exchanged.cluster.view import NodeView, VhostView, View
 from exchanged.engine.broker import Unusable, too_many_vhosts
@@ -112,6 +113,10 @@ class Registry:
                 "UPDATE vhosts SET owner = NULL, epoch = epoch + 1 WHERE id = $1 AND epoch = $2",
                 *(vhost, epoch),
             )
+
+    async def check(self, risks: Risks) -> None:
+        async with self._pool.connection(_SECONDS) as connection:
+            await risks.check(connection)
 
     async def set_draining(self, address: str, draining: bool) -> None:
         async with self._pool.connection(_SECONDS) as connection:

@@ -1,4 +1,4 @@
-"""The cluster's tables, which docs/store-format.md describes, and the settings that they need."""
+"""The cluster's tables, which docs/store-format.md describes."""
 
 import secrets
 
@@ -73,30 +73,3 @@ async def set_up(connection: Connection) -> str:
     if found > FORMAT:
         raise TooNew("the cluster's database", found)
     return str(secret)
-
-
-async def risks(connection: Connection) -> list[str]:
-    """The settings that could lose confirmed messages."""
-    rows = await connection.fetch(
-        "SELECT name, reset_val FROM pg_settings WHERE name IN"
-        " ('fsync', 'synchronous_commit', 'synchronous_standby_names')"
-    )
-    settings = {name: value for name, value in rows}  # noqa: C416  # A record is no pair to dict().
-    commit, found = settings["synchronous_commit"], []
-    if settings["fsync"] == "off":
-        found.append("fsync is off, so a power cut can lose confirmed messages")
-    if commit == "off":
-        found.append(
-            "synchronous_commit is off, which could lose confirmed messages; exchanged turns it "
-            "on for its own connections"
-        )
-    if not settings["synchronous_standby_names"]:
-        found.append(
-            "it has no synchronous standby (synchronous_standby_names is empty), so the loss of "
-            "its machine can lose confirmed messages"
-        )
-    elif commit in ("local", "remote_write"):
-        found.append(
-            f"synchronous_commit is {commit}, so confirmed messages may not be on a standby's disk"
-        )
-    return found

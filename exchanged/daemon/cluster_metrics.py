@@ -6,14 +6,11 @@ from typing import Any, NamedTuple
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from exchanged.v1.cluster_pb2 import GetClusterResponse
+from exchanged.cluster.figures import Figures
 
 
 class NodeFigures(NamedTuple):
-    # None while the database is away.
-    status: GetClusterResponse | None
-    claims: int
-    copy_failures: int
+    own: Figures
     forwarded: int
 
 
@@ -24,14 +21,16 @@ class ClusterCollector(Collector):
         self._read = read
 
     def collect(self) -> Iterator[Metric]:
-        figures = self._read()
+        figures, forwarded = self._read()
         for name, text, value in (
             ("claims", "Times that this node has claimed a virtual host.", figures.claims),
             ("copy_failures", "Copies that failed, and were made anew.", figures.copy_failures),
-            ("forwarded_calls", "Calls and connections passed to an owner.", figures.forwarded),
+            ("forwarded_calls", "Calls and connections passed to an owner.", forwarded),
         ):
             yield CounterMetricFamily(f"exchanged_cluster_{name}", text, value)
         yield _gauge("database_up", "1 while this node's lease holds.", {(): bool(figures.status)})
+        risks = {(name,): is_present for name, is_present in figures.risks.items()}
+        yield _gauge("database_risk", "1 while this could lose confirmed messages.", risks, "risk")
         if not (status := figures.status):
             return
         for name, text, attribute in (

@@ -29,7 +29,7 @@ def registry(
         return [statistics(driver, time.time_ns()) for driver in broker.drivers.values()]
 
     def node() -> NodeFigures:
-        return NodeFigures(*cast("Node", broker).figures(), peers.forwarded)
+        return NodeFigures(cast("Node", broker).figures(), peers.forwarded)
 
     made = CollectorRegistry()
     made.register(BrokerCollector(_on_the_loop(vhosts)))

@@ -630,6 +630,26 @@ tests:
       - {alertname: ExchangedUnroutedDelays, eval_time: 28m, exp_alerts: *unrouted-delays}
       - {alertname: ExchangedUnroutedDeadLetters, eval_time: 28m, exp_alerts: *unrouted-dead-letters}
 
+  - name: a risk in the database raises one alert for all nodes, until it is gone
+    interval: 1m
+    input_series:
+      - series: exchanged_cluster_database_risk{job="exchanged", instance="a", risk="fsync"}
+        values: 0 1x8 0x5
+      - series: exchanged_cluster_database_risk{job="exchanged", instance="b", risk="fsync"}
+        values: 0 1x8 0x5
+      - series: exchanged_cluster_database_risk{job="exchanged", instance="a", risk="full_page_writes"}
+        values: 0x15
+    alert_rule_test:
+      - {alertname: ExchangedDatabaseUnsafe, eval_time: 5m, exp_alerts: []}
+      - alertname: ExchangedDatabaseUnsafe
+        eval_time: 7m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: exchanged, risk: fsync}
+            exp_annotations:
+              summary: The database could lose confirmed messages because of fsync.
+              action: Correct what the warning in a node's log names. No restart of the nodes is needed.
+      - {alertname: ExchangedDatabaseUnsafe, eval_time: 11m, exp_alerts: []}
+
   - name: clusters are judged apart
     interval: 1m
     input_series:

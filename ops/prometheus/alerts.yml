@@ -193,6 +193,14 @@ groups:
           summary: 'The database is away for {{ $value }} of the nodes.'
           action: Read the cause in a node's log, and bring back PostgreSQL's primary or the way to it. No restart is needed.
 
+      - alert: ExchangedDatabaseUnsafe
+        expr: max by (job, cluster, risk) (exchanged_cluster_database_risk) == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: 'The database could lose confirmed messages because of {{ $labels.risk }}.'
+          action: Correct what the warning in a node's log names. No restart of the nodes is needed.
+
       - alert: ExchangedVhostUnowned
         expr: max by (job, cluster, vhost) (exchanged_cluster_vhost_owner) == 0
         for: 1m

@@ -5,13 +5,11 @@ from contextlib import ExitStack, closing
 
 import pytest
 
-from exchanged.cluster import schema
-from exchanged.cluster.database import Pool
 from exchanged.log.copies import CopyDirectory
 from exchanged.log.directory import DataDirectory
 from exchanged.log.seal import FORMAT
 from ops.bench.postgres import serve
-from tests.harness import Daemon, wait_until
+from tests.harness import Daemon
 from tests.interop.cluster.members import set_up
 from tests.interop.cluster.nodes import Cluster, new_database
 from tests.interop.cluster.pair import answered
@@ -33,41 +31,6 @@ def risky():
 
 def as_app(server, database="postgres", password=PASSWORD):
     return f"postgresql://app:{password}@{server.address}/{database}"
-
-
-async def inspect(url):
-    with closing(Pool(url, 1)) as pool:
-        async with pool.connection(60) as connection:
-            mode = await connection.fetchval("SHOW synchronous_commit")
-            return mode, await schema.risks(connection)
-
-
-def test_a_sound_server_is_warned_of_only_for_having_no_standby(postgres):
-    _, (risk,) = asyncio.run(inspect(postgres.url()))
-    assert "no synchronous standby" in risk
-
-
-def test_with_a_standby_only_the_weak_modes_of_commit_are_warned_of(risky):
-    expected = {
-        "off": ("on", True),
-        "local": ("local", True),
-        "remote_write": ("remote_write", True),
-        "on": ("on", False),
-        "remote_apply": ("remote_apply", False),
-    }
-    risky.sql("ALTER SYSTEM SET synchronous_standby_names = 'standby'")
-    try:
-        risky.sql("SELECT pg_reload_conf()")
-        wait_until(lambda: risky.sql("SHOW synchronous_standby_names"))
-        for mode, (used, is_risky) in expected.items():
-            found, risks = asyncio.run(inspect(f"{risky.url()}?synchronous_commit={mode}"))
-            assert found == used
-            said = [each.partition(",")[0] for each in risks]
-            assert said == ["fsync is off", *[f"synchronous_commit is {mode}"] * is_risky]
-    finally:
-        risky.sql("ALTER SYSTEM RESET synchronous_standby_names")
-        risky.sql("SELECT pg_reload_conf()")
-        wait_until(lambda: not risky.sql("SHOW synchronous_standby_names"))
 
 
 def test_a_node_warns_of_each_risk_and_gives_way_to_another_with_its_address(risky, tmp_path):

@@ -1,0 +1,16 @@
+"""What a node tells its metrics."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from exchanged.v1.cluster_pb2 import GetClusterResponse
+
+
+@dataclass(frozen=True)
+class Figures:
+    # None while the database is away.
+    status: GetClusterResponse | None = None
+    claims: int = 0
+    copy_failures: int = 0
+    # Whether each risk was there at the last check.
+    risks: Mapping[str, bool] = field(default_factory=dict)
