@@ -9,7 +9,7 @@ protoc = PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python -m grpc_tools.protoc -Ipr
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python -m grpc_tools.protoc -Iproto \
 	--grpc_python_out=$(1) --mypy_grpc_out=quiet:$(1) $(shell grep -l '^service' $(PROTOS))
 
-.PHONY: run install test simulate interop lint generate bench bench-scale bench-cluster soak clean
+.PHONY: run install test simulate interop lint record generate bench bench-scale bench-cluster soak clean
 
 run: $(VENV)/.runtime  ## Start the broker; flags go in ARGS
 	exec $(BIN)/exchanged serve $(ARGS)
@@ -34,6 +34,9 @@ lint: $(VENV)/.dev  ## Style, types, the API's rules, and whether generated code
 	rm -rf build/generated && mkdir -p build/generated
 	$(call protoc,build/generated)
 	diff -r -x __pycache__ -x __init__.py build/generated/exchanged/v1 exchanged/v1
+
+record: $(VENV)/.dev  ## At a release, add what is new to the record that `make test` guards
+	$(BIN)/python -m tests.release --extend
 
 generate: $(VENV)/.dev  ## Rewrite the Python and Go code for proto/; needs ops/debian-packages.txt
 	rm -f exchanged/v1/*_pb2*
