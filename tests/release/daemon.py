@@ -2,6 +2,7 @@
 
 import importlib
 import inspect
+import typing
 from contextlib import suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -75,7 +76,18 @@ def _cluster_families():
     status = GetClusterResponse(nodes=[{"address": "a:1"}], vhosts=[{"name": "/", "owner": "a:1"}])
     for kind in _defined_in_modules_with("exchanged_cluster_", "Collector"):
         if inspect.isclass(kind) and Collector in kind.__mro__[1:] and "Cluster" in kind.__name__:
-            yield from kind(lambda: mock.MagicMock(status=status)).collect()
+            (read,) = inspect.signature(kind).parameters.values()
+            figures = typing.get_args(read.annotation)[-1]
+            yield from kind(mock.Mock(return_value=_made_up(figures, status))).collect()
+
+
+def _made_up(kind, status):
+    """Any figure will do, but for the cluster's status, which gives the series their labels."""
+    if GetClusterResponse in (kind, *typing.get_args(kind)):
+        return status
+    if hasattr(kind, "_fields"):
+        return kind(*(_made_up(each, status) for each in inspect.get_annotations(kind).values()))
+    return mock.MagicMock(status=status)
 
 
 def _defined_in_modules_with(*words):
