@@ -63,7 +63,8 @@ class Topology:
         wanted.transient, wanted.auto_delete = not durable, auto_delete
         self._line.require(*needs.to_declare_exchange(wanted))
         if kind not in TYPES:
-            raise Fault(Code.COMMAND_INVALID, f"there is no exchange type {suggest(kind, TYPES)}")
+            detail = f"there is no exchange type {suggest(kind, TYPES)}"
+            raise Fault(Code.PRECONDITION_FAILED, detail)
         warn_once("exchange", arguments, EXCHANGE_ARGUMENTS)
         decide = partial(topology.declare_exchange, wanted=wanted, keep_unknown=True)
         self._line.ask(commands.change(decide), done)

@@ -1,6 +1,6 @@
 """Declarations, bindings and deletions that a broker must refuse, and odd ones that it must not."""
 
-from tests.amqp.misuse.script import ACCEPTED, LOCKED, MISSING, NEW, Q, X, ask, channel, connection
+from tests.amqp.misuse.script import ACCEPTED, LOCKED, MISSING, NEW, Q, X, ask, channel
 from tests.amqp.spec import method, publish
 
 BIND = ask("queue.bind", queue=Q, exchange=X)
@@ -41,15 +41,15 @@ def new_queue(arguments):
 CASES = {
     # Exchanges
     "an unknown exchange type": (
-        connection(503, "exchange.declare"),
+        channel(406, "exchange.declare"),
         method("exchange.declare", exchange=NEW, type="sideways"),
     ),
     "an empty exchange type": (
-        connection(503, "exchange.declare"),
+        channel(406, "exchange.declare"),
         method("exchange.declare", exchange=NEW),
     ),
     "an exchange again with an unknown type": (
-        connection(503, "exchange.declare"),
+        channel(406, "exchange.declare"),
         method("exchange.declare", exchange=X, type="sideways"),
     ),
     "an exchange again with another type": exchange(406, exchange=X, type="topic"),
