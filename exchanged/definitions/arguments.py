@@ -15,6 +15,10 @@ from exchanged.v1 import topology_pb2
 
 HASH = "x-consistent-hash"
 _DEAD_LETTER_EXCHANGE, _DEAD_LETTER_KEY = "x-dead-letter-exchange", "x-dead-letter-routing-key"
+NO_DEFAULT_LIMIT = (
+    "RabbitMQ 4 gives a quorum queue a delivery limit of 20 unless x-delivery-limit sets one, "
+    "and exchanged gives it none"
+)
 _QUEUE_TYPES = {
     "quorum": "quorum queues become ordinary queues: on disk, but on one machine",
     "stream": "streams become ordinary queues: a settled message is gone for all consumers",
@@ -62,6 +66,8 @@ def for_queue(
     _note_transient(entry, findings)
     if type in _QUEUE_TYPES:
         differs(_QUEUE_TYPES[type])
+    if type == "quorum" and "x-delivery-limit" not in given:
+        differs(NO_DEFAULT_LIMIT)
     arguments = dict(given)
     if type == "quorum" and "x-delivery-limit" in _respelled(given):
         # An export adds this one, and so must not leave it behind.
@@ -76,6 +82,14 @@ def for_queue(
         remark = f"{_DEAD_LETTER_KEY}, which does nothing without {_DEAD_LETTER_EXCHANGE}"
         findings.note(Effect.LEFT_OUT, remark, entry.subject)
     return _respelled(arguments)
+
+
+def dead_letter_target(arguments: Mapping[str, Any]) -> tuple[str, str] | None:
+    """The kind and name of what a queue's checked arguments send its dead letters to."""
+    exchange = arguments.get(_DEAD_LETTER_EXCHANGE)
+    if exchange == "" and _DEAD_LETTER_KEY in arguments:
+        return "queue", arguments[_DEAD_LETTER_KEY]
+    return ("exchange", exchange) if exchange else None
 
 
 def queue_faults(arguments: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
@@ -108,7 +122,8 @@ def _respelled(arguments: Mapping[str, Any]) -> dict[str, Any]:
     changed = dict(arguments)
     if changed.get("x-overflow") == "reject-publish-dlx":
         changed["x-overflow"] = "reject-publish"
-    if changed.get("x-delivery-limit") == -1:
+    # For RabbitMQ every negative limit is none.
+    if is_whole(limit := changed.get("x-delivery-limit", 0)) and limit < 0:
         del changed["x-delivery-limit"]
     return changed
 

@@ -105,6 +105,8 @@ class Export:
             if queue.transient or queue.auto_delete:
                 remark = "RabbitMQ refuses a quorum queue that is transient or auto-delete"
                 self.findings.note(Effect.DIFFERS, remark, subject)
+        elif given.get("x-queue-type") == "quorum":
+            self.findings.note(Effect.DIFFERS, arguments.NO_DEFAULT_LIMIT, subject)
         return _declared(vhost, queue, given)
 
     def _as_json(self, given: Mapping[str, Value], subject: Subject) -> dict[str, Value]:

@@ -16,7 +16,7 @@ from exchanged.definitions.policies import QUEUE_TYPES, Policies
 from exchanged.definitions.reading import Entry, nearest
 from exchanged.engine.sessions import GENERATED
 from exchanged.errors import Reason, Refused, quote
-from exchanged.routing.exchange import TYPES
+from exchanged.routing.exchange import ALTERNATE, TYPES
 from exchanged.state import topology
 from exchanged.state.vhost import BUILT_IN, DEFAULT_EXCHANGE, State
 from exchanged.v1.event_pb2 import Event
@@ -28,7 +28,8 @@ _T = TypeVar("_T", Exchange, Queue, Binding)
 _declare_exchange = partial(topology.declare_exchange, keep_unknown=True)
 _declare_queue = partial(topology.declare_queue, keep_unknown=True)
 
-_RABBITMQS_OWN = "amq.rabbitmq."
+_RESERVED, _RABBITMQS_OWN = "amq.", "amq.rabbitmq."
+_RESERVED_REMARK = f'names that start with "{_RESERVED}", which are reserved; choose others'
 _KEY_AT_FAULT = {
     Reason.UNKNOWN_EXCHANGE_TYPE: "type",
     Reason.RESERVED_NAME: "name",
@@ -68,6 +69,7 @@ def plan(host: Host, existing: Contents | None, skip_dangling: bool, findings: F
     ):
         for entry in host.sound(kind):
             take(entry)
+    rehearsal.note_lost_targets()
     rehearsal.policies.note_the_rest(host.name)
     for entry in host.sound("parameter"):
         findings.note(Effect.LEFT_OUT, f"{quote(entry['component'], 60)} parameters", entry.subject)
@@ -87,6 +89,8 @@ class _Rehearsal:
         self._mentioned = {(e.kind, e.fields["name"]) for e in host.entries if "name" in e.fields}
         self._declared_at: dict[tuple[str, str], Path] = {}
         self._left_out: set[tuple[str, str]] = set()
+        # Where exchanges and queues send messages without a binding, and what those messages are.
+        self._targets: list[tuple[Entry, tuple[str, str], str]] = []
         self._weights: dict[tuple[str, tuple[str, str]], str] = {}
         self._default_queue_type = "classic"
         for entry in host.sound("vhost"):
@@ -96,8 +100,12 @@ class _Rehearsal:
     def exchange(self, entry: Entry) -> None:
         name, given = entry["name"], entry["arguments"]
         type = arguments.matching_type(entry["type"], given)
-        if name.startswith(_RABBITMQS_OWN):
+        if name in BUILT_IN:
+            self._built_in(entry)
+        elif name.startswith(_RABBITMQS_OWN):
             self._leave_out(entry, "RabbitMQ's own exchanges")
+        elif name.startswith(_RESERVED):
+            self._leave_out(entry, _RESERVED_REMARK)
         elif type.startswith("x-") and not nearest(type, TYPES):
             self._leave_out(entry, f"exchanges of the type {quote(type)}, which exchanged lacks")
         elif type == arguments.HASH and "hash-property" in given:
@@ -110,15 +118,19 @@ class _Rehearsal:
                 auto_delete=entry["auto_delete"],
                 internal=entry["internal"],
             )
-            if name not in BUILT_IN:
-                given = self.policies.fold(entry, "exchange")
+            given = self.policies.fold(entry, "exchange")
             given = arguments.for_exchange(entry, given, self._findings)
+            if isinstance(alternate := given.get(ALTERNATE), str):
+                self._targets.append((entry, ("exchange", alternate), "unrouted messages"))
             if self._fill(wanted.arguments, given, entry):
                 self._try(_declare_exchange, wanted, entry, self.plan.additions.exchanges)
 
     def queue(self, entry: Entry) -> None:
         if entry["name"].startswith(GENERATED):
             self._leave_out(entry, "queues that a broker named for one of its clients")
+            return
+        if entry["name"].startswith(_RESERVED):
+            self._leave_out(entry, _RESERVED_REMARK)
             return
         type = entry["arguments"].get("x-queue-type") or entry["type"] or self._default_queue_type
         type = type if type in QUEUE_TYPES else "classic"
@@ -131,6 +143,8 @@ class _Rehearsal:
         )
         if not faults and self._fill(wanted.arguments, given, entry):
             self._try(_declare_queue, wanted, entry, self.plan.additions.queues)
+            if target := arguments.dead_letter_target(given):
+                self._targets.append((entry, target, "dead letters"))
 
     def binding(self, entry: Entry) -> None:
         kind, name, key = entry["destination_type"], entry["destination"], entry["routing_key"]
@@ -142,6 +156,10 @@ class _Rehearsal:
         if (entry["source"], kind, key) == (DEFAULT_EXCHANGE, "queue", name):
             return
         ends = {"source": ("exchange", entry["source"]), "destination": (kind, name)}
+        if ("exchange", DEFAULT_EXCHANGE) in ends.values():
+            remark = "bindings of the default exchange, which routes only by a queue's name"
+            self._findings.note(Effect.LEFT_OUT, remark, entry.subject)
+            return
         if [role for role, end in ends.items() if not self._has(end, entry, role)]:
             return
         wanted = Binding(source=entry["source"], key=key, **{kind: name})
@@ -149,11 +167,34 @@ class _Rehearsal:
             self._try(topology.bind, wanted, entry, self.plan.additions.bindings)
             self._note_differences(entry)
 
+    def note_lost_targets(self) -> None:
+        for entry, target, messages in self._targets:
+            if self._is_left_out(target) and not self._exists(target):
+                kind, name = target
+                remark = f"its {messages} go to {kind} {quote(name)}, which is left out"
+                self._findings.note(Effect.DIFFERS, f"{remark}, so they are dropped", entry.subject)
+
+    def _built_in(self, entry: Entry) -> None:
+        """Like RabbitMQ, it takes no settings for such an exchange. The bindings still hold."""
+        settings = [entry[key] for key in ("type", "durable", "auto_delete", "internal")]
+        if settings == [BUILT_IN[entry["name"]], True, False, False] and not entry["arguments"]:
+            self.plan.unchanged[entry.kind] += 1
+        else:
+            remark = "other settings for built-in exchanges, which stay as they are"
+            self._findings.note(Effect.LEFT_OUT, remark, entry.subject)
+
+    def _exists(self, end: tuple[str, str]) -> bool:
+        kind, name = end
+        return name in (self._state.queues if kind == "queue" else self._state.exchanges)
+
+    def _is_left_out(self, end: tuple[str, str]) -> bool:
+        return end in self._left_out or end[1].startswith((GENERATED, _RABBITMQS_OWN))
+
     def _has(self, end: tuple[str, str], binding: Entry, role: str) -> bool:
         kind, name = end
-        if name in (self._state.queues if kind == "queue" else self._state.exchanges):
+        if self._exists(end):
             return True
-        if end in self._left_out or name.startswith((GENERATED, _RABBITMQS_OWN)):
+        if self._is_left_out(end):
             self._findings.note(Effect.LEFT_OUT, "bindings of what is left out", binding.subject)
         elif end in self._mentioned:
             pass  # Its own mistake is reported.

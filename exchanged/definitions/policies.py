@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
+from exchanged import limits
 from exchanged.definitions.arguments import is_whole, queue_faults
 from exchanged.definitions.findings import Effect, Findings
 from exchanged.definitions.reading import Entry
@@ -133,6 +134,11 @@ class Policies:
             elif key == ALTERNATE:
                 if not isinstance(value, str):
                     findings.mistake(path, "it must be a string")
+            elif key in ("message-ttl", "expires") and is_whole(value) and value > limits.DELAY_MS:
+                # RabbitMQ has this limit for an argument, but not for a policy.
+                definition[key] = limits.DELAY_MS
+                remark = f"a {key} above ten years counts as ten years"
+                findings.note(Effect.DIFFERS, remark, entry.subject)
             else:
                 for _, message in queue_faults({_ARGUMENTS[key]: value}):
                     findings.mistake(path, message)

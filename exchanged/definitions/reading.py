@@ -10,7 +10,7 @@ from exchanged.definitions.findings import Effect, Findings, Subject, name_bindi
 from exchanged.errors import quote
 
 _REQUIRED = object()
-# Each key's type, and its value where it is absent. The type `object` takes anything.
+# Each key's type, and its value where it is absent. `float` takes any number, `object` anything.
 _Shape = Mapping[str, tuple[type, object]]
 _NAMED: _Shape = {"name": (str, _REQUIRED), "vhost": (str, None)}
 _DECLARED: _Shape = {
@@ -23,7 +23,7 @@ _RULE: _Shape = {
     "pattern": (str, _REQUIRED),
     "definition": (dict, _REQUIRED),
     "apply-to": (str, "all"),
-    "priority": (int, 0),
+    "priority": (float, 0),
 }
 _SHAPES: Mapping[str, _Shape] = {
     "vhost": {
@@ -70,8 +70,7 @@ _LABELS = (
 _TYPE_NAMES = {
     str: "a string",
     bool: "true or false",
-    int: "a whole number",
-    float: "a number with a fraction",
+    float: "a number",
     list: "a list",
     dict: "an object",
     type(None): "null",
@@ -146,6 +145,9 @@ def _entry(kind: str, shape: _Shape, item: dict[str, Any], path: Path, findings:
         value = item.get(key)
         if wanted is dict and isinstance(value, list):
             value = _from_pairs(value)
+        elif wanted is bool and value in ("true", "false"):
+            # RabbitMQ takes an exchange's flags as strings too, and exports them as it got them.
+            value = value == "true"
         if value is None and default is not _REQUIRED:
             fields[key] = default
         elif key not in item:
@@ -176,7 +178,7 @@ def _from_pairs(value: Any) -> Any:
 
 
 def _expect(wanted: type, value: object, path: Path, findings: Findings) -> bool:
-    found = dict if isinstance(value, dict) else type(value)
+    found = dict if isinstance(value, dict) else float if type(value) is int else type(value)
     if found is not wanted:
         was = str(value).lower() if found is bool else _TYPE_NAMES[found]
         findings.mistake(path, f"it is {was}, but must be {_TYPE_NAMES[wanted]}")

@@ -113,7 +113,13 @@ def headers_binding(value):
         ({"queues": [queue("\ud800")]}, "queues[0].name", "surrogate"),
         ({"queues": [queue("q", vhost="\ud800")]}, "queues[0].vhost", "surrogate"),
         ({"queues": [queue("q", vhost="")]}, "queues[0].vhost", "cannot be empty"),
-        ({"queues": [queue("amq.mine")]}, "queues[0].name", "reserved"),
+        ({"queues": [queue("")]}, "queues[0].name", "cannot be empty"),
+        ({"queues": [queue(7)]}, "queues[0].name", "it is a number, but must be a string"),
+        (
+            {"queues": [queue("q")], "bindings": [binding("amq.topik", "q")]},
+            "bindings[0].source",
+            "neither in the file",
+        ),
         ({"queues": [queue("q" * 256)]}, "queues[0]", "255 bytes"),
         ({"vhosts": [{"name": "v" * 256}]}, "vhosts[0].name", "255 bytes"),
         (
@@ -187,6 +193,84 @@ def test_what_is_lost_or_differs_is_listed_without_secrets(load, client):
     printed = out + load(content, "--dry-run")[1]
     assert "SECRET" not in printed
     assert "\x1b" not in printed
+
+
+def test_reserved_names_are_left_out_with_what_depends_on_them(load, client):
+    content = {
+        "exchanges": [
+            exchange("amq.dlx"),
+            exchange("e", "topic", {"alternate-exchange": "amq.dlx"}),
+        ],
+        "queues": [
+            queue("amq.dead"),
+            queue("a", {"x-dead-letter-exchange": "amq.dlx"}),
+            queue("b", {"x-dead-letter-exchange": "", "x-dead-letter-routing-key": "amq.dead"}),
+            queue("c", {"x-dead-letter-exchange": "amq.direct"}),
+        ],
+        "bindings": [binding("amq.dlx", "a"), binding("e", "amq.dead"), binding("e", "a")],
+    }
+    code, out, _ = load(content, "--json")
+    reserved = 'names that start with "amq.", which are reserved; choose others'
+    lost = "which is left out, so they are dropped"
+    assert code == 0
+    assert sorted(notes(out)) == [
+        f'differs exchange "e": its unrouted messages go to exchange "amq.dlx", {lost}',
+        f'differs queue "a": its dead letters go to exchange "amq.dlx", {lost}',
+        f'differs queue "b": its dead letters go to queue "amq.dead", {lost}',
+        'left-out binding "amq.dlx" -> queue "a", key "": bindings of what is left out',
+        'left-out binding "e" -> queue "amq.dead", key "": bindings of what is left out',
+        f'left-out exchange "amq.dlx": {reserved}',
+        f'left-out queue "amq.dead": {reserved}',
+    ]
+    assert [each.name for each in client.list_queues()] == ["a", "b", "c"]
+    assert [(each.source, each.queue) for each in client.list_bindings()] == [("e", "a")]
+
+
+@pytest.mark.parametrize(
+    ("settings", "noted"),
+    [
+        ({}, False),
+        ({"type": "fanout"}, True),
+        ({"durable": False}, True),
+        ({"auto_delete": True}, True),
+        ({"internal": True}, True),
+        ({"arguments": {"alternate-exchange": "x"}}, True),
+    ],
+)
+def test_a_built_in_exchange_stays_as_it_is_and_gets_its_bindings(load, client, settings, noted):
+    before = client.list_exchanges()
+    content = {
+        "exchanges": [exchange(name) | settings for name in ("amq.direct", "")],
+        "queues": [queue("q")],
+        "bindings": [binding("amq.direct", "q", "k")],
+    }
+    code, out, _ = load(content, "--json")
+    assert (code, ["stay as they are" in note for note in notes(out)]) == (0, [True, True] * noted)
+    assert list(client.explain("amq.direct", "k").queues) == ["q"]
+    client.delete_queue("q")
+    assert client.list_exchanges() == before
+
+
+def test_bindings_of_the_default_exchange_are_left_out(load, client):
+    bindings = [binding("", "q", "other"), binding("amq.topic", "", "q", kind="exchange")]
+    code, out, _ = load({"queues": [queue("q")], "bindings": bindings}, "--json")
+    assert (code, ["of the default exchange" in note for note in notes(out)]) == (0, [True, True])
+    assert client.list_bindings() == []
+
+
+def test_a_flag_may_be_a_string(load, client):
+    assert load({"exchanges": [exchange("e", auto_delete="false", internal="true")]})[0] == 0
+    made = client.get_exchange("e")
+    assert (made.auto_delete, made.internal) == (False, True)
+
+
+def test_the_default_delivery_limit_of_a_quorum_queue_is_noted(load, exchanged, vhost):
+    quorum = {"x-queue-type": "quorum"}
+    limited = [queue(f"q{limit}", quorum | {"x-delivery-limit": limit}) for limit in (3, -1, -2)]
+    code, out, _ = load({"queues": [queue("classic"), queue("quorum", quorum), *limited]}, "--json")
+    [note] = [note for note in notes(out) if "delivery limit of 20" in note]
+    assert (code, note.startswith('differs queue "quorum"')) == (0, True)
+    assert "delivery limit of 20" in exchanged(f"export --vhost {vhost}")[2]
 
 
 def test_dangling_bindings_can_be_skipped(load, client):

@@ -2,6 +2,7 @@ import json
 
 import pytest
 
+from exchanged import limits
 from tests.definitions.entries import exchange, notes, operator_policy, policy, queue
 
 QUORUM = {"x-queue-type": "quorum"}
@@ -20,6 +21,9 @@ def rule(definition, pattern="", **more):
         ({}, [rule({"max-length": 5}, to="exchanges")], {}, {}),
         ({}, [rule({"max-length": 5}, to="quorum_queues")], {}, {}),
         ({}, [rule({"max-length": 5}), rule({DLX: "d"}, priority=1)], {}, {f"x-{DLX}": "d"}),
+        ({}, [rule({"max-length": 5}, priority=0.0)], {}, {"x-max-length": 5}),
+        ({}, [rule({"max-length": 5}), rule({DLX: "d"}, priority=0.5)], {}, {f"x-{DLX}": "d"}),
+        ({}, [rule({"message-ttl": 10**13})], {}, {"x-message-ttl": limits.DELAY_MS}),
         ({"x-max-length": 3}, [rule({"max-length": 5})], {}, {"x-max-length": 3}),
         ({"x-max-length": 9}, [rule({"max-length": 5})], {}, {"x-max-length": 5}),
         ({f"x-{DLX}": "own"}, [rule({DLX: "d"})], {}, {f"x-{DLX}": "own"}),
@@ -94,6 +98,7 @@ def test_a_policy_for_a_built_in_exchange_is_said_to_be_lost(load):
         (policy("p", "[[:alpha:]]", {}), "pattern"),
         (policy("p", "", {}, to="queue"), "apply-to"),
         (policy("p", "", {}, priority="1"), "priority"),
+        (policy("p", "", {}, priority=True), "priority"),
         (policy("p", "", {"max-length": "5"}), "definition.max-length"),
         (policy("p", "", {"alternate-exchange": 5}), "definition.alternate-exchange"),
     ],
