@@ -9,7 +9,7 @@ protoc = PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python -m grpc_tools.protoc -Ipr
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python -m grpc_tools.protoc -Iproto \
 	--grpc_python_out=$(1) --mypy_grpc_out=quiet:$(1) $(shell grep -l '^service' $(PROTOS))
 
-.PHONY: run install test simulate interop lint record generate bench bench-scale bench-cluster soak clean
+.PHONY: run install test simulate interop rabbitmq lint record generate bench bench-scale bench-cluster soak clean
 
 run: $(VENV)/.runtime  ## Start the broker; flags go in ARGS
 	exec $(BIN)/exchanged serve $(ARGS)
@@ -24,6 +24,9 @@ simulate: $(VENV)/.dev  ## The seeded simulation at length; ARGS takes --seed, -
 
 interop: $(VENV)/.dev  ## The tests that need the packages in ops/debian-packages.txt, or a package index
 	$(BIN)/pytest tests/interop $(ARGS)
+
+rabbitmq:  ## Install the RabbitMQ that interop and the benchmarks compare with; needs micromamba
+	$(PYTHON) -m ops.bench.rabbitmq_package
 
 lint: $(VENV)/.dev  ## Style, types, the API's rules, and whether generated code is current
 	$(BIN)/ruff check .
