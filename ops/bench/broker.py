@@ -15,8 +15,6 @@ class Client:
     driver: str
     """Its key in its load program's table."""
     options: Mapping[str, str] = field(default_factory=dict)
-    without: tuple[str, ...] = ()
-    """The broker's setups that it does not run."""
 
 
 @dataclass(frozen=True)
@@ -31,6 +29,7 @@ class Broker:
     serve: Callable[[Path], AbstractContextManager[Server]]
     """Runs it in a directory, empty or left by its last run, and returns once it is ready."""
     version: Callable[[], str]
+    """It raises BenchError if a server that is no Debian package is missing."""
     python_clients: tuple[Client, ...] = ()
     """Of python_load/."""
     caveat: str = ""

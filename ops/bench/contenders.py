@@ -60,8 +60,6 @@ class Lineup:
         if row.over_amqp and server.amqp_address:
             address, clients = server.amqp_address, (_AMQP,)
         for client, (setup, options) in product(clients, broker.setups.items()):
-            if setup in client.without:
-                continue
             name = ", ".join(filter(None, [side.name, setup, client.name]))
             job = partial(run, client.driver, address, {**options, **client.options}, workload)
             yield Contender(side, name, partial(self._load, job))

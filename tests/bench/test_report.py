@@ -47,12 +47,16 @@ def test_the_median_of_a_peers_better_setup_is_held_against_the_target(target, s
     assert list(row.values()) == ["this & that", "steady", "600", "200", "3.00", shown, verdict]
 
 
+def test_a_peer_that_does_not_sync_is_said_not_to():
+    assert "classic queues do not sync before they confirm" in blocks(against_a_peer(1))[1]
+
+
 def test_the_rate_is_given_as_a_share_of_the_ceiling():
-    assert "reaches 25.0% of that ceiling" in blocks(against_a_peer(1))[1]
+    assert "reaches 25.0% of that ceiling" in blocks(against_a_peer(1))[2]
 
 
 def test_a_setup_is_listed_with_its_spread():
-    ours = rows(blocks(against_a_peer(1))[2])[0]
+    ours = rows(blocks(against_a_peer(1))[3])[0]
     assert list(ours.values())[1:] == ["ours", "600", "10", "900", "3", "3,020", "0.50"]
 
 
@@ -64,7 +68,7 @@ def test_of_latencies_the_lower_is_the_better(target, verdict):
         at_latencies(peer, "busy", 9, 0.002),
         at_latencies(peer, "prompt", 1, 0.001),
     ]
-    targets, _, latencies = blocks(Result(Row(WORKLOAD, (peer,), by_latency=True), samples))
+    targets, _, _, latencies = blocks(Result(Row(WORKLOAD, (peer,), by_latency=True), samples))
     [row] = rows(targets)
     assert list(row.values())[1:] == [
         "prompt",

@@ -1,6 +1,5 @@
 import pytest
 
-from ops.bench import debian
 from ops.bench.brokers.rabbitmq import RABBITMQ
 from ops.bench.postgres import serve as serve_postgres
 
@@ -8,7 +7,6 @@ from ops.bench.postgres import serve as serve_postgres
 @pytest.fixture(scope="session")
 def rabbitmq(tmp_path_factory):
     """A real RabbitMQ at `.address`, for guest/guest. All tests share its one virtual host."""
-    debian.require(RABBITMQ.packages)
     with RABBITMQ.serve(tmp_path_factory.mktemp("rabbitmq")) as server:
         yield server
 

@@ -9,6 +9,8 @@ from tests.amqp.misuse.cases import CASES
 from tests.amqp.misuse.script import (
     ACCEPTED,
     DROPPED,
+    GREETED,
+    GREETED_IN_1_0,
     connection,
     locked_queue,
     play_from_start,
@@ -17,6 +19,8 @@ from tests.amqp.misuse.script import (
 
 RABBITMQ_INSTEAD = {
     **{name: DROPPED for name, case in handshake.CASES.items() if type(case[0]) is handshake.Early},
+    # It speaks AMQP 1.0 too, and offers that.
+    **{name: GREETED_IN_1_0 for name, case in handshake.CASES.items() if case[0] == GREETED},
     # Its parser crashes, where exchanged reports a frame error.
     "an unknown class": DROPPED,
     "an unknown method": DROPPED,
@@ -28,6 +32,7 @@ RABBITMQ_INSTEAD = {
     "properties with bytes to spare": connection(541),
     "a second word of flags": connection(541),
     "headers that do not parse": connection(541),
+    "declaring a made-up reply queue": connection(541),
     # It routes a transaction's message when it is published, and exchanged at the commit.
     "an exchange deleted before the commit": ACCEPTED,
     "more channels than agreed": connection(530),
@@ -35,6 +40,10 @@ RABBITMQ_INSTEAD = {
     "a body that claims an exabyte": connection(505, "basic.publish"),
     # exchanged is more lenient.
     "PLAIN with an identity": DROPPED,
+    "the least frame_max": DROPPED,
+    # exchanged is stricter.
+    "an unknown delivery mode": ACCEPTED,
+    "a delivery mode of zero": ACCEPTED,
 }
 
 

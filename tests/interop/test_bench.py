@@ -126,14 +126,14 @@ def test_a_tiny_benchmark_reports_and_cleans_up(load, tmp_path: Path) -> None:
     with bench(scratch, f"--gopath={load.gopath}", *flags) as process:
         output, progress = process.communicate()
     assert process.returncode == 0, progress
-    targets, caveat, ceiling, rates, facts = output.split("\n\n")
+    targets, *caveats, ceiling, rates, facts = output.split("\n\n")
 
     medians = {}
     for row in rows(rates):
         assert figure(row["delivered"]) == 2 * 2345
         assert figure(row["slowest"]) <= figure(row["median msg/s"]) <= figure(row["fastest"])
         medians[row["setup"]] = figure(row["median msg/s"])
-    assert len(medians) == 7
+    assert len(medians) == 6
 
     for row, peer in zip(rows(targets), ("RabbitMQ", "JetStream"), strict=True):
         best = max(rate for setup, rate in medians.items() if setup.startswith(peer))
@@ -141,7 +141,8 @@ def test_a_tiny_benchmark_reports_and_cleans_up(load, tmp_path: Path) -> None:
         assert figure(row["ratio"]) == pytest.approx(medians["exchanged"] / best, 0.01, 0.01)
         assert row["rival at its best"] in chart.read_text()
 
-    assert "JetStream confirms before it syncs" in caveat
+    assert "classic queues do not sync before they confirm" in caveats[0]
+    assert "JetStream confirms before it syncs" in caveats[1]
     assert f"{medians['LMDB alone']:,.0f}" in ceiling
     assert rates in progress
     assert machine.hardware() in facts

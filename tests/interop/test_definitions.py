@@ -1,4 +1,4 @@
-"""Import and export against Debian's RabbitMQ."""
+"""Import and export against a real RabbitMQ."""
 
 import json
 import subprocess
@@ -30,6 +30,7 @@ SHOP = {
         queue("lazy", {"x-queue-mode": "lazy", "x-single-active-consumer": True}),
         queue("priority", {"x-max-priority": 5, "x-message-ttl": 600_000}),
         queue("stream", {"x-queue-type": "stream", "x-max-age": "1D"}),
+        queue("unlimited", QUORUM),
         queue("unrouted"),
         queue(ODD, durable=False, auto_delete=True),
     ],
@@ -45,7 +46,7 @@ SHOP = {
     ],
     "policies": [
         policy("jobs", "^jobs", {"max-length": 4, "dead-letter-exchange": "dead"}, to="queues"),
-        policy("mirror", "quorum|capped", {"ha-mode": "all", "max-length": 6}, priority=1),
+        policy("classic", "quorum|capped", {"queue-mode": "lazy", "max-length": 6}, priority=0.5),
         policy("spare", "^direct$", {"alternate-exchange": "inner"}, to="exchanges"),
     ],
     "parameters": [
@@ -115,6 +116,7 @@ def test_each_form_of_export_imports_alike(node, exchanged, tmp_path):
         'left-out exchange "dice"',
         'differs queue "priority": the argument "x-max-priority"',
         'differs queue "stream"',
+        'differs queue "unlimited": RabbitMQ 4 gives a quorum queue a delivery limit of 20',
         'differs exchange "größe',
         'folded queue "jobs.capped": operator policy "cap" gave x-max-length',
     ]:

@@ -1,36 +1,38 @@
-"""Runs a private node of Debian's RabbitMQ, which shares nothing with the system's own."""
+"""Runs a private node of RabbitMQ, which shares nothing with any that the system runs."""
 
-import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
-from ops.bench import debian
+from ops.bench import rabbitmq_package
 from ops.bench.broker import Broker, Client
 from ops.bench.servers import LOOPBACK, Server, accepts, free_ports, running
 
-# The one on PATH is a wrapper that switches to the system's user and directories.
-SERVER = "/usr/lib/rabbitmq/bin/rabbitmq-server"
-
 
 @contextmanager
-def _serve(directory: Path) -> Iterator[Server]:
-    port, distribution_port, epmd_port = free_ports(3)
-    (directory / "plugins").write_text("[rabbitmq_consistent_hash_exchange].\n")
+def node(
+    directory: Path, listeners: Mapping[str, int], plugins: Sequence[str], settings: str = ""
+) -> Iterator[tuple[int, dict[str, str]]]:
+    """Gives the node's process group, and the environment in which rabbitmqctl reaches it.
+
+    `listeners` has the ports by their purpose: amqp, distribution, epmd and, if wanted, http.
+    """
+    installation = rabbitmq_package.require()
+    (directory / "plugins").write_text(f"[{','.join(f'rabbitmq_{name}' for name in plugins)}].\n")
     (directory / "rabbitmq.conf").write_text(
-        f"listeners.tcp.1 = {LOOPBACK}:{port}\ndistribution.listener.interface = {LOOPBACK}\n"
-        "classic_queue.default_version = 2\n"
+        f"listeners.tcp.1 = {LOOPBACK}:{listeners['amqp']}\n"
+        f"distribution.listener.interface = {LOOPBACK}\n{settings}"
     )
     env = {
-        "PATH": os.defpath,
+        "PATH": installation.search_path,
         "LANG": "C.UTF-8",
         "HOME": str(directory),
         "ERL_EPMD_ADDRESS": LOOPBACK,
-        "ERL_EPMD_PORT": str(epmd_port),
+        "ERL_EPMD_PORT": str(listeners["epmd"]),
         # For the short-lived Erlang node that RabbitMQ starts before it reads its configuration.
         "ERL_AFLAGS": "-kernel inet_dist_use_interface {127,0,0,1}",
-        "RABBITMQ_NODENAME": "bench@localhost",
-        "RABBITMQ_DIST_PORT": str(distribution_port),
+        "RABBITMQ_NODENAME": "peer@localhost",
+        "RABBITMQ_DIST_PORT": str(listeners["distribution"]),
         "RABBITMQ_CONF_ENV_FILE": str(directory / "rabbitmq-env.conf"),
         "RABBITMQ_CONFIG_FILE": str(directory / "rabbitmq.conf"),
         "RABBITMQ_ADVANCED_CONFIG_FILE": str(directory / "advanced.config"),
@@ -39,29 +41,42 @@ def _serve(directory: Path) -> Iterator[Server]:
         "RABBITMQ_LOG_BASE": str(directory),
         "RABBITMQ_LOGS": "-",
     }
+    server = [installation.script("rabbitmq-server")]
     with (
         # If Erlang finds no epmd it starts one as a daemon, which would outlive the benchmark.
-        running(["epmd"], env, directory / "epmd.log", lambda: accepts(epmd_port)),
-        running([SERVER], env, directory / "rabbitmq.log", lambda: accepts(port)) as group,
+        running(["epmd"], env, directory / "epmd.log", lambda: accepts(listeners["epmd"])),
+        running(
+            server,
+            env,
+            directory / "rabbitmq.log",
+            lambda: all(accepts(listeners[name]) for name in ("amqp", "http") if name in listeners),
+        ) as group,
     ):
-        yield Server(f"{LOOPBACK}:{port}", group)
+        yield group, env
+
+
+@contextmanager
+def _serve(directory: Path) -> Iterator[Server]:
+    listeners = dict(zip(("amqp", "distribution", "epmd"), free_ports(3), strict=True))
+    with node(directory, listeners, ["consistent_hash_exchange"]) as (group, _):
+        yield Server(f"{LOOPBACK}:{listeners['amqp']}", group)
+
+
+def _version() -> str:
+    installation = rabbitmq_package.require()
+    return f"{installation.version()} on Erlang {installation.version('erlang')}"
 
 
 RABBITMQ = Broker(
     name="RabbitMQ",
     driver="rabbitmq",
-    setups={
-        # Version 1 confirms a lone message sooner, and version 2 has the higher rate.
-        "classic v1": {"queue_type": "classic", "queue_version": "1"},
-        "classic v2": {"queue_type": "classic"},
-        "quorum": {"queue_type": "quorum"},
-    },
-    packages=("rabbitmq-server",),
+    setups={"classic": {"queue_type": "classic"}, "quorum": {"queue_type": "quorum"}},
+    packages=(),
     serve=_serve,
-    version=lambda: (
-        f"{debian.version('rabbitmq-server')} on Erlang {debian.version('erlang-base')}"
-    ),
-    python_clients=tuple(
-        Client(library, library, without=("classic v1",)) for library in ("pika", "aio-pika")
+    version=_version,
+    python_clients=tuple(Client(library, library) for library in ("pika", "aio-pika")),
+    caveat=(
+        "RabbitMQ's classic queues do not sync before they confirm, so a power cut can lose what "
+        "they have confirmed. Its quorum queues sync first, as exchanged does."
     ),
 )

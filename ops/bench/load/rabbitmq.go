@@ -1,6 +1,5 @@
 // The driver for RabbitMQ: AMQP 0-9-1 with persistent messages and publisher confirms. The option
-// queue_type chooses classic or quorum queues. For a classic one, queue_version chooses its format
-// on disk, and queue_mode can make it lazy.
+// queue_type chooses classic or quorum queues.
 
 package main
 
@@ -9,7 +8,6 @@ import (
 	"errors"
 	"io"
 	"net"
-	"strconv"
 
 	amqp "github.com/rabbitmq/amqp091-go"
 )
@@ -49,12 +47,6 @@ func dialRabbitMQ(address string) (*amqp.Channel, *corkedConn, error) {
 func connectRabbitMQ(address string, options map[string]string) (driver, error) {
 	admin, _, err := dialRabbitMQ(address)
 	arguments := amqp.Table{"x-queue-type": options["queue_type"]}
-	if version, err := strconv.Atoi(options["queue_version"]); err == nil {
-		arguments["x-queue-version"] = int32(version)
-	}
-	if mode, given := options["queue_mode"]; given {
-		arguments["x-queue-mode"] = mode
-	}
 	return rabbitDriver{address, arguments, admin}, err
 }
 

@@ -72,11 +72,11 @@ def bench(flags: argparse.Namespace) -> str:
     }
     load = program.LoadProgram(BUILD / "go")
     if "peer" in flags.cases:
-        debian.require([*program.PACKAGES, *RABBITMQ.packages])
-        load.build()
+        debian.require(program.PACKAGES)
         facts[RABBITMQ.name] = (
             f"{RABBITMQ.version()}. Delays are left out: this build has no delayed-message plugin"
         )
+        load.build()
     return "\n\n".join([*asyncio.run(measure(flags, load)), report.bullets(facts)])
 
 

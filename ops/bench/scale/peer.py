@@ -1,4 +1,4 @@
-"""A backlog case against RabbitMQ, without delays: Debian's build has no plugin for them."""
+"""A backlog case against RabbitMQ, without delays: the plugin for them is not part of it."""
 
 import random
 import sys
@@ -14,8 +14,8 @@ from ops.bench.scale.footprint import Heap, disk_bytes
 from ops.bench.scale.wire import expect
 from ops.bench.servers import Server
 
-NAME = "RabbitMQ, lazy"
-_OPTIONS = {"queue_type": "classic", "queue_version": "1", "queue_mode": "lazy"}
+NAME = "RabbitMQ, classic"
+_OPTIONS = {"queue_type": "classic"}
 # More than it can take before the kill.
 _ENDLESS = 10_000_000
 

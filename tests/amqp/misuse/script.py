@@ -10,6 +10,7 @@ from tests.amqp.raw import Dropped, Peer
 from tests.amqp.spec import method
 
 ACCEPTED, DROPPED, GREETED = "accepted", "dropped", "told the protocol"
+GREETED_IN_1_0 = "told of AMQP 1.0"
 
 # Before each case on an open connection, Q and the direct exchange X are new, and there is no NEW.
 Q, X, NEW, MISSING = "misuse.q", "misuse.x", "misuse.new", "misuse.missing"
@@ -76,6 +77,8 @@ def _play(peer, steps):
                 with suppress(Dropped):
                     peer.send(step)
             elif peer.peek(4) == b"AMQP":
+                if peer.peek(8) == b"AMQP\x03\x01\x00\x00":
+                    return GREETED_IN_1_0
                 assert peer.wait_for_drop() == spec.GREETING
                 return GREETED
             elif (reply := peer.receive()).name != step:

@@ -4,6 +4,7 @@
 out. The generator has no words for the rest:
 
 - priority queues and consumer priorities, and other arguments that exchanged does not know
+- quorum queues and streams, and so the default delivery limit of a quorum queue
 - the headers CC and BCC
 - attributes of a headers binding that start with `x-`, or whose value is ""
 - the types of exchange that are plugins in RabbitMQ
@@ -11,6 +12,7 @@ out. The generator has no words for the rest:
 - names that are not UTF-8, restarts, and the limits on sizes
 """
 
+import struct
 from dataclasses import replace
 
 from tests.interop.differential.commands import REPLY_TO, Command
@@ -20,31 +22,20 @@ def allow(command):
     if text := command["reply_text"]:
         # Reply texts are exchanged's own, after the name of the code.
         command = replace(command, fields=command.fields | {"reply_text": text.split(" - ")[0]})
-    if command.name == "Basic.Deliver" and command["routing_key"].startswith(REPLY_TO):
-        # A direct reply uses up its delivery tag. RabbitMQ gives the same one out again.
-        command = replace(command, fields=command.fields | {"delivery_tag": 0})
-    headers = command.content and command.content.properties.get("headers")
-    if any(key == "x-death" for key, _, _ in headers or ()):
-        # Dead letters have x-last-death-*, as they do from RabbitMQ 3.13 on.
-        kept = [header for header in headers if not header[0].startswith("x-last-death-")]
-        properties = command.content.properties | {"headers": _rewritten(kept)}
+    if headers := command.content and command.content.properties.get("headers"):
+        # Headers keep their order. RabbitMQ sorts them.
+        kept = tuple((k, t, _deaths(v) if k == "x-death" else v) for k, t, v in sorted(headers))
+        properties = command.content.properties | {"headers": kept}
         command = replace(command, content=command.content._replace(properties=properties))
     return command
 
 
-def _rewritten(headers):
-    """Without the order of keys, which a broker that adds some may change, or a death's time."""
-
-    return tuple((k, t, _deaths(v) if k == "x-death" else v) for k, t, v in sorted(headers))
-
-
 def _deaths(array):
-    latest, *earlier = (
+    """Without the time of each, or the order of its keys."""
+    return tuple(
         (type, tuple(sorted((k, t, b"" if k == "time" else v) for k, t, v in death)))
         for type, death in array
     )
-    # x-death is in order, the latest first. RabbitMQ keeps only the first in its place.
-    return latest, *sorted(earlier)
 
 
 def alternates_get_what_a_binding_leads_nowhere(view, step):
@@ -75,13 +66,28 @@ def a_transaction_is_atomic(view, step):
     return any(_refuses(view, command["routing_key"]) for command in pending)
 
 
-def a_direct_reply_that_arrives_is_not_returned(view, step):
+def an_integer_matches_the_same_double(view, step):
+    if not (step.command.content and step.command["exchange"]):
+        return False
+    headers = step.command.content.properties.get("headers", ())
+    asked = {pair for each in view.bindings for pair in (each["arguments"] or {}).items()}
+    return any((k, *struct.unpack(">d", v)) in asked for k, type, v in headers if type == "d")
+
+
+def dead_letters_keep_the_order_of_delivery(view, step):
+    """RabbitMQ sorts the messages that one method rejects by their consumer."""
+    channel, command = view.channels[step.channel], step.command
+    if command.name == "Tx.Commit":
+        held = channel.settled_uncommitted.values()
+    elif command.name == "Basic.Nack" and not command["requeue"]:
+        held = channel.covered(command).values()
+    else:
+        return False
+    return len({each.consumer for each in held if view.dead_letters(each.queue)}) > 1
+
+
+def a_direct_reply_that_finds_nobody_is_returned(view, step):
     return step.command["mandatory"] and step.command["routing_key"].startswith(REPLY_TO)
-
-
-def a_direct_reply_waits_for_its_commit(view, step):
-    is_reply = step.command.content and step.command["routing_key"].startswith(REPLY_TO)
-    return is_reply and view.channels[step.channel].mode == "Tx.Select"
 
 
 def a_channel_keeps_its_reply_address(view, step):
@@ -132,6 +138,13 @@ def of_two_mistakes_in_a_declare_either_is_told(view, step):
     return is_locked and name.startswith("amq.")
 
 
+def of_two_mistakes_in_a_bind_either_is_told(view, step):
+    count, source = view.counts.get(view.queue_of(step)), step.command["exchange"]
+    if step.command.name not in ("Queue.Bind", "Queue.Unbind") or not count:
+        return False
+    return count.owner not in (None, step.channel.connection) and source not in view.exchanges
+
+
 def _refuses(view, queue):
     return view.argument(queue, "x-overflow") == "reject-publish"
 
@@ -146,9 +159,11 @@ AVOIDED = (
     a_get_does_not_pass_a_single_active_consumer,
     what_a_consumer_can_take_is_not_over_a_bound,
     what_a_consumer_can_take_is_not_refused,
-    a_direct_reply_that_arrives_is_not_returned,
-    a_direct_reply_waits_for_its_commit,
+    an_integer_matches_the_same_double,
+    dead_letters_keep_the_order_of_delivery,
+    a_direct_reply_that_finds_nobody_is_returned,
     a_channel_keeps_its_reply_address,
     of_two_mistakes_in_a_publish_either_is_told,
     of_two_mistakes_in_a_declare_either_is_told,
+    of_two_mistakes_in_a_bind_either_is_told,
 )

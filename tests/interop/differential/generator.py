@@ -164,7 +164,7 @@ class _Generator:
     def _call(self, channel):
         """A request with direct reply-to, its receipt, and an answer, with some left out."""
         server, queue = self._random.choice(CHANNELS), self._topology.queue()
-        # Replies shift the tags of other deliveries, so callers have channels of their own.
+        # Callers have channels of their own, so that their only consumer is that of replies.
         channel = channel._replace(number=3)
         if bool(self._view.channels[channel].consumers) == self._chance(0.1):
             fields = {"queue": REPLY_TO, "consumer_tag": "", **self._flags(no_ack=0.9)}
@@ -194,7 +194,6 @@ class _Generator:
         commands = [
             *[Command("Connection.Close", _GOODBYE), Command("Socket.Close")] * 3,
             immediate,
-            Command("Exchange.Declare", {"exchange": "x0", "type": "unknown"}),
             Command("Basic.Recover", {"requeue": False}),
             Command("Basic.Qos", {"prefetch_size": 1}),
             Command("Channel.Flow", {"active": False}),

@@ -9,7 +9,8 @@ from pika import spec
 from tests.interop.differential.commands import Command
 from tests.interop.differential.content import Content, decode_properties, encode_properties
 
-FRAME_MAX = 4096
+FRAME_MAX = 8192
+"""The least that RabbitMQ agrees to."""
 SILENCE_SECONDS = 30
 METHOD, HEADER, BODY = 1, 2, 3
 CLOSES = ("Channel.Close", "Connection.Close")

@@ -29,7 +29,7 @@ def queues_dead_letter_at_once(view, step):
         held = channel.covered(command).values()
     else:
         return False
-    return len({each.queue for each in held if _dead_letters(view, each.queue)}) > 1
+    return len({each.queue for each in held if view.dead_letters(each.queue)}) > 1
 
 
 def acks_overtake_the_rest_of_a_commit(view, step):
@@ -60,10 +60,6 @@ def channels_of_a_connection_close_in_any_order(view, step):
     used = [{each.queue for each in [*c.held, *c.consumers.values()]} for c in closing]
     held = {each.queue for channel in closing for each in channel.held}
     return any(sum(queue in each for each in used) > 1 for queue in held)
-
-
-def _dead_letters(view, queue):
-    return view.argument(queue, "x-dead-letter-exchange") is not None
 
 
 RACES = (

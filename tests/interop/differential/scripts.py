@@ -1,5 +1,7 @@
 """Games that are written out: what random steps seldom reach, and the documented differences."""
 
+import struct
+
 from tests.interop.differential import differences
 from tests.interop.differential.commands import REPLY_TO, Channel, Command, Step
 from tests.interop.differential.content import Content
@@ -131,6 +133,15 @@ ALIKE = {
         *(queue("q0"), step("Basic.Qos", prefetch_count=1, global_qos=True)),
         *(consume("q0", "c0"), publish("q0", copies=3), step("Basic.Qos", prefetch_count=2)),
     ],
+    "direct replies are not returned, and each has a delivery tag": [
+        *(*CALL, publish(f"{REPLY_TO}.0", copies=2), publish("q0"), get("q0")),
+    ],
+    "a direct reply waits for its commit": [
+        *(*CALL, step("Tx.Select"), publish(f"{REPLY_TO}.0"), step("Tx.Commit")),
+    ],
+    "an unknown exchange type closes only its channel": [
+        *(queue("q0", exclusive=True), exchange("x0", type="unknown"), get("q0")),
+    ],
     "a consumer tag is used once": [queue("q0"), consume("q0", "c0"), consume("q0", "c0")],
 }
 
@@ -148,9 +159,19 @@ UNLIKE = {
         *(exchange("x0"), queue("q0"), queue("strict", FULL)),
         *(bind("x0", "q0"), bind("x0", "strict"), publish("", "x0")),
     ],
-    differences.a_direct_reply_that_arrives_is_not_returned: [*CALL, publish(f"{REPLY_TO}.0")],
-    differences.a_direct_reply_waits_for_its_commit: [
-        *(*CALL, step("Tx.Select"), publish(f"{REPLY_TO}.0")),
+    differences.an_integer_matches_the_same_double: [
+        *(exchange("x0", type="headers"), queue("q0")),
+        step("Queue.Bind", exchange="x0", queue="q0", routing_key="", arguments={"size": 1}),
+        publish("", "x0", headers=(("size", "d", struct.pack(">d", 1)),)),
+    ],
+    differences.dead_letters_keep_the_order_of_delivery: [
+        *(queue("q0", dead_letters_to("dead")), queue("dead"), publish("q0", copies=2)),
+        *(step("Basic.Qos", prefetch_count=1), consume("q0", "c0"), get("q0")),
+        consume("dead", "c1", "B1"),
+        step("Basic.Nack", delivery_tag=2, multiple=True, requeue=False),
+    ],
+    differences.a_direct_reply_that_finds_nobody_is_returned: [
+        *(*CALL, step("Basic.Cancel", consumer_tag="c0"), publish(f"{REPLY_TO}.0")),
     ],
     differences.a_channel_keeps_its_reply_address: [
         *(*CALL, step("Basic.Cancel", consumer_tag="c0"), *CALL),
@@ -178,6 +199,9 @@ UNLIKE = {
     ],
     differences.of_two_mistakes_in_a_declare_either_is_told: [
         *(queue("", exclusive=True), step("Queue.Declare", "B1", queue="amq.gen-0")),
+    ],
+    differences.of_two_mistakes_in_a_bind_either_is_told: [
+        *(queue("q0", exclusive=True), step("Queue.Bind", "B1", queue="q0", exchange="x0")),
     ],
     differences.a_transaction_is_atomic: [
         *(queue("q0"), queue("strict", FULL), step("Tx.Select")),

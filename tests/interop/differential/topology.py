@@ -38,6 +38,8 @@ class Topology:
 
     def declare_exchange(self, name=None):
         random = self._random
+        if name is None and self.chance(0.04):
+            return Command("Exchange.Declare", {"exchange": "x0", "type": "unknown"})
         if name is None:
             name = random.choice(RESERVED if self.chance(0.1) else [*EXCHANGES, "dlx"])
         types = ["direct", "topic", "fanout", "fanout" if name == "dlx" else "headers"]

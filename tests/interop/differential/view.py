@@ -66,6 +66,9 @@ class View:
     def argument(self, queue, name):
         return (self.queues.get(queue, Command(""))["arguments"] or {}).get(name)
 
+    def dead_letters(self, queue):
+        return self.argument(queue, "x-dead-letter-exchange") is not None
+
     def consumers_of(self, queue):
         return [
             (channel, tag)
