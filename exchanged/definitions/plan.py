@@ -132,8 +132,7 @@ class _Rehearsal:
         if entry["name"].startswith(_RESERVED):
             self._leave_out(entry, _RESERVED_REMARK)
             return
-        type = entry["arguments"].get("x-queue-type") or entry["type"] or self._default_queue_type
-        type = type if type in QUEUE_TYPES else "classic"
+        type = self._queue_type(entry)
         given = arguments.for_queue(entry, type, self.policies.fold(entry, type), self._findings)
         faults = list(arguments.queue_faults(given))
         for name, message in faults:
@@ -182,6 +181,21 @@ class _Rehearsal:
         else:
             remark = "other settings for built-in exchanges, which stay as they are"
             self._findings.note(Effect.LEFT_OUT, remark, entry.subject)
+
+    def _queue_type(self, entry: Entry) -> str:
+        """It decides which policies apply, so a misspelt one must not pass unnoticed."""
+        given = entry["arguments"].get("x-queue-type") or entry["type"]
+        # RabbitMQ writes "undefined" where no type was set.
+        if not given or given == "undefined":
+            return self._default_queue_type
+        if given in QUEUE_TYPES:
+            return str(given)
+        remark = (
+            f"the queue type {quote(str(given), 60)} is none of {', '.join(QUEUE_TYPES)}, "
+            "so policies apply as to a classic queue"
+        )
+        self._findings.note(Effect.DIFFERS, remark, entry.subject)
+        return "classic"
 
     def _exists(self, end: tuple[str, str]) -> bool:
         kind, name = end

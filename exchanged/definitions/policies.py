@@ -137,7 +137,7 @@ class Policies:
             elif key in ("message-ttl", "expires") and is_whole(value) and value > limits.DELAY_MS:
                 # RabbitMQ has this limit for an argument, but not for a policy.
                 definition[key] = limits.DELAY_MS
-                remark = f"a {key} above ten years counts as ten years"
+                remark = f"its {key} is above ten years, and counts as ten years"
                 findings.note(Effect.DIFFERS, remark, entry.subject)
             else:
                 for _, message in queue_faults({_ARGUMENTS[key]: value}):

@@ -62,6 +62,12 @@ def test_precedence(load, client, own, policies, operators, expected):
     assert client.get_queue("jobs").arguments == expected
 
 
+def test_a_misspelt_queue_type_is_noted(load):
+    queues = [queue(type, {"x-queue-type": type}) for type in ("Quorum", "classic", "undefined")]
+    [note] = notes(load({"queues": queues}, "--json")[1])
+    assert note.startswith('differs queue "Quorum": the queue type "Quorum" is none of classic,')
+
+
 def test_an_alternate_comes_from_a_policy_unless_it_is_an_argument(load, client):
     _, out, _ = load(
         {
