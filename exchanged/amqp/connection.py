@@ -8,9 +8,9 @@ from time import monotonic
 from exchanged.amqp import frames, methods
 from exchanged.amqp.channel import Channel
 from exchanged.amqp.faults import Code, Fault
+from exchanged.amqp.line import DISK
 from exchanged.amqp.link import unexpected
 from exchanged.amqp.methods import Method
-from exchanged.amqp.publishing import DISK
 from exchanged.amqp.sharing import SLICE_SECONDS, Stint
 from exchanged.amqp.visit import Visit
 from exchanged.engine import commands
@@ -51,6 +51,7 @@ class Connection:
             raise visit.fault
         if self._was_closed:
             self._link.send(0, Method.CONNECTION_CLOSE_OK)
+            await self._link.linger()
 
     async def _guarded(self, work: Callable[[], Awaitable[None]]) -> None:
         try:

@@ -131,10 +131,10 @@ class Consuming:
     def basic_cancel(self, tag: bytes, no_wait: bool) -> None:
         subscription = self._consumers.get(tag)
 
-        def run(machine: Machine, turn: Turn) -> None:
+        def run(machine: Machine, turn: Turn) -> commands.Steps[None]:
             if subscription:
                 self._forget(tag)
-                commands.stop_consuming(machine, turn, subscription, let_go=False)
+                yield from commands.stop_consuming(machine, [subscription], let_go=False)
 
         self._line.ask(run, self._line.answer(Method.BASIC_CANCEL_OK, no_wait, tag))
 
@@ -187,8 +187,4 @@ class Consuming:
         for tag in list(self._consumers):
             self._forget(tag)
 
-        def run(machine: Machine, turn: Turn) -> None:
-            for holder in list(self._holders):
-                commands.stop_consuming(machine, turn, holder, let_go=True)
-
-        return run
+        return lambda machine, turn: commands.stop_consuming(machine, list(self._holders), True)

@@ -1,5 +1,6 @@
 """Sends stored messages as AMQP frames, and knows which delivery tag stands for which."""
 
+import logging
 import struct
 from collections import OrderedDict
 from collections.abc import Iterable
@@ -14,12 +15,16 @@ from exchanged.amqp.line import Line
 from exchanged.amqp.methods import Method
 from exchanged.engine.rules import How
 from exchanged.engine.subscription import Subscription
+from exchanged.errors import quote
 from exchanged.log import entries
 from exchanged.state import labels
 from exchanged.v1 import event_pb2
 from exchanged.v1.encoded_pb2 import AmqpDeliveries
 from exchanged.v1.message_pb2 import Message
 
+logger = logging.getLogger(__name__)
+
+_WARNINGS_PER_CONNECTION = 20
 # The tag, whether it is redelivered, and the size of the exchange's name.
 _TAG = struct.Struct(">Q?B")
 # So much is translated in one go.
@@ -56,6 +61,10 @@ class Deliveries:
             middle = _TAG.pack(tag, delivery.redelivered, len(exchange))
             method = b"%b%b%b%c%b%b" % (start, middle, exchange, len(key), key, end)
             parts.append(frames.content(channel, method, header, message.body, frame_max))
+            if len(header) + frames.HEADER_OVERHEAD > frame_max:
+                _warn_of_header(
+                    self._line, f"{delivery.sequence} of queue {quote(holder.queue)}", header
+                )
             sequences.append(delivery.sequence)
         link.write(b"".join(parts))
         if no_ack:
@@ -92,6 +101,25 @@ def returned(line: Line, encoded: bytes) -> bytes:
     )
     frame_max = line.visit.link.frames.frame_max
     return frames.content(line.number, method, properties.encode(message), message.body, frame_max)
+
+
+def _warn_of_header(line: Line, name: str, header: bytes) -> None:
+    visit = line.visit
+    if (count := visit.header_warnings + 1) <= _WARNINGS_PER_CONNECTION:
+        visit.header_warnings = count
+        logger.warning(
+            "AMQP: message %s in virtual host %s has %d bytes of properties, more than the "
+            "frame_max of %s (%d). They cannot be split, so they were sent whole, and the client "
+            "may close its connection; raise its frame_max%s",
+            *(
+                name,
+                quote(visit.vhost),
+                len(header),
+                visit.caller.peer,
+                visit.link.frames.frame_max,
+            ),
+            "; this is the last such warning for it" * (count == _WARNINGS_PER_CONNECTION),
+        )
 
 
 @properties.remembered

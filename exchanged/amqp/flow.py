@@ -158,7 +158,7 @@ class Gatherer:
             self._step = Step(Method.BASIC_PUBLISH, partial(self._begin, self._flow))
             self._line.add(self._step)
         self._step.weight += weight
-        self._visit.weigh(weight)
+        self._line.weigh(weight)
         return self._flow
 
     def _begin(self, flow: Flow) -> None:
@@ -177,7 +177,7 @@ def _address(payload: bytes) -> tuple[bytes, bool, bool]:
 @properties.remembered
 def _fields(encoded: bytes) -> bytes:
     message = properties.decode(encoded)
-    if message.amqp.HasField("delivery_mode") and message.amqp.delivery_mode not in (1, 2):
-        detail = f"the delivery mode is {message.amqp.delivery_mode}, but must be 1 or 2"
+    if message.amqp.delivery_mode > 2:
+        detail = f"the delivery mode is {message.amqp.delivery_mode}, but must be 0, 1 or 2"
         raise Refused(Reason.MALFORMED_MESSAGE, detail)
     return message.SerializeToString()

@@ -13,6 +13,7 @@ END = b"\xce"
 OVERHEAD = HEAD.size + len(END)
 # The class, a weight that is always 0, and the size of the body. The properties follow.
 CONTENT = struct.Struct(">HHQ")
+HEADER_OVERHEAD = OVERHEAD + CONTENT.size
 BASIC = 60
 _CONTENT_HEAD = struct.Struct(">BHIHHQ")
 

@@ -28,7 +28,9 @@ _CAPABILITIES = (
 )
 _SERVER = {
     "product": Value(string_value="exchanged"),
-    "version": Value(string_value=version("exchanged")),
+    # The RabbitMQ whose behaviour is followed. Some clients refuse to start below a version.
+    "version": Value(string_value="4.2.0"),
+    "exchanged_version": Value(string_value=version("exchanged")),
     "platform": Value(string_value="Python"),
     "capabilities": Value(
         table_value=ValueTable(fields=dict.fromkeys(_CAPABILITIES, Value(bool_value=True)))

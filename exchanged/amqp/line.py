@@ -26,6 +26,7 @@ T = TypeVar("T")
 
 # What a method, or a message, costs in memory beside its bytes.
 ITEM_WEIGHT = 400
+DISK = "disk"
 
 
 @dataclass(slots=True)
@@ -42,6 +43,8 @@ class Line:
         self._fail = fail
         self._steps: deque[Step] = deque()
         self._current: Step | None = None
+        self._weight = 0
+        self._is_blocked = False
         self._is_asking = False
         self._is_pumping = False
         # Why the current step waits, other than for the engine.
@@ -58,7 +61,19 @@ class Line:
 
     def add(self, step: Step) -> None:
         self._steps.append(step)
-        self.visit.weigh(step.weight)
+        self.weigh(step.weight)
+
+    def weigh(self, change: int) -> None:
+        self._weight += change
+        self.visit.weigh(change, self._is_blocked)
+
+    def set_blocked(self, blocked: bool) -> None:
+        """Whether its steps wait for room on the disk."""
+        if blocked != self._is_blocked:
+            self.visit.weigh(-self._weight, self._is_blocked)
+            self.visit.weigh(self._weight, blocked)
+            self._is_blocked = blocked
+            self.visit.set_blocked(self, blocked)
 
     def pump(self) -> None:
         if self._is_pumping:
@@ -70,7 +85,7 @@ class Line:
                 asyncio.get_running_loop().call_soon(self.pause("others", lambda: None))
                 break
             if self._current:
-                self.visit.weigh(-self._current.weight)
+                self.weigh(-self._current.weight)
             self._current = self._steps.popleft() if self._steps else None
             if not self._current:
                 break
@@ -103,7 +118,7 @@ class Line:
 
     def abandon(self, last: Step) -> None:
         """Drops all that the engine does not have yet, and runs this in its place."""
-        self.visit.weigh(-sum(step.weight for step in self._steps))
+        self.weigh(-sum(step.weight for step in self._steps))
         self._steps = deque([last])
         self.waits_for = None
         self.pump()

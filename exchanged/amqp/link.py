@@ -1,7 +1,8 @@
 """A peer's socket: frames in, bytes out, and heartbeats."""
 
 import asyncio
-from contextlib import suppress
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, suppress
 
 from exchanged import limits
 from exchanged.amqp import frames, methods
@@ -16,6 +17,24 @@ _CONGESTED = 256 * limits.KIB
 # A peer that leaves so many bytes of replies unread is not read from either.
 _UNREAD_REPLIES = limits.MIB
 _CLOSING_SECONDS = 3
+# After a deadline, the loop gets so long to read what has arrived.
+_GRACE_SECONDS = 0.5
+
+
+@asynccontextmanager
+async def patience(seconds: float | None) -> AsyncIterator[None]:
+    """A timeout that a pause of the daemon cannot cause. After one, timers fire before the sockets
+    are read, so the last part of the wait begins only when the loop runs again."""
+    loop = asyncio.get_running_loop()
+    async with asyncio.timeout(None) as timeout:
+        timer = seconds and loop.call_later(
+            seconds - _GRACE_SECONDS, lambda: timeout.reschedule(loop.time() + _GRACE_SECONDS)
+        )
+        try:
+            yield
+        finally:
+            if timer:
+                timer.cancel()
 
 
 class Link:
@@ -57,7 +76,7 @@ class Link:
     async def receive(self) -> None:
         """Adds to `frames`. Raises EOFError if the peer has gone."""
         try:
-            async with asyncio.timeout(2 * self.heartbeat + 1 if self.heartbeat else None):
+            async with patience(2 * self.heartbeat + 1 if self.heartbeat else None):
                 data = await self.read()
         except TimeoutError:
             self.abort()
@@ -108,8 +127,17 @@ class Link:
                 try:
                     await self._answer_to_close()
                 except Fault:
-                    while await self._reader.read(READ_BYTES):
-                        await asyncio.sleep(0)
+                    await self.linger()
+
+    async def linger(self) -> None:
+        """Discards what the peer still sends, until it hangs up. Closing the socket before that
+        would reset it, and the peer might never read what was sent last."""
+        self.write()
+        self._said_farewell = True
+        with suppress(OSError):
+            async with patience(_CLOSING_SECONDS):
+                while await self._reader.read(READ_BYTES):
+                    await asyncio.sleep(0)
 
     async def _answer_to_close(self) -> None:
         while True:
@@ -119,6 +147,7 @@ class Link:
                     if method is Method.CONNECTION_CLOSE:
                         self._said_farewell = False
                         self.send(0, Method.CONNECTION_CLOSE_OK)
+                        await self.linger()
                     if method in (Method.CONNECTION_CLOSE, Method.CONNECTION_CLOSE_OK):
                         return
             await self.receive()

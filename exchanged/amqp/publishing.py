@@ -11,7 +11,7 @@ from exchanged.access.sending import enforce_rights
 from exchanged.amqp.deliveries import Deliveries, Settled, returned
 from exchanged.amqp.faults import Code, Fault
 from exchanged.amqp.flow import Flow
-from exchanged.amqp.line import ITEM_WEIGHT, Line
+from exchanged.amqp.line import DISK, ITEM_WEIGHT, Line
 from exchanged.amqp.methods import Method
 from exchanged.engine import commands
 from exchanged.engine.machine import Machine
@@ -26,7 +26,6 @@ from exchanged.v1 import event_pb2
 from exchanged.v1.event_pb2 import Event
 from exchanged.v1.messaging_pb2 import OUTCOME_UNROUTED
 
-DISK = "disk"
 _BLOCKED_SECONDS = 0.25
 
 
@@ -74,7 +73,7 @@ class Publishing:
         self._line.send(Method.TX_ROLLBACK_OK)
 
     def close(self) -> None:
-        self._visit.set_blocked(self, False)
+        self._line.set_blocked(False)
         if self._transaction:
             self._end_transaction()
 
@@ -144,7 +143,7 @@ class Publishing:
         """Again and again while the disk is low."""
 
         def answered(decision: Decision | None) -> None:
-            self._visit.set_blocked(self, decision is None)
+            self._line.set_blocked(decision is None)
             if decision:
                 then(decision)
             elif not self._visit.ended.is_set():

@@ -14,7 +14,7 @@ from exchanged.access.logins import Credentials
 from exchanged.amqp import frames, handshake, tunnel
 from exchanged.amqp.connection import Connection
 from exchanged.amqp.faults import Code, Fault
-from exchanged.amqp.link import READ_BYTES, Link
+from exchanged.amqp.link import READ_BYTES, Link, patience
 from exchanged.amqp.methods import Method
 from exchanged.amqp.visit import Door, Visit
 from exchanged.engine.broker import Broker
@@ -111,7 +111,7 @@ class AmqpServer:
         is_open, names = False, shown.certificate
         try:
             async with AsyncExitStack() as stack:
-                async with asyncio.timeout(_HANDSHAKE_SECONDS):
+                async with patience(_HANDSHAKE_SECONDS):
                     if await reader.readexactly(len(frames.PROTOCOL)) not in handshake.PROTOCOLS:
                         link.write(frames.PROTOCOL)
                         return

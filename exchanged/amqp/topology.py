@@ -162,11 +162,12 @@ class Topology:
         self._empty(name, commands.purge_queue(name), Method.QUEUE_PURGE_OK, no_wait)
 
     def queue_delete(self, name: str, if_unused: bool, if_empty: bool, no_wait: bool) -> None:
-        def run(machine: Machine, turn: Turn) -> int:
+        def run(machine: Machine, turn: Turn) -> commands.Steps[int]:
+            yield from machine.dead_letters_sent(name)
             queue = turn.state.queues.get(name)
             # In AMQP, a queue does not count what its consumers hold.
             idle = 0 if queue is None else len(queue.ready) + len(queue.waiting)
-            commands.delete_queue(name, if_unused, if_empty and idle > 0)(machine, turn)
+            yield from commands.delete_queue(name, if_unused, if_empty and idle > 0)(machine, turn)
             return idle
 
         name = self.named(name)
@@ -180,7 +181,7 @@ class Topology:
         )
 
     def _unless_locked(self, queue: str, command: Run[T]) -> Run[T]:
-        def run(machine: Machine, turn: Turn) -> T:
+        def run(machine: Machine, turn: Turn) -> T | commands.Steps[T]:
             machine.sessions.check(queue, self._visit.session)
             return command(machine, turn)
 

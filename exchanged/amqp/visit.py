@@ -20,6 +20,10 @@ logger = logging.getLogger(__name__)
 # What has been read and waits for the disk, of one connection and of all together.
 _CONNECTION_WEIGHT = 2 * limits.MIB
 _DOOR_WEIGHT = 32 * limits.MIB
+# What waits for a low disk to have room again. Reading goes on meanwhile, so that other channels
+# can consume, which is what makes room.
+_CONNECTION_BLOCKED = 64 * limits.MIB
+_DOOR_BLOCKED = 512 * limits.MIB
 # Of the unfinished messages and transactions of all connections.
 _DOOR_KEPT = 512 * limits.MIB
 
@@ -30,6 +34,7 @@ class Door:
 
     body_limit: int
     weight: int = 0
+    blocked: int = 0
     kept: int = 0
     # An ordered set of those who have a part in that, from the one who began first.
     keepers: dict["Visit", None] = field(default_factory=dict)
@@ -52,7 +57,8 @@ class Visit:
         # Set with `fault`, or without one if the peer has left.
         self.ended = asyncio.Event()
         self.fault: Fault | None = None
-        self._weight = 0
+        self._weight = self._blocked_weight = 0
+        self.header_warnings = 0
         self._kept = 0
         self._blocked: set[object] = set()
         # An ordered set. Each sends up to a frame's worth of deliveries.
@@ -75,12 +81,20 @@ class Visit:
         """One with nothing waiting is always read, so that its acknowledgements get through."""
         if self.link.is_ignored:
             return False
+        if self._blocked_weight and (
+            self._blocked_weight >= _CONNECTION_BLOCKED or self.door.blocked >= _DOOR_BLOCKED
+        ):
+            return False
         below = self._weight < _CONNECTION_WEIGHT and self.door.weight < _DOOR_WEIGHT
         return below or not self._weight
 
-    def weigh(self, change: int) -> None:
-        self._weight += change
-        self.door.weight += change
+    def weigh(self, change: int, blocked: bool) -> None:
+        if blocked:
+            self._blocked_weight += change
+            self.door.blocked += change
+        else:
+            self._weight += change
+            self.door.weight += change
 
     def keep(self, change: int) -> None:
         """Counts what only more reading can finish: messages in part, and open transactions."""

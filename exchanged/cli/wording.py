@@ -131,4 +131,8 @@ def _result(entry: LogEntry, outcome: Outcome) -> str:
     if entry.holders:
         places.append(f"delayed in {named('exchange', entry.holders)}")
     result = " and ".join(places) or outcome.value
-    return f"{result} as message {entry.sequence}" if _renumbered(entry) else result
+    if _renumbered(entry):
+        result += f" as message {entry.sequence}"
+    if entry.cycle_queues:
+        result += f"; a dead-letter cycle back to {named('queue', entry.cycle_queues)} ends here"
+    return result

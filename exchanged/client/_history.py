@@ -1,7 +1,7 @@
 """The log, and what is done with it, as the client shows them."""
 
 import enum
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import datetime
 
 from exchanged.client._messages import Message, read_message
@@ -65,6 +65,7 @@ class LogEntry:
 
     `source` is the sequence that the message had before; for a duplicate, that of the first
     publish. `queues` and `holders` are the queues and the delayed exchanges that it reached.
+    `cycle_queues` are those that a dead letter was kept out of, to end a dead-letter cycle.
     """
 
     position: int
@@ -82,6 +83,7 @@ class LogEntry:
     message: Message | None
     declared: Exchange | Queue | None
     binding: Binding | None
+    cycle_queues: list[str] = field(default_factory=list)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -153,6 +155,7 @@ def read_entry(entry: pb.LogEntry) -> LogEntry:
         outcome=OUTCOMES.get(entry.outcome),
         queues=list(entry.queues),
         holders=list(entry.holders),
+        cycle_queues=list(entry.cycle_queues),
         due_time=read_time(entry.due_time) if entry.HasField("due_time") else None,
         cause=entry.cause or None,
         message=read_message(entry.message) if entry.HasField("message") else None,

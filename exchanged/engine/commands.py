@@ -1,10 +1,11 @@
 """What a door can ask of a virtual host. Each function makes a command for `Driver.submit`."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Generator, Sequence
 from functools import partial
 from typing import TypeVar
 
 from exchanged.engine import removal
+from exchanged.engine.consumers import check_exclusive
 from exchanged.engine.machine import Machine
 from exchanged.engine.sessions import Session
 from exchanged.engine.subscription import Subscription
@@ -14,12 +15,14 @@ from exchanged.log import entries
 from exchanged.log.block import Kind
 from exchanged.state import passes, publishing, runs, topology
 from exchanged.state.batch import Batch
+from exchanged.state.queue_settings import settings_of
 from exchanged.state.vhost import BUILT_IN, State
 from exchanged.v1 import topology_pb2
 from exchanged.v1.event_pb2 import Event
 
 T = TypeVar("T")
-Run = Callable[[Machine, Turn], T]
+Steps = Generator[None, None, T]
+Run = Callable[[Machine, Turn], T | Steps[T]]
 
 
 def change(decide: Callable[[State], Event | None]) -> Run[None]:
@@ -88,8 +91,9 @@ def delete_exchange(name: str, if_unused: bool) -> Run[int]:
 
 
 def purge_queue(name: str) -> Run[int]:
-    def run(machine: Machine, turn: Turn) -> int:
-        queue = turn.state.queue(name)
+    def run(machine: Machine, turn: Turn) -> Steps[int]:
+        yield from machine.dead_letters_sent(name)
+        queue = (turn := machine.turn).state.queue(name)
         dropped = len(queue.ready) + len(queue.waiting)
         turn.emit(topology.purge_queue(turn.state, name))
         return dropped
@@ -97,9 +101,12 @@ def purge_queue(name: str) -> Run[int]:
     return run
 
 
-def delete_queue(name: str, if_unused: bool, if_empty: bool) -> Run[int]:
-    def run(machine: Machine, turn: Turn) -> int:
-        dropped = len(turn.state.queues.get(name, ()))
+def delete_queue(
+    name: str, if_unused: bool, if_empty: bool
+) -> Callable[[Machine, Turn], Steps[int]]:
+    def run(machine: Machine, turn: Turn) -> Steps[int]:
+        yield from machine.dead_letters_sent(name)
+        dropped = len((turn := machine.turn).state.queues.get(name, ()))
         consumers = machine.consumers.count(name)
         if topology.delete_queue(turn.state, name, consumers, if_unused, if_empty):
             machine.delete_queue(turn, name)
@@ -108,7 +115,9 @@ def delete_queue(name: str, if_unused: bool, if_empty: bool) -> Run[int]:
     return run
 
 
-def publish(batch: Batch, all_or_nothing: bool, halt: bool = False) -> Run[passes.Decision]:
+def publish(
+    batch: Batch, all_or_nothing: bool, halt: bool = False
+) -> Callable[[Machine, Turn], passes.Decision]:
     def run(machine: Machine, turn: Turn) -> passes.Decision:
         machine.require_disk(len(batch.messages))
         decision = publishing.publish(
@@ -154,6 +163,7 @@ def subscribe_to_own(
     """Declares an exclusive queue, binds it and subscribes; or does none of that."""
 
     def run(machine: Machine, turn: Turn) -> None:
+        check_exclusive(subscription, settings_of(wanted))
         for each in bindings:
             if event := topology.bind(turn.state, each, to_be_declared=True):
                 _within_limits(machine, event, len(bindings))
@@ -165,10 +175,17 @@ def subscribe_to_own(
     return run
 
 
-def stop_consuming(machine: Machine, turn: Turn, subscription: Subscription, let_go: bool) -> None:
-    was_last = machine.consumers.stop(turn, subscription, let_go)
-    if was_last and turn.state.queues[subscription.queue].declaration.auto_delete:
-        machine.retire_queue(turn, subscription.queue)
+def stop_consuming(
+    machine: Machine, subscriptions: Sequence[Subscription], let_go: bool
+) -> Steps[None]:
+    """An auto-delete queue goes with its last consumer, once its dead letters have left."""
+    queues = machine.state.queues
+    stopped = [each for each in subscriptions if machine.consumers.stop(machine.turn, each, let_go)]
+    for queue in [queues[each.queue] for each in stopped]:
+        if queue.declaration.auto_delete:
+            yield from machine.dead_letters_sent(queue.name)
+            if queues.get(queue.name) is queue and not machine.consumers.count(queue.name):
+                machine.delete_queue(machine.turn, queue.name)
 
 
 def open_session(session: Session) -> Run[None]:
@@ -176,9 +193,12 @@ def open_session(session: Session) -> Run[None]:
 
 
 def close_session(session: Session) -> Run[None]:
-    def run(machine: Machine, turn: Turn) -> None:
-        for name in machine.sessions.close(session):
-            machine.retire_queue(turn, name)
+    def run(machine: Machine, turn: Turn) -> Steps[None]:
+        for name in machine.sessions.queues_of(session):
+            yield from machine.dead_letters_sent(name)
+            if machine.sessions.owner_of(name) is session:
+                machine.delete_queue(machine.turn, name)
+        machine.sessions.close(session)
 
     return run
 
@@ -186,9 +206,9 @@ def close_session(session: Session) -> Run[None]:
 def unsubscribe(subscription: Subscription) -> Run[None]:
     """Answered once its settlements are on disk, and what it still held is back in the queue."""
 
-    def run(machine: Machine, turn: Turn) -> None:
+    def run(machine: Machine, turn: Turn) -> Steps[None]:
         if subscription.ended:
             raise subscription.ended.fresh()
-        stop_consuming(machine, turn, subscription, let_go=True)
+        return stop_consuming(machine, [subscription], let_go=True)
 
     return run

@@ -1,16 +1,17 @@
 """Who consumes which queue, and whose turn it is."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from functools import partial
 from itertools import islice
 
 from exchanged.engine import rules
 from exchanged.engine.rules import How
-from exchanged.engine.subscription import Subscription
+from exchanged.engine.subscription import Subscription, Window
 from exchanged.engine.turn import Turn
 from exchanged.errors import Reason, Refused, quote
 from exchanged.state import runs
 from exchanged.state.queue import Queue
+from exchanged.state.queue_settings import QueueSettings
 from exchanged.state.vhost import State
 from exchanged.v1.event_pb2 import Delivered, Event
 
@@ -22,6 +23,8 @@ class Consumers:
         # These take no turn, but have messages to settle.
         self._holders: dict[str, set[Subscription]] = {}
         self._settling: dict[Subscription, None] = {}
+        # An ordered set of those that may have room again.
+        self._windows: dict[Window, None] = {}
         # Their queue is deleted, but not yet on disk.
         self._orphans: set[Subscription] = set()
 
@@ -47,17 +50,15 @@ class Consumers:
     def only_acks(self, state: State) -> bool:
         """There are settlements, all are acks, and no queue has a use for the credit."""
         return bool(self._settling) and all(
-            each.has_only_acked and not any(state.queues[name].ready for name in _freed_by(each))
+            each.has_only_acked
+            and not state.queues[each.queue].ready
+            and not (each.window and each.window.blocked)
             for each in self._settling
         )
 
     def add(self, turn: Turn, subscription: Subscription) -> None:
         name = subscription.queue
-        if turn.state.queue(name).settings.single_active and subscription.exclusive:
-            raise Refused(
-                Reason.EXCLUSIVE_CONSUMER,
-                f"queue {quote(name)} has a single active consumer, which cannot be exclusive",
-            )
+        check_exclusive(subscription, turn.state.queue(name).settings)
         other = next(iter(self._lines.get(name, ())), None)
         if other and (other.exclusive or subscription.exclusive):
             whose = "an exclusive consumer" if other.exclusive else "consumers already"
@@ -83,7 +84,7 @@ class Consumers:
             self._holders.setdefault(name, set()).add(subscription)
             turn.stirred[name] = turn.used[name] = None
         if subscription.window:
-            subscription.window.consumers.discard(subscription)
+            subscription.window.remove(subscription)
         if let_go:
             subscription.let_go()
         else:
@@ -102,8 +103,8 @@ class Consumers:
         for subscription in (*self._lines.pop(queue, ()), *self._holders.pop(queue, ())):
             subscription.forget()
             if subscription.window:
-                subscription.window.consumers.discard(subscription)
-                turn.stirred.update(dict.fromkeys(_freed_by(subscription)))
+                subscription.window.remove(subscription)
+                self._windows[subscription.window] = None
             self._orphans.add(subscription)
             turn.then(partial(subscription.end, why))
             turn.then(partial(self._orphans.remove, subscription))
@@ -128,11 +129,22 @@ class Consumers:
         name = subscription.queue
         for (how, wait), sequences in subscription.take_settled().items():
             rules.settle(turn, turn.state.queues[name], sequences, how, wait)
-        turn.stirred.update(dict.fromkeys(_freed_by(subscription)))
+        turn.stirred[name] = None
+        if subscription.window and subscription.window.blocked:
+            self._windows[subscription.window] = None
         if not subscription.unsettled and (holders := self._holders.get(name)):
             holders.discard(subscription)
             if not holders:
                 del self._holders[name]
+
+    def unblocked(self) -> Iterator[str]:
+        """The queues of the consumers that wait for a shared prefetch, longest wait first, for as
+        long as it has room. Each must be dispatched before the next is asked for."""
+        windows, self._windows = self._windows, {}
+        for window in windows:
+            while window.blocked and not window.is_full:
+                del window.blocked[first := next(iter(window.blocked))]
+                yield first.queue
 
     def credit(self, queue: Queue) -> int:
         return sum(each.credit for each in self._eligible(queue))
@@ -145,6 +157,9 @@ class Consumers:
         while line and queue.ready:
             willing = (each for each in self._eligible(queue) if each.credit)
             if not (takers := list(islice(willing, len(queue.ready)))):
+                for each in self._eligible(queue):
+                    if each.window and each.window.is_full:
+                        each.window.blocked[each] = None
                 return
             shares = _shares(takers, len(queue.ready))
             for taker in takers:
@@ -162,11 +177,13 @@ class Consumers:
         return islice(line, 0 if queue.leases else 1) if queue.settings.single_active else line
 
 
-def _freed_by(subscription: Subscription) -> list[str]:
-    """The queues whose consumers gain credit when it settles."""
-    window = subscription.window
-    sharing = window.consumers if window and window.limit else ()
-    return [subscription.queue, *(each.queue for each in sharing)]
+def check_exclusive(subscription: Subscription, settings: QueueSettings) -> None:
+    if settings.single_active and subscription.exclusive:
+        raise Refused(
+            Reason.EXCLUSIVE_CONSUMER,
+            f"queue {quote(subscription.queue)} has a single active consumer, which cannot be "
+            "exclusive",
+        )
 
 
 def _deal(turn: Turn, queue: Queue, shares: dict[Subscription, int]) -> None:

@@ -211,15 +211,20 @@ class Driver:
             self._failures_in_a_row = 0
             self._started.set()
             await self._serve(self.machine)
-            self.machine.abandon(self._stopping or STOPPING)
+            self._abandon(self._stopping or STOPPING)
         except Exception as error:
-            if self.machine:
-                self.machine.abandon(self._explain(error))
+            self._abandon(self._explain(error))
             raise
         finally:
             self.machine = None
             self._announce()
             self._log.close(store)
+
+    def _abandon(self, why: Refused) -> None:
+        """It stops serving first, since a door may answer a failure with a further command."""
+        machine, self.machine, self._out_of_service = self.machine, None, why
+        if machine:
+            machine.abandon(why)
 
     async def _serve(self, machine: Machine) -> None:
         while True:

@@ -1,48 +1,66 @@
-"""Knows when the queues next need attention, and gives it: expiry, waking, leases, idleness."""
+"""The queues' timers: message expiry, the ends of requeue_after and of leases, and x-expires.
+
+Timers that are due share a turn's budget in rotation, so one queue's backlog of expiries delays
+no other queue.
+"""
 
 import heapq
+from collections import deque
 from collections.abc import Callable
-from itertools import takewhile
-from typing import Literal
+from typing import Any, Literal, NamedTuple
 
 from exchanged.engine import rules
 from exchanged.engine.consumers import Consumers
 from exchanged.engine.turn import Allowance, Turn
 from exchanged.log import deadlines
-from exchanged.log.store import Store
+from exchanged.log.deadlines import FORMAT_1_GROUP, Deadline
 from exchanged.state import runs
 from exchanged.state.queue import Queue
 from exchanged.state.queue_settings import PLAIN
+from exchanged.state.runs import Runs
 from exchanged.v1 import event_pb2
 from exchanged.v1.event_pb2 import Event
 
-_Alarm = tuple[Literal["ttl", "lease", "idle"], str]
+# Its kind, and the name of its queue or the key of its group of deadlines.
+_Timer = tuple[Literal["ttl", "lease", "idle", "deadlines"], Any]
+_NEVER = 1 << 64
+
+
+class _Group(NamedTuple):
+    wakes: bool
+    queues: tuple[str, ...]
 
 
 class Lifecycle:
-    """In memory it has three alarms a queue at most. One may ring early; it is then set again."""
+    """Memory has only the next due time of each timer. One may fire early, and is then reset."""
 
-    def __init__(
-        self, store: Store, consumers: Consumers, delete_queue: Callable[[Turn, str], None]
-    ) -> None:
+    def __init__(self, consumers: Consumers, delete_queue: Callable[[Turn, str], None]) -> None:
         self._consumers = consumers
         self._delete_queue = delete_queue
-        with store.read() as tables:
-            self._next_deadline = next((each.messages.due for each in tables.deadlines), None)
-        self._alarms: dict[_Alarm, int] = {}
-        self._heap: list[tuple[int, _Alarm]] = []
+        self._due: dict[_Timer, int] = {}
+        self._heap: list[tuple[int, _Timer]] = []
+        # Those that have left the heap and wait for their share of a budget.
+        self._overdue: deque[tuple[int, _Timer]] = deque()
+        self._groups: dict[bytes, _Group] = {}
+        # By queue.
+        self.groups_of: dict[str, set[bytes]] = {}
         self._last_used: dict[str, int] = {}
 
     @property
     def next_due(self) -> int | None:
-        times = (self._next_deadline, self._heap[0][0] if self._heap else None)
-        return min((each for each in times if each is not None), default=None)
+        return 1 if self._overdue else self._heap[0][0] if self._heap else None
 
     def is_due(self, now: int) -> bool:
         return (due := self.next_due) is not None and due <= now
 
     def start(self, turn: Turn) -> None:
-        """After a start nobody holds what was out with consumers, and no queue has been idle."""
+        """After a start no consumer holds anything, and every queue counts as just used."""
+        for group, first in turn.tables.deadlines.first_of_each_group():
+            if group == FORMAT_1_GROUP:
+                queues = turn.state.queues.values()
+                names = [each.name for each in queues if each.has_own_ttls or each.waiting]
+                first = Deadline(False, event_pb2.Expiry(due=first.messages.due, queues=names))
+            self._add_deadline(group, first)
         for queue in turn.state.queues.values():
             if queue.unacked:
                 leased = runs.join([lease.sequences for lease in queue.leases.values()])
@@ -55,80 +73,131 @@ class Lifecycle:
             if queue.settings is not PLAIN:
                 turn.stirred[queue.name] = turn.used[queue.name] = None
 
+    def is_behind(self, turn: Turn, queue: Queue) -> bool:
+        """Whether the queue may still have messages that have expired. It delivers none then."""
+        if queue.settings.ttl is not None and self._is_due(("ttl", queue.name), turn):
+            oldest = queue.oldest_idle() or _NEVER
+            if oldest < turn.first_sequence and rules.has_outlived_ttl(turn, queue, oldest):
+                return True
+        return queue.has_own_ttls and any(
+            not self._groups[group].wakes and self._is_due(("deadlines", group), turn)
+            for group in self.groups_of.get(queue.name, ())
+        )
+
+    def owes_dead_letters(self, turn: Turn, queue: Queue) -> bool:
+        """Whether removing the queue's messages now would lose some that must be dead-lettered."""
+        return queue.settings.dead_letter_exchange is not None and (
+            bool(queue.dying) or rules.overflows(queue) or self.is_behind(turn, queue)
+        )
+
+    def _is_due(self, timer: _Timer, turn: Turn) -> bool:
+        return self._due.get(timer, _NEVER) <= turn.now
+
     def ring(self, turn: Turn, allowance: Allowance) -> None:
         """It reads the deadlines on disk, so it must come before any command of its turn."""
-        if self._next_deadline is not None and self._next_deadline <= turn.now:
-            self._meet_deadlines(turn, allowance)
-        while self._heap and self._heap[0][0] <= turn.now and allowance:
-            due, alarm = heapq.heappop(self._heap)
-            if self._alarms.get(alarm) == due:
-                del self._alarms[alarm]
-                if (queue := turn.state.queues.get(alarm[1])) is not None:
-                    self._attend(turn, alarm, queue, allowance)
-        turn.behind = not allowance
+        overdue, heap = self._overdue, self._heap
+        for _ in range(16 * allowance.messages):
+            if not heap or heap[0][0] > turn.now:
+                break
+            overdue.append(heapq.heappop(heap))
+        while overdue and allowance:
+            due, timer = overdue.popleft()
+            if self._due.get(timer) != due:
+                continue
+            del self._due[timer]
+            with allowance.share(1 + len(overdue)) as share:
+                if timer[0] == "deadlines":
+                    self._meet_deadlines(turn, timer[1], share)
+                elif (queue := turn.state.queues.get(timer[1])) is not None:
+                    self._fire(turn, timer, queue, share)
 
-    def _meet_deadlines(self, turn: Turn, allowance: Allowance) -> None:
-        self._next_deadline = None
-        for deadline in turn.tables.deadlines:
-            wakes, messages = deadline
-            if messages.due > turn.now or not allowance:
-                self._next_deadline = messages.due
-                return
-            turn.commit.met_deadlines.append(deadline.key)
+    def _meet_deadlines(self, turn: Turn, group: bytes, allowance: Allowance) -> None:
+        queues = turn.state.queues
+        living = list(filter(queues.__contains__, self._groups[group].queues))
+        turn.stirred.update(dict.fromkeys(living))
+        met: dict[tuple[bool, tuple[str, ...]], Runs] = {}
+        for key, (wakes, messages) in turn.tables.deadlines.in_group(group):
+            if not allowance or (living and messages.due > turn.now):
+                self._set(("deadlines", group), messages.due if living else turn.now)
+                break
+            turn.commit.met_deadlines.append(key)
             allowance.spend(len(messages.queues))
-            sequences = runs.from_proto(messages.sequences)
-            for name in filter(turn.state.queues.__contains__, messages.queues):
-                queue = turn.state.queues[name]
+            so_far = met.setdefault((wakes, tuple(messages.queues)), [])
+            runs.toggle_in(so_far, runs.without(runs.from_proto(messages.sequences), so_far))
+        else:
+            for name in self._groups.pop(group).queues:
+                self.groups_of[name].remove(group)
+                if not self.groups_of[name]:
+                    del self.groups_of[name]
+        for (wakes, names), sequences in met.items():
+            for queue in (queues[name] for name in names if name in queues):
                 if not wakes:
                     rules.drop(turn, queue, sequences, event_pb2.DEATH_EXPIRED)
                 elif waiting := queue.waiting.within(sequences):
                     turn.emit(Event(woken=turn.portion(queue, waiting)))
 
-    def _attend(self, turn: Turn, alarm: _Alarm, queue: Queue, allowance: Allowance) -> None:
-        if alarm[0] == "ttl" and queue.settings.ttl is not None:
+    def _fire(self, turn: Turn, timer: _Timer, queue: Queue, allowance: Allowance) -> None:
+        if timer[0] == "ttl" and queue.settings.ttl is not None:
             rules.expire_head(turn, queue, allowance)
             turn.stirred[queue.name] = None
-        elif alarm[0] == "lease":
+            self._set_ttl(turn, queue)
+        elif timer[0] == "lease":
             leases = sorted(queue.leases.items(), key=lambda pair: (pair[1].until, pair[0]))
-            for number, lease in takewhile(lambda pair: pair[1].until <= turn.now, leases):
-                rules.settle(
-                    turn, queue, lease.sequences, event_pb2.SETTLEMENT_ABANDONED, 0, number
-                )
+            for number, (until, held) in leases:
+                if until > turn.now or not allowance:
+                    self._set(timer, until)
+                    break
+                rules.settle(turn, queue, held, event_pb2.SETTLEMENT_ABANDONED, 0, number)
+                allowance.spend(1)
                 turn.used[queue.name] = None
-            if queue.leases:
-                self._set(alarm, min(lease.until for lease in queue.leases.values()))
-        elif alarm[0] == "idle" and (expires := queue.settings.expires):
+        elif timer[0] == "idle" and (expires := queue.settings.expires):
             if queue.name in turn.used or queue.leases or self._consumers.count(queue.name):
                 return
-            if (due := self._last_used[queue.name] + expires) > turn.now or queue.dying:
-                self._set(alarm, max(due, turn.now + 1))
+            due = self._last_used[queue.name] + expires
+            if due > turn.now or self.owes_dead_letters(turn, queue):
+                self._set(timer, due)
             else:
                 self._delete_queue(turn, queue.name)
+                allowance.spend(1)
 
     def finish(self, turn: Turn) -> None:
-        """Sets the alarms that the turn calls for."""
+        """Sets the timers that the turn calls for."""
         queues = turn.state.queues
         for event in turn.events:
             for deadline in deadlines.set_by(event):
-                due = deadline.messages.due
-                self._next_deadline = min(due, self._next_deadline or due)
+                self._add_deadline(deadline.group, deadline)
             if event.delivered.lease:
                 self._set(("lease", event.delivered.messages.queue), event.delivered.until)
-            elif event.queue_deleted:
-                self._last_used.pop(event.queue_deleted, None)
+            elif name := event.queue_deleted:
+                self._last_used.pop(name, None)
+                for group in self.groups_of.get(name, ()):
+                    if len(self._groups[group].queues) == 1:
+                        self._set(("deadlines", group), turn.now)
         for name in turn.state.with_ttl.intersection(turn.stirred):
-            if oldest := queues[name].oldest_idle():
-                entered = turn.messages.block(oldest).time
-                self._set(("ttl", name), entered + (queues[name].settings.ttl or 0))
+            self._set_ttl(turn, queues[name])
         for name in filter(queues.__contains__, turn.used):
             if expires := queues[name].settings.expires:
                 self._last_used[name] = turn.now
                 self._set(("idle", name), turn.now + expires)
-        if len(self._heap) > 6 * len(queues) + 1000:
-            self._alarms = {alarm: due for alarm, due in self._alarms.items() if alarm[1] in queues}
-            self._heap = sorted((due, alarm) for alarm, due in self._alarms.items())
+        if len(self._heap) > 6 * len(queues) + 2 * len(self._groups) + 1000:
+            wanted = queues.keys() | self._groups.keys()
+            self._due = {timer: due for timer, due in self._due.items() if timer[1] in wanted}
+            self._heap = sorted((due, timer) for timer, due in self._due.items())
+            self._overdue.clear()
 
-    def _set(self, alarm: _Alarm, due: int) -> None:
-        if due < self._alarms.get(alarm, due + 1):
-            self._alarms[alarm] = due
-            heapq.heappush(self._heap, (due, alarm))
+    def _add_deadline(self, group: bytes, deadline: Deadline) -> None:
+        if group not in self._groups:
+            self._groups[group] = _Group(deadline.wakes, tuple(deadline.messages.queues))
+            for name in deadline.messages.queues:
+                self.groups_of.setdefault(name, set()).add(group)
+        self._set(("deadlines", group), deadline.messages.due)
+
+    def _set_ttl(self, turn: Turn, queue: Queue) -> None:
+        if oldest := queue.oldest_idle():
+            entered = turn.messages.block(oldest).time
+            self._set(("ttl", queue.name), entered + (queue.settings.ttl or 0))
+
+    def _set(self, timer: _Timer, due: int) -> None:
+        if due < self._due.get(timer, _NEVER):
+            self._due[timer] = due
+            heapq.heappush(self._heap, (due, timer))

@@ -5,9 +5,10 @@ All of it is synchronous. The driver supplies the clock and does the commit.
 
 import logging
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from dataclasses import dataclass
 from functools import partial
+from types import GeneratorType
 from typing import Any, Protocol
 
 from exchanged import limits
@@ -24,7 +25,6 @@ from exchanged.errors import Reason, Refused, quote
 from exchanged.log.recovery import Replay
 from exchanged.log.seal import StoreError
 from exchanged.log.store import Store
-from exchanged.state.queue import Queue
 from exchanged.state.queue_settings import PLAIN
 from exchanged.state.room import Room
 from exchanged.v1.event_pb2 import Event, Key
@@ -33,8 +33,6 @@ logger = logging.getLogger(__name__)
 
 # A turn takes commands until their weights reach this, which bounds how long others wait.
 _TURN_WEIGHT = 4 * limits.MIB
-# The dead letters that can still leave a queue as it goes.
-_LAST_LETTERS = 64 * limits.MIB
 # Turns that lie further apart than this, in nanoseconds, are not under one load.
 _PAUSE = 500 * 10**6
 
@@ -49,7 +47,8 @@ class Reply(Protocol):
 
 @dataclass(slots=True)
 class Command:
-    # It refuses before it emits anything, or not at all.
+    # It refuses before it emits anything, or not at all. One that may have to wait returns a
+    # generator, which is resumed at the end of each turn.
     run: "Callable[[Machine, Turn], object]"
     weight: int
     reply: Reply
@@ -69,21 +68,28 @@ class Machine:
         self.consumers = Consumers()
         self.sessions = Sessions()
         self.timers = Timers(store, state)
-        self.lifecycle = Lifecycle(store, self.consumers, self.delete_queue)
+        self.lifecycle = Lifecycle(self.consumers, self.delete_queue)
         # While it drains, it finishes what was asked of it and starts nothing.
         self.draining = False
         self._started = False
         self._drops_transient = not resumed and bool(
             state.transient or removal.transient_exchanges(state)
         )
+        with store.read() as tables:
+            has_deadlines = any(tables.deadlines)
         # Otherwise the first turn waits for a command, so a full disk cannot spin it.
         self._starts_unasked = (
             self._drops_transient
             or bool(state.exclusive)
             or any(q.leases or q.settings is not PLAIN for q in state.queues.values())
+            or has_deadlines
         )
-        # Queues that the last turn could not finish with.
-        self._unfinished: list[str] = []
+        # The queues that the start has yet to delete. No command runs before they are gone.
+        self._leftovers: list[str] | None = None
+        # An ordered set of the queues with messages to dead-letter. They take turns.
+        self._dying: dict[str, None] = {}
+        self._suspended: list[tuple[Command, Generator[None, None, object]]] = []
+        self.turn: Turn
         # What the commands of the latest turn stored.
         self._intake = Allowance(0, 0)
         # Looked up once a turn at most.
@@ -105,17 +111,21 @@ class Machine:
         """Whether the turn under way has one command at most, and none is waiting."""
         return len(self._in_turn) <= 1 and not self._waiting
 
+    @property
+    def _is_busy(self) -> bool:
+        return bool(self._dying or self._suspended or self._leftovers)
+
     def has_work(self, now: int) -> bool:
         asked = bool(self._waiting) or self.consumers.have_settled
         if asked or self.draining:
-            return asked
-        if self._unfinished or (not self._started and self._starts_unasked):
+            return asked and not (self.draining and self._leftovers)
+        if self._is_busy or (not self._started and self._starts_unasked):
             return True
         return self.timers.is_due(now) or self.lifecycle.is_due(now) or self.housekeeper.is_due(now)
 
     def can_wait(self, until: int) -> bool:
         """Whether all the work until then is acknowledgements, which would let nothing move."""
-        if self._waiting or self._unfinished or not self.consumers.only_acks(self.state):
+        if self._waiting or self._is_busy or not self.consumers.only_acks(self.state):
             return False
         return not (self.timers.is_due(until) or self.lifecycle.is_due(until))
 
@@ -136,10 +146,11 @@ class Machine:
         self.consumers.queue_deleted(turn, name)
         self.sessions.queue_deleted(name)
 
-    def retire_queue(self, turn: Turn, name: str) -> None:
-        """For one that goes with its last user, who may just have rejected something."""
-        self._dead_letter(turn, self.state.queues[name], Allowance(limits.PREFETCH, _LAST_LETTERS))
-        self.delete_queue(turn, name)
+    def dead_letters_sent(self, name: str) -> Generator[None, None, None]:
+        """Waits until the queue's messages can be removed without losing a dead letter."""
+        queues = self.state.queues
+        while name in queues and self.lifecycle.owes_dead_letters(self.turn, queues[name]):
+            yield
 
     def disk_is_low(self) -> bool:
         if self._disk_room is None:
@@ -170,17 +181,22 @@ class Machine:
         if abs(now - self.housekeeper.mark.time) > _PAUSE:
             self._intake = Allowance(0, 0)
         with self.store.read() as tables:
-            turn = Turn(self.state, tables, now)
+            self.turn = turn = Turn(self.state, tables, now, self.lifecycle.groups_of)
             if not self._started:
                 self._start(turn)
             self.consumers.record_settlements(turn)
             self.lifecycle.ring(turn, self._allowance())
-            if not self.draining and self.timers.is_due(now):
+            if self._leftovers is not None:
+                self._remove_leftovers(turn, self._leftovers)
+            if not self.draining and not self._leftovers and self.timers.is_due(now):
                 released = self.timers.release(turn, self._allowance())
                 turn.then(partial(self.meters.count_pass, released))
             self._run_commands(turn)
             if not self.draining:
-                self._tend_queues(turn)
+                self._tend_queues(turn, allowance := self._allowance(steps=4))
+                if self._suspended:
+                    self._resume(turn)
+                    self._tend_queues(turn, allowance)
                 self.lifecycle.finish(turn)
             turn.close()
         self.housekeeper.note(turn.commit)
@@ -189,12 +205,23 @@ class Machine:
         return turn
 
     def _start(self, turn: Turn) -> None:
-        for name in sorted(self.state.exclusive):
-            self.delete_queue(turn, name)
-        if self._drops_transient:
-            removal.remove_transient(turn)
+        transient = self.state.transient if self._drops_transient else ()
+        self._leftovers = sorted(self.state.exclusive.union(transient))
         self.lifecycle.start(turn)
         self._started = True
+
+    def _remove_leftovers(self, turn: Turn, names: list[str]) -> None:
+        """Transient exchanges go last, since dead letters may need them."""
+        self._leftovers = []
+        for name in filter(self.state.queues.__contains__, names):
+            if self.lifecycle.owes_dead_letters(turn, self.state.queues[name]):
+                self._leftovers.append(name)
+            else:
+                self.delete_queue(turn, name)
+        if not self._leftovers:
+            self._leftovers = None
+            if self._drops_transient:
+                removal.remove_transient_exchanges(turn)
 
     def _allowance(self, steps: int = 1) -> Allowance:
         """Small, so that a flood of due work lets other traffic through; but more than has just
@@ -210,32 +237,46 @@ class Machine:
         size = sum(len(block.data) for block in turn.commit.blocks)
         self._intake = Allowance(self.state.next_sequence - first, size)
 
-    def _tend_queues(self, turn: Turn) -> None:
+    def _tend_queues(self, turn: Turn, allowance: Allowance) -> None:
         """Delivers, then enforces bounds, then dead-letters, which may stir further queues."""
-        turn.stirred.update(dict.fromkeys(self._unfinished))
-        allowance = self._allowance(steps=4)
         tended: dict[str, None] = {}
-        unfinished: dict[str, None] = {}
-        while turn.stirred:
+        while True:
+            for name in self.consumers.unblocked():
+                self._tend(turn, name)
             stirred, turn.stirred = turn.stirred, {}
             tended.update(stirred)
-            for name in filter(self.state.queues.__contains__, stirred):
-                queue = self.state.queues[name]
-                if held_back := turn.behind and rules.can_expire(queue):
-                    unfinished[name] = None
-                else:
-                    self.consumers.dispatch(turn, queue)
-                if queue.settings is not PLAIN:
-                    if not held_back:
-                        rules.drop_overflow(turn, queue)
-                    self._dead_letter(turn, queue, allowance)
-                    if queue.dying:
-                        unfinished[name] = None
-        turn.stirred, self._unfinished = tended, list(unfinished)
+            for name in stirred:
+                self._tend(turn, name)
+            if self._dying and allowance:
+                self._dead_letter(turn, allowance)
+            elif not turn.stirred:
+                break
+        turn.stirred = tended
 
-    def _dead_letter(self, turn: Turn, queue: Queue, allowance: Allowance) -> None:
-        for decision in rules.dead_letter(turn, queue, allowance):
-            turn.then(partial(self.meters.count_pass, decision))
+    def _tend(self, turn: Turn, name: str) -> None:
+        if (queue := self.state.queues.get(name)) is None:
+            return
+        if not self.lifecycle.is_behind(turn, queue):
+            self.consumers.dispatch(turn, queue)
+            if queue.settings is not PLAIN:
+                rules.drop_overflow(turn, queue)
+        if queue.dying:
+            self._dying[name] = None
+
+    def _dead_letter(self, turn: Turn, allowance: Allowance) -> None:
+        """The first queue in line gets its share, and goes to the back if it has more."""
+        name = next(iter(self._dying))
+        with allowance.share(min(len(self._dying), 16)) as share:
+            del self._dying[name]
+            if (queue := self.state.queues.get(name)) is not None:
+                for decision in rules.dead_letter(turn, queue, share):
+                    turn.then(partial(self.meters.count_pass, decision))
+
+    def _resume(self, turn: Turn) -> None:
+        suspended, self._suspended = self._suspended, []
+        self._in_turn += [command for command, _ in suspended]
+        for command, steps in suspended:
+            self._run(command, turn, steps)
 
     def committed(self, turn: Turn, now: int) -> None:
         self.stored_below = self.state.next_sequence
@@ -248,25 +289,37 @@ class Machine:
     def abandon(self, why: Refused) -> None:
         """Fails every command and subscription. The machine is of no use afterwards."""
         self.sessions.end_all(why)
-        for command in (*self._in_turn, *self._waiting):
+        for command in (*self._in_turn, *(each for each, _ in self._suspended), *self._waiting):
             _fail(command.reply, why)
         self.consumers.end_all(why)
 
     def _take(self) -> Iterator[Command]:
         weight = 0
-        while self._waiting and weight < _TURN_WEIGHT:
+        while self._waiting and not self._leftovers and weight < _TURN_WEIGHT:
             command = self._waiting.popleft()
             self._in_turn.append(command)
             weight += command.weight
             yield command
 
-    def _run(self, command: Command, turn: Turn) -> None:
+    def _run(
+        self, command: Command, turn: Turn, steps: Generator[None, None, object] | None = None
+    ) -> None:
         emitted = len(turn.events)
         try:
-            turn.then(partial(_answer, command.reply, command.run(self, turn)))
+            result = steps or command.run(self, turn)
+            if isinstance(result, GeneratorType):
+                next(result)
+                self._suspended.append((command, result))
+            else:
+                turn.then(partial(_answer, command.reply, result))
+        except StopIteration as end:
+            turn.then(partial(_answer, command.reply, end.value))
+        except StoreError:
+            raise
         except Exception as error:
-            if len(turn.events) > emitted or isinstance(error, StoreError):
-                raise
+            if len(turn.events) > emitted:
+                # Not as a refusal: that is one client's, and this ends the turn for all.
+                raise RuntimeError("a command failed after it had changed state") from error
             if not isinstance(error, Refused):
                 logger.exception("virtual host %s: a command failed", quote(self.state.name))
                 error = Refused(Reason.INTERNAL, "a fault in exchanged; the daemon's log has more")

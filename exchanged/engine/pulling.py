@@ -33,7 +33,7 @@ def pull(name: str, most: int, lease: int) -> Run[Pulled]:
         turn.used[name] = None
         if _is_taken(machine, queue):
             return Pulled()
-        frame, taken = _look(turn, queue, most, 0)
+        frame, taken = _look(machine, queue, most, 0)
         if not taken:
             return Pulled()
         pulled = Pulled(frame, turn.state.last_lease + 1, turn.now + lease)
@@ -51,7 +51,7 @@ def get(machine: Machine, turn: Turn, holder: Subscription, session: Session | N
     queue = turn.state.queue(holder.queue)
     machine.sessions.check(queue.name, session)
     turn.used[queue.name] = None
-    if not queue.ready or _is_taken(machine, queue) or (turn.behind and rules.can_expire(queue)):
+    if not queue.ready or _is_taken(machine, queue) or machine.lifecycle.is_behind(turn, queue):
         return None
     machine.consumers.hand_one(turn, queue, holder)
     return len(queue.ready)
@@ -82,11 +82,11 @@ def settle(name: str, lease: int, named: Mapping[rules.How, Iterable[int]], wait
 
 
 def peek(name: str, most: int, after: int) -> Run[bytes]:
-    return lambda machine, turn: _look(turn, turn.state.queue(name), most, after + 1)[0]
+    return lambda machine, turn: _look(machine, turn.state.queue(name), most, after + 1)[0]
 
 
-def _look(turn: Turn, queue: Queue, most: int, start: int) -> tuple[bytes, Runs]:
-    if turn.behind and rules.can_expire(queue):
+def _look(machine: Machine, queue: Queue, most: int, start: int) -> tuple[bytes, Runs]:
+    if machine.lifecycle.is_behind(turn := machine.turn, queue):
         return b"", []
     sequences = queue.ready.first(most, start)
     frame, count = turn.messages.frame(sequences, queue.redeliveries(sequences), _FRAME_BYTES)

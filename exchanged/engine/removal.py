@@ -20,9 +20,7 @@ def remove(turn: Turn, event: Event | None) -> None:
                 event = Event(exchange_deleted=source.name)
 
 
-def remove_transient(turn: Turn) -> None:
-    for name in sorted(turn.state.transient):
-        remove(turn, Event(queue_deleted=name))
+def remove_transient_exchanges(turn: Turn) -> None:
     for name in transient_exchanges(turn.state):
         if name in turn.state.exchanges:
             remove(turn, Event(exchange_deleted=name))

@@ -15,7 +15,7 @@ from exchanged.state import dead_letters, rerouting, runs
 from exchanged.state.passes import Decision
 from exchanged.state.room import Room
 from exchanged.state.vhost import State
-from exchanged.v1.event_pb2 import Event, Redriven, Replayed
+from exchanged.v1.event_pb2 import DeathRecord, Event, Redriven, Replayed
 from exchanged.v1.message_pb2 import Message
 
 # Says why nothing may be put into the queue of this name, if that is so.
@@ -155,5 +155,5 @@ def _commit(
     turn.emit(decision.event)
     for index, (message, entry) in enumerate(zip(messages, stored, strict=True)):
         if index not in decision.refusals:
-            turn.store_again(decision.first_sequence + index, message, entry)
+            turn.store_again(decision.first_sequence + index, message, entry, DeathRecord())
     turn.then(partial(machine.meters.count_pass, decision))

@@ -40,18 +40,25 @@ def can_expire(queue: Queue) -> bool:
     return queue.settings.ttl is not None or queue.has_own_ttls
 
 
+def has_outlived_ttl(turn: Turn, queue: Queue, sequence: int) -> bool:
+    ttl = queue.settings.ttl
+    return ttl is not None and turn.messages.block(sequence).time + ttl <= turn.now
+
+
 def _has_expired(turn: Turn, queue: Queue, sequence: int) -> bool:
-    entered = turn.messages.block(sequence).time
-    if queue.settings.ttl is not None and entered + queue.settings.ttl <= turn.now:
+    if has_outlived_ttl(turn, queue, sequence):
         return True
     if not queue.has_own_ttls:
         return False
     message = Message.FromString(turn.messages.message(sequence))
     if not message.HasField("ttl"):
         return False
-    due = entered + ttl_of(message)
+    due = turn.messages.block(sequence).time + ttl_of(message)
+    if due <= turn.now or sequence >= turn.first_sequence:
+        return due <= turn.now
     # Its deadline may have passed while it was out, and the clock have been set back since.
-    return due <= turn.now or not turn.tables.deadlines.will_expire(sequence, due)
+    groups = turn.deadline_groups.get(queue.name, ())
+    return not any(turn.tables.deadlines.will_expire(group, sequence, due) for group in groups)
 
 
 def drop(turn: Turn, queue: Queue, among: Runs, why: Why) -> None:
@@ -74,6 +81,13 @@ def expire_head(turn: Turn, queue: Queue, allowance: Allowance) -> None:
     drop(turn, queue, [1, end] if end else [], event_pb2.DEATH_EXPIRED)
 
 
+def overflows(queue: Queue) -> bool:
+    length, size = queue.settings.max_length, queue.settings.max_bytes
+    too_long = length is not None and len(queue.ready) > length
+    too_large = size is not None and queue.ready_bytes > size
+    return (too_long or too_large) and not queue.settings.rejects_publishes
+
+
 def drop_overflow(turn: Turn, queue: Queue) -> None:
     settings = queue.settings
     if settings.rejects_publishes:
@@ -93,20 +107,22 @@ def dead_letter(turn: Turn, queue: Queue, allowance: Allowance) -> Iterator[Deci
     """A dying message leaves its queue in the commit that routes it onward."""
     for why in map(event_pb2.Death.ValueType, sorted(queue.dying)):
         sources: dict[int, bytes] = {}
-        messages = []
+        messages, records = [], []
         for sequence in runs.each(queue.dying[why].first(max(0, allowance.messages))):
             if not allowance:
                 break
             sources[sequence] = entry = turn.messages.entry(sequence)
             message = Message.FromString(entries.message_of(entry))
-            dead_letters.mark_dead(message, queue, why, turn.now)
+            record = entries.death_record(entry)
+            records.append(dead_letters.mark_dead(message, record, queue, why, turn.now))
             messages.append(message.SerializeToString(deterministic=True))
             allowance.spend(1, len(entry))
         if not sources:
             return
         dead = DeadLettered(messages=turn.portion(queue, runs.of(sources), ready=[]), why=why)
-        decision = rerouting.dead_letter(turn.state, dead, messages, turn.now)
+        decision = rerouting.dead_letter(turn.state, dead, messages, records, turn.now)
         turn.emit(decision.event)
-        for index, (encoded, entry) in enumerate(zip(messages, sources.values(), strict=True)):
-            turn.store_again(decision.first_sequence + index, encoded, entry)
+        stored = zip(messages, sources.values(), records, strict=True)
+        for sequence, (encoded, entry, record) in enumerate(stored, decision.first_sequence):
+            turn.store_again(sequence, encoded, entry, record)
         yield decision

@@ -30,12 +30,15 @@ class Sessions:
     def open(self, session: Session) -> None:
         self._queues.setdefault(session, set())
 
-    def close(self, session: Session) -> list[str]:
-        """Returns its queues."""
-        names = sorted(self._queues.pop(session, ()))
-        for name in names:
-            del self._owners[name]
-        return names
+    def close(self, session: Session) -> None:
+        """It must have no queues left."""
+        self._queues.pop(session, None)
+
+    def queues_of(self, session: Session) -> list[str]:
+        return sorted(self._queues.get(session, ()))
+
+    def owner_of(self, queue: str) -> Session | None:
+        return self._owners.get(queue)
 
     def own(self, session: Session, queue: str) -> None:
         self._queues.setdefault(session, set()).add(queue)

@@ -26,6 +26,16 @@ class Window:
         self.limit = 0
         self.unsettled = 0
         self.consumers: set[Subscription] = set()
+        # An ordered set of those that have had to leave ready messages because it was full.
+        self.blocked: dict[Subscription, None] = {}
+
+    @property
+    def is_full(self) -> bool:
+        return 0 < self.limit <= self.unsettled
+
+    def remove(self, subscription: "Subscription") -> None:
+        self.consumers.discard(subscription)
+        self.blocked.pop(subscription, None)
 
 
 class Subscription:

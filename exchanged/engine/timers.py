@@ -8,13 +8,14 @@ from exchanged.engine.turn import Allowance, Turn
 from exchanged.errors import quote
 from exchanged.log.block import LINK, Kind
 from exchanged.log.delays import added_by, ended_by
+from exchanged.log.entries import death_record
 from exchanged.log.seal import Damaged
 from exchanged.log.store import Store
 from exchanged.state import rerouting, runs
 from exchanged.state.holds import span
 from exchanged.state.passes import Decision
 from exchanged.state.vhost import State
-from exchanged.v1.event_pb2 import Event, Hold
+from exchanged.v1.event_pb2 import DeathRecord, Event, Hold
 
 
 class Timers:
@@ -56,7 +57,11 @@ class Timers:
             origins += runs.each(span(hold))
             messages += turn.messages.messages(span(hold))
             allowance.spend(hold.count, sum(map(len, messages[-hold.count :])))
-        decision = rerouting.release(turn.state, holds, messages, turn.now)
+
+        def record_of(index: int) -> DeathRecord:
+            return death_record(turn.messages.entry(origins[index]))
+
+        decision = rerouting.release(turn.state, holds, messages, record_of, turn.now)
         turn.emit(decision.event)
         first = decision.first_sequence
         turn.store(Kind.LINKS, [first, first + len(origins)], list(map(LINK.pack, origins)))

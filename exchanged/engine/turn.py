@@ -1,7 +1,8 @@
 """A turn: everything that is decided between two commits."""
 
 from bisect import bisect_left
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -17,7 +18,7 @@ from exchanged.state.queue import Queue
 from exchanged.state.room import body_size
 from exchanged.state.runs import Runs
 from exchanged.state.vhost import State
-from exchanged.v1.event_pb2 import Event, Key, Portion, Record
+from exchanged.v1.event_pb2 import DeathRecord, Event, Key, Portion, Record
 
 
 @dataclass(slots=True)
@@ -34,12 +35,25 @@ class Allowance:
         self.messages -= messages
         self.size -= size
 
+    @contextmanager
+    def share(self, parts: int) -> Iterator["Allowance"]:
+        """One of so many equal parts. What is spent of it is spent of the whole."""
+        messages, size = -(-self.messages // parts), -(-self.size // parts)
+        yield (part := Allowance(messages, size))
+        self.spend(messages - part.messages, size - part.size)
+
 
 class Turn:
     """State changes at once, so that each command sees those before it. The world hears nothing
     until the commit is on disk: whatever would tell it goes through `then`."""
 
-    def __init__(self, state: State, tables: Tables, now: int) -> None:
+    def __init__(
+        self,
+        state: State,
+        tables: Tables,
+        now: int,
+        deadline_groups: Mapping[str, Collection[bytes]],
+    ) -> None:
         self.state = state
         # As of the last commit. `messages`, `delays` and `keys` have this turn's changes too.
         self.tables = tables
@@ -52,8 +66,8 @@ class Turn:
         # Ordered sets of queues: those whose messages have moved, and those that someone has used.
         self.stirred: dict[str, None] = {}
         self.used: dict[str, None] = {}
-        # Set if messages that have expired may still be ready.
-        self.behind = False
+        # By queue, the groups of the deadline index that concern it.
+        self.deadline_groups = deadline_groups
         self._kind = Kind.ENTRIES
         self._sequences: Runs = []
         self._items: list[bytes] = []
@@ -96,11 +110,12 @@ class Turn:
         runs.extend(self._sequences, sequences)
         self._items += items
 
-    def store_again(self, sequence: int, message: bytes, source: bytes) -> None:
+    def store_again(
+        self, sequence: int, message: bytes, source: bytes, record: DeathRecord
+    ) -> None:
         """Stores a message, perhaps changed, as the successor of the entry `source`."""
-        self.store(
-            Kind.ENTRIES, [sequence, sequence + 1], [entries.again(sequence, message, source)]
-        )
+        entry = entries.again(sequence, message, source, record)
+        self.store(Kind.ENTRIES, [sequence, sequence + 1], [entry])
 
     def then(self, effect: Callable[[], object]) -> None:
         self.effects.append(effect)

@@ -170,8 +170,11 @@ def _of_pass(event: Event, routed: Pass, among: Sequences | None) -> Iterator[Lo
     for hold in routed.held:
         for sequence in runs.each(span(hold)):
             holds.setdefault(sequence, []).append(hold)
+    cycles = [(portion.queue, _edges(portion)) for portion in routed.cycles]
     for sequence, queues in _queues_reached(routed, chosen):
         entry = LogEntry(sequence=sequence, source=sources.get(sequence, 0), queues=queues)
+        if cycles:
+            entry.cycle_queues.extend(q for q, edges in cycles if bisect_right(edges, sequence) % 2)
         if starts:
             entry.exchange = starts[sequence - first]
         for hold in holds.get(sequence, ()):

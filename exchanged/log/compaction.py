@@ -116,7 +116,7 @@ def trim_log(tables: Current, state: State, through: int, unpinned: Callable[[Ru
             for deadline in deadlines.set_by(event):
                 rows += 1
                 if not _concerns_anyone(deadline.messages, state):
-                    tables().deadlines.discard(deadline.key)
+                    tables().deadlines.remove(deadline)
         tables().log.delete(number_key(position))
         yield ROW_WORK * rows + record.ByteSize()
 

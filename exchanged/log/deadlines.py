@@ -1,15 +1,26 @@
-"""The moments at which queued messages expire, or come back into sight, soonest first.
+"""The index of the moments at which queued messages expire, or their requeue_after ends.
 
 A row is added with its event and deleted when its time comes. Its messages may be gone by then.
+Rows are grouped by the queues that they concern, and ordered by time within a group, so that one
+queue's overdue rows are never in the way of another's.
 """
 
 from collections.abc import Iterator
+from itertools import takewhile
 from typing import NamedTuple
+
+from xxhash import xxh3_64_digest
 
 from exchanged.log.table import Table, number_key
 from exchanged.state import runs
 from exchanged.state.events import pass_of
 from exchanged.v1.event_pb2 import Event, Expiry
+
+# A key begins with one of these. In format 1 it began with the time, whose first byte is lower.
+_EXPIRY, _WAKE = b"\x80", b"\x81"
+_GROUP_BYTES = 9
+# The rows that format 1 wrote form one group, whatever their queues.
+FORMAT_1_GROUP = b""
 
 
 class Deadline(NamedTuple):
@@ -17,9 +28,22 @@ class Deadline(NamedTuple):
     messages: Expiry
 
     @property
+    def group(self) -> bytes:
+        # No UTF-8 text has the byte 0xff.
+        names = b"\xff".join(map(str.encode, self.messages.queues))
+        return (_WAKE if self.wakes else _EXPIRY) + xxh3_64_digest(names)
+
+    @property
     def key(self) -> bytes:
-        first = number_key(self.messages.due) + number_key(self.messages.sequences.steps[0])
-        return first + (b"\1" + self.messages.queues[0].encode() if self.wakes else b"\0")
+        return self.group + self._place
+
+    @property
+    def format_1_key(self) -> bytes:
+        return self._place + (b"\1" + self.messages.queues[0].encode() if self.wakes else b"\0")
+
+    @property
+    def _place(self) -> bytes:
+        return number_key(self.messages.due) + number_key(self.messages.sequences.steps[0])
 
 
 def set_by(event: Event) -> list[Deadline]:
@@ -42,19 +66,42 @@ class Deadlines:
     def add(self, deadline: Deadline) -> None:
         self._table.put(deadline.key, deadline.messages.SerializeToString())
 
-    def will_expire(self, sequence: int, due: int) -> bool:
-        for key, value in self._table.scan(number_key(due)):
-            if key[:16] > number_key(due) + number_key(sequence):
-                break
-            sequences = runs.from_proto(Expiry.FromString(bytes(value)).sequences)
-            if not key[16] and runs.between(sequences, sequence, sequence + 1):
-                return True
-        return False
-
-    def __iter__(self) -> Iterator[Deadline]:
-        for key, value in self._table.scan():
-            yield Deadline(bool(key[16]), Expiry.FromString(bytes(value)))
+    def remove(self, deadline: Deadline) -> None:
+        self.discard(deadline.key)
+        self.discard(deadline.format_1_key)
 
     def discard(self, key: bytes) -> None:
         if self._table.get(key) is not None:
             self._table.delete(key)
+
+    def __iter__(self) -> Iterator[Deadline]:
+        return (deadline for _, deadline in self._rows(b""))
+
+    def in_group(self, group: bytes, due: int = 0) -> Iterator[tuple[bytes, Deadline]]:
+        """With their keys, soonest first, from the time `due` on."""
+        rows = self._rows(group + number_key(due))
+        return takewhile(lambda row: _group_of(row[0]) == group, rows)
+
+    def first_of_each_group(self) -> Iterator[tuple[bytes, Deadline]]:
+        start = b""
+        while row := next(self._rows(start), None):
+            yield (group := _group_of(row[0])), row[1]
+            start = group + b"\xff" if group else _EXPIRY
+
+    def will_expire(self, group: bytes, sequence: int, due: int) -> bool:
+        for _, (wakes, messages) in self.in_group(group, due):
+            if (messages.due, messages.sequences.steps[0]) > (due, sequence):
+                break
+            sequences = runs.from_proto(messages.sequences)
+            if not wakes and runs.between(sequences, sequence, sequence + 1):
+                return True
+        return False
+
+    def _rows(self, start: bytes) -> Iterator[tuple[bytes, Deadline]]:
+        for key, value in self._table.scan(start):
+            wakes = key[:1] == _WAKE if _group_of(key) else bool(key[16])
+            yield key, Deadline(wakes, Expiry.FromString(bytes(value)))
+
+
+def _group_of(key: bytes) -> bytes:
+    return key[:_GROUP_BYTES] if key >= _EXPIRY else FORMAT_1_GROUP

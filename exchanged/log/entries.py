@@ -12,6 +12,7 @@ from google.protobuf.timestamp_pb2 import Timestamp
 
 from exchanged.state.runs import Runs
 from exchanged.v1.encoded_pb2 import EncodedDeliveries, MergedDeliveries
+from exchanged.v1.event_pb2 import DeathRecord
 from exchanged.v1.messaging_pb2 import Delivery
 
 _DELIVERY = b"\x0a"
@@ -58,17 +59,19 @@ def amended(entry: bytes, fields: Delivery) -> bytes:
     return b"".join((_DELIVERY, varint(len(entry) - start + len(tail)), entry[start:], tail))
 
 
-def again(sequence: int, message: bytes, source: bytes) -> bytes:
-    """An entry that continues the story of the entry `source`."""
-    fields = fields_of(source)
+def again(sequence: int, message: bytes, source: bytes, record: DeathRecord | None = None) -> bytes:
+    """An entry that continues the story of the entry `source`, perhaps with a new death record."""
+    fields = Delivery.FromString(source[_message_in(source).stop :])
     fields.origin, fields.sequence = fields.origin or fields.sequence, sequence
+    if record is not None:
+        fields.DiscardUnknownFields()
+        fields.MergeFromString(record.SerializeToString())
     tail = fields.SerializeToString()
     return b"".join((_head(len(message), len(tail)), message, tail))
 
 
-def fields_of(entry: bytes) -> Delivery:
-    """All but the message."""
-    return Delivery.FromString(entry[_message_in(entry).stop :])
+def death_record(entry: bytes) -> DeathRecord:
+    return DeathRecord.FromString(entry[_message_in(entry).stop :])
 
 
 def message_of(entry: bytes) -> bytes:

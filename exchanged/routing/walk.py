@@ -19,6 +19,8 @@ class Route:
     delay: int
     # The exchanges whose alternate was called for and does not exist.
     missing_alternates: tuple[str, ...]
+    # The queues that a dead letter is kept out of, to end a cycle.
+    cycles: tuple[str, ...] = ()
 
 
 class Walk:

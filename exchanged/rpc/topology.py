@@ -134,7 +134,7 @@ class TopologyService:
         self, request: api.DeleteQueueRequest, caller: Caller
     ) -> api.DeleteQueueResponse:
         command = commands.delete_queue(request.name, request.if_unused, request.if_empty)
-        dropped = await self._broker.vhost(request.vhost).submit(command)
+        dropped: int = await self._broker.vhost(request.vhost).submit(command)
         return api.DeleteQueueResponse(dropped=dropped)
 
     async def Bind(self, request: api.BindRequest, caller: Caller) -> api.BindResponse:

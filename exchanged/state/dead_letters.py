@@ -1,9 +1,15 @@
-"""The x-death header, as RabbitMQ writes it, and what follows from it."""
+"""Marks dead letters with RabbitMQ's x-death header, and detects dead-letter cycles.
 
+The header is for consumers, and a publisher can send it too. So cycles are detected from a
+DeathRecord, which is stored beside the message where no publisher can reach it.
+"""
+
+from itertools import takewhile
 from typing import NamedTuple
 
 from exchanged.state.queue import Queue
 from exchanged.v1 import event_pb2
+from exchanged.v1.event_pb2 import DeathRecord
 from exchanged.v1.message_pb2 import Message, Value, ValueList, ValueTable
 
 CAUSES: dict[int, str] = {
@@ -12,7 +18,7 @@ CAUSES: dict[int, str] = {
     event_pb2.DEATH_MAXLEN: "maxlen",
     event_pb2.DEATH_DELIVERY_LIMIT: "delivery_limit",
 }
-_WITHOUT_A_CONSUMER = ("expired", "maxlen")
+_WITHOUT_A_CONSUMER = (event_pb2.DEATH_EXPIRED, event_pb2.DEATH_MAXLEN)
 _HEADER = "x-death"
 
 
@@ -22,15 +28,22 @@ class Death(NamedTuple):
     routing_key: str
 
 
-def mark_dead(message: Message, queue: Queue, why: int, now: int) -> None:
-    """Addresses it to the queue's dead-letter exchange. The latest death comes first in the
-    header, and another one in the same queue for the same cause only raises its count."""
+def mark_dead(
+    message: Message, record: DeathRecord, queue: Queue, why: event_pb2.Death.ValueType, now: int
+) -> DeathRecord:
+    """Addresses the message to the queue's dead-letter exchange, and returns its new record.
+
+    The latest death comes first in the header. A repeated death in the same queue for the same
+    cause only raises the count. Of an entry that the publisher sent, only the count is kept.
+    """
+    death = DeathRecord.Entry(queue=queue.name, why=why)
     cause, deaths = CAUSES[why], _deaths(message)
     same = [d for d in deaths if (_text(d, "queue"), _text(d, "reason")) == (queue.name, cause)]
-    latest = same[0] if same else _first_death(message, queue.name, cause, now)
-    count = latest.fields["count"]
-    count.int_value = min(count.int_value, 1 << 62) + 1
-    tables = [latest, *(each for each in deaths if each is not latest)]
+    is_repeat = same and death in record.deaths
+    latest = same[0] if is_repeat else _first_death(message, queue.name, cause, now)
+    count = same[0].fields["count"].int_value if same else 0
+    latest.fields["count"].int_value = min(max(0, count), 1 << 62) + 1
+    tables = [latest, *(each for each in deaths if each not in same)]
     header = Value(list_value=ValueList(values=[Value(table_value=each) for each in tables]))
     message.headers[_HEADER].CopyFrom(header)
     for name, text in (("queue", queue.name), ("reason", cause), ("exchange", message.exchange)):
@@ -41,6 +54,7 @@ def mark_dead(message: Message, queue: Queue, why: int, now: int) -> None:
     message.exchange = queue.settings.dead_letter_exchange or ""
     if queue.settings.dead_letter_key is not None:
         message.routing_key = queue.settings.dead_letter_key
+    return DeathRecord(deaths=[death, *(each for each in record.deaths if each != death)])
 
 
 def _first_death(message: Message, queue: str, cause: str, now: int) -> ValueTable:
@@ -55,14 +69,11 @@ def _first_death(message: Message, queue: str, cause: str, now: int) -> ValueTab
     return death
 
 
-def cycle(message: Message) -> set[str]:
-    """The queues that it has died in since a consumer last had a say. It enters none again."""
-    queues = set()
-    for death in _deaths(message):
-        if _text(death, "reason") not in _WITHOUT_A_CONSUMER:
-            break
-        queues.add(_text(death, "queue"))
-    return queues
+def cycle(record: DeathRecord) -> set[str]:
+    """The queues that a dead letter must not enter again: those that it has expired in, or been
+    dropped from, since a publisher or a consumer last handled it."""
+    unattended = takewhile(lambda death: death.why in _WITHOUT_A_CONSUMER, record.deaths)
+    return {death.queue for death in unattended}
 
 
 def last_death(message: Message) -> Death | None:

@@ -95,16 +95,21 @@ class PassWriter:
         taken = {route: sequences for route, sequences in by_route.items() if route}
 
         queued: dict[str, list[Runs]] = {}
+        cycles: dict[str, list[Runs]] = {}
         unrouted: list[Runs] = []
         for route, sequences in taken.items():
             for queue in route.queues:
                 queued.setdefault(queue, []).append(sequences)
+            for queue in route.cycles:
+                cycles.setdefault(queue, []).append(sequences)
             if route.holders:
                 self._hold(route, sequences, any_ids)
             elif not route.queues:
                 unrouted.append(sequences)
         for queue, parts in queued.items():
             self._enqueue(queue, runs.join(parts))
+        for queue, parts in cycles.items():
+            self._routed.cycles.add(queue=queue, sequences=runs.to_proto(runs.join(parts)))
         if unrouted:
             self._routed.unrouted.CopyFrom(runs.to_proto(runs.join(unrouted)))
         self._expire(routes, ttls)

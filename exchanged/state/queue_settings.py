@@ -10,13 +10,14 @@ from exchanged.v1 import topology_pb2
 from exchanged.v1.message_pb2 import Value
 
 _MOST = (1 << 63) - 1
+_NO_LIMIT = -1
 # The least and the most for a number.
 _NUMBERS = {
     "x-message-ttl": (0, limits.DELAY_MS),
     "x-expires": (1, limits.DELAY_MS),
     "x-max-length": (0, _MOST),
     "x-max-length-bytes": (0, _MOST),
-    "x-delivery-limit": (0, _MOST),
+    "x-delivery-limit": (_NO_LIMIT, _MOST),
 }
 _NAMES = ("x-dead-letter-exchange", "x-dead-letter-routing-key")
 _OVERFLOWS = ("drop-head", "reject-publish")
@@ -53,13 +54,14 @@ def settings_of(declaration: topology_pb2.Queue) -> QueueSettings:
     def text(name: str) -> str | None:
         return arguments[name].string_value if name in arguments else None
 
+    delivery_limit = number("x-delivery-limit")
     return QueueSettings(
         ttl=number("x-message-ttl", 10**6),
         expires=number("x-expires", 10**6),
         max_length=number("x-max-length"),
         max_bytes=number("x-max-length-bytes"),
         rejects_publishes=text("x-overflow") == "reject-publish",
-        delivery_limit=number("x-delivery-limit"),
+        delivery_limit=None if delivery_limit == _NO_LIMIT else delivery_limit,
         dead_letter_exchange=text("x-dead-letter-exchange"),
         dead_letter_key=text("x-dead-letter-routing-key"),
         single_active=arguments.get("x-single-active-consumer", Value()).bool_value,

@@ -1,6 +1,6 @@
 """Decides the passes of messages that are stored already: due, dead, replayed or redriven."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from itertools import groupby
@@ -12,12 +12,19 @@ from exchanged.state import dead_letters, labels
 from exchanged.state.batch import ttl_of
 from exchanged.state.passes import Decision, PassWriter
 from exchanged.state.vhost import State
-from exchanged.v1.event_pb2 import DeadLettered, Event, Hold, Pass, Released
+from exchanged.v1.event_pb2 import DeadLettered, DeathRecord, Event, Hold, Pass, Released
 from exchanged.v1.message_pb2 import Message
 
 
-def release(state: State, holds: Sequence[Hold], messages: Sequence[bytes], now: int) -> Decision:
-    """Routes the holds' messages, which come in the same order, by the bindings of this moment."""
+def release(
+    state: State,
+    holds: Sequence[Hold],
+    messages: Sequence[bytes],
+    record_of: Callable[[int], DeathRecord],
+    now: int,
+) -> Decision:
+    """Routes the holds' messages, which come in the same order, by the bindings of this moment.
+    `record_of` takes the index of a dead letter among them."""
     routes: list[Route | None] = []
     any_ttl = False
     for (exchange, dead), alike in groupby(holds, attrgetter("exchange", "dead_letters")):
@@ -28,19 +35,25 @@ def release(state: State, holds: Sequence[Hold], messages: Sequence[bytes], now:
         lookups = labels.lookups(frame, fields, start=exchange)
         found = state.release_routes.find_all(lookups, state.exchanges.__getitem__, {})
         if dead:
-            pairs = zip(found, map(Message.FromString, these), strict=True)
-            found = [route and _without_cycle(route, message) for route, message in pairs]
+            pairs = enumerate(found, len(routes))
+            found = [route and _without_cycle(route, record_of(index)) for index, route in pairs]
         routes += found
     event = Event(released=Released(holds=holds))
     writer = PassWriter(state, event, event.released.routed, messages, now)
     return writer.write(routes, _ttls(messages) if any_ttl else {})
 
 
-def dead_letter(state: State, dead: DeadLettered, messages: Sequence[bytes], now: int) -> Decision:
+def dead_letter(
+    state: State,
+    dead: DeadLettered,
+    messages: Sequence[bytes],
+    records: Sequence[DeathRecord],
+    now: int,
+) -> Decision:
     """The messages are marked dead already. They were confirmed, so nothing may refuse them: with
     no such exchange they are unrouted, and with an x-delay that is no delay they are not held."""
     routes = []
-    for encoded in messages:
+    for encoded, record in zip(messages, records, strict=True):
         message = Message.FromString(encoded)
         route = straight_to(message.exchange)
         if start := state.exchanges.get(message.exchange):
@@ -48,7 +61,7 @@ def dead_letter(state: State, dead: DeadLettered, messages: Sequence[bytes], now
                 with suppress(Refused):
                     route = cache.find(start, message.routing_key, encoded)
                     break
-        routes.append(_without_cycle(route, message))
+        routes.append(_without_cycle(route, record))
     event = Event(dead_lettered=dead)
     return PassWriter(state, event, event.dead_lettered.routed, messages, now).write(routes, {})
 
@@ -74,8 +87,8 @@ def straight_to(exchange: str, *queues: str) -> Route:
     return Route(exchange, queues, (), 0, ())
 
 
-def _without_cycle(route: Route, message: Message) -> Route:
-    barred = dead_letters.cycle(message)
-    if barred.isdisjoint(route.queues):
+def _without_cycle(route: Route, record: DeathRecord) -> Route:
+    if not (barred := dead_letters.cycle(record).intersection(route.queues)):
         return route
-    return replace(route, queues=tuple(each for each in route.queues if each not in barred))
+    queues = tuple(each for each in route.queues if each not in barred)
+    return replace(route, queues=queues, cycles=tuple(sorted(barred)))

@@ -387,6 +387,7 @@ class Pass(_message.Message):
     EXPIRIES_FIELD_NUMBER: _builtins.int
     KEYS_FIELD_NUMBER: _builtins.int
     DUPLICATES_FIELD_NUMBER: _builtins.int
+    CYCLES_FIELD_NUMBER: _builtins.int
     first_sequence: _builtins.int
     count: _builtins.int
     @_builtins.property
@@ -403,6 +404,10 @@ class Pass(_message.Message):
     def duplicates(self) -> _containers.ScalarMap[_builtins.int, _builtins.int]:
         """From the sequence of each duplicate to that of the first publish. Duplicates are not stored."""
 
+    @_builtins.property
+    def cycles(self) -> _containers.RepeatedCompositeFieldContainer[Global___Portion]:
+        """Dead letters that were kept out of a queue because entering it would have closed a cycle."""
+
     def __init__(
         self,
         *,
@@ -414,10 +419,11 @@ class Pass(_message.Message):
         expiries: _abc.Iterable[Global___Expiry] | None = ...,
         keys: _abc.Iterable[Global___Key] | None = ...,
         duplicates: _abc.Mapping[_builtins.int, _builtins.int] | None = ...,
+        cycles: _abc.Iterable[Global___Portion] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["unrouted", b"unrouted"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["count", b"count", "duplicates", b"duplicates", "expiries", b"expiries", "first_sequence", b"first_sequence", "held", b"held", "keys", b"keys", "queued", b"queued", "unrouted", b"unrouted"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["count", b"count", "cycles", b"cycles", "duplicates", b"duplicates", "expiries", b"expiries", "first_sequence", b"first_sequence", "held", b"held", "keys", b"keys", "queued", b"queued", "unrouted", b"unrouted"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -508,6 +514,52 @@ class Delivered(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___Delivered: _TypeAlias = Delivered  # noqa: Y015
+
+@_typing.final
+class DeathRecord(_message.Message):
+    """A stored entry's fields that are not part of the API's Delivery."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    @_typing.final
+    class Entry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        QUEUE_FIELD_NUMBER: _builtins.int
+        WHY_FIELD_NUMBER: _builtins.int
+        queue: _builtins.str
+        why: Global___Death.ValueType
+        def __init__(
+            self,
+            *,
+            queue: _builtins.str = ...,
+            why: Global___Death.ValueType = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["queue", b"queue", "why", b"why"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+    DEATHS_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def deaths(self) -> _containers.RepeatedCompositeFieldContainer[Global___DeathRecord.Entry]:
+        """The latest first, since the message was last published, replayed or redriven. The x-death
+        header cannot serve for this, since a publisher can write it.
+        """
+
+    def __init__(
+        self,
+        *,
+        deaths: _abc.Iterable[Global___DeathRecord.Entry] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["deaths", b"deaths"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___DeathRecord: _TypeAlias = DeathRecord  # noqa: Y015
 
 @_typing.final
 class Dropped(_message.Message):

@@ -105,6 +105,7 @@ class LogEntry(_message.Message):
     DUE_TIME_FIELD_NUMBER: _builtins.int
     CAUSE_FIELD_NUMBER: _builtins.int
     MESSAGE_FIELD_NUMBER: _builtins.int
+    CYCLE_QUEUES_FIELD_NUMBER: _builtins.int
     DECLARED_EXCHANGE_FIELD_NUMBER: _builtins.int
     DECLARED_QUEUE_FIELD_NUMBER: _builtins.int
     BINDING_FIELD_NUMBER: _builtins.int
@@ -143,6 +144,12 @@ class LogEntry(_message.Message):
         """For a pass, if the message is still stored. The body is left out unless it was asked for."""
 
     @_builtins.property
+    def cycle_queues(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """The queues that a dead letter was routed to but did not enter, because it had already expired
+        in them or been dropped from them. This is how a dead-letter cycle ends.
+        """
+
+    @_builtins.property
     def declared_exchange(self) -> _topology_pb2.Exchange: ...
     @_builtins.property
     def declared_queue(self) -> _topology_pb2.Queue: ...
@@ -164,13 +171,14 @@ class LogEntry(_message.Message):
         due_time: _timestamp_pb2.Timestamp | None = ...,
         cause: _builtins.str = ...,
         message: _message_pb2.Message | None = ...,
+        cycle_queues: _abc.Iterable[_builtins.str] | None = ...,
         declared_exchange: _topology_pb2.Exchange | None = ...,
         declared_queue: _topology_pb2.Queue | None = ...,
         binding: _topology_pb2.Binding | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_exchange", b"_exchange", "binding", b"binding", "declared_exchange", b"declared_exchange", "declared_queue", b"declared_queue", "due_time", b"due_time", "exchange", b"exchange", "message", b"message", "time", b"time", "topology", b"topology"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_exchange", b"_exchange", "binding", b"binding", "cause", b"cause", "declared_exchange", b"declared_exchange", "declared_queue", b"declared_queue", "due_time", b"due_time", "exchange", b"exchange", "holders", b"holders", "kind", b"kind", "message", b"message", "outcome", b"outcome", "position", b"position", "queue", b"queue", "queues", b"queues", "sequence", b"sequence", "source", b"source", "time", b"time", "topology", b"topology"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_exchange", b"_exchange", "binding", b"binding", "cause", b"cause", "cycle_queues", b"cycle_queues", "declared_exchange", b"declared_exchange", "declared_queue", b"declared_queue", "due_time", b"due_time", "exchange", b"exchange", "holders", b"holders", "kind", b"kind", "message", b"message", "outcome", b"outcome", "position", b"position", "queue", b"queue", "queues", b"queues", "sequence", b"sequence", "source", b"source", "time", b"time", "topology", b"topology"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__exchange: _TypeAlias = _typing.Literal["exchange"]  # noqa: Y015
     _WhichOneofArgType__exchange: _TypeAlias = _typing.Literal["_exchange", b"_exchange"]  # noqa: Y015

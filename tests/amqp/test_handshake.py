@@ -1,4 +1,5 @@
 import socket
+from importlib.metadata import version
 
 import pytest
 from pamqp.decode import field_table
@@ -30,6 +31,7 @@ def test_the_server_says_what_it_is_and_can_do(bare):
     assert set(start.mechanisms.split()) == {b"PLAIN", b"AMQPLAIN"}
     _, said = field_table(spec.long(start.properties))
     assert said["product"] == "exchanged"
+    assert (said["version"], said["exchanged_version"]) == ("4.2.0", version("exchanged"))
     assert {name for name, able in said["capabilities"].items() if able} >= {
         "authentication_failure_close",
         "basic.nack",

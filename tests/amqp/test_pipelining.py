@@ -1,6 +1,7 @@
 """A client may send without waiting. All happens as if it had waited after each frame."""
 
 import random
+import select
 import socket
 
 import pytest
@@ -240,3 +241,48 @@ def test_what_was_sent_before_the_end_counts(peer, open_peer, ending):
     ENDINGS[ending](leaver)
     wait_until(lambda: peer.count("q") >= 50)
     assert bodies(peer.drain("q")) == numbered(50)
+
+
+def test_frames_after_a_connection_close_are_discarded(peer, open_peer):
+    """amqplib lets its connection.close overtake the frames of its last publishes."""
+    leaver = open_peer()
+    leaver.send(publish("q", b"kept"), method("connection.close"))
+    select.select([leaver.socket], [], [], 60)
+    for _ in range(50):
+        leaver.send(publish("q", bytes(100_000)))
+    leaver.expect("connection.close-ok")
+    assert bodies(peer.drain("q")) == [b"kept"]
+
+
+@pytest.mark.parametrize("prefetch", [1, 4])
+def test_queues_take_turns_under_a_channels_prefetch(peer, prefetch):
+    peer.send(method("basic.qos", count=prefetch, shared=True))
+    for name in "abc":
+        peer.send(method("queue.declare", queue=name, no_wait=True), publish(name) * 100)
+        peer.send(method("basic.consume", queue=name, no_wait=True))
+    peer.send(method("channel.flow", active=True))
+    held = [each for each in peer.until("channel.flow-ok") if each.name == "basic.deliver"]
+    keys = []
+    for _ in range(90):
+        delivery = held.pop(0) if held else peer.expect("basic.deliver")
+        keys.append(delivery.key)
+        peer.send(method("basic.ack", tag=delivery.tag))
+    assert min(map(keys.count, "abc")) >= 20, keys
+
+
+def test_a_delivery_mode_of_zero_is_accepted_and_kept(peer):
+    peer.send(publish("q", b"", encoded := properties(delivery_mode=0)))
+    assert [each.properties for each in peer.drain("q")] == [encoded]
+
+
+def test_properties_beyond_the_readers_frame_max_go_out_whole_with_a_warning(
+    daemon, vhost, peer, open_peer
+):
+    peer.send(publish("q", b"body", encoded := properties(headers={"long": "x" * 5000})))
+    assert peer.count("q") == 1
+    small = open_peer(frame_max=4096)
+    small.frame_max = 8192
+    assert small.call("basic.get", queue="q").properties == encoded
+    assert (
+        f'message 1 of queue "q" in virtual host "{vhost}" has {len(encoded)} bytes' in daemon.log
+    )

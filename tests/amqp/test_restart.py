@@ -1,8 +1,11 @@
 """What an AMQP client sees when the daemon stops, crashes or runs out of disk."""
 
 import os
+import resource
 import shutil
+import signal
 import threading
+import time
 
 import pika
 import pytest
@@ -20,6 +23,8 @@ from tests.amqp.clients import (
     pump_until,
     ready,
 )
+from tests.amqp.raw import Peer
+from tests.amqp.spec import HEARTBEAT, frame, method, publish
 from tests.harness import wait_until
 from tests.wire import Wire, refused
 
@@ -132,3 +137,52 @@ def test_a_low_disk_blocks_publishers_and_loses_nothing(start_daemon, tmp_path):
         sending.basic_publish("", "q", b"200")
         assert Inbox(taking).bodies(201) == numbers(201)
         assert (notices, ready(sending)) == (["blocked", "unblocked"], 0)
+
+
+def test_a_connection_goes_on_consuming_behind_many_blocked_publishes(start_daemon, tmp_path):
+    daemon = start_daemon("--min-free", str(max(1, shutil.disk_usage(tmp_path).free - 400 * MIB)))
+    ballast = tmp_path / "ballast"
+    with Peer(daemon.amqp_address, timeout=20) as peer, Wire(daemon.address) as wire:
+        peer.open().call("channel.open", 2)
+        wire.queue()
+        wire.queue("backlog")
+        wire.fill(3, "backlog")
+        peer.call("basic.qos", 2, count=1)
+        peer.call("basic.consume", 2, queue="backlog")
+        peer.expect("basic.deliver")
+        try:
+            with ballast.open("wb") as file:
+                os.posix_fallocate(file.fileno(), 0, 800 * MIB)
+            peer.send(publish("q", bytes(MIB // 16)) * 320)
+            peer.expect("connection.blocked")
+            for tag in (1, 2):
+                peer.send(method("basic.ack", 2, tag=tag))
+                assert peer.expect("basic.deliver").body == b"%d" % tag
+        finally:
+            ballast.unlink()
+        peer.expect("connection.unblocked")
+        assert peer.count("q") == 320
+
+
+def test_a_pause_of_the_daemon_costs_no_client_its_connection(start_daemon):
+    daemon = start_daemon()
+    with Peer(daemon.amqp_address) as peer:
+        peer.open(heartbeat=1)
+        daemon.process.send_signal(signal.SIGSTOP)
+        for _ in range(8):
+            time.sleep(0.5)
+            peer.send(frame(HEARTBEAT, 0, b""))
+        daemon.process.send_signal(signal.SIGCONT)
+        assert peer.call("queue.declare", queue="q").queue == "q"
+
+
+def test_a_failed_commit_ends_a_connection_that_is_closing_a_channel(start_daemon):
+    daemon = start_daemon()
+    with Peer(daemon.amqp_address, timeout=20) as peer:
+        peer.open().call("queue.declare", queue="q", durable=True)
+        (store,) = daemon.data_dir.glob("vhosts/*/data.mdb")
+        most = store.stat().st_size
+        resource.prlimit(daemon.pid, resource.RLIMIT_FSIZE, (most, resource.RLIM_INFINITY))
+        peer.send(publish("q", bytes(100_000)), method("channel.close"))
+        assert peer.expect("connection.close").code == 320
+    wait_until(lambda: daemon.metric("exchanged_amqp_connections") == 0)

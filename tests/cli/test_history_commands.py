@@ -144,6 +144,14 @@ def test_a_follower_without_a_start_leaves_out_the_past(exchanged):
     assert told(exchanged("log --until 0s --follow")) == []
 
 
+def test_a_trace_says_that_a_cycle_has_ended_a_message(exchanged, client):
+    client.declare_queue("loop", arguments={"x-max-length": 0, "x-dead-letter-exchange": ""})
+    client.publish("", "loop")
+    assert told(exchanged("trace 1"))[-2].endswith(
+        'unrouted as message 2; a dead-letter cycle back to queue "loop" ends here'
+    )
+
+
 def test_a_trace_follows_a_message_through_death_and_redrive(exchanged, client):
     client.declare_queue("work", arguments=DEAD_LETTERS_TO_Q)
     client.publish("", "work", message_id="m")

@@ -7,14 +7,17 @@ import pytest
 from google.protobuf.duration_pb2 import Duration
 
 from exchanged.engine import commands, pulling, resend
+from exchanged.engine.sessions import Session
+from exchanged.engine.subscription import Subscription
 from exchanged.errors import Reason
 from exchanged.maintenance.verify import check
 from exchanged.v1.event_pb2 import SETTLEMENT_ACKED as ACK
 from exchanged.v1.event_pb2 import SETTLEMENT_REJECTED as REJECT
 from exchanged.v1.event_pb2 import SETTLEMENT_REQUEUED as REQUEUE
 from exchanged.v1.messaging_pb2 import ConsumeResponse
+from exchanged.v1.topology_pb2 import Queue
 from tests.rig import MS, publishing
-from tests.wire import message, value
+from tests.wire import message, table, value
 
 TO_DEAD = {"x-dead-letter-exchange": "", "x-dead-letter-routing-key": "dead"}
 
@@ -353,3 +356,157 @@ def test_a_command_sees_the_messages_of_its_own_turn(rig):
     rig.queue("q", {"x-max-length-bytes": 10})
     rig.submit(publishing(*lettered("ab")))
     assert text(pull(rig, 5)[1]) == "ab"
+
+
+def via(name):
+    return {"x-dead-letter-exchange": "", "x-dead-letter-routing-key": name}
+
+
+@pytest.mark.parametrize("delay", [0, 5])
+def test_deaths_from_before_the_last_publish_end_no_cycle(rig, later, delay):
+    rig.exchange("e", "x-delayed-message", {"x-delayed-type": "direct"})
+    rig.queue("first", {"x-message-ttl": 10, **via("second"), "x-dead-letter-exchange": "e"})
+    rig.queue("second", {"x-message-ttl": 10, **via("q")})
+    rig.queue("q")
+    rig.bind("e", "second", queue="second")
+    headers = {"x-delay": delay}
+    for count in (1, 2, 3):
+        rig.publish(message("", "first", b"a", headers))
+        for _ in range(3):
+            later(10)
+        _, (delivery,) = pulled = pull(rig)
+        settle(rig, pulled, ACK)
+        assert deaths(delivery) == [("second", "expired", count), ("first", "expired", count)]
+        headers = dict(delivery.message.headers)
+
+
+def test_deaths_from_before_a_replay_end_no_cycle(rig, later):
+    rig.queue("first", {"x-message-ttl": 10, **via("second")})
+    rig.queue("second", {"x-message-ttl": 10, **TO_DEAD})
+    rig.publish(message("", "first", b"a"))
+    later(10)
+    later(10)
+    (dead,) = peek(rig, "dead")
+    rig.do(resend.replay([resend.Source(dead.sequence, "", False)], "first", dry_run=False))
+    later(10)
+    later(10)
+    assert text(peek(rig, "dead")) == "aa"
+
+
+def test_a_publishers_x_death_does_not_choose_the_address_of_a_redriven_message(rig):
+    rig.queue("dead")
+    rig.queue("q", TO_DEAD)
+    forged = {"queue": "q", "reason": "rejected", "exchange": "other", "routing-keys": ["other"]}
+    rig.publish(message(headers={"x-death": [forged]}))
+    settle(rig, pull(rig), REJECT)
+    rig.do(resend.redrive("dead", 0, 99, 99, dry_run=False))
+    assert [(d.message.exchange, d.message.routing_key) for d in peek(rig)] == [("", "q")]
+
+
+def test_a_delivery_limit_of_minus_one_is_no_limit(rig):
+    rig.queue("q", {"x-delivery-limit": -1})
+    rig.publish(message())
+    for _ in range(30):
+        settle(rig, pull(rig), REQUEUE)
+    assert [d.returns for d in peek(rig)] == [30]
+
+
+def flood(rig, name="flooded", count=6000):
+    """Each with a deadline of its own, and all of them due in ten seconds."""
+    rig.queue("dead")
+    rig.queue(name, TO_DEAD)
+    rig.publish(*(message("", name, **ttl(1000 + n)) for n in range(count)))
+
+
+def in_the_flood(rig, turns=2):
+    rig.now += 10_000 * MS
+    for _ in range(turns):
+        rig.turn()
+    assert len(rig.machine.state.queues["flooded"].ready) > 1000
+
+
+@pytest.mark.parametrize("own", [False, True])
+def test_a_flood_of_expiries_stops_no_other_queues_deliveries(rig, own):
+    flood(rig)
+    rig.queue("q", {} if own else {"x-message-ttl": 20_000})
+    consumer = rig.subscribe()
+    rig.submit(publishing(*lettered("a", **(ttl(20_000) if own else {}))))
+    in_the_flood(rig, turns=1)
+    assert text(rig.receive(consumer)) == "a"
+
+
+@pytest.mark.parametrize("timer", ["own ttl", "queue ttl", "requeue_after", "lease"])
+def test_a_flood_of_expiries_holds_up_no_other_queues_timers(rig, timer):
+    flood(rig)
+    rig.queue()
+    rig.queue("wait", via("q") | ({"x-message-ttl": 9000} if timer == "queue ttl" else {}))
+    if timer.endswith("ttl"):
+        rig.publish(message("", "wait", b"a", **(ttl(9000) if timer == "own ttl" else {})))
+    else:
+        rig.publish(*lettered("a"))
+        pulled = pull(rig, lease_ms=9000)
+        if timer == "requeue_after":
+            settle(rig, pulled, REQUEUE, wait_ms=9000)
+    consumer = rig.subscribe()
+    in_the_flood(rig)
+    assert text(rig.receive(consumer)) == "a"
+
+
+def test_one_queues_dead_letters_hold_up_no_others(rig):
+    for name in ("dead", "other"):
+        rig.queue(name)
+    rig.queue("flooded", {"x-message-ttl": 10, **TO_DEAD})
+    rig.queue("q", {"x-message-ttl": 20, **via("other")})
+    rig.publish(*[message("", "flooded")] * 9000, message())
+    rig.restart()
+    for _ in range(2):
+        rig.now += 10 * MS
+        rig.turn()
+    queues = rig.machine.state.queues
+    assert (len(queues["other"]), bool(queues["flooded"].dying)) == (1, True)
+
+
+@pytest.mark.parametrize("death", ["own ttl", "queue ttl", "overflow", "rejection"])
+@pytest.mark.parametrize("end", ["delete", "purge", "last consumer", "owner", "start", "x-expires"])
+def test_what_died_before_its_queue_goes_is_dead_lettered(rig, death, end):
+    count, session = 1500, Session()
+    rig.restart(step_messages=16)
+    rig.queue("dead")
+    arguments = TO_DEAD | {
+        "queue ttl": {"x-message-ttl": 5000},
+        "overflow": {"x-max-length": 0},
+    }.get(death, {})
+    if end == "x-expires":
+        arguments["x-expires"] = 5000
+    flags = {"last consumer": "auto_delete", "owner": "exclusive", "start": "transient"}
+    queue = Queue(
+        name="q", arguments=table(arguments), **{flags[end]: True} if end in flags else {}
+    )
+    rig.do(commands.declare_queue(queue, session=session))
+    consumer = Subscription("q", count if death == "rejection" else 1, 0, lambda: None)
+    messages = [message(**(ttl(1 + n) if death == "own ttl" else {})) for n in range(count)]
+    if death != "overflow":
+        rig.publish(*messages)
+    rig.do(commands.subscribe(consumer, session))
+    received = [each.sequence for each in rig.receive(consumer)]
+    rig.machine.consumers.settle(consumer, REJECT, received)
+    if death == "overflow":
+        rig.submit(publishing(*messages))
+    rig.now += 5000 * MS
+    replies = [rig.submit(commands.unsubscribe(consumer))]
+    if end in ("start", "x-expires"):
+        rig.turn()
+        rig.restart()
+        rig.turn()
+        rig.now += 5000 * MS
+    elif end != "last consumer":
+        command = {
+            "delete": commands.delete_queue("q", False, False),
+            "purge": commands.purge_queue("q"),
+            "owner": commands.close_session(session),
+        }[end]
+        replies.append(rig.submit(command))
+    rig.run()
+    queues = rig.machine.state.queues
+    assert [reply.exception(timeout=0) for reply in replies] == [None] * len(replies)
+    assert (len(queues["dead"]), "q" in queues) == (count, end == "purge")

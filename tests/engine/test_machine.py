@@ -153,3 +153,13 @@ def test_only_acks_that_let_nothing_move_can_wait_for_another_commit(rig):
     assert can_wait(event_pb2.SETTLEMENT_ACKED)
     rig.publish(message(), message("d", headers={"x-delay": 1}))
     assert not can_wait(event_pb2.SETTLEMENT_ACKED)
+
+
+def test_a_refusal_after_a_change_of_state_is_a_fault_and_not_that_refusal(rig):
+    def broken(machine, turn):
+        turn.emit(event_pb2.Event(queue_deleted="q"))
+        raise Refused(Reason.EXCLUSIVE_CONSUMER, "only this client's business")
+
+    rig.submit(broken)
+    with pytest.raises(RuntimeError, match="after it had changed state"):
+        rig.turn()

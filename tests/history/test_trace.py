@@ -128,3 +128,15 @@ def test_what_names_no_message_is_refused(wire, past, which, code, reason):
     wire.publish(message(message_id="m"))
     with refused(code, reason):
         past.trace(**which)
+
+
+def test_a_story_says_when_a_dead_letter_cycle_has_ended_it(wire, past):
+    wire.queue("q", {"x-max-length": 0, **dead_letters_to("back")})
+    wire.queue("back", {"x-max-length": 0, **dead_letters_to("q")})
+    wire.fill(1)
+    passes = [entry for entry in past.trace(1).entries if entry.outcome]
+    assert [(e.queues, e.cycle_queues) for e in passes] == [
+        (["q"], []),
+        (["back"], []),
+        ([], ["q"]),
+    ]

@@ -185,3 +185,14 @@ def test_a_reject_just_before_its_queue_goes_is_still_dead_lettered(wire, kind):
     consumer.send(ConsumeRequest(settle=Settle(reject=sequences[:-1])))
     consumer.finish()
     assert (names(wire), wire.stats("dead")) == (["dead"], (3000, 0, 0))
+
+
+def test_a_refused_own_queue_costs_nobody_else_anything(wire):
+    wire.queue()
+    bystander = wire.consume()
+    with refused("FAILED_PRECONDITION", "EXCLUSIVE_CONSUMER"):
+        wire.consume(
+            "", exclusive=True, own_queue=own(arguments={"x-single-active-consumer": True})
+        )
+    wire.fill(1)
+    assert (len(bystander.take(1)), names(wire)) == (1, ["q"])

@@ -11,6 +11,7 @@ from exchanged.v1 import event_pb2
 from exchanged.v1.messaging_pb2 import ConsumeResponse
 from tests import wire
 from tests.simulation import translation
+from tests.simulation.model import Suspended
 from tests.simulation.queue_model import Consumer, Delivery
 from tests.simulation.topology_model import Refusal
 
@@ -39,6 +40,7 @@ class Client:
         self._note = note
         self._counts = counts
         self._asked = []
+        self._suspended = []
         self._subscriptions = {}
         self._leaving = set()
         self._headers = {}
@@ -81,7 +83,9 @@ class Client:
         self.model.settle(consumer, how, sequences, wait)
 
     def encode(self, message):
-        self._headers[message.body[:8]] = wire.table(message.headers)
+        self._headers[message.body[:8]] = wire.table(
+            {name: each for name, each in message.headers.items() if name != "x-death"}
+        )
         return translation.encode(message)
 
     def read(self, consumer):
@@ -104,15 +108,32 @@ class Client:
     def judge_answers(self, stored, failed):
         """The model runs the turn's commands if they were stored, whatever the answers say."""
         asked, self._asked, self.events_before_commands = self._asked, [], None
-        answers = [_answer(each.reply, each.view) for each in asked]
-        for answer, (_, method, arguments, _, rehearsed) in zip(answers, asked, strict=True):
+        self._judge(asked, stored, failed)
+
+    def judge_suspended(self, failed):
+        """They are tried again at the end of each turn."""
+        suspended, self._suspended = self._suspended, []
+        self._judge(suspended, True, failed)
+
+    def fail_suspended(self, reason):
+        assert {_answer(each.reply, each.view) for each in self._suspended} <= {reason}
+        self._suspended = []
+
+    def _judge(self, asked, stored, failed):
+        for each in asked:
+            reply, method, arguments, view, rehearsed = each
             try:
                 expected = method(*arguments, *rehearsed) if stored else None
             except Refusal as refusal:
                 (expected,) = refusal.args
                 self._counts["refusals"] += 1
+            except Suspended:
+                self._counts["removals that waited for dead letters"] += 1
+                self._suspended.append(each)
+                continue
             if failed:
                 expected = "COMMIT_FAILED"
+            answer = _answer(reply, view)
             assert expected == answer, f"{method.__name__} was answered {answer}, not {expected}"
 
     def judge_endings(self, failed=False):

@@ -6,7 +6,7 @@ from unittest import mock
 
 from xxhash import xxh64
 
-from exchanged.engine.turn import Turn
+from exchanged.engine.lifecycle import Lifecycle
 from exchanged.log.store import Store
 from exchanged.state.vhost import State
 from exchanged.v1.event_pb2 import Record
@@ -39,15 +39,20 @@ class Disk:
 
     @contextmanager
     def installed(self):
-        append, close = Store.append, Turn.close
+        append, ring = Store.append, Lifecycle.ring
 
-        def closing(turn):
-            self._behind = turn.behind
-            close(turn)
+        def ringing(timers, turn, allowance):
+            ring(timers, turn, allowance)
+            late = set()
+            for (kind, key), due in timers._due.items():
+                if due <= turn.now:
+                    late.update(timers._groups[key].queues if kind == "deadlines" else [key])
+            queues = turn.state.queues
+            self.behind = late, {name for name in queues if timers.is_behind(turn, queues[name])}
 
         with (
             mock.patch.object(Store, "append", lambda *args: self._append(append, *args)),
-            mock.patch.object(Turn, "close", closing),
+            mock.patch.object(Lifecycle, "ring", ringing),
         ):
             yield
 
@@ -63,13 +68,13 @@ class Disk:
                 raise InjectedError("before the sync")
 
         size = append(store, commit, before_sync)
-        self._records.append((commit.record.SerializeToString(deterministic=True), self._behind))
+        self._records.append((commit.record.SerializeToString(deterministic=True), self.behind))
         if fault:
             raise InjectedError("after the sync")
         return size
 
     def replay_step(self):
-        """Applies the step's records. Yields the events of each, and if its turn was behind."""
+        """Applies the step's records. Yields the events of each, and who was behind."""
         for record, behind in self._records:
             self.digest.update(record)
             events = list(Record.FromString(record).events)

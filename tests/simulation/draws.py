@@ -58,6 +58,9 @@ def some_message(random):
     key, headers = random.choice(KEYS if exchange else QUEUES), some_attributes(random)
     if random.random() < 0.6:
         headers["x-delay"] = random.choice(DELAYS + BAD_DELAYS)
+    if random.random() < 0.1:
+        death = {"reason": "expired", "count": 2, "exchange": "", "routing-keys": ["a"]}
+        headers["x-death"] = [death | {"queue": name} for name in random.sample(QUEUES, 2)]
     ttl = random.choice((0, *SPANS)) if random.random() < 0.25 else None
     return Message(exchange, key, b"", headers, ttl=ttl)
 

@@ -12,6 +12,10 @@ _TURN_BYTES = 8 << 20
 _BESIDE_BODY = 2000
 
 
+class Suspended(Exception):
+    """The command must wait for its queue's dead letters."""
+
+
 class Model:
     def __init__(self, dedup_window, step, counts):
         self.queues = {}
@@ -37,11 +41,12 @@ class Model:
         return dying or bool(self._settled) or any(time <= now for time in self.due_times())
 
     def begin_turn(self, now, choices):
-        self._now, self._tending, self._behind = now, choices.tending, choices.behind
+        self._now, self._tending = now, choices.tending
         self.passes.begin_turn(now, choices)
-        self._counts["turns behind"] += choices.behind
+        self._counts["turns behind"] += bool(choices.held_back)
         for name, queue in self.queues.items():
-            queue.timed, queue.behind = choices.timed[name], choices.behind
+            queue.timed = choices.timed[name]
+            queue.behind, queue.held_back = name in choices.late, name in choices.held_back
             if not self._started:
                 queue.start(now)
         for queue, sequence, how, wait in self._settled:
@@ -50,16 +55,15 @@ class Model:
         for name, queue in list(self.queues.items()):
             unused = not queue.consumers and not queue.leases
             if queue.timed.deleted:
-                assert unused and queue.idle_at <= now and not queue.dying, (
-                    f"{name} was deleted, though not idle"
-                )
+                assert unused and queue.idle_at <= now, f"{name} was deleted, though not idle"
+                queue.pass_time(now)
+                assert not queue.owes_dead_letters, f"{name} was deleted with its dead letters"
                 self._counts["idle queues deleted"] += 1
                 self.delete_queue(name, if_unused=False, if_empty=False)
                 continue
             queue.pass_time(now)
             if unused and queue.gone_at <= now:
-                assert queue.dying or queue.behind, f"{name} is idle, but was not deleted"
-                queue.gone_at = now + 1
+                assert queue.behind, f"{name} is idle, but was not deleted"
 
     def end_turn(self):
         """The broker chooses the order of these steps. Each must be called for, and none left."""
@@ -125,16 +129,18 @@ class Model:
     def declare_queue(self, name, arguments):
         if self.queues.setdefault(name, Queue(arguments)).arguments != arguments:
             raise Refusal("QUEUE_MISMATCH")
-        self.queues[name].behind = self._behind
         self.queues[name].use(self._now)
 
     def purge_queue(self, name):
-        queue = self._queue(name)
+        if (queue := self._queue(name)).owes_dead_letters:
+            raise Suspended
         dropped, queue.ready, queue.waiting = len(queue.ready) + len(queue.waiting), {}, {}
         return dropped
 
     def delete_queue(self, name, if_unused, if_empty):
         queue = self.queues.get(name, Queue({}))
+        if queue.owes_dead_letters:
+            raise Suspended
         if if_unused and queue.consumers:
             raise Refusal("QUEUE_IN_USE")
         if if_empty and len(queue):

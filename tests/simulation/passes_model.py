@@ -18,8 +18,10 @@ class Choices(NamedTuple):
     duplicates: set
     # For each queue's name, its Timed.
     timed: dict
-    # Whether the turn has left some of what time calls for to the next.
-    behind: bool
+    # The queues for which the turn has left some of what time calls for to the next, and those of
+    # them that may still have expired messages.
+    late: set
+    held_back: set
     # How many delays it has ended.
     released: int
     # What followed the commands, in order: a kind of event, a queue and sequences.
@@ -42,6 +44,8 @@ class Passes:
         self.next_sequence = 1
         # By sequence, the delivery and its landing.
         self.stored = {}
+        # By sequence, its deaths since it was last published, replayed or redriven; latest first.
+        self._deaths = defaultdict(list)
         self._topology, self._queues, self._window, self._counts = topology, queues, window, counts
         # For each idempotency key the end of its window, and its message's sequence and outcome.
         self._keys = {}
@@ -118,14 +122,18 @@ class Passes:
         assert sequence in queue.dying, f"{sequence} of {name} was dead-lettered without cause"
         cause, delivery = queue.dying.pop(sequence)
         self._counts[f"dead letters: {cause}"] += 1
-        message = _marked(delivery.message, name, queue.arguments, cause, self._now)
-        self._pass_on(message.exchange, delivery, message, served=False, dead=True)
+        again = (name, cause) in self._deaths[sequence]
+        message = _marked(delivery.message, name, queue.arguments, cause, self._now, again)
+        self._pass_on(message.exchange, delivery, message, False, True, [(name, cause)])
 
-    def _pass_on(self, start, delivery, message, served, dead):
+    def _pass_on(self, start, delivery, message, served, dead, new_deaths=()):
+        deaths = self._deaths[self.next_sequence] = [*new_deaths, *self._deaths[delivery.sequence]]
         delivery = delivery.again(self.next_sequence, message)
-        deaths = delivery.message.headers["x-death"] if dead else ()
-        unaided = takewhile(lambda death: death["reason"] in ("expired", "maxlen"), deaths)
-        cycle = {death["queue"] for death in unaided}
+        unaided = takewhile(lambda death: death[1] in ("expired", "maxlen"), deaths if dead else ())
+        cycle = {queue for queue, _ in unaided}
+        self._counts["dead letters with a publisher's x-death"] += dead and len(set(deaths)) < len(
+            delivery.message.headers["x-death"]
+        )
 
         def amend(end):
             self._counts["cycles ended"] += bool(end.queues & cycle)
@@ -215,7 +223,7 @@ def _outcome(end):
     return "ROUTED" if end.queues else "DELAYED" if end.holders else "UNROUTED"
 
 
-def _marked(message, queue, arguments, cause, now):
+def _marked(message, queue, arguments, cause, now, again):
     """With the headers that RabbitMQ writes, and addressed to the dead-letter exchange."""
     facts = {"queue": queue, "reason": cause, "exchange": message.exchange}
     death = facts | {"count": 0, "time": now - now % 10**9, "routing-keys": [message.key]}
@@ -224,7 +232,7 @@ def _marked(message, queue, arguments, cause, now):
     others = []
     for earlier in message.headers.get("x-death", ()):
         if (earlier["queue"], earlier["reason"]) == (queue, cause):
-            death = earlier
+            death = earlier if again else death | {"count": earlier["count"]}
         else:
             others.append(earlier)
     first, last = ({f"x-{n}-death-{k}": v for k, v in facts.items()} for n in ("first", "last"))

@@ -80,8 +80,8 @@ class Queue:
         # It may be deleted from the first and must by the second, which dead letters put off.
         self.idle_at = self.gone_at = inf
         self.timed = Timed()
-        self.behind = False
-        self._mortal = "x-message-ttl" in arguments
+        self.behind = self.held_back = False
+        self.has_own_ttls = False
         # Those whose own ttl has been over. If the clock goes back, they may expire all the same.
         self._lapsed = set()
         # What this turn has handed to consumers.
@@ -103,9 +103,9 @@ class Queue:
             yield self.gone_at
 
     @property
-    def held_back(self):
-        """While expiry is behind, a queue that could have expired messages gives out none."""
-        return self.behind and self._mortal
+    def owes_dead_letters(self):
+        owed = self.dying or self.held_back or self.overflows()
+        return owed and "x-dead-letter-exchange" in self.arguments
 
     def use(self, now):
         self.idle_at = self.gone_at = now + self.arguments.get("x-expires", inf) * MS
@@ -113,7 +113,7 @@ class Queue:
     def enter(self, delivery, now):
         ttl, own = self.arguments.get("x-message-ttl", inf) * MS, delivery.message.ttl
         own_end = inf if own is None else now + own
-        self._mortal |= own is not None
+        self.has_own_ttls |= own is not None
         self._latest_entry = max(self._latest_entry, now)
         ends = (min(own_end, start + ttl) for start in (now, self._latest_entry))
         self._stays[delivery.sequence] = Stay(now, own_end, *ends)
@@ -158,7 +158,10 @@ class Queue:
                 delivery = self.ready.pop(sequence, None) or self.waiting.pop(sequence)[1]
                 self._die(delivery, "expired")
             else:
-                assert stay.must_end > now or self.behind, f"{sequence} is overdue: {stay}"
+                assert stay.must_end > now or self.held_back, f"{sequence} is overdue: {stay}"
+        if self.held_back and not self.has_own_ttls:
+            ends = (self._stays[each].may_end for each in (*self.ready, *self.waiting))
+            assert min(ends) <= now, "it is held back, though none of its messages has expired"
         self._stays = {each: self._stays[each] for each in (*self.ready, *self.waiting, *self.out)}
         self._latest_entry = max((each.entered for each in self._stays.values()), default=0)
         self._lapsed.update(each for each in self._stays if self._stays[each].own_end <= now)

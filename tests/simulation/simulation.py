@@ -151,6 +151,7 @@ class Simulation:
         else:
             self.client.judge_answers(stored=False, failed=True)
         self.model.go_down("COMMIT_FAILED")
+        self.client.fail_suspended("COMMIT_FAILED")
         self.client.judge_endings(failed=True)
         if fault.crash:
             await self.driver.stop()
@@ -167,7 +168,7 @@ class Simulation:
 
     def _judge_turns(self, failed=False, stopping=False):
         """Only a recovery has more than one."""
-        for events, behind in list(self.disk.replay_step()) or [([], False)]:
+        for events, behind in list(self.disk.replay_step()) or [([], self.disk.behind)]:
             self.counts.update(f"events: {event.WhichOneof('kind')}" for event in events)
             choices = translation.choices(events, self.client.events_before_commands, behind)
             self.model.begin_turn(self.now, choices)
@@ -176,6 +177,7 @@ class Simulation:
             self.client.judge_answers(stored=True, failed=failed)
             if not stopping:
                 self.model.end_turn()
+                self.client.judge_suspended(failed)
 
     def _judge_deliveries(self):
         for queue in self.model.queues.values():
@@ -204,6 +206,7 @@ class Simulation:
         await last
         self._judge_turns(stopping=True)
         self.model.go_down("STOPPING")
+        self.client.fail_suspended("STOPPING")
         self.client.judge_endings()
         await self._start()
 

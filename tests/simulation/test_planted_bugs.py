@@ -114,13 +114,11 @@ def queue_ttl_is_slept_through(monkeypatch):
 
 
 def expired_messages_go_out_while_behind(monkeypatch):
-    ring = Lifecycle.ring
+    monkeypatch.setattr(Lifecycle, "is_behind", lambda *_: False)
 
-    def heedless(lifecycle, turn, allowance):
-        ring(lifecycle, turn, allowance)
-        turn.behind = False
 
-    monkeypatch.setattr(Lifecycle, "ring", heedless)
+def queue_goes_with_its_dead_letters(monkeypatch):
+    monkeypatch.setattr(Lifecycle, "owes_dead_letters", lambda *_: False)
 
 
 def dead_letter_is_lost(monkeypatch):
@@ -134,12 +132,7 @@ def dead_letter_is_lost(monkeypatch):
 
 def cycle_goes_round_again(monkeypatch):
     cycle = dead_letters.cycle
-    monkeypatch.setattr(dead_letters, "cycle", lambda m: set() if _died_once(m) else cycle(m))
-
-
-def _died_once(message):
-    deaths = dead_letters._deaths(message)
-    return sum(death.fields["count"].int_value for death in deaths) == 1
+    monkeypatch.setattr(dead_letters, "cycle", lambda r: set() if len(r.deaths) == 1 else cycle(r))
 
 
 def full_queue_takes_a_whole_batch(monkeypatch):
@@ -187,6 +180,7 @@ PLANTS = {
     ttl_ends_a_nanosecond_early: 0,
     queue_ttl_is_slept_through: 3,
     expired_messages_go_out_while_behind: 7,
+    queue_goes_with_its_dead_letters: 0,
     dead_letter_is_lost: 3,
     cycle_goes_round_again: 0,
     full_queue_takes_a_whole_batch: 5,

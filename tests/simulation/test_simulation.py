@@ -17,6 +17,8 @@ MUST_HAPPEN = (
     "dead letters put off",
     "passes read in history",
     "cycles ended",
+    "dead letters with a publisher's x-death",
+    "removals that waited for dead letters",
     "delayed dead letters",
     "idle queues deleted",
     *(f"dead letters: {cause}" for cause in ("rejected", "expired", "maxlen", "delivery_limit")),

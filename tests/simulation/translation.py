@@ -55,9 +55,9 @@ def _outcome(number):
     return messaging_pb2.Outcome.Name(number).removeprefix("OUTCOME_")
 
 
-def choices(events, before_commands=None, behind=False):
+def choices(events, before_commands=None, behind=((), ())):
     released = sum(event.released.routed.count for event in events)
-    found = Choices({}, set(), defaultdict(Timed), behind, released, [])
+    found = Choices({}, set(), defaultdict(Timed), *behind, released, [])
     for event in events[:before_commands]:
         if event.dropped.why == event_pb2.DEATH_EXPIRED:
             found.timed[portion_of(event).queue].expired.update(_each(portion_of(event).sequences))
