@@ -21,6 +21,7 @@ ROOMS = [
     "log",
     "state",
     "routing",
+    "resources",
     "limits",
     "errors",
     "text",
