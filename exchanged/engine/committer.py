@@ -3,11 +3,11 @@
 import asyncio
 import threading
 import time
-from concurrent.futures import ThreadPoolExecutor
 from typing import ClassVar
 
 from exchanged import limits
 from exchanged.log.store import Commit, Store
+from exchanged.resources import started_threads
 
 # The loop itself commits no more than this, and only to a disk that has been as quick as this.
 _SMALL_BYTES = 16 * limits.KIB
@@ -20,7 +20,7 @@ class Committer:
 
     def __init__(self) -> None:
         # A write transaction belongs to one thread.
-        self._thread = ThreadPoolExecutor(1, thread_name_prefix="commit")
+        self._thread = started_threads(1, "commit")
         self._was_quick = False
 
     def close(self) -> None:

@@ -33,17 +33,20 @@ class LocalLog:
         self._name = name
         self._path = path
         self._thorough = thorough
-        self._committer = Committer()
+        self._committer: Committer | None = None
 
     async def open(self) -> Replay:
         store = await asyncio.to_thread(Store, self._path, self._name, thorough=self._thorough)
         try:
-            return Replay(store, self._name)
+            replay = Replay(store, self._name)
+            self._committer = Committer()
         except BaseException:
             store.close()
             raise
+        return replay
 
     async def commit(self, store: Store, commit: Commit, lone: bool) -> int:
+        assert self._committer
         return await self._committer.commit(store, commit, lone)
 
     def vouch(self) -> None:
@@ -51,5 +54,6 @@ class LocalLog:
 
     def close(self, store: Store) -> None:
         store.close()
-        self._committer.close()
-        self._committer = Committer()
+        if self._committer:
+            self._committer.close()
+        self._committer = None
