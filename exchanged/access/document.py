@@ -13,6 +13,7 @@ from typing import Any, NoReturn, Self, TypeVar
 
 from exchanged import text
 from exchanged.errors import quote
+from exchanged.resources import limit_behind
 
 T = TypeVar("T")
 # The keys and indexes that lead to a value.
@@ -31,7 +32,9 @@ def read(path: Path) -> bytes:
         with path.open("rb") as file:
             data = file.read(_LARGEST + 1)
     except OSError as error:
-        raise SettingsError(f"cannot read {path}: {error.strerror}") from None
+        raise SettingsError(
+            f"cannot read {path}: {limit_behind(error) or error.strerror}"
+        ) from None
     if len(data) > _LARGEST:
         raise SettingsError(f"{path} is larger than 16 MiB")
     return data

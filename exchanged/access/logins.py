@@ -4,11 +4,11 @@ import asyncio
 import base64
 import hashlib
 import os
-from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 from exchanged.access.secrets import Hash
 from exchanged.errors import Reason, Refused
+from exchanged.resources import started_threads
 
 # Different secrets that wait to be checked. Users who are known already never wait.
 _MOST_WAITING = 64
@@ -41,7 +41,7 @@ class Credentials(NamedTuple):
 class Logins:
     def __init__(self) -> None:
         # One thread, so that guessing can take one core and 16 MiB at most.
-        self._thread = ThreadPoolExecutor(1, thread_name_prefix="login")
+        self._thread = started_threads(1, "login")
         self._key = os.urandom(32)
         self._waiting: dict[bytes, asyncio.Future[bool]] = {}
         # Apart, so that a flood of wrong ones cannot push out the right ones.

@@ -21,6 +21,7 @@ from exchanged.cli.serve import DEFAULT_DATA_DIR, config_option, directory, pars
 from exchanged.daemon.settings import parse_size
 from exchanged.engine.policy import nanoseconds
 from exchanged.errors import quote
+from exchanged.resources import LimitReached, naming_limits, raise_soft_limits
 
 DataDir = Annotated[Path, setting("--data-dir", "DIR", directory, "The data directory.")]
 Config = Annotated[
@@ -174,8 +175,12 @@ def store_errors(subject: str = "") -> Iterator[None]:
 
     from exchanged.log.seal import StoreError
 
+    raise_soft_limits()
     try:
-        yield
+        with naming_limits():
+            yield
+    except LimitReached as limit:
+        raise Failure(ExitCode.FAILED, f"{subject}{limit}") from None
     except StoreError as error:
         raise Failure(ExitCode.FAILED, f"{subject}{error}{error.advice}") from None
     except OSError as error:

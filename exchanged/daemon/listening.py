@@ -8,12 +8,14 @@ from contextlib import ExitStack, contextmanager
 
 from exchanged.daemon.settings import Address
 from exchanged.engine.broker import Unusable
+from exchanged.resources import naming_limits
 
 
 @contextmanager
 def listening(address: Address, flag: str) -> Iterator[None]:
     try:
-        yield
+        with naming_limits():
+            yield
     except (OSError, RuntimeError, UnicodeError) as error:
         cause = getattr(error, "strerror", None) or error
         raise Unusable(

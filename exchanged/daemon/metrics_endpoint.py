@@ -1,9 +1,11 @@
 """Serves /metrics, behind the same TLS and the same users as the API."""
 
 import asyncio
+import logging
 import socket
 import ssl
 import threading
+import time
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from socketserver import ThreadingMixIn
@@ -17,10 +19,14 @@ from exchanged.access.logins import Credentials
 from exchanged.daemon.security import Security
 from exchanged.daemon.settings import Address
 from exchanged.errors import Reason, Refused, quote
+from exchanged.resources import limit_behind
+
+logger = logging.getLogger(__name__)
 
 SCRAPE_TIMEOUT = 30
 # Each has a thread. Further ones are closed at once.
 _MOST_CONNECTIONS = 64
+_PAUSE_AFTER_FAILURE = 0.25
 _STATUS = {Reason.UNAUTHENTICATED: "401 Unauthorized", Reason.PERMISSION_DENIED: "403 Forbidden"}
 
 
@@ -86,7 +92,28 @@ class _Server(ThreadingMixIn, WSGIServer):
         self.address_family = found[0]
         self._tls = security.tls
         self._places = threading.Semaphore(_MOST_CONNECTIONS)
+        self._lacks_threads = False
         super().__init__((str(found[4][0]), address.port), _Handler)
+
+    def get_request(self) -> tuple[socket.socket, Any]:
+        try:
+            return super().get_request()
+        except OSError:
+            # Out of open files, the connection stays in the backlog, and the server would spin.
+            time.sleep(_PAUSE_AFTER_FAILURE)
+            raise
+
+    def process_request(self, request: Any, client_address: Any) -> None:
+        try:
+            super().process_request(request, client_address)
+        except RuntimeError as error:
+            self._places.release()
+            self.shutdown_request(request)
+            if not self._lacks_threads:
+                logger.error("cannot serve the metrics: %s", limit_behind(error) or error)
+            self._lacks_threads = True
+        else:
+            self._lacks_threads = False
 
     def verify_request(self, request: Any, client_address: Any) -> bool:
         return self._places.acquire(blocking=False)

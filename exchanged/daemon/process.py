@@ -4,11 +4,10 @@ import asyncio
 import faulthandler
 import gc
 import logging
-import resource
 import signal
 import socket
 from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import replace
 from importlib.util import find_spec
 from pathlib import Path
@@ -21,6 +20,7 @@ from exchanged.amqp.server import AmqpServer
 from exchanged.daemon.collectors import registry
 from exchanged.daemon.listening import listening, sockets
 from exchanged.daemon.metrics_endpoint import metrics_endpoint
+from exchanged.daemon.open_files import watch_open_files
 from exchanged.daemon.security import Security
 from exchanged.daemon.settings import Address, Settings
 from exchanged.engine.broker import Broker, Unusable
@@ -28,24 +28,39 @@ from exchanged.engine.standalone import Standalone
 from exchanged.log.copies import CopyDirectory
 from exchanged.log.directory import DataDirectory
 from exchanged.log.seal import StoreError
+from exchanged.log.store import map_size
+from exchanged.resources import (
+    LimitReached,
+    naming_limits,
+    raise_soft_limits,
+    require_address_space,
+    require_files,
+    started_threads,
+)
 from exchanged.rpc.peers import Peers
 from exchanged.rpc.server import Server
 
 logger = logging.getLogger(__name__)
 
 _BUFFER_BYTES = 16 << 20
+_WORKER_THREADS = 8
+# The event loop and gRPC end the process if they cannot open theirs.
+_FILES_TO_START = 32
 
 
 def run(settings: Settings) -> None:
     """Returns after SIGTERM or SIGINT."""
-    # Each virtual host keeps three files open, and each connection one.
-    _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
-    with suppress(ValueError, OSError):
-        resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
-    # Freeing this teaches glibc to keep up to twice as much for reuse. Otherwise it hands the
-    # buffers of each turn back to the kernel, and large messages spend their time in page faults.
-    bytes(_BUFFER_BYTES)
-    uvloop.run(_serve(settings))
+    raise_soft_limits()
+    try:
+        with naming_limits():
+            require_files(_FILES_TO_START)
+            # Freeing this teaches glibc to keep up to twice as much for reuse. Otherwise it hands
+            # the buffers of each turn back to the kernel, and large messages spend their time in
+            # page faults.
+            bytes(_BUFFER_BYTES)
+            uvloop.run(_serve(settings))
+    except LimitReached as limit:
+        raise Unusable(f"cannot start: {limit}") from limit
 
 
 async def _serve(settings: Settings) -> None:
@@ -58,6 +73,7 @@ async def _serve(settings: Settings) -> None:
         asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, security.reload_now)
         security.start()
         broker, crash_note = _open(settings, stack)
+        asyncio.get_running_loop().set_default_executor(started_threads(_WORKER_THREADS, "worker"))
         tls = security.tls
         peers = Peers(broker, lambda: tls.for_peers if tls else None)
         gate, body_limit = security.gate, settings.max_message_size
@@ -95,6 +111,7 @@ async def _serve(settings: Settings) -> None:
                     crash_note.truncate(0)
                 await server.serving()
                 tasks.append(asyncio.create_task(broker.run(server.serving)))
+                tasks.append(asyncio.create_task(watch_open_files()))
                 url = f"{'https' if tls else 'http'}://{metrics}/metrics"
                 logger.info("data in %s; metrics at %s", settings.data_dir, url)
                 if address:
@@ -130,6 +147,7 @@ def _open(settings: Settings, stack: ExitStack) -> tuple[Broker, BinaryIO]:
         advertised = settings.advertise or settings.listen
         if not advertised.host.strip("0.:") or (settings.advertise and not advertised.port):
             raise Unusable(f"other nodes cannot reach {advertised}; give --advertise HOST:PORT")
+        require_address_space(map_size())
         copies = stack.enter_context(closing(CopyDirectory(settings.data_dir)))
         note = stack.enter_context(_crash_note(copies.path / "crash"))
         if note.tell():
@@ -168,7 +186,8 @@ def _crash_note(path: Path) -> Iterator[BinaryIO]:
 @contextmanager
 def _using_data_directory(settings: Settings) -> Iterator[None]:
     try:
-        yield
+        with naming_limits():
+            yield
     except StoreError as error:
         raise Unusable(f"{error}{error.advice}") from error
     except OSError as error:

@@ -9,6 +9,7 @@ from exchanged import limits
 from exchanged.engine.driver import STARTING, Driver
 from exchanged.engine.machine import Command
 from exchanged.errors import Reason, Refused, quote
+from exchanged.resources import limit_behind
 from exchanged.v1.cluster_pb2 import GetClusterResponse
 from exchanged.v1.snapshot_pb2 import BackupFrame
 
@@ -99,9 +100,10 @@ class Broker(ABC):
                 except Refused:
                     raise
                 except Exception as error:
+                    cause = limit_behind(error) or error
                     raise Refused(
                         Reason.COMMIT_FAILED,
-                        f"the change to virtual host {quote(name)} could not be stored: {error}",
+                        f"the change to virtual host {quote(name)} could not be stored: {cause}",
                     ) from error
 
         await asyncio.shield(alone())

@@ -23,6 +23,7 @@ from exchanged.errors import Reason, Refused, quote
 from exchanged.log.seal import StoreError
 from exchanged.log.store import Commit
 from exchanged.log.tables import Tables
+from exchanged.resources import LimitReached
 
 logger = logging.getLogger(__name__)
 T = TypeVar("T")
@@ -150,6 +151,7 @@ class Driver:
             raise self._explain(error) from error
 
     async def _run(self) -> None:
+        logged = ""
         while not self._stopping and not self.failure:
             try:
                 await self._open_and_serve()
@@ -158,9 +160,20 @@ class Driver:
                 self.failure = error
             except Exception as error:
                 self.meters.failed_commits += 1
+                is_limit, is_first_opening = (
+                    isinstance(error, LimitReached),
+                    not self._started.is_set(),
+                )
                 why = self._out_of_service_for(error)
-                if not isinstance(error, Refused):
-                    logger.exception("%s", why)
+                if is_limit and is_first_opening and not self._log.is_shared:
+                    # Whoever has started it tells of this, as the refusal of a declare or a start.
+                    self.failure = error
+                    return
+                # A store that does not open is tried again and again, but logged only once.
+                is_repeat = self._failures_in_a_row and why.detail == logged
+                if not is_repeat and not (isinstance(error, Refused) and self._log.is_shared):
+                    logger.error("%s", why, exc_info=not is_limit)
+                    logged = why.detail
                 if self._log.is_shared:
                     self.failure = error
                 else:
@@ -189,6 +202,8 @@ class Driver:
         if isinstance(error, StoreError):
             detail = f"{subject} is out of service: in {self.path}, {error}{error.advice}"
             return Refused(Reason.STORE_DAMAGED, detail)
+        if isinstance(error, LimitReached):
+            return Refused(Reason.COMMIT_FAILED, f"{subject} is out of service: {error}")
         detail = f"{subject} could not commit ({error}) and is reloading its log; try again"
         return Refused(Reason.COMMIT_FAILED, detail)
 

@@ -92,10 +92,19 @@ class DataDirectory:
         return self._catalog.paths(self.path)
 
     def add(self, name: str) -> Path:
+        """If it fails, it removes what it has made, or leaves that to the next `sweep`."""
         before, folder = self._catalog, secrets.token_hex(8)
-        self._save(Catalog(before.vhosts, [*before.discard, folder]))
-        path = make_store(self.path / STORES / folder, name)
-        self._save(Catalog({**before.vhosts, name: folder}, before.discard))
+        begun = Catalog(before.vhosts, [*before.discard, folder])
+        self._save(begun)
+        try:
+            path = make_store(self.path / STORES / folder, name)
+            self._save(Catalog({**before.vhosts, name: folder}, before.discard))
+        except Exception:
+            with suppress(OSError):
+                # The failed save may have reached the disk.
+                self._save(begun)
+                self.sweep()
+            raise
         return path
 
     def remove(self, name: str) -> None:

@@ -3,7 +3,7 @@
 import os
 import struct
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -15,6 +15,7 @@ from exchanged.log.seal import Damaged, StoreError, seal, unseal
 from exchanged.log.structure import check_structure
 from exchanged.log.table import Changes, Table, number_key
 from exchanged.log.tables import NAMES, VHOST_KEY, Tables
+from exchanged.resources import LimitReached, naming_limits, require_address_space
 from exchanged.v1.event_pb2 import Event, Record
 from exchanged.v1.snapshot_pb2 import History, Mark, Snapshot
 
@@ -26,6 +27,8 @@ _HEAD = struct.Struct("<QQ")
 # until only the last of it is left.
 _MAP_SLACK = 16 << 30
 _LAST_OF_THE_MAP = 1 << 30
+# An open store has LMDB's three, and two of its own.
+FILES_PER_STORE = 5
 
 
 @dataclass(slots=True)
@@ -65,9 +68,9 @@ class Store:
         # LMDB would take either for a new store.
         if not create and not (file.is_file() and file.stat().st_size):
             raise Damaged(f"{DATA_FILE} is {'empty' if file.exists() else 'missing'}")
-        if not create:
-            check_structure(file, thorough or read_only)
-        with ExitStack() as self._resources:
+        with naming_limits(), ExitStack() as self._resources:
+            if not create:
+                check_structure(file, thorough or read_only)
             with _as_damage():
                 self._open(create, read_only, sync)
             if create:
@@ -81,10 +84,13 @@ class Store:
             self._resources = self._resources.pop_all()
 
     def _open(self, create: bool, read_only: bool, sync: bool) -> None:
+        # A reader needs no room to grow, so it works within a small address space too.
+        size = (self.path / DATA_FILE).stat().st_size if read_only else map_size(self.path)
+        require_address_space(size)
         self._environment = lmdb.open(
             str(self.path),
             lib_version=0,
-            map_size=_MAP_SLACK,
+            map_size=size,
             max_dbs=len(NAMES),
             mode=0o700,
             create=False,
@@ -129,8 +135,11 @@ class Store:
         """Commits, with fsync, on leaving. What it writes is noted in `changes`."""
         self.check_file()
         slack = self._environment.info()["map_size"] - self._allocated()
-        if slack < (_LAST_OF_THE_MAP if self._long_readers else _MAP_SLACK):
-            self._environment.set_mapsize(self._allocated() + 2 * _MAP_SLACK)
+        if slack < _LAST_OF_THE_MAP:
+            self._grow_map(slack)
+        elif slack < _MAP_SLACK and not self._long_readers:
+            with suppress(LimitReached):
+                self._grow_map(slack)
         with _as_damage(), self._environment.begin(write=True) as transaction:
             yield self._tables(transaction, changes)
         self.check_file()
@@ -193,11 +202,25 @@ class Store:
     def close(self) -> None:
         self._resources.close()
 
+    def _grow_map(self, slack: int) -> None:
+        # LMDB gives up the old map before it asks for the new one, so it must not be refused.
+        require_address_space(2 * _MAP_SLACK - slack)
+        self._environment.set_mapsize(self._allocated() + 2 * _MAP_SLACK)
+
     def _allocated(self) -> int:
         return (self._environment.info()["last_pgno"] + 1) * self._page_size
 
     def _tables(self, transaction: lmdb.Transaction, changes: Changes | None = None) -> Tables:
         return Tables(lambda name: Table(name, self._databases[name], transaction, changes))
+
+
+def map_size(path: Path | None = None) -> int:
+    """The address space that opening a store for writing takes. No path is a new store."""
+    stored = 0
+    if path:
+        with suppress(OSError):
+            stored = (path / DATA_FILE).stat().st_size
+    return stored + 2 * _MAP_SLACK
 
 
 def _is_indexed(event: Event) -> bool:

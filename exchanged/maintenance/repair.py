@@ -16,6 +16,7 @@ from exchanged.maintenance.carving import carve
 from exchanged.maintenance.compact import copy
 from exchanged.maintenance.rebuild import Rebuild
 from exchanged.maintenance.verify import check
+from exchanged.resources import naming_limits
 
 
 def repair(source: Path, target: Path, now: int, progress: Progress) -> dict[str, list[str]]:
@@ -71,6 +72,7 @@ def _sound_rows(path: Path, name: str) -> Iterator[tuple[str, bytes, bytes]]:
     """Through LMDB if its pages are sound and up to date. Carving also finds deleted rows."""
     with (
         suppress(Damaged, lmdb.Error),
+        naming_limits(),
         closing(Store(path, name, read_only=True)) as store,
         store.read() as tables,
     ):

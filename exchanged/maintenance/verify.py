@@ -17,6 +17,7 @@ from exchanged.log.seal import StoreError
 from exchanged.log.store import Store
 from exchanged.log.table import check_row
 from exchanged.log.tables import Tables
+from exchanged.resources import naming_limits
 from exchanged.state import runs
 from exchanged.state.events import pass_of
 from exchanged.state.holds import span
@@ -33,7 +34,7 @@ def check(path: Path, name: str, progress: Progress = lambda _: None) -> list[st
     """The problems, or the first few of them. None means that the store is whole."""
     problems: list[str] = []
     try:
-        with closing(Store(path, name, read_only=True)) as store:
+        with naming_limits(), closing(Store(path, name, read_only=True)) as store:
             problems += islice(_checksums(store, progress), _MOST_PROBLEMS)
             if not problems:
                 problems += islice(_agreement(store, name), _MOST_PROBLEMS)
