@@ -1,6 +1,7 @@
 """Accepts AMQP connections, and lets each in or turns it out."""
 
 import asyncio
+import errno
 import logging
 import socket
 import ssl
@@ -70,7 +71,9 @@ class AmqpServer:
             try:
                 accepted, where = await asyncio.get_running_loop().sock_accept(listener)
             except OSError as error:
-                logger.warning("AMQP: cannot accept a connection: %s", error)
+                # The daemon itself reports a lack of open files, once for all its ports.
+                if error.errno not in (errno.EMFILE, errno.ENFILE):
+                    logger.warning("AMQP: cannot accept a connection: %s", error)
                 await asyncio.sleep(1)
                 continue
             if len(self._serving) >= limits.CONNECTIONS:
