@@ -3,10 +3,11 @@
 import re
 import tomllib
 from bisect import bisect_left
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import suppress
 from difflib import get_close_matches
 from functools import reduce
+from itertools import islice
 from operator import getitem
 from pathlib import Path
 from typing import Any, NoReturn, Self, TypeVar
@@ -20,6 +21,8 @@ T = TypeVar("T")
 Place = tuple[str | int, ...]
 
 _LARGEST = 16 << 20
+_MOST_WARNINGS = 20
+_STRING_OR_COMMENT = re.compile(r"""'[^']*'|"(?:\\.|[^"\\])*"|#.*""")
 _KINDS = {str: "a string in quotes", bool: "true or false", list: "a list", dict: "a table"}
 
 
@@ -46,6 +49,8 @@ class Document:
         try:
             self.text = text.decode(data)
             self.values = tomllib.loads(self.text)
+        except tomllib.TOMLDecodeError as error:
+            raise SettingsError(f"{path}: {error}{_cause_of(error, self.text)}") from None
         except (ValueError, RecursionError) as error:
             raise SettingsError(f"{path}: {error}") from None
 
@@ -69,7 +74,30 @@ class Document:
         return table
 
     def fail(self, place: Place, problem: str) -> NoReturn:
-        raise SettingsError(f"{self.path}, line {self._line_of(place)}: {_show(place)}: {problem}")
+        if cause := _misleading(place, _at(self.values, place)):
+            problem += f" ({cause})"
+        raise SettingsError(self._located(place, problem))
+
+    def misleading_texts(self, place: Place = ()) -> Iterator[tuple[Place, str]]:
+        """The keys and strings from here down that are valid, but are not what they look like."""
+        pending = [(place, _at(self.values, place))]
+        while pending:
+            place, value = pending.pop()
+            if cause := _misleading(place, value):
+                yield place, cause
+            if isinstance(value, dict | list):
+                parts = value.items() if isinstance(value, dict) else enumerate(value)
+                pending += reversed([((*place, key), each) for key, each in parts])
+
+    def warnings(self, findings: Collection[tuple[Place, str]]) -> list[str]:
+        """Finding a line takes several readings of the file, so only the first few get theirs."""
+        lines = [self._located(*each) for each in islice(findings, _MOST_WARNINGS)]
+        if more := len(findings) - len(lines):
+            lines.append(f"{self.path}: further warnings that are not shown: {more}")
+        return lines
+
+    def _located(self, place: Place, problem: str) -> str:
+        return f"{self.path}, line {self._line_of(place)}: {_show(place)}: {problem}"
 
     def _line_of(self, place: Place) -> int:
         """tomllib keeps no positions, so this finds the shortest beginning that has the place."""
@@ -87,6 +115,30 @@ class Document:
             return True
 
         return bisect_left(range(len(lines)), True, key=reaches)
+
+
+def _cause_of(error: tomllib.TOMLDecodeError, source: str) -> str:
+    """tomllib gives a place at which, to the eye, nothing is wrong."""
+    lines = source.split("\n")
+    found = re.search(r"\(at line (\d+), column (\d+)\)$", str(error))
+    line = lines[int(found[1]) - 1] if found else lines[-1]
+    at_fault = line[int(found[2]) - 1 :][:1] if found else ""
+    if line.startswith("```"):
+        return ": the line is a Markdown code fence; delete it"
+    if cause := text.misleading_character(at_fault):
+        return f": that is {cause}"
+    if cause := text.misleading_character(_STRING_OR_COMMENT.sub("", line)):
+        return f": the line has {cause}"
+    if not at_fault.isascii():
+        return f": that is {text.describe(at_fault)}, or put the text in quotes"
+    return ""
+
+
+def _misleading(place: Place, value: object) -> str | None:
+    for what, each in (("key", place[-1] if place else None), ("value", value)):
+        if isinstance(each, str) and (cause := text.misleading_character(each)):
+            return f"the {what} has {cause}"
+    return None
 
 
 def _at(values: Any, place: Place) -> Any:

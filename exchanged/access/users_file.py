@@ -1,5 +1,8 @@
 """Reads the table `users` of a settings file."""
 
+import re
+from collections.abc import Iterator
+
 from exchanged import limits
 from exchanged.access.document import Document, Place
 from exchanged.access.secrets import Hash
@@ -8,6 +11,9 @@ from exchanged.errors import quote
 
 _USER_KEYS = ("secret", "certificate", "admin", "metrics", "rights")
 _GRANT_KEYS = ("vhost", *Right)
+# "billing.*" is a usual pattern, so ".*" counts only where no name would have a dot.
+_LIKE_A_REGULAR_EXPRESSION = re.compile(r"[\\|?]|\[.*\]|[.)]\+|\)\*|\{[0-9,]+\}|[-_.:/(*]\.\*")
+_HOW_PATTERNS_WORK = "write a name, with * for any text in it"
 
 
 def users_in(document: Document) -> dict[str, User] | None:
@@ -20,6 +26,29 @@ def users_in(document: Document) -> dict[str, User] | None:
         if user.certificate and (owner := owners.setdefault(user.certificate, name)) != name:
             document.fail(("users", name, "certificate"), f"user {quote(owner)} has it already")
     return users
+
+
+def warnings_about(document: Document) -> list[str]:
+    """What is valid, but unlikely to do what was meant. `users_in` must have accepted the file."""
+    findings = list(document.misleading_texts())
+    for place, pattern in _patterns_in(document):
+        if _LIKE_A_REGULAR_EXPRESSION.search(pattern):
+            problem = (
+                f"{quote(pattern)} looks like a regular expression, but only * is special here, so "
+                f"it matches nearly nothing; {_HOW_PATTERNS_WORK}, and give each alternative apart"
+            )
+            findings.append((place, problem))
+    return document.warnings(findings)
+
+
+def _patterns_in(document: Document) -> Iterator[tuple[Place, str]]:
+    for name, user in document.values.get("users", {}).items():
+        for number, grant in enumerate(user.get("rights", ())):
+            place = ("users", name, "rights", number)
+            yield (*place, "vhost"), grant["vhost"]
+            for right in Right:
+                for index, pattern in enumerate(grant.get(right, ())):
+                    yield (*place, right, index), pattern
 
 
 def check_user_name(name: str) -> str:
@@ -70,8 +99,12 @@ def _grant(document: Document, place: Place) -> Grant:
 def _pattern(document: Document, place: Place) -> Pattern:
     text = document.get(place, str)
     # These would be read as plain text, and so grant something else than was meant.
-    if not text or text.startswith(("^", ".*")) or text.endswith("$"):
+    if text.startswith(("^", ".*")) or text.endswith("$"):
         document.fail(
-            place, f"{quote(text)} is not a pattern: write a name, with * for any text in it"
+            place,
+            f"{quote(text)} is not a pattern but a regular expression, which would match nearly "
+            f'nothing; {_HOW_PATTERNS_WORK}, or "*" for every name',
         )
+    if not text:
+        document.fail(place, f'"" is not a pattern: {_HOW_PATTERNS_WORK}')
     return Pattern(text)

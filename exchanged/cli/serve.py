@@ -50,6 +50,10 @@ def directory(text: str) -> Path:
         raise ValueError("it is empty")
     if "\0" in text:
         raise ValueError("it has a NUL character")
+    try:
+        os.fsencode(text)
+    except UnicodeEncodeError:
+        raise ValueError("this locale cannot spell the name; set LC_ALL=C.UTF-8") from None
     return Path(os.path.expanduser(text)).absolute()  # noqa: PTH111  # Path's raises on a stray ~.
 
 
@@ -58,8 +62,7 @@ def config_option(help: str, only: str | None = None) -> Any:
 
     def read(context: typer.Context, path: Path | None) -> Path | None:
         if path and not context.resilient_parsing:
-            defaults = defaults_in(path, _PARSERS).items()
-            context.default_map = {name: value for name, value in defaults if only in (None, name)}
+            context.default_map = defaults_in(path, _PARSERS, only)
         return path
 
     return setting("--config", "FILE", directory, help, is_eager=True, callback=read)

@@ -7,6 +7,7 @@ import typer
 
 from exchanged.access.document import Document, SettingsError
 from exchanged.cli.exits import ExitCode, Failure
+from exchanged.cli.output import complain
 
 # By the flag's name.
 Parsers = Mapping[str, Callable[[str], object]]
@@ -15,16 +16,26 @@ _SWITCHES = ("insecure",)
 _PATHS = ("data-dir", "tls-cert", "tls-key", "tls-client-ca")
 
 
-def defaults_in(path: Path, parsers: Parsers) -> dict[str, object]:
-    """By the name of the parameter. Each has been checked here, where its place is known."""
+def defaults_in(path: Path, parsers: Parsers, only: str | None = None) -> dict[str, object]:
+    """By the name of the parameter. Each has been checked here, where its place is known.
+
+    A command that takes `only` one of them is warned about that one. The daemon logs its warnings.
+    """
     try:
         document = Document.load(path)
         keys = document.table((), [*sorted(parsers.keys() - {"config"}), *_SWITCHES, "users"])
-        return {
-            key.replace("-", "_"): _value(document, key, parsers) for key in keys if key != "users"
-        }
+        values = {key: _value(document, key, parsers) for key in keys if key != "users"}
     except SettingsError as error:
         raise Failure(ExitCode.FAILED, str(error)) from None
+    defaults = {}
+    for key, value in values.items():
+        name = key.replace("-", "_")
+        if name == only:
+            for warning in document.warnings(list(document.misleading_texts((key,)))):
+                complain(f"warning: {warning}")
+        if only in (None, name):
+            defaults[name] = value
+    return defaults
 
 
 def _value(document: Document, key: str, parsers: Parsers) -> object:

@@ -14,10 +14,10 @@ from exchanged.access import editing
 from exchanged.access.document import Document, SettingsError
 from exchanged.access.secrets import Hash
 from exchanged.access.users import Grant, Right, User
-from exchanged.access.users_file import check_user_name, users_in
+from exchanged.access.users_file import check_user_name, users_in, warnings_about
 from exchanged.cli.exits import ExitCode, Failure
 from exchanged.cli.options import JsonLines, text_option
-from exchanged.cli.output import say, show_table, to_json
+from exchanged.cli.output import complain, say, show_table, to_json
 from exchanged.cli.serve import directory, parser_of, setting
 from exchanged.errors import quote
 
@@ -61,6 +61,8 @@ def add(
                 "edit its rights in the file"
             )
         users[name] = entry
+    with _explained():
+        _check(config)
     say(f"added user {quote(name)}" + ", who has no rights yet" * (len(entry) == 1))
 
 
@@ -87,7 +89,7 @@ def remove(name: Name, config: Config) -> None:
 def list_users(config: Config, as_json: JsonLines = False) -> None:
     """Check the users in the file, and show their rights."""
     with _explained():
-        users = users_in(Document.load(config)) or {}
+        users = _check(config)
     listed = [users[name] for name in sorted(users)]
     if not as_json:
         show_table(("USER", "SHOWS", "MAY"), [row for user in listed for row in _rows(user)])
@@ -96,6 +98,15 @@ def list_users(config: Config, as_json: JsonLines = False) -> None:
         fields = {key: getattr(user, key) for key in ("name", "certificate", "admin", "metrics")}
         rights = [{"vhost": grant.vhost.text, **_names(grant)} for grant in user.grants]
         say(to_json(fields | {"has_secret": user.secret is not None, "rights": rights}))
+
+
+def _check(config: Path) -> dict[str, User]:
+    """Gives the file's users, and prints its warnings."""
+    document = Document.load(config)
+    users = users_in(document) or {}
+    for warning in warnings_about(document):
+        complain(f"warning: {warning}")
+    return users
 
 
 def _rows(user: User) -> list[tuple[str, str, str]]:

@@ -13,7 +13,8 @@ from prometheus_client.registry import Collector
 
 from exchanged.access.document import Document, SettingsError, read
 from exchanged.access.gate import Gate
-from exchanged.access.users_file import users_in
+from exchanged.access.users import User
+from exchanged.access.users_file import users_in, warnings_about
 from exchanged.daemon.reloading import Watch
 from exchanged.daemon.settings import Address, Settings
 from exchanged.daemon.tls import Tls, TlsFiles
@@ -29,7 +30,7 @@ class Security(Collector):
         users = None
         if path := settings.config:
             self._first = Document(path, data := read(path))
-            users = users_in(self._first)
+            users = _users_with_warnings(self._first)
             if users is None:
                 logger.warning("%s has no users, so every caller may do everything", path)
             self._watches.append(Watch("users", partial(read, path), self._load_users, data))
@@ -68,7 +69,7 @@ class Security(Collector):
 
     async def _load_users(self, data: bytes) -> None:
         document = await asyncio.to_thread(Document, self._first.path, data)
-        self.gate.replace_users(await asyncio.to_thread(users_in, document))
+        self.gate.replace_users(await asyncio.to_thread(_users_with_warnings, document))
         then, now = self._first.values, document.values
         for key in sorted({*then, *now} - {"users"}):
             if then.get(key) != now.get(key):
@@ -88,6 +89,13 @@ class Security(Collector):
             "0 while the settings file or the certificates on disk cannot be used.",
             all(watch.ok for watch in self._watches),
         )
+
+
+def _users_with_warnings(document: Document) -> dict[str, User] | None:
+    users = users_in(document)
+    for warning in warnings_about(document):
+        logger.warning("%s", warning)
+    return users
 
 
 def _is_loopback(address: Address) -> bool:
