@@ -127,6 +127,9 @@ class State:
         return queue
 
     def _place(self, routed: Pass) -> None:
+        if not routed.count:
+            # A pass without messages skips sequences that a cluster's database may have lost.
+            self.next_sequence = max(self.next_sequence, routed.first_sequence)
         if routed.first_sequence != self.next_sequence:
             raise ValueError(f"sequence {routed.first_sequence} where {self.next_sequence} is next")
         self.next_sequence += routed.count
