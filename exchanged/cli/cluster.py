@@ -1,7 +1,8 @@
-"""`exchanged cluster`: status, drain and adopt."""
+"""`exchanged cluster`: status, drain, adopt and recover."""
 
 import asyncio
 import time
+from contextlib import closing
 from datetime import timedelta
 from importlib.util import find_spec
 from pathlib import Path
@@ -145,6 +146,50 @@ def adopt(
             asyncio.run(adopt_stores(cluster, stores, shown.advance))
     for name in stores:
         report_vhost(json, name, "adopted")
+
+
+@commands.command()
+def recover(
+    copy: Annotated[
+        Path, typer.Argument(metavar="COPY", help="A folder in set-aside/ of a node's data.")
+    ],
+    dry_run: Annotated[
+        bool, typer.Option("--dry-run", help="Count what is missing, and send nothing.")
+    ] = False,
+    json: JsonObject = False,
+    server: Server = None,
+) -> None:
+    """Publish again what the database has lost, from a copy that a node has set aside."""
+    from exchanged.cluster import recovering
+    from exchanged.log.copies import CopyDirectory, Fork
+    from exchanged.log.seal import Damaged
+    from exchanged.log.store import Store
+
+    with store_errors():
+        fork, name = Fork.read(copy), CopyDirectory.name_of(copy) or ""
+        try:
+            with closing(Store(copy, name, read_only=True)) as store:
+                lost = recovering.LostPart(store, name, fork)
+                if dry_run:
+                    tally = recovering.Tally(missing=sum(1 for _ in lost.messages()))
+                else:
+                    with connect(server, name) as client:
+                        tally = recovering.recover(lost, client)
+        except Damaged as error:
+            raise Failure(
+                ExitCode.FAILED,
+                f"the copy in {copy} is not whole ({error}); use the one that another node has set "
+                "aside",
+            ) from None
+    verdict = f"the database has lost {counted(tally.missing, 'message')}"
+    if not dry_run:
+        verdict += f"; {tally.published} published again, {tally.duplicates} already there"
+    problems = [f"{text} ({counted(count, 'time')})" for text, count in tally.problems.items()]
+    report_vhost(json, name, verdict, problems, **vars(tally) | {"problems": problems})
+    if problems:
+        raise Failure(
+            ExitCode.FAILED, "not all is back; keep the copy, mend that, and run this again"
+        )
 
 
 def _chosen(stores: dict[str, Path], names: list[str] | None, data_dir: Path) -> dict[str, Path]:

@@ -9,12 +9,14 @@ import asyncio
 import logging
 import struct
 from collections.abc import Iterator
+from contextlib import suppress
 
+from exchanged.cluster import rollback
 from exchanged.cluster.rows import Head, Rows
 from exchanged.errors import quote
-from exchanged.log.copies import CopyDirectory
+from exchanged.log.copies import CopyDirectory, Fork
 from exchanged.log.recovery import Replay
-from exchanged.log.seal import Damaged
+from exchanged.log.seal import Damaged, StoreError
 from exchanged.log.store import Store
 from exchanged.log.tables import Tables
 
@@ -35,6 +37,8 @@ class Copy:
         self._rows = rows
         self._store: Store | None = None
         self._replay: Replay | None = None
+        # It has been found ahead of the database, and has yet to be set aside.
+        self._is_ahead = False
 
     async def catch_up(self) -> None:
         """If it raises Away, the next call goes on from there."""
@@ -45,10 +49,45 @@ class Copy:
                 return
             is_resumed = self.version < self.head.version
             if not head or not await self._round(store, self.head if is_resumed else head):
-                logger.info("virtual host %s: the copy is out of date", quote(self.name))
-                await self.discard()
+                if not await self.set_aside_if_ahead():
+                    logger.info("virtual host %s: the copy is out of date", quote(self.name))
+                    await self.discard()
             elif not is_resumed:
                 return
+
+    async def set_aside_if_ahead(self) -> bool:
+        """A copy with commits that the database has lost may be the only one that has them."""
+        store = self._store or await self._open()
+        self._is_ahead = bool(self.head.version) and await rollback.is_ahead(
+            self._rows, store, self.vhost, self.head
+        )
+        if not self._is_ahead:
+            return False
+        fork, next_sequence = Fork(), 0
+        # It is kept even if a part of it cannot be read.
+        with suppress(StoreError):
+            extent = rollback.extent_of(store)
+            next_sequence = extent.next_sequence
+            fork = await rollback.find_fork(self._rows, store, self.vhost, self.name, extent)
+        await self._rows.raise_floor(next_sequence)
+        self.close()
+        loss = (
+            f"virtual host {quote(self.name)}: the database has gone backwards, and may lack "
+            f"confirmed messages from sequence {fork.sequence} on"
+        )
+
+        # In one thread with its report, which a cancellation cannot then hold back.
+        def move() -> None:
+            path = self._directory.set_aside(self.vhost, fork)
+            advice = f"get them back with `exchanged cluster recover {path}`"
+            logger.error("%s; this node has set its copy aside, so %s", loss, advice)
+
+        try:
+            await asyncio.to_thread(move)
+        except OSError as error:
+            raise OSError(f"{loss}, but this node cannot set its copy aside: {error}") from error
+        self._is_ahead = False
+        return True
 
     async def _round(self, store: Store, head: Head) -> bool:
         """False if the commits have meanwhile been forgotten, or undone by a failover."""
@@ -106,7 +145,8 @@ class Copy:
 
     async def discard(self) -> None:
         self.close()
-        await asyncio.to_thread(self._directory.remove, self.vhost)
+        if not self._is_ahead:
+            await asyncio.to_thread(self._directory.remove, self.vhost)
 
 
 def note_progress(tables: Tables, version: int, head: Head) -> None:

@@ -12,5 +12,6 @@ class Figures:
     status: GetClusterResponse | None = None
     claims: int = 0
     copy_failures: int = 0
+    copies_set_aside: int = 0
     # Whether each risk was there at the last check.
     risks: Mapping[str, bool] = field(default_factory=dict)

@@ -14,6 +14,7 @@ from exchanged.cluster.registry import Registry
 from exchanged.cluster.risks import Risks, unverified_hosts
 from exchanged.cluster.rows import Rows
 from exchanged.cluster.shard import Ground, Shard
+from exchanged.cluster.spares import Spares
 from exchanged.cluster.view import View
 from exchanged.engine.broker import Unusable
 from exchanged.engine.driver import STOPPING, Driver
@@ -32,8 +33,7 @@ _GRACE_SECONDS = 2
 # How long a node that is stopping goes on serving, for standbys that are not ready.
 _HANDOVER_SECONDS = 10
 _TIDY_SECONDS = 10
-_RISKS_SECONDS = 2
-_KEEP_COPIES_SECONDS = 60
+_WATCH_SECONDS = 2
 
 
 class Member:
@@ -59,11 +59,17 @@ class Member:
         self.ground = Ground(
             Registry(url, address), Rows(url), directory, policy, drivers, self._hurried.set
         )
+        self._spares = Spares(self.ground, lambda: self.shards)
 
     async def join(self) -> str:
         """Waits for the database, for as long as that takes. Returns the cluster's secret."""
         if warning := unverified_hosts(self._url):
             logger.warning("PostgreSQL: %s", warning)
+        for path in self.ground.directory.copies_set_aside():
+            logger.warning(
+                "a copy is still set aside; run `exchanged cluster recover %s`, then delete it",
+                path,
+            )
         while not self._is_leaving:
             try:
                 return await self._join()
@@ -83,11 +89,17 @@ class Member:
                 await self.risks.check(connection)
         await self.ground.registry.join()
         await self._tick()
+        # They may raise the floor, which the owners here must know before clients come.
+        if await self._spares.look_at_unknown():
+            await self._tick()
+            for shard in self.shards.values():
+                shard.wake()
         logger.info("joined the cluster as %s", self.address)
         return secret
 
     async def run(self, health: Callable[[bool], Awaitable[None]]) -> None:
-        chores = [asyncio.create_task(each) for each in (self._tidy(), self._watch_risks())]
+        work = self._tidy(), self._watch_database(), self._spares.run()
+        chores = [asyncio.create_task(each) for each in work]
         try:
             await self._beat(health)
         finally:
@@ -152,6 +164,7 @@ class Member:
         ground, asked_at = self.ground, now()
         self.shards = {id: each for id, each in self.shards.items() if not each.task.done()}
         following = {id: each for id, each in self.shards.items() if not each.is_owner}
+        progress = {shard: shard.progress for shard in self.shards.values()}
         view = await ground.registry.renew(
             self._is_leaving or asked_at < ground.abstains_until,
             {id: shard.copy.version for id, shard in following.items()},
@@ -160,9 +173,12 @@ class Member:
         ground.lease.renewed(asked_at)
         self._note(None)
         ground.view = view
+        for shard, before in progress.items():
+            shard.compare(before)
         ground.places = place(_all_live(view) if ground.lease.age < _GRACE_SECONDS else view)
         for vhost in () if self._has_left else view.vhosts.values():
-            if self.address in ground.places[vhost.id][:2] and vhost.id not in self.shards:
+            is_free = vhost.id not in self.shards and vhost.id != self._spares.busy
+            if is_free and self.address in ground.places[vhost.id][:2]:
                 self.shards[vhost.id] = Shard(ground, vhost)
 
     def _note(self, away: Away | None) -> None:
@@ -179,15 +195,16 @@ class Member:
             async with asyncio.timeout(_VIEW_SECONDS):
                 await self._awaited.wait()
 
-    async def _watch_risks(self) -> None:
+    async def _watch_database(self) -> None:
         """A reload can change the settings, and a failover brings another server's."""
         while not self._has_left:
             with suppress(Away):
                 await self.ground.registry.check(self.risks)
-            await asyncio.sleep(_RISKS_SECONDS)
+                await self.ground.rows.floor()
+            await asyncio.sleep(_WATCH_SECONDS)
 
     async def _tidy(self) -> None:
-        ground, began = self.ground, now()
+        ground = self.ground
         while True:
             await asyncio.sleep(_TIDY_SECONDS)
             live = [node for node in ground.view.nodes.values() if node.is_live]
@@ -198,11 +215,6 @@ class Member:
             }
             with suppress(Away):
                 await ground.rows.tidy(needed)
-            # After a start, a copy from the last run may yet come in useful.
-            if now() - began > _KEEP_COPIES_SECONDS and ground.lease.holds:
-                with suppress(OSError):
-                    ground.directory.set_aside_all_but(self.shards)
-                    await asyncio.to_thread(ground.directory.sweep)
 
 
 def _all_live(view: View) -> View:
@@ -210,4 +222,4 @@ def _all_live(view: View) -> View:
         address: node if node.is_live else replace(node, is_live=True, abstains=True)
         for address, node in view.nodes.items()
     }
-    return View(nodes, view.vhosts)
+    return replace(view, nodes=nodes)

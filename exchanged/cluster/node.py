@@ -128,13 +128,15 @@ class Node(Broker):
         return await self._member.ground.rows.size([vhosts[name].id for name in wanted]), frames()
 
     def figures(self) -> Figures:
+        set_aside = len(self._directory.copies_set_aside())
         if not self._joining:
-            return Figures()
+            return Figures(copies_set_aside=set_aside)
         ground = self._member.ground
         return Figures(
             describe(ground) if ground.lease.holds else None,
             ground.claims,
             ground.copy_failures,
+            set_aside,
             dict(self._member.risks.present),
         )
 

@@ -53,31 +53,39 @@ class Registry:
     async def renew(
         self, abstains: bool, followed: Mapping[int, int], ready: Collection[int]
     ) -> View:
-        """Extends the lease, tells the others how this node stands, and reads how they do."""
+        """Extends the lease, tells the others how this node stands, and reads how they do.
+
+        A database that has gone backwards may have the row of an earlier process at this address.
+        So only one whose lease holds can put this one out.
+        """
         async with self._beat.connection(_SECONDS) as connection:
-            renewed = await connection.fetchval(
+            floor = await connection.fetchval(
                 f"INSERT INTO nodes VALUES ($1, $2, {_LEASE}, false, $3, $4, $5, $6)"
                 " ON CONFLICT (address) DO UPDATE"
                 " SET expires = excluded.expires, abstains = $3, follows = $4, followed = $5,"
-                " ready = $6 WHERE nodes.incarnation = $2 RETURNING true",
+                " ready = $6, incarnation = $2,"
+                " draining = nodes.draining AND nodes.incarnation = $2"
+                f" WHERE nodes.incarnation = $2 OR NOT nodes.{_IS_LIVE}"
+                " RETURNING (SELECT coalesce(max(floor), 0) FROM lineage)",
                 *(self.address, self._incarnation, abstains),
                 *(list(followed), list(followed.values()), list(ready)),
             )
             # In this order, so that an owner is never newer than the list of nodes.
             vhosts = await connection.fetch(
-                "SELECT id, name, owner, epoch, version FROM vhosts WHERE name IS NOT NULL"
+                "SELECT id, name, owner, epoch, version, token FROM vhosts WHERE name IS NOT NULL"
             )
             nodes = await connection.fetch(
                 f"SELECT address, {_IS_LIVE}, draining, abstains, follows, followed, ready"
                 " FROM nodes"
             )
-        if not renewed:
+        if floor is None:
             raise Unusable(
                 f"another node has joined as {self.address}; give each its own --advertise"
             )
         return View(
             {row[0]: _node(row) for row in nodes},
             {row[1].decode(): VhostView(row[0], row[1].decode(), *row[2:]) for row in vhosts},
+            floor,
         )
 
     async def claim(self, vhost: VhostView) -> int | None:

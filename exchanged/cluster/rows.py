@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from exchanged import limits
 from exchanged.cluster.database import Connection, Pool
+from exchanged.cluster.schema import ORIGIN
 from exchanged.engine.broker import deleted
 from exchanged.log.table import Changes, check_row, split_key
 from exchanged.v1.snapshot_pb2 import BackupFrame
@@ -19,11 +20,12 @@ _PAGE_BYTES = 2 * limits.MIB
 _COMMITS_KEPT = "5 minutes"
 
 # One statement, so that a node that freezes cannot leave a transaction open. The update locks the
-# owner's row until the commit: a claim comes wholly before it, or wholly after.
+# owner's row until the commit: a claim comes wholly before it, or wholly after. A database that has
+# gone backwards gives out epochs and versions a second time, so the token must match as well.
 _APPEND = """
 WITH fenced AS (
     UPDATE vhosts SET version = $3, token = $4
-    WHERE id = $1 AND epoch = $2 AND version = $3::bigint - 1 RETURNING id
+    WHERE id = $1 AND epoch = $2 AND version = $3::bigint - 1 AND token = $8 RETURNING id
 ), noted AS (
     INSERT INTO commits SELECT $1, $3, $4, now(), $7 FROM fenced
 ), removed AS (
@@ -35,6 +37,9 @@ WITH fenced AS (
 )
 SELECT true FROM fenced
 """
+# Nobody may be left who knows the last sequence that was lost. But no virtual host uses a million
+# sequences a second, so none has caught up with the clock in microseconds.
+_NEW_FLOOR = "greatest(floor + 1, (extract(epoch FROM clock_timestamp()) * 1000000)::bigint)"
 
 
 def _page(order: str, condition: str) -> str:
@@ -71,14 +76,17 @@ class Rows:
         for pool in (self._writing, self._reading, self._tidying, self._backups):
             pool.close()
 
-    async def append(self, vhost: int, epoch: int, head: Head, changes: Changes) -> bool:
-        """False if it is fenced off. If it raises, the commit may have happened, or may yet."""
+    async def append(
+        self, vhost: int, epoch: int, head: Head, changes: Changes, after: int
+    ) -> bool:
+        """`after` is the token of the commit before it. False if it is fenced off. If it raises,
+        the commit may have happened, or may yet."""
         written = {key: value for key, value in changes.items() if value is not None}
         removed = [key for key in changes if key not in written]
         seconds = _SECONDS + sum(map(len, written.values())) / _BYTES_A_SECOND
         async with self._writing.connection(seconds) as connection:
             stored = await connection.fetchval(
-                _APPEND, vhost, epoch, *head, list(written), list(written.values()), removed
+                _APPEND, vhost, epoch, *head, list(written), list(written.values()), removed, after
             )
         return bool(stored)
 
@@ -92,6 +100,54 @@ class Rows:
                 *(vhost, since or known.version, *known),
             )
         return Head(*found) if found else None
+
+    async def has_commit(self, vhost: int, head: Head) -> bool | None:
+        """True also if it went with its virtual host. None if it is too old to tell."""
+        async with self._reading.connection(_SECONDS) as connection:
+            found = await connection.fetchrow(
+                "SELECT version, name IS NULL,"
+                " (SELECT token FROM commits WHERE vhost = $1 AND version = $2)"
+                " FROM vhosts WHERE id = $1"
+                " UNION ALL SELECT version, true, NULL FROM deleted WHERE vhost = $1",
+                *(vhost, head.version),
+            )
+        if not found or found[0] < head.version:
+            return False
+        _, is_deleted, token = found
+        return (is_deleted or None) if token is None else bool(token == head.token)
+
+    async def id_of(self, name: str) -> int | None:
+        async with self._reading.connection(_SECONDS) as connection:
+            vhost: int | None = await connection.fetchval(
+                "SELECT id FROM vhosts WHERE name = $1", name.encode()
+            )
+        return vhost
+
+    async def value(self, vhost: int, key: bytes) -> bytes | None:
+        async with self._reading.connection(_READ_SECONDS) as connection:
+            value: bytes | None = await connection.fetchval(
+                "SELECT value FROM rows WHERE vhost = $1 AND key = $2", vhost, key
+            )
+        return value
+
+    async def floor(self) -> int:
+        """The lowest sequence that may still be given out, in any virtual host. It rises if the
+        database has been promoted or restored, whether or not a node can see a loss."""
+        async with self._reading.connection(_SECONDS) as connection:
+            await connection.execute(
+                f"UPDATE lineage SET origin = {ORIGIN}, floor = {_NEW_FLOOR}"
+                f" WHERE origin <> {ORIGIN}"
+            )
+            return int(await connection.fetchval("SELECT floor FROM lineage"))
+
+    async def raise_floor(self, next_sequence: int) -> None:
+        """For a copy that is ahead, and has got this far. The first of several does for all."""
+        async with self._reading.connection(_SECONDS) as connection:
+            await connection.execute(
+                f"UPDATE lineage SET origin = {ORIGIN},"
+                f" floor = greatest({_NEW_FLOOR}, $1 + 1::bigint) WHERE floor <= $1",
+                next_sequence,
+            )
 
     async def changes(self, vhost: int, after: int, through: int) -> AsyncIterator[Changes]:
         """What these commits removed, and then the rows that no later one has touched."""
@@ -158,7 +214,8 @@ class Rows:
                 if done == "DELETE 0":
                     await connection.execute(
                         "WITH gone AS (DELETE FROM vhosts WHERE id = $1 AND NOT EXISTS"
-                        " (SELECT FROM rows WHERE vhost = $1) RETURNING id)"
+                        " (SELECT FROM rows WHERE vhost = $1) RETURNING id, version),"
+                        " noted AS (INSERT INTO deleted SELECT * FROM gone ON CONFLICT DO NOTHING)"
                         " DELETE FROM commits USING gone WHERE vhost = gone.id",
                         vhost,
                     )

@@ -47,6 +47,20 @@ ALTER TABLE rows ALTER value SET STORAGE EXTERNAL;
 -- The condition always holds. It keeps a search by key from choosing this index.
 CREATE INDEX rows_by_version ON rows (vhost, version, key) WHERE version > 0;
 """
+# What a promotion, a recovery to a point in time or the restore of a dump changes: the server, its
+# timeline, the database or the tables. A restart changes none of them.
+ORIGIN = """concat_ws(' ',
+    (SELECT system_identifier FROM pg_control_system()),
+    left(pg_walfile_name(pg_current_wal_insert_lsn()), 8),
+    (SELECT oid FROM pg_database WHERE datname = current_database()),
+    'rows'::regclass::oid
+)"""
+# A database of format 1 may lack these.
+_LATER_TABLES = f"""
+CREATE TABLE deleted (vhost bigint PRIMARY KEY, version bigint NOT NULL);
+CREATE TABLE lineage (origin text NOT NULL, floor bigint NOT NULL);
+INSERT INTO lineage VALUES ({ORIGIN}, 0);
+"""
 
 
 def new_number() -> int:
@@ -61,15 +75,20 @@ async def set_up(connection: Connection) -> str:
         # An administrator may have made it for a user who cannot.
         if not await connection.fetchval("SELECT 1 FROM pg_namespace WHERE nspname = 'exchanged'"):
             await connection.execute("CREATE SCHEMA exchanged")
-        if not await connection.fetchval(
-            "SELECT 1 FROM pg_tables WHERE schemaname = 'exchanged' AND tablename = 'cluster'"
-        ):
+        if not await _has_table(connection, "cluster"):
             await connection.execute(_TABLES)
             await connection.execute(
                 "INSERT INTO cluster VALUES ($1, $2)", FORMAT, secrets.token_hex(32)
             )
             await connection.execute("INSERT INTO vhosts VALUES ($1, $2)", new_number(), b"/")
         ((found, secret),) = await connection.fetch("SELECT format, secret FROM cluster")
+        if found <= FORMAT and not await _has_table(connection, "lineage"):
+            await connection.execute(_LATER_TABLES)
     if found > FORMAT:
         raise TooNew("the cluster's database", found)
     return str(secret)
+
+
+async def _has_table(connection: Connection, name: str) -> bool:
+    query = "SELECT true FROM pg_tables WHERE schemaname = 'exchanged' AND tablename = $1"
+    return bool(await connection.fetchval(query, name))

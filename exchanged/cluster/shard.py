@@ -10,7 +10,7 @@ from exchanged.cluster.copy import Copy
 from exchanged.cluster.lease import Lease, now
 from exchanged.cluster.placement import Place
 from exchanged.cluster.registry import Registry
-from exchanged.cluster.rows import Rows
+from exchanged.cluster.rows import Head, Rows
 from exchanged.cluster.shared_log import SharedLog
 from exchanged.cluster.view import VhostView, View
 from exchanged.engine.broker import deleted, moving
@@ -61,12 +61,33 @@ class Shard:
         self._failures = 0
         self._failed_at = 0.0
         self._has_served = False
+        # While it is the owner; otherwise 0.
+        self._epoch = 0
+        self._is_contradicted = False
         self._stopping: Refused | None = None
         self._news = asyncio.Event()
         self.task = asyncio.create_task(self._run())
 
     def wake(self) -> None:
         self._news.set()
+
+    @property
+    def progress(self) -> tuple[Head, int]:
+        """The commit and the claim that the database is known to have had."""
+        return self.copy.head, self._epoch
+
+    def compare(self, before: tuple[Head, int]) -> None:
+        """`before` is its progress when the latest view was asked for. A view with less shows that
+        the database has gone backwards, which an idle owner would not notice otherwise."""
+        if before != self.progress or not (vhost := self._vhost()):
+            return
+        head, epoch = before
+        has_commit = vhost.version > head.version or (vhost.version, vhost.token) == head
+        has_claim = (
+            not epoch or vhost.epoch > epoch or (vhost.epoch, vhost.owner) == (epoch, self._me)
+        )
+        if not (has_commit and has_claim):
+            self._is_contradicted, self.is_ready = True, False
 
     def stop(self, why: Refused = STOPPING) -> None:
         """An owner commits what it has taken, and lets go. The task ends after that."""
@@ -145,6 +166,7 @@ class Shard:
         if (epoch := await ground.registry.claim(vhost)) is None:
             return
         self.is_owner, self.is_ready = True, False
+        self._epoch, self._is_contradicted = epoch, False
         ground.claims += 1
         log = SharedLog(self.copy, ground.rows, epoch, ground.lease, term)
         driver = Driver(
@@ -160,7 +182,7 @@ class Shard:
             await driver.cancel()
             raise
         finally:
-            self.is_owner = False
+            self.is_owner, self._epoch = False, 0
         logger.info("virtual host %s: epoch %d ends: %s", quote(vhost.name), epoch, why)
         ground.hurry()
         # After a commit of unknown outcome it stays the owner, and claims the next epoch.
@@ -196,6 +218,9 @@ class Shard:
             return refusal.fresh()
         if not (vhost := self._vhost()):
             return deleted(driver.name)
+        # The next claim compares the copy with the database, and skips to the floor.
+        if self._is_contradicted or self._ground.view.floor > log.floor:
+            return moving(driver.name)
         place = self._ground.places[vhost.id]
         hands_over = vhost.epoch == epoch and place.moves and self._is_ready(place.standby)
         return moving(driver.name) if hands_over or vhost.epoch > epoch else self._stopping

@@ -9,6 +9,7 @@ from exchanged.engine.broker import moving
 from exchanged.log.recovery import Replay
 from exchanged.log.store import Commit, Store
 from exchanged.log.table import Changes
+from exchanged.v1.event_pb2 import Event, Pass, Record
 
 
 class SharedLog:
@@ -21,22 +22,42 @@ class SharedLog:
         self._epoch = epoch
         self._lease = lease
         self._term = term
+        # It gives out no sequence below this.
+        self.floor = 0
+        self._unlogged_skip: Event | None = None
 
     async def open(self) -> Replay:
         """The claim has fenced off every earlier append, so what is read now is all there is."""
         await self._copy.catch_up()
-        return await self._copy.take_replay()
+        self.floor = await self._rows.floor()
+        replay = await self._copy.take_replay()
+        if replay.state.next_sequence < self.floor:
+            await self._skip_to_floor(replay)
+        return replay
+
+    async def _skip_to_floor(self, replay: Replay) -> None:
+        skip, mark = Event(published=Pass(first_sequence=self.floor)), replay.mark
+        if mark.position:
+            record = Record(time=mark.time, events=[skip], volume=mark.volume)
+            await self.commit(replay.store, Commit(record, mark.position + 1, self.floor), True)
+        else:
+            # It waits for the first record, since only an empty log can give way to a backup.
+            replay.state.apply(skip)
+            self._unlogged_skip = skip
 
     async def commit(self, store: Store, commit: Commit, lone: bool) -> int:
         """The copy's transaction stays open until the database has committed, so nothing that
         reads the copy sees more than the database has."""
         self.vouch()
         copy, head = self._copy, Head(self._copy.version + 1, new_number())
+        if self._unlogged_skip and commit.record.events:
+            commit.record.events.insert(0, self._unlogged_skip)
+            self._unlogged_skip = None
         changes: Changes = {}
         with store.appending(commit, changes) as (tables, size):
             if not changes:
                 return size
-            if not await self._rows.append(copy.vhost, self._epoch, head, changes):
+            if not await self._rows.append(copy.vhost, self._epoch, head, changes, copy.head.token):
                 raise moving(copy.name)
             note_progress(tables, head.version, head)
         copy.version, copy.head = head.version, head

@@ -28,12 +28,16 @@ class VhostView:
     epoch: int = 0
     # The number of its commits.
     version: int = 0
+    # That of the last one.
+    token: int = 0
 
 
 @dataclass(frozen=True)
 class View:
     nodes: Mapping[str, NodeView] = field(default_factory=dict)
     vhosts: Mapping[str, VhostView] = field(default_factory=dict)
+    # No sequence below this may be given out.
+    floor: int = 0
 
     def owner_of(self, vhost: VhostView) -> str | None:
         node = self.nodes.get(vhost.owner or "")

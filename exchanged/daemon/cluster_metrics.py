@@ -29,6 +29,8 @@ class ClusterCollector(Collector):
         ):
             yield CounterMetricFamily(f"exchanged_cluster_{name}", text, value)
         yield _gauge("database_up", "1 while this node's lease holds.", {(): bool(figures.status)})
+        text = "Copies that this node keeps because the database has gone backwards."
+        yield _gauge("copies_set_aside", text, {(): figures.copies_set_aside})
         risks = {(name,): is_present for name, is_present in figures.risks.items()}
         yield _gauge("database_risk", "1 while this could lose confirmed messages.", risks, "risk")
         if not (status := figures.status):

@@ -1,10 +1,16 @@
-"""The data directory of a cluster's node. All that is in it is a copy, and is never synced."""
+"""The data directory of a cluster's node. Its copies are never synced, and can be made anew.
 
+The exception is a copy that has been set aside, because it has commits that the database has lost.
+Only an operator deletes that.
+"""
+
+import json
 import os
 import secrets
 import shutil
-from collections.abc import Collection
+from datetime import UTC, datetime
 from pathlib import Path
+from typing import NamedTuple
 
 from exchanged.log.directory import CATALOG, COPIES, lock, make_directory, sync
 from exchanged.log.seal import StoreError
@@ -13,7 +19,33 @@ from exchanged.log.store import Store
 _BOOT_ID = Path("/proc/sys/kernel/random/boot_id")
 # It is there while the copies may have unsynced writes, and says since which start of the machine.
 _UNSYNCED = "unsynced"
-_ASIDE = "aside-"
+# The prefix of a copy that is being deleted.
+_TRASH = "aside-"
+_SET_ASIDE = "set-aside"
+_NAME = "name"
+_FORK = "fork.json"
+
+
+class Fork(NamedTuple):
+    """Where a copy and the database part."""
+
+    # The last record that both have.
+    position: int = 0
+    # The first sequence after it.
+    sequence: int = 1
+
+    @classmethod
+    def read(cls, copy: Path) -> "Fork":
+        try:
+            fields = json.loads((copy / _FORK).read_bytes())
+            return cls(int(fields["position"]), int(fields["sequence"]))
+        except (FileNotFoundError, NotADirectoryError):
+            raise StoreError(
+                f"{copy} is not a copy that a node has set aside; give one of the folders in "
+                f"{_SET_ASIDE}/ of the node's data directory"
+            ) from None
+        except (ValueError, KeyError, TypeError) as error:
+            raise StoreError(f"{copy / _FORK} cannot be read: {error!r}") from None
 
 
 class CopyDirectory:
@@ -44,27 +76,50 @@ class CopyDirectory:
         """An empty store, if there is no copy."""
         is_new = not (path := self.path_of(vhost)).exists()
         make_directory(path)
+        if self.name_of(path) is None:
+            (path / _NAME).write_bytes(name.encode())
         return Store(path, name, create=is_new, sync=False)
 
+    @staticmethod
+    def name_of(copy: Path) -> str | None:
+        """That of its virtual host, which the database may no longer know."""
+        try:
+            return (copy / _NAME).read_bytes().decode(errors="replace") or None
+        except FileNotFoundError:
+            return None
+
+    def vhosts(self) -> list[int]:
+        return [int(path.name, 16) for path in self._copies.glob("[0-9a-f]" * 16)]
+
     def remove(self, vhost: int) -> None:
+        """Renamed first, so that a crash leaves no half of a copy."""
         if (path := self.path_of(vhost)).exists():
-            shutil.rmtree(self._set_aside(path), ignore_errors=True)
+            trash = path.rename(self._copies / (_TRASH + secrets.token_hex(8)))
+            shutil.rmtree(trash, ignore_errors=True)
 
     def discard_all(self) -> None:
-        self.set_aside_all_but(())
-        self.sweep()
-
-    def set_aside_all_but(self, vhosts: Collection[int]) -> None:
-        """It is quick. `sweep` does the rest, and may run beside anything."""
-        for path in set(self._copies.glob("[0-9a-f]" * 16)).difference(map(self.path_of, vhosts)):
-            self._set_aside(path)
+        for vhost in self.vhosts():
+            self.remove(vhost)
 
     def sweep(self) -> None:
-        for path in list(self._copies.glob(_ASIDE + "*")):
+        """Finishes removals that were cut short. It may run beside anything."""
+        for path in list(self._copies.glob(_TRASH + "*")):
             shutil.rmtree(path, ignore_errors=True)
 
-    def _set_aside(self, path: Path) -> Path:
-        return path.rename(self._copies / (_ASIDE + secrets.token_hex(8)))
+    def set_aside(self, vhost: int, fork: Fork) -> Path:
+        """Its store must be closed. Returns where it is now, synced."""
+        copy, folder = self.path_of(vhost), self.path / _SET_ASIDE
+        make_directory(folder)
+        (copy / _FORK).write_text(json.dumps(fork._asdict()) + "\n")
+        for path in (*copy.iterdir(), copy):
+            sync(path)
+        moved = copy.rename(folder / f"{datetime.now(UTC):%Y%m%dT%H%M%S.%fZ}-{copy.name}")
+        sync(folder)
+        sync(self._copies)
+        return moved.absolute()
+
+    def copies_set_aside(self) -> list[Path]:
+        return sorted(note.parent.absolute() for note in self.path.glob(f"{_SET_ASIDE}/*/{_FORK}"))
 
     def close(self) -> None:
         """The stores must be closed. Synced, they outlast a restart of the machine."""

@@ -650,6 +650,25 @@ tests:
               action: Correct what the warning in a node's log names. No restart of the nodes is needed.
       - {alertname: ExchangedDatabaseUnsafe, eval_time: 11m, exp_alerts: []}
 
+  - name: a copy that is set aside raises an alert at once, until it is deleted
+    interval: 1m
+    input_series:
+      - series: exchanged_cluster_copies_set_aside{job="exchanged", instance="a"}
+        values: 0x2 1x60 0x5
+      - series: exchanged_cluster_copies_set_aside{job="exchanged", instance="b"}
+        values: 0x70
+    alert_rule_test:
+      - {alertname: ExchangedDatabaseWentBackwards, eval_time: 2m, exp_alerts: []}
+      - alertname: ExchangedDatabaseWentBackwards
+        eval_time: 3m
+        exp_alerts: &went-backwards
+          - exp_labels: {severity: critical, job: exchanged, instance: a}
+            exp_annotations:
+              summary: The database has lost commits, and a has a copy of them.
+              action: Run exchanged cluster recover on the copy that the node's log names, then delete that copy.
+      - {alertname: ExchangedDatabaseWentBackwards, eval_time: 60m, exp_alerts: *went-backwards}
+      - {alertname: ExchangedDatabaseWentBackwards, eval_time: 65m, exp_alerts: []}
+
   - name: clusters are judged apart
     interval: 1m
     input_series:

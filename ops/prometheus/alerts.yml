@@ -193,6 +193,14 @@ groups:
           summary: 'The database is away for {{ $value }} of the nodes.'
           action: Read the cause in a node's log, and bring back PostgreSQL's primary or the way to it. No restart is needed.
 
+      # It counts what is on the node's disk, so a restart does not end it.
+      - alert: ExchangedDatabaseWentBackwards
+        expr: exchanged_cluster_copies_set_aside > 0
+        labels: {severity: critical}
+        annotations:
+          summary: 'The database has lost commits, and {{ $labels.instance }} has a copy of them.'
+          action: Run exchanged cluster recover on the copy that the node's log names, then delete that copy.
+
       - alert: ExchangedDatabaseUnsafe
         expr: max by (job, cluster, risk) (exchanged_cluster_database_risk) == 1
         for: 5m

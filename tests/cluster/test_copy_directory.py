@@ -6,7 +6,7 @@ from contextlib import closing
 import pytest
 
 from exchanged.log import copies
-from exchanged.log.copies import CopyDirectory
+from exchanged.log.copies import CopyDirectory, Fork
 
 
 @pytest.mark.parametrize(
@@ -35,10 +35,14 @@ def test_a_copy_is_dropped_if_the_machine_went_down_under_it(
         assert bool(tables.meta.get(b"mark")) == is_kept
 
 
-def test_only_the_copies_that_are_not_wanted_are_swept_away(tmp_path):
+def test_a_copy_that_is_set_aside_outlasts_the_others(tmp_path):
     with closing(CopyDirectory(tmp_path)) as directory:
         for vhost in (1, 2, 2**63 - 1):
-            directory.open(vhost, "/").close()
-        directory.set_aside_all_but([2, 3])
+            directory.open(vhost, "shop").close()
+        path = directory.set_aside(2, Fork(3, 4))
+        assert sorted(directory.vhosts()) == [1, 2**63 - 1]
+        directory.discard_all()
         directory.sweep()
-        assert list((tmp_path / "copies").iterdir()) == [directory.path_of(2)]
+        assert list((tmp_path / "copies").iterdir()) == []
+        assert directory.copies_set_aside() == [path]
+        assert (directory.name_of(path), Fork.read(path)) == ("shop", (3, 4))

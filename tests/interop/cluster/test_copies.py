@@ -2,15 +2,18 @@
 
 import asyncio
 import random
-from contextlib import suppress
+from contextlib import closing, suppress
 
 import pytest
 
 from exchanged.cluster.database import Away
+from exchanged.cluster.recovering import LostPart
 from exchanged.cluster.rows import _PAGE_ROWS, _WRITTEN
 from exchanged.engine import commands
 from exchanged.limits import KIB
+from exchanged.log.copies import Fork
 from exchanged.log.seal import Damaged
+from exchanged.log.store import Store
 from exchanged.log.table import split_key
 from tests.interop.cluster.members import OnASite
 from tests.log.served import HOUR, picture
@@ -52,6 +55,29 @@ def act_at_random(served, draw):
             served.do(commands.purge_queue("q"))
         case "restart":
             served.restart()
+
+
+def remember(site):
+    """Gives the function that takes the virtual host's rows back to this moment."""
+    site.sql("CREATE TEMP TABLE earlier AS SELECT * FROM rows WHERE vhost = $1", site.id)
+    ((version, token),) = site.sql("SELECT version, token FROM vhosts WHERE id = $1", site.id)
+
+    def go_back():
+        site.sql("DELETE FROM rows WHERE vhost = $1", site.id)
+        site.sql("INSERT INTO rows SELECT * FROM earlier")
+        site.sql("DELETE FROM commits WHERE vhost = $1 AND version > $2", site.id, version)
+        site.sql(
+            "UPDATE vhosts SET version = $2, token = $3 WHERE id = $1", site.id, version, token
+        )
+
+    return go_back
+
+
+def lost_bodies(member):
+    (path,) = member.directory.copies_set_aside()
+    with closing(Store(path, member.name, read_only=True)) as store:
+        lost = LostPart(store, member.name, Fork.read(path))
+        return [each.delivery.message.body for each in lost.messages()]
 
 
 class Stepped:
@@ -136,23 +162,18 @@ class TestCopies(OnASite):
         owner, follower = site.join(), site.join()
         served = furnished(site, owner)
         served.run()
-        site.sql("CREATE TEMP TABLE earlier AS SELECT * FROM rows WHERE vhost = $1", site.id)
-        version, token = owner.copy.head
+        go_back = remember(site)
         served.publish(delayed(b"undone"))
         served.stop()
         follower.follow()
-        site.sql("DELETE FROM rows WHERE vhost = $1", site.id)
-        site.sql("INSERT INTO rows SELECT * FROM earlier")
-        site.sql("DELETE FROM commits WHERE vhost = $1 AND version > $2", site.id, version)
-        site.sql(
-            "UPDATE vhosts SET version = $2, token = $3 WHERE id = $1", site.id, version, token
-        )
+        go_back()
         served.restart()
         for _ in range(commits_since):
             served.publish(message(body=b"kept"))
         served.stop()
         assert follower.follow()
         assert follower.copied() == site.stored()
+        assert len(follower.directory.copies_set_aside()) == 1
         site.set_lease(owner, -1)
         heir = site.serve(follower)
         heir.run(HOUR)
@@ -175,6 +196,47 @@ class TestCopies(OnASite):
         monkeypatch.undo()
         follower.follow()
         assert follower.copied() == site.stored()
+        assert follower.directory.copies_set_aside() == []
+
+    def test_a_copy_that_cannot_be_set_aside_is_not_deleted(self, site):
+        served = furnished(site, owner := site.join())
+        served.run()
+        go_back = remember(site)
+        served.publish(message(body=b"lost"))
+        served.stop()
+        go_back()
+        (in_the_way := owner.directory.path / "set-aside").touch()
+        with pytest.raises(OSError, match=r"gone backwards.*cannot set its copy aside"):
+            owner.follow()
+        site.wait(owner.copy.discard())
+        in_the_way.unlink()
+        assert owner.follow()
+        assert lost_bodies(owner) == [b"lost"]
+
+    def test_messages_are_found_whose_records_the_copy_no_longer_has(self, site):
+        served = furnished(site, owner := site.join())
+        served.restart(retain_bytes=16 * KIB, tail_bytes=KIB, step_bytes=8 * KIB)
+        served.publish(message(body=b"kept"))
+        served.run(2 * HOUR)
+        go_back, position = remember(site), served.machine.housekeeper.mark.position
+        served.publish(message(body=b"lost"))
+        while served.machine.housekeeper.retention.base.position <= position + 1:
+            served.publish(message(key="nowhere", body=bytes(4 * KIB)))
+            served.run(2000 * MS)
+        served.stop()
+        go_back()
+        assert owner.follow()
+        assert lost_bodies(owner) in ([b"lost"], [b"kept", b"lost"])
+
+    def test_a_virtual_host_that_was_deleted_and_cleared_away_is_no_loss(self, site):
+        served = furnished(site, owner := site.join())
+        served.stop()
+        site.wait(owner.registry.remove_vhost(site.name))
+        assert not site.wait(owner.copy.set_aside_if_ahead())
+        site.wait(owner.rows.tidy({}))
+        assert not site.wait(owner.copy.set_aside_if_ahead())
+        site.sql("DELETE FROM deleted WHERE vhost = $1", site.id)
+        assert site.wait(owner.copy.set_aside_if_ahead())
 
     def test_the_commits_that_a_follower_needs_are_kept(self, site):
         owner, follower = site.join(), site.join()

@@ -105,8 +105,12 @@ def test_nothing_is_confirmed_without_the_standby_and_nothing_is_lost_with_the_p
             await load.close()
         return load.ledgers.values()
 
+    for node in nodes:
+        assert "synchronous standby" not in node.log
     for ledger in asyncio.run(run()):
         assert (ledger.examples, ledger.lost()) == ([], [])
     for node in nodes:
         assert node.process.poll() is None
-        assert "synchronous standby" not in node.log
+        assert "gone backwards" not in node.log
+        # The new primary has none.
+        wait_until(lambda node=node: "no synchronous standby" in node.log)

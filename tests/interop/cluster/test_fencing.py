@@ -24,7 +24,7 @@ CREATE TRIGGER pause BEFORE INSERT ON commits FOR EACH ROW EXECUTE FUNCTION paus
 
 
 def append(site, member, version, changes):
-    return member.rows.append(site.id, member.epoch, Head(version, version), changes)
+    return member.rows.append(site.id, member.epoch, Head(version, version), changes, version - 1)
 
 
 def await_waiters(site, count):
@@ -71,6 +71,11 @@ class TestFencing(OnASite):
     @pytest.mark.parametrize("version", [1, 3])
     def test_an_append_must_follow_the_latest(self, site, owner, version):
         assert not site.wait(append(site, owner, version, {b"a": None, b"c": b"2"}))
+        assert site.stored() == {b"a": b"1", b"b": b"1"}
+
+    def test_an_append_must_follow_the_very_commit_that_its_copy_has(self, site, owner):
+        site.sql("UPDATE vhosts SET token = 7 WHERE id = $1", site.id)
+        assert not site.wait(append(site, owner, 2, {b"a": b"2"}))
         assert site.stored() == {b"a": b"1", b"b": b"1"}
 
     def test_a_claim_fails_until_the_lease_has_run_out(self, site, owner):

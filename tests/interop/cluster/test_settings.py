@@ -135,6 +135,15 @@ def test_a_running_node_reports_risks_as_they_come_and_go(postgres, database, cl
     assert "the risk from fsync is gone" in node.log
 
 
+def test_the_checks_need_no_superuser(postgres, database, cluster):
+    postgres.sql(f"CREATE ROLE plain LOGIN; GRANT CREATE ON DATABASE {database} TO plain")
+    node = cluster.add(url=f"postgresql://plain@{postgres.address}/{database}")
+    with Wire(node.address) as wire:
+        answered(wire.queue)
+        assert answered(lambda: wire.publish(message())).outcomes
+    assert node.metric("exchanged_cluster_database_risk", risk="fsync") == 0
+
+
 def test_a_node_warns_of_an_unverified_database_before_it_connects(tmp_path):
     # The client's certificate is missing, which ends the attempt before any look-up or socket.
     url = f"postgresql://app@db.invalid/x?sslmode=prefer&sslcert={tmp_path}/absent.pem"
