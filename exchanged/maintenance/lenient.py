@@ -100,6 +100,9 @@ class LenientReplay:
     def _place(self, routed: Pass) -> None:
         if routed.first_sequence < self.state.next_sequence:
             return
+        if not routed.count and not self.lost_records:
+            # These sequences were skipped, so no message of theirs is lost.
+            self.state.next_sequence = routed.first_sequence
         self.skip_to(0, routed.first_sequence)
         self.state.next_sequence += routed.count
         for portion in routed.queued:
