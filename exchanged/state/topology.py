@@ -11,7 +11,7 @@ from exchanged.routing.exchange import arguments_of, check_declaration
 from exchanged.routing.router import Arguments, Binding
 from exchanged.routing.values import canonical_table, show
 from exchanged.state.queue_settings import ARGUMENTS as QUEUE_ARGUMENTS
-from exchanged.state.queue_settings import check_arguments
+from exchanged.state.queue_settings import check_arguments, settings_of
 from exchanged.state.vhost import BUILT_IN, DEFAULT_EXCHANGE, State
 from exchanged.v1 import topology_pb2
 from exchanged.v1.event_pb2 import Event
@@ -75,7 +75,10 @@ def declare_queue(
             f"queue {quote(wanted.name)} exists and is {'not ' * wanted.exclusive}exclusive; "
             "declare it as it is, or choose another name",
         )
-    same_arguments = _agree(existing.arguments, wanted.arguments, QUEUE_ARGUMENTS)
+    compared = set(QUEUE_ARGUMENTS)
+    if settings_of(existing).delivery_limit is settings_of(wanted).delivery_limit is None:
+        compared.remove("x-delivery-limit")  # -1 is the same as leaving it out.
+    same_arguments = _agree(existing.arguments, wanted.arguments, compared)
     if not same_arguments or flags(existing) != flags(wanted):
         raise Refused(
             Reason.QUEUE_MISMATCH,
