@@ -69,7 +69,7 @@ def for_queue(
     if type == "quorum" and "x-delivery-limit" not in given:
         differs(NO_DEFAULT_LIMIT)
     arguments = dict(given)
-    if type == "quorum" and "x-delivery-limit" in _respelled(given):
+    if type == "quorum" and "x-delivery-limit" in given:
         # An export adds this one, and so must not leave it behind.
         arguments.pop("x-queue-type", None)
     _note_unknown(entry, arguments, [*queue_settings.ARGUMENTS, "x-queue-type"], findings)
@@ -122,9 +122,9 @@ def _respelled(arguments: Mapping[str, Any]) -> dict[str, Any]:
     changed = dict(arguments)
     if changed.get("x-overflow") == "reject-publish-dlx":
         changed["x-overflow"] = "reject-publish"
-    # For RabbitMQ every negative limit is none.
+    # For RabbitMQ every negative number means no limit, and for the daemon only -1.
     if is_whole(limit := changed.get("x-delivery-limit", 0)) and limit < 0:
-        del changed["x-delivery-limit"]
+        changed["x-delivery-limit"] = -1
     return changed
 
 

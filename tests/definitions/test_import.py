@@ -273,6 +273,19 @@ def test_the_default_delivery_limit_of_a_quorum_queue_is_noted(load, exchanged, 
     assert "delivery limit of 20" in exchanged(f"export --vhost {vhost}")[2]
 
 
+def test_a_queue_without_a_delivery_limit_has_none_in_rabbitmq_again(load, exchanged, vhost):
+    unlimited = {"x-queue-type": "quorum", "x-delivery-limit": -1}
+    assert load({"queues": [queue("q", unlimited)]})[0] == 0
+    [exported] = json.loads(exchanged(f"export --vhost {vhost}")[1])["queues"]
+    assert exported["arguments"] == unlimited
+
+
+def test_a_delivery_limit_of_minus_one_agrees_with_none(load, client):
+    client.declare_queue("q")
+    assert "already there: 1 queue" in load({"queues": [queue("q", {"x-delivery-limit": -1})]})[1]
+    assert load({"queues": [queue("q", {"x-delivery-limit": 0})]})[0] == 1
+
+
 def test_dangling_bindings_can_be_skipped(load, client):
     client.declare_queue("here")
     content = {"bindings": [binding("amq.direct", "gone"), binding("amq.direct", "here")]}

@@ -31,7 +31,8 @@ def rule(definition, pattern="", **more):
         ({}, [rule({"max-length": 5})], {"max-length": 9}, {"x-max-length": 5}),
         ({}, [rule({"dead-letter-routing-key": "k"})], {}, {}),
         (QUORUM, [rule({"delivery-limit": 3})], {}, {"x-delivery-limit": 3}),
-        (QUORUM, [rule({"delivery-limit": -1})], {}, QUORUM),
+        (QUORUM, [rule({"delivery-limit": -1})], {}, {"x-delivery-limit": -1}),
+        (QUORUM, [rule({"delivery-limit": -5})], {}, {"x-delivery-limit": -1}),
         ({}, [rule({"delivery-limit": 3, DLX: "d"})], {}, {}),
         (
             QUORUM,
