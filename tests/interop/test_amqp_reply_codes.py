@@ -43,7 +43,6 @@ RABBITMQ_INSTEAD = {
     "the least frame_max": DROPPED,
     # exchanged is stricter.
     "an unknown delivery mode": ACCEPTED,
-    "a delivery mode of zero": ACCEPTED,
 }
 
 

@@ -69,7 +69,7 @@ CASES = {
     "the user's own user_id": (ACCEPTED, having(user_id="guest")),
     "another's user_id": (BAD_PUBLISH, having(user_id="someone")),
     "an unknown delivery mode": (BAD_PUBLISH, having(delivery_mode=7)),
-    "a delivery mode of zero": (BAD_PUBLISH, having(delivery_mode=0)),
+    "a delivery mode of zero": (ACCEPTED, having(delivery_mode=0)),
     "the highest priority": (ACCEPTED, having(priority=255)),
     # Consuming
     "consuming a missing queue": (channel(404, "basic.consume"), consume(MISSING)),

@@ -74,8 +74,8 @@ def an_integer_matches_the_same_double(view, step):
     return any((k, *struct.unpack(">d", v)) in asked for k, type, v in headers if type == "d")
 
 
-def dead_letters_keep_the_order_of_delivery(view, step):
-    """RabbitMQ sorts the messages that one method rejects by their consumer."""
+def dead_letters_keep_the_order_of_their_queue(view, step):
+    """RabbitMQ sorts the messages that one method rejects by consumer, and then by delivery."""
     channel, command = view.channels[step.channel], step.command
     if command.name == "Tx.Commit":
         held = channel.settled_uncommitted.values()
@@ -83,7 +83,14 @@ def dead_letters_keep_the_order_of_delivery(view, step):
         held = channel.covered(command).values()
     else:
         return False
-    return len({each.consumer for each in held if view.dead_letters(each.queue)}) > 1
+    dying = [each for each in held if view.dead_letters(each.queue)]
+    some_came_back = len(dying) > 1 and any(each.redelivered for each in dying)
+    return some_came_back or len({each.consumer for each in dying}) > 1
+
+
+def deaths_that_a_publisher_sent_are_counted_on(view, step):
+    headers = step.command.content.properties.get("headers", ()) if step.command.content else ()
+    return any(key == "x-death" for key, _, _ in headers)
 
 
 def a_direct_reply_that_finds_nobody_is_returned(view, step):
@@ -160,7 +167,8 @@ AVOIDED = (
     what_a_consumer_can_take_is_not_over_a_bound,
     what_a_consumer_can_take_is_not_refused,
     an_integer_matches_the_same_double,
-    dead_letters_keep_the_order_of_delivery,
+    dead_letters_keep_the_order_of_their_queue,
+    deaths_that_a_publisher_sent_are_counted_on,
     a_direct_reply_that_finds_nobody_is_returned,
     a_channel_keeps_its_reply_address,
     of_two_mistakes_in_a_publish_either_is_told,

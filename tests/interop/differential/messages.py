@@ -21,7 +21,7 @@ def draw_content(random, number):
     properties = {}
     if random.random() < 0.5:
         choices = dict.fromkeys([*PLAIN, "app_id", "cluster_id"], TEXTS) | {
-            "delivery_mode": (1, 2, 2),
+            "delivery_mode": (0, 1, 2, 2),
             "priority": (0, 5, 255),
             "timestamp": (0, 1_700_000_000, 2**64 - 1),
             "expiration": ("3600000",) * 20 + ("soon", "-1", ""),

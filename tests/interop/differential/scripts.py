@@ -50,6 +50,14 @@ def dead_letters_to(queue):
 
 
 FULL = {"x-max-length": 0, "x-overflow": "reject-publish"}
+
+
+def died_in(queue):
+    """The header that a retry loop publishes again."""
+    death = (("count", "l", (3).to_bytes(8)), ("queue", "S", queue), ("reason", "S", b"maxlen"))
+    return (("x-death", "A", (("F", death),)),)
+
+
 CALL = [
     queue("q0"),
     consume(REPLY_TO, "c0", no_ack=True),
@@ -123,6 +131,10 @@ ALIKE = {
         *[publish("q0")] * 4,
         *(get("q0"), get("q1")),
     ],
+    "a death that a publisher sent makes no cycle": [
+        *(queue("q0", dead_letters_to("q1") | {"x-max-length": 0}), queue("q1")),
+        publish("q0", headers=died_in(b"q1")),
+    ],
     "the empty name is the last queue": [
         *(exchange("x0", type="direct"), queue(""), bind("x0", "")),
         *(publish("amq.gen-0", "x0", copies=2), get(""), step("Queue.Purge"), consume("", "")),
@@ -164,11 +176,15 @@ UNLIKE = {
         step("Queue.Bind", exchange="x0", queue="q0", routing_key="", arguments={"size": 1}),
         publish("", "x0", headers=(("size", "d", struct.pack(">d", 1)),)),
     ],
-    differences.dead_letters_keep_the_order_of_delivery: [
+    differences.dead_letters_keep_the_order_of_their_queue: [
         *(queue("q0", dead_letters_to("dead")), queue("dead"), publish("q0", copies=2)),
         *(step("Basic.Qos", prefetch_count=1), consume("q0", "c0"), get("q0")),
         consume("dead", "c1", "B1"),
         step("Basic.Nack", delivery_tag=2, multiple=True, requeue=False),
+    ],
+    differences.deaths_that_a_publisher_sent_are_counted_on: [
+        *(queue("q0", dead_letters_to("dead") | {"x-max-length": 0}), queue("dead")),
+        *(consume("dead", "c0"), publish("q0", headers=died_in(b"q0"))),
     ],
     differences.a_direct_reply_that_finds_nobody_is_returned: [
         *(*CALL, step("Basic.Cancel", consumer_tag="c0"), publish(f"{REPLY_TO}.0")),

@@ -18,6 +18,7 @@ class Consumer(NamedTuple):
 class Held(NamedTuple):
     queue: str
     consumer: str | None
+    redelivered: bool
     reordered: bool = False
     """Whether its tag was shared out afresh, so that those below it differ between the brokers."""
 
@@ -137,7 +138,7 @@ class View:
             case "Basic.Cancel":
                 channel.consumers.pop(command["consumer_tag"], None)
             case "Basic.Get" if (tag := granted("delivery_tag")) and not command["no_ack"]:
-                channel.unacked[tag] = Held(self.queue_of(step), None)
+                channel.unacked[tag] = Held(self.queue_of(step), None, bool(granted("redelivered")))
             case "Basic.Qos":
                 channel.global_prefetch = command["prefetch_count"] if command["global_qos"] else 0
             case "Basic.Recover" | "Basic.RecoverAsync":
@@ -164,7 +165,8 @@ class View:
         elif command.name == "Basic.Deliver":
             consumer = channel.consumers.get(tag)
             if consumer and not consumer.no_ack:
-                channel.unacked[command["delivery_tag"]] = Held(consumer.queue, tag, reordered)
+                held = Held(consumer.queue, tag, bool(command["redelivered"]), reordered)
+                channel.unacked[command["delivery_tag"]] = held
         if command.content:
             address = command.content.properties.get("reply_to", "")
             if address.startswith(f"{REPLY_TO}.") and address not in self.reply_addresses:
