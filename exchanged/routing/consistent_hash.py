@@ -47,6 +47,7 @@ class ConsistentHashRouter(Router):
         else:
             value = message.header(self._header)
             hashed = b"" if value is None else canonical(value)
+        message.work += len(self._seeds_and_weights) // 3
         # 52 bits and a half make a float that lies strictly between 0 and 1.
         lots = [
             (log(((xxh64_intdigest(hashed, seed) >> 12) + 0.5) / 2**52) / weight, destination)

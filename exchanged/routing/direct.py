@@ -1,28 +1,30 @@
 """The direct and x-jms-queue types."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from functools import partial
 
 from exchanged.errors import quote
+from exchanged.routing.destinations import Destinations, Matches, added, removed
 from exchanged.routing.nearness import nearest, unlikeness
-from exchanged.routing.router import Arguments, Binding, Destination, Envelope, Miss, Router
+from exchanged.routing.router import Arguments, Binding, Envelope, Miss, Router
 
 
 class DirectRouter(Router):
     """A binding matches if its key is the routing key."""
 
     def __init__(self, arguments: Arguments) -> None:
-        self._by_key: dict[str, list[Destination]] = {}
+        self._by_key: dict[str, Destinations] = {}
 
     def add(self, binding: Binding) -> None:
-        self._by_key.setdefault(binding.key, []).append(binding.destination)
+        self._by_key[binding.key] = added(self._by_key.get(binding.key, ()), binding.destination)
 
     def remove(self, binding: Binding) -> None:
-        self._by_key[binding.key].remove(binding.destination)
-        if not self._by_key[binding.key]:
+        if left := removed(self._by_key[binding.key], binding.destination):
+            self._by_key[binding.key] = left
+        else:
             del self._by_key[binding.key]
 
-    def match(self, message: Envelope) -> Iterable[Destination]:
+    def match(self, message: Envelope) -> Matches:
         return self._by_key.get(message.routing_key, ())
 
     def matching(self, message: Envelope, bindings: Sequence[Binding]) -> Sequence[Binding]:

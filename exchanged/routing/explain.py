@@ -34,9 +34,9 @@ class _WatchedWalk(Walk):
         super()._visit(exchange)
         self._visiting = False
         step = self.steps[exchange.name]
-        step.held = self.holders[-1:] == [exchange.name]
+        step.held = self.delayed_exchanges[-1:] == [exchange.name]
         if exchange.delays and not step.held and step.via != "due":
-            why = "has served its delay" if self._served else "has no x-delay above zero"
+            why = "has served its delay" if self._after_delay else "has no x-delay above zero"
             step.notes.append(f"the message {why}, so it is not held here")
 
     def _go_to_alternate(self, exchange: Exchange) -> None:
@@ -46,7 +46,7 @@ class _WatchedWalk(Walk):
         self._from = exchange.name
         self._via = "" if again else "alternate" if self._visiting else "last-resort"
         super()._go_to_alternate(exchange)
-        if not again and self.missing_alternates[-1:] == [exchange.name]:
+        if not again and exchange.name in self.missing_alternates:
             note = f"its alternate exchange {quote(exchange.alternate or '')} does not exist"
             self.steps[exchange.name].notes.append(note)
 
@@ -67,13 +67,15 @@ def explain(
 ) -> ExplainRouteResponse:
     """Refuses what the walk refuses."""
     first = _WatchedWalk(exchanges, start, message, served=False)
-    later = [_WatchedWalk(exchanges, exchanges[name], message, True) for name in first.holders]
+    later = [
+        _WatchedWalk(exchanges, exchanges[name], message, True) for name in first.delayed_exchanges
+    ]
     walks = [first, *later]
     response = ExplainRouteResponse(
         queues=sorted({queue for walk in walks for queue in walk.queues}),
         steps=[step for walk in walks for step in walk.steps.values()],
     )
-    if first.holders:
+    if first.delayed_exchanges:
         response.delay.FromNanoseconds(first.delay)
     room = _BINDING_BYTES
     for index, step in enumerate(step for step in response.steps if not step.held):

@@ -1,23 +1,24 @@
 """The fanout type."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
-from exchanged.routing.router import Arguments, Binding, Destination, Envelope, Router
+from exchanged.routing.destinations import Destinations, Matches, added, removed
+from exchanged.routing.router import Arguments, Binding, Envelope, Router
 
 
 class FanoutRouter(Router):
     """Every binding matches."""
 
     def __init__(self, arguments: Arguments) -> None:
-        self._destinations: list[Destination] = []
+        self._destinations: Destinations = ()
 
     def add(self, binding: Binding) -> None:
-        self._destinations.append(binding.destination)
+        self._destinations = added(self._destinations, binding.destination)
 
     def remove(self, binding: Binding) -> None:
-        self._destinations.remove(binding.destination)
+        self._destinations = removed(self._destinations, binding.destination)
 
-    def match(self, message: Envelope) -> Iterable[Destination]:
+    def match(self, message: Envelope) -> Matches:
         return self._destinations
 
     def matching(self, message: Envelope, bindings: Sequence[Binding]) -> Sequence[Binding]:

@@ -43,6 +43,7 @@ class HeadersRouter(Router):
 
     def matching(self, message: Envelope, bindings: Sequence[Binding]) -> Sequence[Binding]:
         offered = self._offered(message)
+        message.work += len(self._rules) // 8
         return [
             binding
             for binding, (needs_all, attributes) in self._rules.items()

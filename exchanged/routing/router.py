@@ -1,24 +1,18 @@
 """What every exchange type is given, and what it must do."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import lru_cache
 from sys import intern
-from typing import ClassVar, Literal, NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
-from exchanged.errors import Reason, Refused, quote
+from exchanged.errors import Reason, Refused
+from exchanged.routing.destinations import Destination as Destination
+from exchanged.routing.destinations import Matches
 from exchanged.routing.values import canonical_table
 from exchanged.v1 import topology_pb2
 from exchanged.v1.message_pb2 import Message, Value, ValueTable
 
 Arguments = Mapping[str, Value]
-
-
-class Destination(NamedTuple):
-    kind: Literal["queue", "exchange"]
-    name: str
-
-    def __str__(self) -> str:
-        return f"{self.kind} {quote(self.name)}"
 
 
 # Bindings to one destination share it.
@@ -75,23 +69,30 @@ class Envelope:
     """A message as routing sees it. Its headers are decoded only if a router asks for them. What
     the routers asked for decides which other messages the route holds for."""
 
-    __slots__ = ("_encoded", "_headers", "_routing_key", "key_was_read")
+    __slots__ = ("_encoded", "_headers", "_routing_key", "key_was_read", "work")
 
     def __init__(self, routing_key: str, encoded: bytes) -> None:
         self._routing_key = routing_key
         self._encoded = encoded
         self._headers: Mapping[str, Value] | None = None
         self.key_was_read = False
+        # The estimated cost of routing it so far, in microseconds of CPU. Routers add to it.
+        self.work = 0
 
     @property
     def routing_key(self) -> str:
         self.key_was_read = True
         return self._routing_key
 
-    def header(self, name: str) -> Value | None:
+    @property
+    def headers(self) -> Mapping[str, Value]:
         if self._headers is None:
             self._headers = Message.FromString(self._encoded).headers
-        return self._headers.get(name)
+            self.work += 2 + len(self._headers) // 4 + len(self._encoded) // 2000
+        return self._headers
+
+    def header(self, name: str) -> Value | None:
+        return self.headers.get(name)
 
     @property
     def headers_were_read(self) -> bool:
@@ -116,7 +117,7 @@ class Router:
     def remove(self, binding: Binding) -> None:
         raise NotImplementedError
 
-    def match(self, message: Envelope) -> Iterable[Destination]:
+    def match(self, message: Envelope) -> Matches:
         """In any order; repeats do no harm."""
         raise NotImplementedError
 

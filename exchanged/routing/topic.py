@@ -1,12 +1,13 @@
 """The topic and x-jms-topic types: patterns in a trie."""
 
-from collections.abc import Callable, Iterable, Sequence
-from functools import lru_cache, partial, reduce
+from collections.abc import Callable, Sequence
+from functools import partial, reduce
 from itertools import accumulate, pairwise
 from operator import itemgetter
 from sys import intern
 
 from exchanged.errors import quote
+from exchanged.routing.destinations import Destinations, Matches, added, removed
 from exchanged.routing.nearness import nearest, unlikeness
 from exchanged.routing.router import Arguments, Binding, Destination, Envelope, Miss, Router
 
@@ -24,7 +25,7 @@ class _Node:
         self.star: _Node | None = None
         self.hash: _Node | None = None
         # One for each binding whose pattern ends here.
-        self.destinations: tuple[Destination, ...] = ()
+        self.destinations: Destinations = ()
 
     def child(self, word: str) -> "_Node":
         """Makes it if need be."""
@@ -55,12 +56,6 @@ class _HashNode(_Node):
     is_hash = True
 
 
-@lru_cache(maxsize=16_384)
-def _alone(destination: Destination) -> tuple[Destination, ...]:
-    """Shared by the many nodes that lead only there."""
-    return (destination,)
-
-
 class TopicRouter(Router):
     """A binding matches if its pattern does: `*` stands for one word, `#` for any number.
 
@@ -73,21 +68,20 @@ class TopicRouter(Router):
 
     def add(self, binding: Binding) -> None:
         node = reduce(_Node.child, _path(binding.key), self._root)
-        node.destinations += _alone(binding.destination)
+        node.destinations = added(node.destinations, binding.destination)
 
     def remove(self, binding: Binding) -> None:
         path = _path(binding.key)
         nodes = list(accumulate(path, _Node.child, initial=self._root))
-        remaining = list(nodes[-1].destinations)
-        remaining.remove(binding.destination)
-        nodes[-1].destinations = tuple(remaining)
+        nodes[-1].destinations = removed(nodes[-1].destinations, binding.destination)
         while path and nodes.pop().is_empty:
             nodes[-1].drop(path.pop())
 
-    def match(self, message: Envelope) -> Iterable[Destination]:
+    def match(self, message: Envelope) -> Matches:
         nodes = {self._root, self._root.hash or self._root}
         for word in _words(message.routing_key):
             reached = set()
+            message.work += 1 + len(nodes) // 2
             for node in nodes:
                 if node.is_hash:
                     reached.add(node)
@@ -101,16 +95,10 @@ class TopicRouter(Router):
         return [destination for node in nodes for destination in node.destinations]
 
     def matching(self, message: Envelope, bindings: Sequence[Binding]) -> Sequence[Binding]:
-        """The trie knows only destinations, so a second one has each pattern lead to itself."""
-        reached = set(self.match(message))
         known = {*_words(message.routing_key), "*", "#"}
-        likely = [
-            binding
-            for binding in bindings
-            if binding.destination in reached and known.issuperset(_words(binding.key))
-        ]
-        fitting = {name for _, name in _trie({binding.key for binding in likely}).match(message)}
-        return [binding for binding in likely if binding.key in fitting]
+        likely = {each.key for each in bindings if known.issuperset(_words(each.key))}
+        fitting = {pattern for pattern in likely if fits(pattern)(message.routing_key)}
+        return [binding for binding in bindings if binding.key in fitting]
 
     def misses(self, message: Envelope, bindings: Sequence[Binding], most: int) -> list[Miss]:
         judge = partial(_judge, _words(message.routing_key))
@@ -119,15 +107,9 @@ class TopicRouter(Router):
 
 def fits(pattern: str) -> Callable[[str], bool]:
     """A test of routing keys against one pattern."""
-    trie = _trie([pattern])
-    return lambda routing_key: any(trie.match(Envelope(routing_key, b"")))
-
-
-def _trie(patterns: Iterable[str]) -> TopicRouter:
     trie = TopicRouter({})
-    for pattern in patterns:
-        trie.add(Binding("", Destination("queue", pattern), pattern))
-    return trie
+    trie.add(Binding("", Destination("queue", ""), pattern))
+    return lambda routing_key: any(trie.match(Envelope(routing_key, b"")))
 
 
 # A word of the pattern, and the word of the key in its place. None where there is none.
