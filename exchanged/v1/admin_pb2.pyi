@@ -25,7 +25,7 @@ class BackupRequest(_message.Message):
     VHOSTS_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def vhosts(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
-        """Empty: all of them."""
+        """The virtual hosts to back up. If empty, all of them."""
 
     def __init__(
         self,

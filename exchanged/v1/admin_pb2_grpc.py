@@ -26,7 +26,7 @@ if _version_not_supported:
 
 
 class AdminServiceStub:
-    """Looks after a daemon as a whole.
+    """Administers the daemon as a whole.
     """
 
     def __init__(self, channel):
@@ -43,13 +43,13 @@ class AdminServiceStub:
 
 
 class AdminServiceServicer:
-    """Looks after a daemon as a whole.
+    """Administers the daemon as a whole.
     """
 
     def Backup(self, request, context):
-        """Streams a backup file while the daemon goes on serving. Each virtual host is copied as it was
-        at one moment. The file is whole only if the call ends with OK. A caller that reads nothing
-        for a minute is cut off.
+        """Streams a backup file while the daemon keeps serving. Each virtual host is copied as it was at
+        one moment. The file is complete only if the call ends with OK. The daemon ends the call if the
+        caller reads nothing for a minute.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -72,7 +72,7 @@ def add_AdminServiceServicer_to_server(servicer, server):
 
  # This class is part of an EXPERIMENTAL API.
 class AdminService:
-    """Looks after a daemon as a whole.
+    """Administers the daemon as a whole.
     """
 
     @staticmethod

@@ -27,31 +27,31 @@ GRPC_GENERATED_VERSION: str
 GRPC_VERSION: str
 
 class AdminServiceStub:
-    """Looks after a daemon as a whole."""
+    """Administers the daemon as a whole."""
 
     @_typing.overload
     def __new__(cls, channel: _grpc.Channel) -> _Self: ...
     @_typing.overload
     def __new__(cls, channel: _aio.Channel) -> AdminServiceAsyncStub: ...
     Backup: _grpc.UnaryStreamMultiCallable[_admin_pb2.BackupRequest, _admin_pb2.BackupResponse]
-    """Streams a backup file while the daemon goes on serving. Each virtual host is copied as it was
-    at one moment. The file is whole only if the call ends with OK. A caller that reads nothing
-    for a minute is cut off.
+    """Streams a backup file while the daemon keeps serving. Each virtual host is copied as it was at
+    one moment. The file is complete only if the call ends with OK. The daemon ends the call if the
+    caller reads nothing for a minute.
     """
 
 @_typing.type_check_only
 class AdminServiceAsyncStub(AdminServiceStub):
-    """Looks after a daemon as a whole."""
+    """Administers the daemon as a whole."""
 
     def __init__(self, channel: _aio.Channel) -> None: ...
     Backup: _aio.UnaryStreamMultiCallable[_admin_pb2.BackupRequest, _admin_pb2.BackupResponse]  # type: ignore[assignment]
-    """Streams a backup file while the daemon goes on serving. Each virtual host is copied as it was
-    at one moment. The file is whole only if the call ends with OK. A caller that reads nothing
-    for a minute is cut off.
+    """Streams a backup file while the daemon keeps serving. Each virtual host is copied as it was at
+    one moment. The file is complete only if the call ends with OK. The daemon ends the call if the
+    caller reads nothing for a minute.
     """
 
 class AdminServiceServicer(metaclass=_abc_1.ABCMeta):
-    """Looks after a daemon as a whole."""
+    """Administers the daemon as a whole."""
 
     @_abc_1.abstractmethod
     def Backup(
@@ -59,9 +59,9 @@ class AdminServiceServicer(metaclass=_abc_1.ABCMeta):
         request: _admin_pb2.BackupRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_abc.Iterator[_admin_pb2.BackupResponse], _abc.AsyncIterator[_admin_pb2.BackupResponse]]:
-        """Streams a backup file while the daemon goes on serving. Each virtual host is copied as it was
-        at one moment. The file is whole only if the call ends with OK. A caller that reads nothing
-        for a minute is cut off.
+        """Streams a backup file while the daemon keeps serving. Each virtual host is copied as it was at
+        one moment. The file is complete only if the call ends with OK. The daemon ends the call if the
+        caller reads nothing for a minute.
         """
 
 def add_AdminServiceServicer_to_server(servicer: AdminServiceServicer, server: _typing.Union[_grpc.Server, _aio.Server]) -> None: ...

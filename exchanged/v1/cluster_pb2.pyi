@@ -87,9 +87,13 @@ class GetClusterResponse(_message.Message):
         DRAINING_FIELD_NUMBER: _builtins.int
         address: _builtins.str
         live: _builtins.bool
-        """Its lease has not run out. Others are listed for a day."""
+        """True while the node's lease has not expired. A node whose lease has expired is listed for a
+        day.
+        """
         draining: _builtins.bool
-        """It is giving its virtual hosts away: it was asked to, is stopping, or has a failing disk."""
+        """The node is handing over its virtual hosts, because it was drained, is stopping, or has a
+        failing disk.
+        """
         def __init__(
             self,
             *,
@@ -116,17 +120,17 @@ class GetClusterResponse(_message.Message):
         MOVING_FIELD_NUMBER: _builtins.int
         name: _builtins.str
         owner: _builtins.str
-        """Empty while it has none."""
+        """The owning node's address. Empty while the virtual host has no owner."""
         epoch: _builtins.int
-        """Rises with each claim and each release."""
+        """Increases each time that a node claims or releases the virtual host."""
         standby: _builtins.str
-        """The node that follows its log. Empty if there is no other."""
+        """The node that replicates the virtual host's log. Empty if there is no other node."""
         standby_ready: _builtins.bool
         """The standby could take over at once."""
         lag: _builtins.int
         """The commits that the standby had yet to copy, as of its last report."""
         moving: _builtins.bool
-        """It has no owner, or is to go to the standby once that is ready."""
+        """The virtual host has no owner, or will move to the standby once the standby is ready."""
         def __init__(
             self,
             *,
@@ -175,9 +179,9 @@ class DrainRequest(_message.Message):
     NODE_FIELD_NUMBER: _builtins.int
     UNDO_FIELD_NUMBER: _builtins.int
     node: _builtins.str
-    """As GetCluster names it. Empty: the node that is asked."""
+    """The node's address, as GetCluster lists it. If empty, the node that receives the call."""
     undo: _builtins.bool
-    """Let it own virtual hosts again."""
+    """Undo a drain, so that the node can own virtual hosts again."""
     def __init__(
         self,
         *,

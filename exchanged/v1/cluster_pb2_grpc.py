@@ -26,7 +26,8 @@ if _version_not_supported:
 
 
 class ClusterServiceStub:
-    """Tells who serves what in a cluster. No client needs it: any node serves any call.
+    """Reports which node serves each virtual host. Clients do not need it, because any node accepts any
+    call and forwards it.
     """
 
     def __init__(self, channel):
@@ -53,11 +54,13 @@ class ClusterServiceStub:
 
 
 class ClusterServiceServicer:
-    """Tells who serves what in a cluster. No client needs it: any node serves any call.
+    """Reports which node serves each virtual host. Clients do not need it, because any node accepts any
+    call and forwards it.
     """
 
     def Locate(self, request, context):
-        """Where calls for a virtual host are served without being forwarded. A single daemon answers too.
+        """Returns the node that owns a virtual host, and so serves its calls without forwarding them. A
+        daemon that is not in a cluster answers this too.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -71,8 +74,8 @@ class ClusterServiceServicer:
         raise NotImplementedError('Method not implemented!')
 
     def Drain(self, request, context):
-        """Has a node hand over its virtual hosts, and take none until it is restarted. It returns at
-        once; GetCluster shows when the node owns nothing.
+        """Makes a node hand over its virtual hosts, and accept no others until it is restarted. The call
+        returns at once; GetCluster shows when the node owns nothing.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -105,7 +108,8 @@ def add_ClusterServiceServicer_to_server(servicer, server):
 
  # This class is part of an EXPERIMENTAL API.
 class ClusterService:
-    """Tells who serves what in a cluster. No client needs it: any node serves any call.
+    """Reports which node serves each virtual host. Clients do not need it, because any node accepts any
+    call and forwards it.
     """
 
     @staticmethod

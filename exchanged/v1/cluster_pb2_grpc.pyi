@@ -27,37 +27,47 @@ GRPC_GENERATED_VERSION: str
 GRPC_VERSION: str
 
 class ClusterServiceStub:
-    """Tells who serves what in a cluster. No client needs it: any node serves any call."""
+    """Reports which node serves each virtual host. Clients do not need it, because any node accepts any
+    call and forwards it.
+    """
 
     @_typing.overload
     def __new__(cls, channel: _grpc.Channel) -> _Self: ...
     @_typing.overload
     def __new__(cls, channel: _aio.Channel) -> ClusterServiceAsyncStub: ...
     Locate: _grpc.UnaryUnaryMultiCallable[_cluster_pb2.LocateRequest, _cluster_pb2.LocateResponse]
-    """Where calls for a virtual host are served without being forwarded. A single daemon answers too."""
+    """Returns the node that owns a virtual host, and so serves its calls without forwarding them. A
+    daemon that is not in a cluster answers this too.
+    """
     GetCluster: _grpc.UnaryUnaryMultiCallable[_cluster_pb2.GetClusterRequest, _cluster_pb2.GetClusterResponse]
     """Lists the nodes, and the virtual hosts in which the caller has a right."""
     Drain: _grpc.UnaryUnaryMultiCallable[_cluster_pb2.DrainRequest, _cluster_pb2.DrainResponse]
-    """Has a node hand over its virtual hosts, and take none until it is restarted. It returns at
-    once; GetCluster shows when the node owns nothing.
+    """Makes a node hand over its virtual hosts, and accept no others until it is restarted. The call
+    returns at once; GetCluster shows when the node owns nothing.
     """
 
 @_typing.type_check_only
 class ClusterServiceAsyncStub(ClusterServiceStub):
-    """Tells who serves what in a cluster. No client needs it: any node serves any call."""
+    """Reports which node serves each virtual host. Clients do not need it, because any node accepts any
+    call and forwards it.
+    """
 
     def __init__(self, channel: _aio.Channel) -> None: ...
     Locate: _aio.UnaryUnaryMultiCallable[_cluster_pb2.LocateRequest, _cluster_pb2.LocateResponse]  # type: ignore[assignment]
-    """Where calls for a virtual host are served without being forwarded. A single daemon answers too."""
+    """Returns the node that owns a virtual host, and so serves its calls without forwarding them. A
+    daemon that is not in a cluster answers this too.
+    """
     GetCluster: _aio.UnaryUnaryMultiCallable[_cluster_pb2.GetClusterRequest, _cluster_pb2.GetClusterResponse]  # type: ignore[assignment]
     """Lists the nodes, and the virtual hosts in which the caller has a right."""
     Drain: _aio.UnaryUnaryMultiCallable[_cluster_pb2.DrainRequest, _cluster_pb2.DrainResponse]  # type: ignore[assignment]
-    """Has a node hand over its virtual hosts, and take none until it is restarted. It returns at
-    once; GetCluster shows when the node owns nothing.
+    """Makes a node hand over its virtual hosts, and accept no others until it is restarted. The call
+    returns at once; GetCluster shows when the node owns nothing.
     """
 
 class ClusterServiceServicer(metaclass=_abc_1.ABCMeta):
-    """Tells who serves what in a cluster. No client needs it: any node serves any call."""
+    """Reports which node serves each virtual host. Clients do not need it, because any node accepts any
+    call and forwards it.
+    """
 
     @_abc_1.abstractmethod
     def Locate(
@@ -65,7 +75,9 @@ class ClusterServiceServicer(metaclass=_abc_1.ABCMeta):
         request: _cluster_pb2.LocateRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_cluster_pb2.LocateResponse, _abc.Awaitable[_cluster_pb2.LocateResponse]]:
-        """Where calls for a virtual host are served without being forwarded. A single daemon answers too."""
+        """Returns the node that owns a virtual host, and so serves its calls without forwarding them. A
+        daemon that is not in a cluster answers this too.
+        """
 
     @_abc_1.abstractmethod
     def GetCluster(
@@ -81,8 +93,8 @@ class ClusterServiceServicer(metaclass=_abc_1.ABCMeta):
         request: _cluster_pb2.DrainRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_cluster_pb2.DrainResponse, _abc.Awaitable[_cluster_pb2.DrainResponse]]:
-        """Has a node hand over its virtual hosts, and take none until it is restarted. It returns at
-        once; GetCluster shows when the node owns nothing.
+        """Makes a node hand over its virtual hosts, and accept no others until it is restarted. The call
+        returns at once; GetCluster shows when the node owns nothing.
         """
 
 def add_ClusterServiceServicer_to_server(servicer: ClusterServiceServicer, server: _typing.Union[_grpc.Server, _aio.Server]) -> None: ...

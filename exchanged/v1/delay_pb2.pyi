@@ -142,7 +142,7 @@ class CancelDelayedResponse(_message.Message):
 
     CANCELLED_FIELD_NUMBER: _builtins.int
     cancelled: _builtins.int
-    """How many were withdrawn before they reached a queue."""
+    """How many messages were cancelled before they reached a queue."""
     def __init__(
         self,
         *,

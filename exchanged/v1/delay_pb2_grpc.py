@@ -26,7 +26,7 @@ if _version_not_supported:
 
 
 class DelayServiceStub:
-    """Looks at, withdraws and moves messages that wait in delayed exchanges.
+    """Lists, cancels and reschedules messages that wait in delayed exchanges.
     """
 
     def __init__(self, channel):
@@ -53,18 +53,19 @@ class DelayServiceStub:
 
 
 class DelayServiceServicer:
-    """Looks at, withdraws and moves messages that wait in delayed exchanges.
+    """Lists, cancels and reschedules messages that wait in delayed exchanges.
     """
 
     def ListDelayed(self, request, context):
-        """In order of due time, then of sequence, in pages as TopologyService has them.
+        """Lists messages in order of due time, then of sequence. Paging works as in TopologyService.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
     def CancelDelayed(self, request, context):
-        """Against the due time there is one winner: a message is either counted here or routed.
+        """If this races with a message's due time, the message is either cancelled and counted in the
+        response, or routed, but never both.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -104,7 +105,7 @@ def add_DelayServiceServicer_to_server(servicer, server):
 
  # This class is part of an EXPERIMENTAL API.
 class DelayService:
-    """Looks at, withdraws and moves messages that wait in delayed exchanges.
+    """Lists, cancels and reschedules messages that wait in delayed exchanges.
     """
 
     @staticmethod

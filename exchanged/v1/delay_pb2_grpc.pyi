@@ -27,33 +27,37 @@ GRPC_GENERATED_VERSION: str
 GRPC_VERSION: str
 
 class DelayServiceStub:
-    """Looks at, withdraws and moves messages that wait in delayed exchanges."""
+    """Lists, cancels and reschedules messages that wait in delayed exchanges."""
 
     @_typing.overload
     def __new__(cls, channel: _grpc.Channel) -> _Self: ...
     @_typing.overload
     def __new__(cls, channel: _aio.Channel) -> DelayServiceAsyncStub: ...
     ListDelayed: _grpc.UnaryUnaryMultiCallable[_delay_pb2.ListDelayedRequest, _delay_pb2.ListDelayedResponse]
-    """In order of due time, then of sequence, in pages as TopologyService has them."""
+    """Lists messages in order of due time, then of sequence. Paging works as in TopologyService."""
     CancelDelayed: _grpc.UnaryUnaryMultiCallable[_delay_pb2.CancelDelayedRequest, _delay_pb2.CancelDelayedResponse]
-    """Against the due time there is one winner: a message is either counted here or routed."""
+    """If this races with a message's due time, the message is either cancelled and counted in the
+    response, or routed, but never both.
+    """
     RescheduleDelayed: _grpc.UnaryUnaryMultiCallable[_delay_pb2.RescheduleDelayedRequest, _delay_pb2.RescheduleDelayedResponse]
     """Gives messages another due time. Their sequences and their x-delay headers stay as they are."""
 
 @_typing.type_check_only
 class DelayServiceAsyncStub(DelayServiceStub):
-    """Looks at, withdraws and moves messages that wait in delayed exchanges."""
+    """Lists, cancels and reschedules messages that wait in delayed exchanges."""
 
     def __init__(self, channel: _aio.Channel) -> None: ...
     ListDelayed: _aio.UnaryUnaryMultiCallable[_delay_pb2.ListDelayedRequest, _delay_pb2.ListDelayedResponse]  # type: ignore[assignment]
-    """In order of due time, then of sequence, in pages as TopologyService has them."""
+    """Lists messages in order of due time, then of sequence. Paging works as in TopologyService."""
     CancelDelayed: _aio.UnaryUnaryMultiCallable[_delay_pb2.CancelDelayedRequest, _delay_pb2.CancelDelayedResponse]  # type: ignore[assignment]
-    """Against the due time there is one winner: a message is either counted here or routed."""
+    """If this races with a message's due time, the message is either cancelled and counted in the
+    response, or routed, but never both.
+    """
     RescheduleDelayed: _aio.UnaryUnaryMultiCallable[_delay_pb2.RescheduleDelayedRequest, _delay_pb2.RescheduleDelayedResponse]  # type: ignore[assignment]
     """Gives messages another due time. Their sequences and their x-delay headers stay as they are."""
 
 class DelayServiceServicer(metaclass=_abc_1.ABCMeta):
-    """Looks at, withdraws and moves messages that wait in delayed exchanges."""
+    """Lists, cancels and reschedules messages that wait in delayed exchanges."""
 
     @_abc_1.abstractmethod
     def ListDelayed(
@@ -61,7 +65,7 @@ class DelayServiceServicer(metaclass=_abc_1.ABCMeta):
         request: _delay_pb2.ListDelayedRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_delay_pb2.ListDelayedResponse, _abc.Awaitable[_delay_pb2.ListDelayedResponse]]:
-        """In order of due time, then of sequence, in pages as TopologyService has them."""
+        """Lists messages in order of due time, then of sequence. Paging works as in TopologyService."""
 
     @_abc_1.abstractmethod
     def CancelDelayed(
@@ -69,7 +73,9 @@ class DelayServiceServicer(metaclass=_abc_1.ABCMeta):
         request: _delay_pb2.CancelDelayedRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_delay_pb2.CancelDelayedResponse, _abc.Awaitable[_delay_pb2.CancelDelayedResponse]]:
-        """Against the due time there is one winner: a message is either counted here or routed."""
+        """If this races with a message's due time, the message is either cancelled and counted in the
+        response, or routed, but never both.
+        """
 
     @_abc_1.abstractmethod
     def RescheduleDelayed(

@@ -38,7 +38,9 @@ class _EntryKindEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_EntryKind.V
     ENTRY_KIND_BOUND: _EntryKind.ValueType  # 6
     ENTRY_KIND_UNBOUND: _EntryKind.ValueType  # 7
     ENTRY_KIND_PUBLISHED: _EntryKind.ValueType  # 8
-    """These five are passes through the exchanges. They have an outcome."""
+    """These five are the routing entries: the message was routed through the exchanges, and the entry
+    has an outcome. RELEASED is the end of a delay.
+    """
     ENTRY_KIND_RELEASED: _EntryKind.ValueType  # 9
     ENTRY_KIND_DEAD_LETTERED: _EntryKind.ValueType  # 10
     ENTRY_KIND_REPLAYED: _EntryKind.ValueType  # 11
@@ -47,13 +49,17 @@ class _EntryKindEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_EntryKind.V
     ENTRY_KIND_ACKED: _EntryKind.ValueType  # 14
     ENTRY_KIND_REJECTED: _EntryKind.ValueType  # 15
     ENTRY_KIND_RETURNED: _EntryKind.ValueType  # 16
-    """Back in the queue. The cause is requeued, abandoned or recalled."""
+    """The message is back in the queue. The cause is requeued (by its consumer), abandoned (its
+    consumer left) or recalled (the daemon stopped, or had not sent it).
+    """
     ENTRY_KIND_WOKEN: _EntryKind.ValueType  # 17
-    """In sight again after a requeue_after."""
+    """The message is ready again, because its requeue_after has passed."""
     ENTRY_KIND_DROPPED: _EntryKind.ValueType  # 18
-    """Taken out of a queue by its rules. The cause is expired, maxlen or delivery_limit."""
+    """The queue dropped the message. The cause is expired, maxlen or delivery_limit."""
     ENTRY_KIND_CANCELLED: _EntryKind.ValueType  # 19
-    """Without a sequence: all that the exchange held."""
+    """A delayed message was cancelled. An entry without a sequence means that all the exchange's
+    delayed messages were.
+    """
     ENTRY_KIND_RESCHEDULED: _EntryKind.ValueType  # 20
 
 class EntryKind(_EntryKind, metaclass=_EntryKindEnumTypeWrapper): ...
@@ -67,7 +73,9 @@ ENTRY_KIND_QUEUE_PURGED: EntryKind.ValueType  # 5
 ENTRY_KIND_BOUND: EntryKind.ValueType  # 6
 ENTRY_KIND_UNBOUND: EntryKind.ValueType  # 7
 ENTRY_KIND_PUBLISHED: EntryKind.ValueType  # 8
-"""These five are passes through the exchanges. They have an outcome."""
+"""These five are the routing entries: the message was routed through the exchanges, and the entry
+has an outcome. RELEASED is the end of a delay.
+"""
 ENTRY_KIND_RELEASED: EntryKind.ValueType  # 9
 ENTRY_KIND_DEAD_LETTERED: EntryKind.ValueType  # 10
 ENTRY_KIND_REPLAYED: EntryKind.ValueType  # 11
@@ -76,13 +84,17 @@ ENTRY_KIND_DELIVERED: EntryKind.ValueType  # 13
 ENTRY_KIND_ACKED: EntryKind.ValueType  # 14
 ENTRY_KIND_REJECTED: EntryKind.ValueType  # 15
 ENTRY_KIND_RETURNED: EntryKind.ValueType  # 16
-"""Back in the queue. The cause is requeued, abandoned or recalled."""
+"""The message is back in the queue. The cause is requeued (by its consumer), abandoned (its
+consumer left) or recalled (the daemon stopped, or had not sent it).
+"""
 ENTRY_KIND_WOKEN: EntryKind.ValueType  # 17
-"""In sight again after a requeue_after."""
+"""The message is ready again, because its requeue_after has passed."""
 ENTRY_KIND_DROPPED: EntryKind.ValueType  # 18
-"""Taken out of a queue by its rules. The cause is expired, maxlen or delivery_limit."""
+"""The queue dropped the message. The cause is expired, maxlen or delivery_limit."""
 ENTRY_KIND_CANCELLED: EntryKind.ValueType  # 19
-"""Without a sequence: all that the exchange held."""
+"""A delayed message was cancelled. An entry without a sequence means that all the exchange's
+delayed messages were.
+"""
 ENTRY_KIND_RESCHEDULED: EntryKind.ValueType  # 20
 Global___EntryKind: _TypeAlias = EntryKind  # noqa: Y015
 
@@ -110,16 +122,20 @@ class LogEntry(_message.Message):
     DECLARED_QUEUE_FIELD_NUMBER: _builtins.int
     BINDING_FIELD_NUMBER: _builtins.int
     position: _builtins.int
-    """The record that has it. One commit is one record, so many entries may share a position."""
+    """The position of the entry's log record. One commit is one record, so many entries may share a
+    position.
+    """
     kind: Global___EntryKind.ValueType
     sequence: _builtins.int
     """0 if the entry is not about one message."""
     source: _builtins.int
-    """For a pass that is no publish, the sequence that the message had before. For a duplicate,
-    that of the first publish.
+    """For a routing entry other than a publish, the sequence that the message had before. For a
+    duplicate, the sequence of the first publish.
     """
     exchange: _builtins.str
-    """The exchange that a pass began at, that held the message, or that was declared or deleted."""
+    """The exchange where routing began, where the message was delayed, or that was declared or
+    deleted.
+    """
     queue: _builtins.str
     """The queue that it happened in; for a dead letter or a redrive, the one that the message left."""
     outcome: _messaging_pb2.Outcome.ValueType
@@ -129,11 +145,11 @@ class LogEntry(_message.Message):
     def time(self) -> _timestamp_pb2.Timestamp: ...
     @_builtins.property
     def queues(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
-        """The queues that a pass reached."""
+        """For a routing entry, the queues that the message reached."""
 
     @_builtins.property
     def holders(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
-        """The delayed exchanges that a pass reached."""
+        """For a routing entry, the delayed exchanges in which the message now waits."""
 
     @_builtins.property
     def due_time(self) -> _timestamp_pb2.Timestamp:
@@ -141,7 +157,9 @@ class LogEntry(_message.Message):
 
     @_builtins.property
     def message(self) -> _message_pb2.Message:
-        """For a pass, if the message is still stored. The body is left out unless it was asked for."""
+        """Set for a routing entry if the message is still stored. The body is left out unless it was
+        requested.
+        """
 
     @_builtins.property
     def cycle_queues(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
@@ -220,10 +238,12 @@ class GetHistoryResponse(_message.Message):
     FIRST_SEQUENCE_FIELD_NUMBER: _builtins.int
     NEXT_SEQUENCE_FIELD_NUMBER: _builtins.int
     first_position: _builtins.int
-    """The retained records. With none, first_position is last_position + 1."""
+    """The positions of the first and the last retained record. If none is retained, first_position is
+    last_position + 1.
+    """
     last_position: _builtins.int
     first_sequence: _builtins.int
-    """The first sequence whose story is retained from its start."""
+    """The first sequence whose entries are all retained."""
     next_sequence: _builtins.int
     @_builtins.property
     def since_time(self) -> _timestamp_pb2.Timestamp:
@@ -266,11 +286,13 @@ class ReadLogRequest(_message.Message):
     end: _builtins.bool
     """Only what happens from now on."""
     follow: _builtins.bool
-    """At the end of the log, wait for more. The first response, perhaps empty, says that it stands."""
+    """At the end of the log, wait for more entries. The first response, which may be empty, confirms
+    that the reader is in place.
+    """
     exchange: _builtins.str
-    """As its exchange, a holder, or either end of its binding."""
+    """Matches the entry's exchange, one of its holders, or either end of its binding."""
     queue: _builtins.str
-    """As its queue, one that it reached, or the destination of its binding."""
+    """Matches the entry's queue, one of its queues, or the destination of its binding."""
     bodies: _builtins.bool
     @_builtins.property
     def since_time(self) -> _timestamp_pb2.Timestamp: ...
@@ -325,8 +347,8 @@ class ReadLogResponse(_message.Message):
     ENTRIES_FIELD_NUMBER: _builtins.int
     NEXT_POSITION_FIELD_NUMBER: _builtins.int
     next_position: _builtins.int
-    """Where to start in order to go on. A record's entries may be spread over responses, and this
-    moves past it only with the last of them.
+    """The position at which to resume reading. A record's entries may be spread over several
+    responses, and this moves past the record only in the last of them.
     """
     @_builtins.property
     def entries(self) -> _containers.RepeatedCompositeFieldContainer[Global___LogEntry]: ...
@@ -385,15 +407,15 @@ class TraceResponse(_message.Message):
     """Set if there were too many entries, and the later ones are left out."""
     @_builtins.property
     def entries(self) -> _containers.RepeatedCompositeFieldContainer[Global___LogEntry]:
-        """Oldest first. A purge or a delete is among them if it took the message."""
+        """Oldest first. Includes a purge or a delete if that removed the message."""
 
     @_builtins.property
     def now(self) -> _containers.RepeatedCompositeFieldContainer[Global___Whereabouts]:
-        """Where it is now. Empty if it is nowhere any more."""
+        """Where the message is now. Empty if it is in no queue and no delayed exchange."""
 
     @_builtins.property
     def incomplete_before(self) -> _timestamp_pb2.Timestamp:
-        """Set if the story began before history does: only what came since this time is told."""
+        """Set if the message is older than the retained history. Only entries since this time are listed."""
 
     def __init__(
         self,
@@ -422,8 +444,8 @@ class Whereabouts(_message.Message):
     DUE_TIME_FIELD_NUMBER: _builtins.int
     sequence: _builtins.int
     state: _builtins.str
-    """ready, unacked, waiting (after a requeue_after) or dying (about to be dead-lettered), in a
-    queue; or delayed, in an exchange.
+    """In a queue: ready, unacked, waiting (for its requeue_after) or dying (about to be
+    dead-lettered). In a delayed exchange: delayed.
     """
     queue: _builtins.str
     exchange: _builtins.str
@@ -448,8 +470,8 @@ Global___Whereabouts: _TypeAlias = Whereabouts  # noqa: Y015
 
 @_typing.final
 class ReplayRequest(_message.Message):
-    """It chooses among the retained publishes, ends of delays and dead-letterings, and takes a message
-    once. A message must pass every filter that is set.
+    """Selects from the retained publishes, releases of delayed messages and dead-letterings. A message
+    must pass every filter that is set, and is selected at most once.
     """
 
     DESCRIPTOR: _descriptor.Descriptor
@@ -465,25 +487,25 @@ class ReplayRequest(_message.Message):
     DRY_RUN_FIELD_NUMBER: _builtins.int
     vhost: _builtins.str
     exchange: _builtins.str
-    """The exchange that it was sent to."""
+    """The exchange that the message was sent to."""
     pattern: _builtins.str
     """A topic pattern for its routing key."""
     reached_queue: _builtins.str
     """A queue that it reached."""
     to_queue: _builtins.str
-    """Put them into this queue. If empty, send them through today's bindings."""
+    """Put the messages into this queue. If empty, route them through the current bindings."""
     dry_run: _builtins.bool
     """Count, and change nothing."""
     @_builtins.property
     def since_time(self) -> _timestamp_pb2.Timestamp:
-        """By default, from the oldest that is retained."""
+        """By default, the selection starts at the oldest retained record."""
 
     @_builtins.property
     def until_time(self) -> _timestamp_pb2.Timestamp: ...
     @_builtins.property
     def outcomes(self) -> _containers.RepeatedScalarFieldContainer[_messaging_pb2.Outcome.ValueType]:
-        """By default ROUTED and UNROUTED, the only two that are allowed. A delayed message counts as
-        what it became when it was due.
+        """Only ROUTED and UNROUTED are allowed, and the default is both. For a delayed message, the
+        outcome that counts is the one it had when it fell due.
         """
 
     def __init__(
@@ -534,11 +556,13 @@ class ReplayResponse(_message.Message):
     TOTAL_FIELD_NUMBER: _builtins.int
     chosen: _builtins.int
     routed: _builtins.int
-    """What became of those; in a dry run, what would."""
+    """The outcomes of the chosen messages. In a dry run, the outcomes that they would have."""
     unrouted: _builtins.int
     delayed: _builtins.int
     refused: _builtins.int
-    """Such as for a queue that is full and rejects publishes, or an exchange that is gone."""
+    """Messages that were refused, for example because a queue is full and rejects publishes, or the
+    exchange was deleted.
+    """
     refusal: _builtins.str
     """Why the first of those was refused."""
     done: _builtins.int
@@ -606,7 +630,9 @@ class RedriveResponse(_message.Message):
     TOTAL_FIELD_NUMBER: _builtins.int
     moved: _builtins.int
     skipped: _builtins.int
-    """Left where they are: they are no dead letters, or their queue is gone or full."""
+    """Messages that were left in place, because they are not dead letters, or their original queue is
+    deleted or full.
+    """
     refusal: _builtins.str
     """Why the first of those was skipped."""
     total: _builtins.int

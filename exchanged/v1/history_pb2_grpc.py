@@ -77,29 +77,31 @@ class HistoryServiceServicer:
         raise NotImplementedError('Method not implemented!')
 
     def ReadLog(self, request, context):
-        """In the order of the log. A reader that is too slow for retention fails with OUT_OF_RANGE.
+        """Streams entries in log order. The call fails with OUT_OF_RANGE if retention drops entries that
+        the reader has not reached yet.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
     def Trace(self, request, context):
-        """The story of one message, under all the sequences that it has had.
+        """Returns everything that happened to one message, under all the sequences that it has had.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
     def Replay(self, request, context):
-        """Sends past messages again, oldest first, each under a new sequence. Every response tells of
-        work that is on disk. Messages that come after the call began are never chosen.
+        """Sends past messages again, oldest first, each under a new sequence. Each response reports
+        progress that is already on disk. Messages that arrive after the call began are never selected.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
     def Redrive(self, request, context):
-        """Moves the dead letters that are ready in a queue back to the queues that they last died in.
+        """Moves the dead letters that are ready in a queue back to the queues that they were last
+        dead-lettered from.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')

@@ -38,15 +38,19 @@ class HistoryServiceStub:
     def __new__(cls, channel: _aio.Channel) -> HistoryServiceAsyncStub: ...
     GetHistory: _grpc.UnaryUnaryMultiCallable[_history_pb2.GetHistoryRequest, _history_pb2.GetHistoryResponse]
     ReadLog: _grpc.UnaryStreamMultiCallable[_history_pb2.ReadLogRequest, _history_pb2.ReadLogResponse]
-    """In the order of the log. A reader that is too slow for retention fails with OUT_OF_RANGE."""
+    """Streams entries in log order. The call fails with OUT_OF_RANGE if retention drops entries that
+    the reader has not reached yet.
+    """
     Trace: _grpc.UnaryUnaryMultiCallable[_history_pb2.TraceRequest, _history_pb2.TraceResponse]
-    """The story of one message, under all the sequences that it has had."""
+    """Returns everything that happened to one message, under all the sequences that it has had."""
     Replay: _grpc.UnaryStreamMultiCallable[_history_pb2.ReplayRequest, _history_pb2.ReplayResponse]
-    """Sends past messages again, oldest first, each under a new sequence. Every response tells of
-    work that is on disk. Messages that come after the call began are never chosen.
+    """Sends past messages again, oldest first, each under a new sequence. Each response reports
+    progress that is already on disk. Messages that arrive after the call began are never selected.
     """
     Redrive: _grpc.UnaryStreamMultiCallable[_history_pb2.RedriveRequest, _history_pb2.RedriveResponse]
-    """Moves the dead letters that are ready in a queue back to the queues that they last died in."""
+    """Moves the dead letters that are ready in a queue back to the queues that they were last
+    dead-lettered from.
+    """
 
 @_typing.type_check_only
 class HistoryServiceAsyncStub(HistoryServiceStub):
@@ -58,15 +62,19 @@ class HistoryServiceAsyncStub(HistoryServiceStub):
     def __init__(self, channel: _aio.Channel) -> None: ...
     GetHistory: _aio.UnaryUnaryMultiCallable[_history_pb2.GetHistoryRequest, _history_pb2.GetHistoryResponse]  # type: ignore[assignment]
     ReadLog: _aio.UnaryStreamMultiCallable[_history_pb2.ReadLogRequest, _history_pb2.ReadLogResponse]  # type: ignore[assignment]
-    """In the order of the log. A reader that is too slow for retention fails with OUT_OF_RANGE."""
+    """Streams entries in log order. The call fails with OUT_OF_RANGE if retention drops entries that
+    the reader has not reached yet.
+    """
     Trace: _aio.UnaryUnaryMultiCallable[_history_pb2.TraceRequest, _history_pb2.TraceResponse]  # type: ignore[assignment]
-    """The story of one message, under all the sequences that it has had."""
+    """Returns everything that happened to one message, under all the sequences that it has had."""
     Replay: _aio.UnaryStreamMultiCallable[_history_pb2.ReplayRequest, _history_pb2.ReplayResponse]  # type: ignore[assignment]
-    """Sends past messages again, oldest first, each under a new sequence. Every response tells of
-    work that is on disk. Messages that come after the call began are never chosen.
+    """Sends past messages again, oldest first, each under a new sequence. Each response reports
+    progress that is already on disk. Messages that arrive after the call began are never selected.
     """
     Redrive: _aio.UnaryStreamMultiCallable[_history_pb2.RedriveRequest, _history_pb2.RedriveResponse]  # type: ignore[assignment]
-    """Moves the dead letters that are ready in a queue back to the queues that they last died in."""
+    """Moves the dead letters that are ready in a queue back to the queues that they were last
+    dead-lettered from.
+    """
 
 class HistoryServiceServicer(metaclass=_abc_1.ABCMeta):
     """Reads what a virtual host's log retains, and sends past messages again. Asking for what
@@ -87,7 +95,9 @@ class HistoryServiceServicer(metaclass=_abc_1.ABCMeta):
         request: _history_pb2.ReadLogRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_abc.Iterator[_history_pb2.ReadLogResponse], _abc.AsyncIterator[_history_pb2.ReadLogResponse]]:
-        """In the order of the log. A reader that is too slow for retention fails with OUT_OF_RANGE."""
+        """Streams entries in log order. The call fails with OUT_OF_RANGE if retention drops entries that
+        the reader has not reached yet.
+        """
 
     @_abc_1.abstractmethod
     def Trace(
@@ -95,7 +105,7 @@ class HistoryServiceServicer(metaclass=_abc_1.ABCMeta):
         request: _history_pb2.TraceRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_history_pb2.TraceResponse, _abc.Awaitable[_history_pb2.TraceResponse]]:
-        """The story of one message, under all the sequences that it has had."""
+        """Returns everything that happened to one message, under all the sequences that it has had."""
 
     @_abc_1.abstractmethod
     def Replay(
@@ -103,8 +113,8 @@ class HistoryServiceServicer(metaclass=_abc_1.ABCMeta):
         request: _history_pb2.ReplayRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_abc.Iterator[_history_pb2.ReplayResponse], _abc.AsyncIterator[_history_pb2.ReplayResponse]]:
-        """Sends past messages again, oldest first, each under a new sequence. Every response tells of
-        work that is on disk. Messages that come after the call began are never chosen.
+        """Sends past messages again, oldest first, each under a new sequence. Each response reports
+        progress that is already on disk. Messages that arrive after the call began are never selected.
         """
 
     @_abc_1.abstractmethod
@@ -113,6 +123,8 @@ class HistoryServiceServicer(metaclass=_abc_1.ABCMeta):
         request: _history_pb2.RedriveRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_abc.Iterator[_history_pb2.RedriveResponse], _abc.AsyncIterator[_history_pb2.RedriveResponse]]:
-        """Moves the dead letters that are ready in a queue back to the queues that they last died in."""
+        """Moves the dead letters that are ready in a queue back to the queues that they were last
+        dead-lettered from.
+        """
 
 def add_HistoryServiceServicer_to_server(servicer: HistoryServiceServicer, server: _typing.Union[_grpc.Server, _aio.Server]) -> None: ...

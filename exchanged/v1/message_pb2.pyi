@@ -22,7 +22,7 @@ DESCRIPTOR: _descriptor.FileDescriptor
 
 @_typing.final
 class Value(_message.Message):
-    """The value of a header or an argument. One without a kind is empty, like a null."""
+    """The value of a header or an argument. A Value with no kind set is a null."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -226,7 +226,9 @@ class AmqpProperties(_message.Message):
     ENCODED_FIELD_NUMBER: _builtins.int
     content_encoding: _builtins.str
     delivery_mode: _builtins.int
-    """These two are single bytes in AMQP, where a larger number shows as 255."""
+    """delivery_mode and priority are single bytes in AMQP, so an AMQP consumer sees a larger number
+    as 255.
+    """
     priority: _builtins.int
     timestamp: _builtins.int
     """Seconds since the Unix epoch."""
@@ -236,8 +238,8 @@ class AmqpProperties(_message.Message):
     app_id: _builtins.str
     cluster_id: _builtins.str
     encoded: _builtins.bytes
-    """All the properties as an AMQP publisher encoded them. An AMQP consumer gets each in this form,
-    with its exact types, for as long as the message's fields say the same.
+    """All the properties as an AMQP publisher encoded them. An AMQP consumer gets each property in
+    this form, with its exact types, as long as it still agrees with the message's other fields.
     """
     def __init__(
         self,

@@ -89,7 +89,7 @@ Global___Refusal: _TypeAlias = Refusal  # noqa: Y015
 
 @_typing.final
 class Duplicate(_message.Message):
-    """What became of the first publish with the idempotency key of a DUPLICATE."""
+    """The result of the first publish that had the same idempotency key as a DUPLICATE."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -148,7 +148,7 @@ class PublishResponse(_message.Message):
     OUTCOMES_FIELD_NUMBER: _builtins.int
     DUPLICATES_FIELD_NUMBER: _builtins.int
     first_sequence: _builtins.int
-    """The sequence of the request's first message. The others follow one by one."""
+    """The sequence of the request's first message. The others are numbered consecutively."""
     @_builtins.property
     def outcomes(self) -> _containers.RepeatedScalarFieldContainer[Global___Outcome.ValueType]: ...
     @_builtins.property
@@ -202,8 +202,8 @@ class PublishStreamResponse(_message.Message):
     REFUSALS_FIELD_NUMBER: _builtins.int
     DUPLICATES_FIELD_NUMBER: _builtins.int
     first_sequence: _builtins.int
-    """The sequence of the request's first message. The others follow one by one, refused ones too.
-    0 if all were refused because the virtual host does not exist or the disk is low.
+    """The sequence of the request's first message. The others are numbered consecutively, including
+    refused ones. 0 if all were refused because the virtual host does not exist or the disk is low.
     """
     @_builtins.property
     def outcomes(self) -> _containers.RepeatedScalarFieldContainer[Global___Outcome.ValueType]: ...
@@ -270,11 +270,13 @@ class Subscribe(_message.Message):
     limit: _builtins.int
     """If not 0, the stream gets no more deliveries than this in all. It stays open for settling."""
     exclusive: _builtins.bool
-    """Be the queue's only consumer: refused if it has one, and others are refused meanwhile."""
+    """Be the queue's only consumer. The subscription is refused if the queue has a consumer, and
+    other subscriptions are refused while this one lasts.
+    """
     @_builtins.property
     def own_queue(self) -> Global___OwnQueue:
-        """Declare the queue as an exclusive one of this stream, which ends with it. If `queue` is empty,
-        the daemon chooses a name.
+        """Declare the queue as exclusive to this stream. It is deleted when the stream ends. If `queue`
+        is empty, the daemon generates a name.
         """
 
     def __init__(
@@ -328,7 +330,7 @@ class OwnQueue(_message.Message):
 
     @_builtins.property
     def bindings(self) -> _containers.RepeatedCompositeFieldContainer[_topology_pb2.Binding]:
-        """Their destination is the queue, whatever they say."""
+        """Bindings to the queue. Their destination fields are ignored."""
 
     def __init__(
         self,
@@ -346,7 +348,9 @@ Global___OwnQueue: _TypeAlias = OwnQueue  # noqa: Y015
 
 @_typing.final
 class Settle(_message.Message):
-    """Lists sequences. Those that this stream does not hold are passed over."""
+    """Settles deliveries by their sequences. A sequence that is not unsettled on this stream is
+    ignored.
+    """
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -360,7 +364,7 @@ class Settle(_message.Message):
 
     @_builtins.property
     def requeue(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
-        """To be tried again: put them back in their old places."""
+        """To be tried again: return them to their original positions in the queue."""
 
     @_builtins.property
     def reject(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
@@ -507,8 +511,8 @@ class SettlePulledResponse(_message.Message):
 
     SETTLED_FIELD_NUMBER: _builtins.int
     settled: _builtins.int
-    """How many of the sequences the lease still held. Others were settled before, or went back to
-    the queue when the lease ended.
+    """How many of the sequences were still under the lease. The others were already settled, or were
+    requeued when the lease ended.
     """
     def __init__(
         self,
@@ -536,7 +540,9 @@ class PeekRequest(_message.Message):
     max_messages: _builtins.int
     """Up to 10,000; 0 asks for 1. Fewer come if they would not fit in a frame."""
     after_sequence: _builtins.int
-    """Show only later sequences. Pass the last one of a response to go on."""
+    """Return only messages with a higher sequence. For the next page, pass the last sequence of the
+    previous response.
+    """
     def __init__(
         self,
         *,
@@ -584,16 +590,15 @@ class Delivery(_message.Message):
     REDELIVERED_FIELD_NUMBER: _builtins.int
     RETURNS_FIELD_NUMBER: _builtins.int
     sequence: _builtins.int
-    """Identifies one pass through the exchanges, for good, within the virtual host. A message gets
-    a new sequence each time it is routed, as at the end of a delay, as a dead letter, or in a
-    replay.
+    """A number that is never reused within the virtual host. A message gets a new sequence each time
+    it is routed: when it is published, at the end of a delay, as a dead letter, or in a replay.
     """
     origin: _builtins.int
-    """The sequence that the publisher was told, or 0 if that is still its sequence."""
+    """The sequence in the publisher's confirm, or 0 if the message still has that sequence."""
     redelivered: _builtins.bool
     """True whenever a consumer of this queue may have seen it already, also before a crash."""
     returns: _builtins.int
-    """The number of times that a consumer requeued it, or left while holding it."""
+    """The number of times that a consumer requeued the message, or left without settling it."""
     @_builtins.property
     def message(self) -> _message_pb2.Message: ...
     @_builtins.property

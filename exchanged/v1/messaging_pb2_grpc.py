@@ -26,7 +26,7 @@ if _version_not_supported:
 
 
 class MessagingServiceStub:
-    """Moves messages in and out, a batch to a frame. An empty vhost stands for "/".
+    """Publishes and delivers messages, with a batch of them in each frame. An empty vhost means "/".
     """
 
     def __init__(self, channel):
@@ -68,7 +68,7 @@ class MessagingServiceStub:
 
 
 class MessagingServiceServicer:
-    """Moves messages in and out, a batch to a frame. An empty vhost stands for "/".
+    """Publishes and delivers messages, with a batch of them in each frame. An empty vhost means "/".
     """
 
     def Publish(self, request, context):
@@ -110,7 +110,7 @@ class MessagingServiceServicer:
         raise NotImplementedError('Method not implemented!')
 
     def Peek(self, request, context):
-        """Shows ready messages, and takes nothing.
+        """Returns ready messages, and leaves them in the queue.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -158,7 +158,7 @@ def add_MessagingServiceServicer_to_server(servicer, server):
 
  # This class is part of an EXPERIMENTAL API.
 class MessagingService:
-    """Moves messages in and out, a batch to a frame. An empty vhost stands for "/".
+    """Publishes and delivers messages, with a batch of them in each frame. An empty vhost means "/".
     """
 
     @staticmethod

@@ -27,7 +27,7 @@ GRPC_GENERATED_VERSION: str
 GRPC_VERSION: str
 
 class MessagingServiceStub:
-    """Moves messages in and out, a batch to a frame. An empty vhost stands for "/"."""
+    """Publishes and delivers messages, with a batch of them in each frame. An empty vhost means "/"."""
 
     @_typing.overload
     def __new__(cls, channel: _grpc.Channel) -> _Self: ...
@@ -50,11 +50,11 @@ class MessagingServiceStub:
     """
     SettlePulled: _grpc.UnaryUnaryMultiCallable[_messaging_pb2.SettlePulledRequest, _messaging_pb2.SettlePulledResponse]
     Peek: _grpc.UnaryUnaryMultiCallable[_messaging_pb2.PeekRequest, _messaging_pb2.PeekResponse]
-    """Shows ready messages, and takes nothing."""
+    """Returns ready messages, and leaves them in the queue."""
 
 @_typing.type_check_only
 class MessagingServiceAsyncStub(MessagingServiceStub):
-    """Moves messages in and out, a batch to a frame. An empty vhost stands for "/"."""
+    """Publishes and delivers messages, with a batch of them in each frame. An empty vhost means "/"."""
 
     def __init__(self, channel: _aio.Channel) -> None: ...
     Publish: _aio.UnaryUnaryMultiCallable[_messaging_pb2.PublishRequest, _messaging_pb2.PublishResponse]  # type: ignore[assignment]
@@ -74,10 +74,10 @@ class MessagingServiceAsyncStub(MessagingServiceStub):
     """
     SettlePulled: _aio.UnaryUnaryMultiCallable[_messaging_pb2.SettlePulledRequest, _messaging_pb2.SettlePulledResponse]  # type: ignore[assignment]
     Peek: _aio.UnaryUnaryMultiCallable[_messaging_pb2.PeekRequest, _messaging_pb2.PeekResponse]  # type: ignore[assignment]
-    """Shows ready messages, and takes nothing."""
+    """Returns ready messages, and leaves them in the queue."""
 
 class MessagingServiceServicer(metaclass=_abc_1.ABCMeta):
-    """Moves messages in and out, a batch to a frame. An empty vhost stands for "/"."""
+    """Publishes and delivers messages, with a batch of them in each frame. An empty vhost means "/"."""
 
     @_abc_1.abstractmethod
     def Publish(
@@ -131,6 +131,6 @@ class MessagingServiceServicer(metaclass=_abc_1.ABCMeta):
         request: _messaging_pb2.PeekRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_messaging_pb2.PeekResponse, _abc.Awaitable[_messaging_pb2.PeekResponse]]:
-        """Shows ready messages, and takes nothing."""
+        """Returns ready messages, and leaves them in the queue."""
 
 def add_MessagingServiceServicer_to_server(servicer: MessagingServiceServicer, server: _typing.Union[_grpc.Server, _aio.Server]) -> None: ...

@@ -81,7 +81,9 @@ class Exchange(_message.Message):
     auto_delete: _builtins.bool
     """It is deleted when the last binding that has it as the source is removed."""
     internal: _builtins.bool
-    """Nothing can be published to it. Bindings, alternates and dead letters still reach it."""
+    """Clients cannot publish to it. Messages still reach it through bindings, as an alternate
+    exchange and as a dead-letter exchange.
+    """
     @_builtins.property
     def arguments(self) -> _containers.MessageMap[_builtins.str, _message_pb2.Value]:
         """alternate-exchange for any type, x-delayed-type for a delayed exchange, hash-header for a
@@ -115,7 +117,7 @@ class ExchangeStats(_message.Message):
     PUBLISHED_FIELD_NUMBER: _builtins.int
     UNROUTED_FIELD_NUMBER: _builtins.int
     delayed: _builtins.int
-    """Messages that the exchange holds until they are due."""
+    """Delayed messages that wait in the exchange."""
     bindings: _builtins.int
     """Bindings that have it as their source."""
     published: _builtins.int
@@ -175,8 +177,8 @@ class Queue(_message.Message):
     auto_delete: _builtins.bool
     """It is deleted when its last consumer leaves."""
     exclusive: _builtins.bool
-    """It belongs to one Consume stream or AMQP connection, and ends with that. DeclareQueue refuses
-    this; see Subscribe.own_queue.
+    """It belongs to one Consume stream or AMQP connection, and is deleted when that ends.
+    DeclareQueue refuses this flag; use Subscribe.own_queue.
     """
     @_builtins.property
     def arguments(self) -> _containers.MessageMap[_builtins.str, _message_pb2.Value]:
@@ -218,7 +220,7 @@ class QueueStats(_message.Message):
     """Handed to a consumer and not settled."""
     consumers: _builtins.int
     waiting: _builtins.int
-    """Out of sight until their requeue_after is over."""
+    """Requeued, and not deliverable until their requeue_after has passed."""
     enqueued: _builtins.int
     """Totals since the daemon started. Redeliveries count as deliveries."""
     delivered: _builtins.int
@@ -280,7 +282,7 @@ class Binding(_message.Message):
     """What this means depends on the source's type: a routing key, a topic pattern or a weight."""
     @_builtins.property
     def arguments(self) -> _containers.MessageMap[_builtins.str, _message_pb2.Value]:
-        """Where the source matches headers: x-match, and the headers to look for."""
+        """For a source that matches on headers: x-match, and the headers to look for."""
 
     def __init__(
         self,
@@ -515,7 +517,7 @@ class ListExchangesRequest(_message.Message):
     page_token: _builtins.str
     @_builtins.property
     def at_time(self) -> _timestamp_pb2.Timestamp:
-        """List what there was at this time, without stats. It must be within retained history."""
+        """List what existed at this time, without stats. It must be within retained history."""
 
     def __init__(
         self,
@@ -610,7 +612,7 @@ class DeleteExchangeResponse(_message.Message):
 
     DROPPED_FIELD_NUMBER: _builtins.int
     dropped: _builtins.int
-    """How many delayed messages went with it."""
+    """How many delayed messages were dropped with the exchange."""
     def __init__(
         self,
         *,
@@ -735,7 +737,7 @@ class ListQueuesRequest(_message.Message):
     page_token: _builtins.str
     @_builtins.property
     def at_time(self) -> _timestamp_pb2.Timestamp:
-        """List what there was at this time, without stats. It must be within retained history."""
+        """List what existed at this time, without stats. It must be within retained history."""
 
     def __init__(
         self,
@@ -875,7 +877,7 @@ class DeleteQueueResponse(_message.Message):
 
     DROPPED_FIELD_NUMBER: _builtins.int
     dropped: _builtins.int
-    """How many messages went with it, in any state."""
+    """How many messages, in any state, were dropped with the queue."""
     def __init__(
         self,
         *,
@@ -985,7 +987,7 @@ class ListBindingsRequest(_message.Message):
     exchange: _builtins.str
     @_builtins.property
     def at_time(self) -> _timestamp_pb2.Timestamp:
-        """List what there was at this time. It must be within retained history."""
+        """List what existed at this time. It must be within retained history."""
 
     def __init__(
         self,
@@ -1072,11 +1074,11 @@ class ExplainRouteResponse(_message.Message):
 
     @_builtins.property
     def steps(self) -> _containers.RepeatedCompositeFieldContainer[Global___RouteStep]:
-        """In the order of the visits: first those of the publish, then those after the delay."""
+        """The exchanges in the order visited: first at the publish, then after the delay."""
 
     @_builtins.property
     def delay(self) -> _duration_pb2.Duration:
-        """How long it would be held. Unset if no delayed exchange would hold it."""
+        """How long the message would be delayed. Unset if no exchange would delay it."""
 
     def __init__(
         self,
@@ -1111,17 +1113,19 @@ class RouteStep(_message.Message):
     exchange: _builtins.str
     type: _builtins.str
     via: _builtins.str
-    """How it got here: published, binding, alternate, last-resort (an alternate that is tried
-    because nothing else landed) or due.
+    """How the message got here: published, binding, alternate, last-resort (an alternate that is
+    tried because the message reached nothing else) or due (its delay ended).
     """
     from_exchange: _builtins.str
     """The exchange that it came from, for a binding or an alternate."""
     held: _builtins.bool
-    """It is held here. A later step, via due, shows where it goes then."""
+    """The message is delayed here. A later step, whose via is "due", shows where it goes then."""
     matched_count: _builtins.int
     @_builtins.property
     def matched(self) -> _containers.RepeatedCompositeFieldContainer[Global___Binding]:
-        """The bindings that matched, the first hundred of matched_count. For a consistent hash, its pick."""
+        """The first hundred of the matched_count bindings that matched. For a consistent hash, the
+        binding that it picked.
+        """
 
     @_builtins.property
     def misses(self) -> _containers.RepeatedCompositeFieldContainer[Global___NearMiss]:
@@ -1129,7 +1133,7 @@ class RouteStep(_message.Message):
 
     @_builtins.property
     def notes(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
-        """For people: what was hashed, an alternate that does not exist, and the like."""
+        """Human-readable remarks, such as what was hashed, or that an alternate exchange does not exist."""
 
     def __init__(
         self,
@@ -1161,7 +1165,7 @@ class NearMiss(_message.Message):
     BINDING_FIELD_NUMBER: _builtins.int
     WHY_FIELD_NUMBER: _builtins.int
     why: _builtins.str
-    """For people."""
+    """A human-readable reason why the binding did not match."""
     @_builtins.property
     def binding(self) -> Global___Binding: ...
     def __init__(

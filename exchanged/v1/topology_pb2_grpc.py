@@ -193,7 +193,7 @@ class TopologyServiceServicer:
         raise NotImplementedError('Method not implemented!')
 
     def PurgeQueue(self, request, context):
-        """Drops the ready and the waiting messages. Those that consumers hold stay.
+        """Drops the ready and the waiting messages. Unacked messages stay.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -225,7 +225,7 @@ class TopologyServiceServicer:
         raise NotImplementedError('Method not implemented!')
 
     def ExplainRoute(self, request, context):
-        """Routes a message on paper only.
+        """Shows how a message would be routed, without publishing it.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')

@@ -51,14 +51,14 @@ class TopologyServiceStub:
     GetQueue: _grpc.UnaryUnaryMultiCallable[_topology_pb2.GetQueueRequest, _topology_pb2.GetQueueResponse]
     ListQueues: _grpc.UnaryUnaryMultiCallable[_topology_pb2.ListQueuesRequest, _topology_pb2.ListQueuesResponse]
     PurgeQueue: _grpc.UnaryUnaryMultiCallable[_topology_pb2.PurgeQueueRequest, _topology_pb2.PurgeQueueResponse]
-    """Drops the ready and the waiting messages. Those that consumers hold stay."""
+    """Drops the ready and the waiting messages. Unacked messages stay."""
     DeleteQueue: _grpc.UnaryUnaryMultiCallable[_topology_pb2.DeleteQueueRequest, _topology_pb2.DeleteQueueResponse]
     Bind: _grpc.UnaryUnaryMultiCallable[_topology_pb2.BindRequest, _topology_pb2.BindResponse]
     Unbind: _grpc.UnaryUnaryMultiCallable[_topology_pb2.UnbindRequest, _topology_pb2.UnbindResponse]
     ListBindings: _grpc.UnaryUnaryMultiCallable[_topology_pb2.ListBindingsRequest, _topology_pb2.ListBindingsResponse]
     """Leaves out the default exchange's implicit binding to each queue."""
     ExplainRoute: _grpc.UnaryUnaryMultiCallable[_topology_pb2.ExplainRouteRequest, _topology_pb2.ExplainRouteResponse]
-    """Routes a message on paper only."""
+    """Shows how a message would be routed, without publishing it."""
 
 @_typing.type_check_only
 class TopologyServiceAsyncStub(TopologyServiceStub):
@@ -83,14 +83,14 @@ class TopologyServiceAsyncStub(TopologyServiceStub):
     GetQueue: _aio.UnaryUnaryMultiCallable[_topology_pb2.GetQueueRequest, _topology_pb2.GetQueueResponse]  # type: ignore[assignment]
     ListQueues: _aio.UnaryUnaryMultiCallable[_topology_pb2.ListQueuesRequest, _topology_pb2.ListQueuesResponse]  # type: ignore[assignment]
     PurgeQueue: _aio.UnaryUnaryMultiCallable[_topology_pb2.PurgeQueueRequest, _topology_pb2.PurgeQueueResponse]  # type: ignore[assignment]
-    """Drops the ready and the waiting messages. Those that consumers hold stay."""
+    """Drops the ready and the waiting messages. Unacked messages stay."""
     DeleteQueue: _aio.UnaryUnaryMultiCallable[_topology_pb2.DeleteQueueRequest, _topology_pb2.DeleteQueueResponse]  # type: ignore[assignment]
     Bind: _aio.UnaryUnaryMultiCallable[_topology_pb2.BindRequest, _topology_pb2.BindResponse]  # type: ignore[assignment]
     Unbind: _aio.UnaryUnaryMultiCallable[_topology_pb2.UnbindRequest, _topology_pb2.UnbindResponse]  # type: ignore[assignment]
     ListBindings: _aio.UnaryUnaryMultiCallable[_topology_pb2.ListBindingsRequest, _topology_pb2.ListBindingsResponse]  # type: ignore[assignment]
     """Leaves out the default exchange's implicit binding to each queue."""
     ExplainRoute: _aio.UnaryUnaryMultiCallable[_topology_pb2.ExplainRouteRequest, _topology_pb2.ExplainRouteResponse]  # type: ignore[assignment]
-    """Routes a message on paper only."""
+    """Shows how a message would be routed, without publishing it."""
 
 class TopologyServiceServicer(metaclass=_abc_1.ABCMeta):
     """Manages virtual hosts and the exchanges, queues and bindings in them. The answer to a change
@@ -178,7 +178,7 @@ class TopologyServiceServicer(metaclass=_abc_1.ABCMeta):
         request: _topology_pb2.PurgeQueueRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_topology_pb2.PurgeQueueResponse, _abc.Awaitable[_topology_pb2.PurgeQueueResponse]]:
-        """Drops the ready and the waiting messages. Those that consumers hold stay."""
+        """Drops the ready and the waiting messages. Unacked messages stay."""
 
     @_abc_1.abstractmethod
     def DeleteQueue(
@@ -215,6 +215,6 @@ class TopologyServiceServicer(metaclass=_abc_1.ABCMeta):
         request: _topology_pb2.ExplainRouteRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_topology_pb2.ExplainRouteResponse, _abc.Awaitable[_topology_pb2.ExplainRouteResponse]]:
-        """Routes a message on paper only."""
+        """Shows how a message would be routed, without publishing it."""
 
 def add_TopologyServiceServicer_to_server(servicer: TopologyServiceServicer, server: _typing.Union[_grpc.Server, _aio.Server]) -> None: ...

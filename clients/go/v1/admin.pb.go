@@ -25,7 +25,7 @@ type BackupRequest struct {
 	sizeCache     protoimpl.SizeCache
 	unknownFields protoimpl.UnknownFields
 
-	// Empty: all of them.
+	// The virtual hosts to back up. If empty, all of them.
 	Vhosts []string `protobuf:"bytes,1,rep,name=vhosts,proto3" json:"vhosts,omitempty"`
 }
 

@@ -17,9 +17,9 @@ const _ = grpc.SupportPackageIsVersion7
 //
 // For semantics around ctx use and closing/ending streaming RPCs, please refer to https://pkg.go.dev/google.golang.org/grpc/?tab=doc#ClientConn.NewStream.
 type AdminServiceClient interface {
-	// Streams a backup file while the daemon goes on serving. Each virtual host is copied as it was
-	// at one moment. The file is whole only if the call ends with OK. A caller that reads nothing
-	// for a minute is cut off.
+	// Streams a backup file while the daemon keeps serving. Each virtual host is copied as it was at
+	// one moment. The file is complete only if the call ends with OK. The daemon ends the call if the
+	// caller reads nothing for a minute.
 	Backup(ctx context.Context, in *BackupRequest, opts ...grpc.CallOption) (AdminService_BackupClient, error)
 }
 
@@ -67,9 +67,9 @@ func (x *adminServiceBackupClient) Recv() (*BackupResponse, error) {
 // All implementations must embed UnimplementedAdminServiceServer
 // for forward compatibility
 type AdminServiceServer interface {
-	// Streams a backup file while the daemon goes on serving. Each virtual host is copied as it was
-	// at one moment. The file is whole only if the call ends with OK. A caller that reads nothing
-	// for a minute is cut off.
+	// Streams a backup file while the daemon keeps serving. Each virtual host is copied as it was at
+	// one moment. The file is complete only if the call ends with OK. The daemon ends the call if the
+	// caller reads nothing for a minute.
 	Backup(*BackupRequest, AdminService_BackupServer) error
 	mustEmbedUnimplementedAdminServiceServer()
 }

@@ -223,9 +223,9 @@ type DrainRequest struct {
 	sizeCache     protoimpl.SizeCache
 	unknownFields protoimpl.UnknownFields
 
-	// As GetCluster names it. Empty: the node that is asked.
+	// The node's address, as GetCluster lists it. If empty, the node that receives the call.
 	Node string `protobuf:"bytes,1,opt,name=node,proto3" json:"node,omitempty"`
-	// Let it own virtual hosts again.
+	// Undo a drain, so that the node can own virtual hosts again.
 	Undo bool `protobuf:"varint,2,opt,name=undo,proto3" json:"undo,omitempty"`
 }
 
@@ -319,9 +319,11 @@ type GetClusterResponse_Node struct {
 	unknownFields protoimpl.UnknownFields
 
 	Address string `protobuf:"bytes,1,opt,name=address,proto3" json:"address,omitempty"`
-	// Its lease has not run out. Others are listed for a day.
+	// True while the node's lease has not expired. A node whose lease has expired is listed for a
+	// day.
 	Live bool `protobuf:"varint,2,opt,name=live,proto3" json:"live,omitempty"`
-	// It is giving its virtual hosts away: it was asked to, is stopping, or has a failing disk.
+	// The node is handing over its virtual hosts, because it was drained, is stopping, or has a
+	// failing disk.
 	Draining bool `protobuf:"varint,3,opt,name=draining,proto3" json:"draining,omitempty"`
 }
 
@@ -384,17 +386,17 @@ type GetClusterResponse_Vhost struct {
 	unknownFields protoimpl.UnknownFields
 
 	Name string `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
-	// Empty while it has none.
+	// The owning node's address. Empty while the virtual host has no owner.
 	Owner string `protobuf:"bytes,2,opt,name=owner,proto3" json:"owner,omitempty"`
-	// Rises with each claim and each release.
+	// Increases each time that a node claims or releases the virtual host.
 	Epoch uint64 `protobuf:"varint,3,opt,name=epoch,proto3" json:"epoch,omitempty"`
-	// The node that follows its log. Empty if there is no other.
+	// The node that replicates the virtual host's log. Empty if there is no other node.
 	Standby string `protobuf:"bytes,4,opt,name=standby,proto3" json:"standby,omitempty"`
 	// The standby could take over at once.
 	StandbyReady bool `protobuf:"varint,5,opt,name=standby_ready,json=standbyReady,proto3" json:"standby_ready,omitempty"`
 	// The commits that the standby had yet to copy, as of its last report.
 	Lag uint64 `protobuf:"varint,6,opt,name=lag,proto3" json:"lag,omitempty"`
-	// It has no owner, or is to go to the standby once that is ready.
+	// The virtual host has no owner, or will move to the standby once the standby is ready.
 	Moving bool `protobuf:"varint,7,opt,name=moving,proto3" json:"moving,omitempty"`
 }
 

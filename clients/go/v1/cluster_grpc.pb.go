@@ -17,12 +17,13 @@ const _ = grpc.SupportPackageIsVersion7
 //
 // For semantics around ctx use and closing/ending streaming RPCs, please refer to https://pkg.go.dev/google.golang.org/grpc/?tab=doc#ClientConn.NewStream.
 type ClusterServiceClient interface {
-	// Where calls for a virtual host are served without being forwarded. A single daemon answers too.
+	// Returns the node that owns a virtual host, and so serves its calls without forwarding them. A
+	// daemon that is not in a cluster answers this too.
 	Locate(ctx context.Context, in *LocateRequest, opts ...grpc.CallOption) (*LocateResponse, error)
 	// Lists the nodes, and the virtual hosts in which the caller has a right.
 	GetCluster(ctx context.Context, in *GetClusterRequest, opts ...grpc.CallOption) (*GetClusterResponse, error)
-	// Has a node hand over its virtual hosts, and take none until it is restarted. It returns at
-	// once; GetCluster shows when the node owns nothing.
+	// Makes a node hand over its virtual hosts, and accept no others until it is restarted. The call
+	// returns at once; GetCluster shows when the node owns nothing.
 	Drain(ctx context.Context, in *DrainRequest, opts ...grpc.CallOption) (*DrainResponse, error)
 }
 
@@ -65,12 +66,13 @@ func (c *clusterServiceClient) Drain(ctx context.Context, in *DrainRequest, opts
 // All implementations must embed UnimplementedClusterServiceServer
 // for forward compatibility
 type ClusterServiceServer interface {
-	// Where calls for a virtual host are served without being forwarded. A single daemon answers too.
+	// Returns the node that owns a virtual host, and so serves its calls without forwarding them. A
+	// daemon that is not in a cluster answers this too.
 	Locate(context.Context, *LocateRequest) (*LocateResponse, error)
 	// Lists the nodes, and the virtual hosts in which the caller has a right.
 	GetCluster(context.Context, *GetClusterRequest) (*GetClusterResponse, error)
-	// Has a node hand over its virtual hosts, and take none until it is restarted. It returns at
-	// once; GetCluster shows when the node owns nothing.
+	// Makes a node hand over its virtual hosts, and accept no others until it is restarted. The call
+	// returns at once; GetCluster shows when the node owns nothing.
 	Drain(context.Context, *DrainRequest) (*DrainResponse, error)
 	mustEmbedUnimplementedClusterServiceServer()
 }

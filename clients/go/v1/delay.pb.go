@@ -336,7 +336,7 @@ type CancelDelayedResponse struct {
 	sizeCache     protoimpl.SizeCache
 	unknownFields protoimpl.UnknownFields
 
-	// How many were withdrawn before they reached a queue.
+	// How many messages were cancelled before they reached a queue.
 	Cancelled uint64 `protobuf:"varint,1,opt,name=cancelled,proto3" json:"cancelled,omitempty"`
 }
 
@@ -391,7 +391,7 @@ type RescheduleDelayedRequest struct {
 	//	*RescheduleDelayedRequest_Sequence
 	//	*RescheduleDelayedRequest_MessageId
 	Which isRescheduleDelayedRequest_Which `protobuf_oneof:"which"`
-	// No more than ten years ahead. A time that has passed means at once.
+	// The new due time, at most ten years ahead. A time in the past releases the messages at once.
 	//
 	// Types that are assignable to When:
 	//

@@ -17,9 +17,10 @@ const _ = grpc.SupportPackageIsVersion7
 //
 // For semantics around ctx use and closing/ending streaming RPCs, please refer to https://pkg.go.dev/google.golang.org/grpc/?tab=doc#ClientConn.NewStream.
 type DelayServiceClient interface {
-	// In order of due time, then of sequence, in pages as TopologyService has them.
+	// Lists messages in order of due time, then of sequence. Paging works as in TopologyService.
 	ListDelayed(ctx context.Context, in *ListDelayedRequest, opts ...grpc.CallOption) (*ListDelayedResponse, error)
-	// Against the due time there is one winner: a message is either counted here or routed.
+	// If this races with a message's due time, the message is either cancelled and counted in the
+	// response, or routed, but never both.
 	CancelDelayed(ctx context.Context, in *CancelDelayedRequest, opts ...grpc.CallOption) (*CancelDelayedResponse, error)
 	// Gives messages another due time. Their sequences and their x-delay headers stay as they are.
 	RescheduleDelayed(ctx context.Context, in *RescheduleDelayedRequest, opts ...grpc.CallOption) (*RescheduleDelayedResponse, error)
@@ -64,9 +65,10 @@ func (c *delayServiceClient) RescheduleDelayed(ctx context.Context, in *Reschedu
 // All implementations must embed UnimplementedDelayServiceServer
 // for forward compatibility
 type DelayServiceServer interface {
-	// In order of due time, then of sequence, in pages as TopologyService has them.
+	// Lists messages in order of due time, then of sequence. Paging works as in TopologyService.
 	ListDelayed(context.Context, *ListDelayedRequest) (*ListDelayedResponse, error)
-	// Against the due time there is one winner: a message is either counted here or routed.
+	// If this races with a message's due time, the message is either cancelled and counted in the
+	// response, or routed, but never both.
 	CancelDelayed(context.Context, *CancelDelayedRequest) (*CancelDelayedResponse, error)
 	// Gives messages another due time. Their sequences and their x-delay headers stay as they are.
 	RescheduleDelayed(context.Context, *RescheduleDelayedRequest) (*RescheduleDelayedResponse, error)

@@ -32,7 +32,8 @@ const (
 	EntryKind_ENTRY_KIND_QUEUE_PURGED      EntryKind = 5
 	EntryKind_ENTRY_KIND_BOUND             EntryKind = 6
 	EntryKind_ENTRY_KIND_UNBOUND           EntryKind = 7
-	// These five are passes through the exchanges. They have an outcome.
+	// These five are the routing entries: the message was routed through the exchanges, and the entry
+	// has an outcome. RELEASED is the end of a delay.
 	EntryKind_ENTRY_KIND_PUBLISHED     EntryKind = 8
 	EntryKind_ENTRY_KIND_RELEASED      EntryKind = 9
 	EntryKind_ENTRY_KIND_DEAD_LETTERED EntryKind = 10
@@ -41,13 +42,15 @@ const (
 	EntryKind_ENTRY_KIND_DELIVERED     EntryKind = 13
 	EntryKind_ENTRY_KIND_ACKED         EntryKind = 14
 	EntryKind_ENTRY_KIND_REJECTED      EntryKind = 15
-	// Back in the queue. The cause is requeued, abandoned or recalled.
+	// The message is back in the queue. The cause is requeued (by its consumer), abandoned (its
+	// consumer left) or recalled (the daemon stopped, or had not sent it).
 	EntryKind_ENTRY_KIND_RETURNED EntryKind = 16
-	// In sight again after a requeue_after.
+	// The message is ready again, because its requeue_after has passed.
 	EntryKind_ENTRY_KIND_WOKEN EntryKind = 17
-	// Taken out of a queue by its rules. The cause is expired, maxlen or delivery_limit.
+	// The queue dropped the message. The cause is expired, maxlen or delivery_limit.
 	EntryKind_ENTRY_KIND_DROPPED EntryKind = 18
-	// Without a sequence: all that the exchange held.
+	// A delayed message was cancelled. An entry without a sequence means that all the exchange's
+	// delayed messages were.
 	EntryKind_ENTRY_KIND_CANCELLED   EntryKind = 19
 	EntryKind_ENTRY_KIND_RESCHEDULED EntryKind = 20
 )
@@ -135,29 +138,32 @@ type LogEntry struct {
 	sizeCache     protoimpl.SizeCache
 	unknownFields protoimpl.UnknownFields
 
-	// The record that has it. One commit is one record, so many entries may share a position.
+	// The position of the entry's log record. One commit is one record, so many entries may share a
+	// position.
 	Position uint64                 `protobuf:"varint,1,opt,name=position,proto3" json:"position,omitempty"`
 	Time     *timestamppb.Timestamp `protobuf:"bytes,2,opt,name=time,proto3" json:"time,omitempty"`
 	Kind     EntryKind              `protobuf:"varint,3,opt,name=kind,proto3,enum=exchanged.v1.EntryKind" json:"kind,omitempty"`
 	// 0 if the entry is not about one message.
 	Sequence uint64 `protobuf:"varint,4,opt,name=sequence,proto3" json:"sequence,omitempty"`
-	// For a pass that is no publish, the sequence that the message had before. For a duplicate,
-	// that of the first publish.
+	// For a routing entry other than a publish, the sequence that the message had before. For a
+	// duplicate, the sequence of the first publish.
 	Source uint64 `protobuf:"varint,5,opt,name=source,proto3" json:"source,omitempty"`
-	// The exchange that a pass began at, that held the message, or that was declared or deleted.
+	// The exchange where routing began, where the message was delayed, or that was declared or
+	// deleted.
 	Exchange *string `protobuf:"bytes,6,opt,name=exchange,proto3,oneof" json:"exchange,omitempty"`
 	// The queue that it happened in; for a dead letter or a redrive, the one that the message left.
 	Queue   string  `protobuf:"bytes,7,opt,name=queue,proto3" json:"queue,omitempty"`
 	Outcome Outcome `protobuf:"varint,8,opt,name=outcome,proto3,enum=exchanged.v1.Outcome" json:"outcome,omitempty"`
-	// The queues that a pass reached.
+	// For a routing entry, the queues that the message reached.
 	Queues []string `protobuf:"bytes,9,rep,name=queues,proto3" json:"queues,omitempty"`
-	// The delayed exchanges that a pass reached.
+	// For a routing entry, the delayed exchanges in which the message now waits.
 	Holders []string `protobuf:"bytes,10,rep,name=holders,proto3" json:"holders,omitempty"`
 	// When a delay, a requeue_after or a lease ends.
 	DueTime *timestamppb.Timestamp `protobuf:"bytes,11,opt,name=due_time,json=dueTime,proto3" json:"due_time,omitempty"`
 	// Why it was returned, dropped or dead-lettered.
 	Cause string `protobuf:"bytes,12,opt,name=cause,proto3" json:"cause,omitempty"`
-	// For a pass, if the message is still stored. The body is left out unless it was asked for.
+	// Set for a routing entry if the message is still stored. The body is left out unless it was
+	// requested.
 	Message *Message `protobuf:"bytes,13,opt,name=message,proto3" json:"message,omitempty"`
 	// The queues that a dead letter was routed to but did not enter, because it had already expired
 	// in them or been dropped from them. This is how a dead-letter cycle ends.
@@ -402,12 +408,13 @@ type GetHistoryResponse struct {
 	sizeCache     protoimpl.SizeCache
 	unknownFields protoimpl.UnknownFields
 
-	// The retained records. With none, first_position is last_position + 1.
+	// The positions of the first and the last retained record. If none is retained, first_position is
+	// last_position + 1.
 	FirstPosition uint64 `protobuf:"varint,1,opt,name=first_position,json=firstPosition,proto3" json:"first_position,omitempty"`
 	LastPosition  uint64 `protobuf:"varint,2,opt,name=last_position,json=lastPosition,proto3" json:"last_position,omitempty"`
 	// Everything since this time is retained. Unset if nothing has ever been dropped.
 	SinceTime *timestamppb.Timestamp `protobuf:"bytes,3,opt,name=since_time,json=sinceTime,proto3" json:"since_time,omitempty"`
-	// The first sequence whose story is retained from its start.
+	// The first sequence whose entries are all retained.
 	FirstSequence uint64 `protobuf:"varint,4,opt,name=first_sequence,json=firstSequence,proto3" json:"first_sequence,omitempty"`
 	NextSequence  uint64 `protobuf:"varint,5,opt,name=next_sequence,json=nextSequence,proto3" json:"next_sequence,omitempty"`
 }
@@ -485,7 +492,7 @@ type ReadLogRequest struct {
 	unknownFields protoimpl.UnknownFields
 
 	Vhost string `protobuf:"bytes,1,opt,name=vhost,proto3" json:"vhost,omitempty"`
-	// By default, the oldest that is retained.
+	// Where to start. By default, at the oldest retained record.
 	//
 	// Types that are assignable to Start:
 	//
@@ -495,13 +502,14 @@ type ReadLogRequest struct {
 	Start isReadLogRequest_Start `protobuf_oneof:"start"`
 	// Stop before the first record of this time or later.
 	UntilTime *timestamppb.Timestamp `protobuf:"bytes,5,opt,name=until_time,json=untilTime,proto3" json:"until_time,omitempty"`
-	// At the end of the log, wait for more. The first response, perhaps empty, says that it stands.
+	// At the end of the log, wait for more entries. The first response, which may be empty, confirms
+	// that the reader is in place.
 	Follow bool `protobuf:"varint,6,opt,name=follow,proto3" json:"follow,omitempty"`
 	// An entry must pass every filter that is set.
 	Kinds []EntryKind `protobuf:"varint,7,rep,packed,name=kinds,proto3,enum=exchanged.v1.EntryKind" json:"kinds,omitempty"`
-	// As its exchange, a holder, or either end of its binding.
+	// Matches the entry's exchange, one of its holders, or either end of its binding.
 	Exchange *string `protobuf:"bytes,8,opt,name=exchange,proto3,oneof" json:"exchange,omitempty"`
-	// As its queue, one that it reached, or the destination of its binding.
+	// Matches the entry's queue, one of its queues, or the destination of its binding.
 	Queue    *string   `protobuf:"bytes,9,opt,name=queue,proto3,oneof" json:"queue,omitempty"`
 	Outcomes []Outcome `protobuf:"varint,10,rep,packed,name=outcomes,proto3,enum=exchanged.v1.Outcome" json:"outcomes,omitempty"`
 	Bodies   bool      `protobuf:"varint,11,opt,name=bodies,proto3" json:"bodies,omitempty"`
@@ -652,8 +660,8 @@ type ReadLogResponse struct {
 	unknownFields protoimpl.UnknownFields
 
 	Entries []*LogEntry `protobuf:"bytes,1,rep,name=entries,proto3" json:"entries,omitempty"`
-	// Where to start in order to go on. A record's entries may be spread over responses, and this
-	// moves past it only with the last of them.
+	// The position at which to resume reading. A record's entries may be spread over several
+	// responses, and this moves past the record only in the last of them.
 	NextPosition uint64 `protobuf:"varint,2,opt,name=next_position,json=nextPosition,proto3" json:"next_position,omitempty"`
 }
 
@@ -799,11 +807,11 @@ type TraceResponse struct {
 	sizeCache     protoimpl.SizeCache
 	unknownFields protoimpl.UnknownFields
 
-	// Oldest first. A purge or a delete is among them if it took the message.
+	// Oldest first. Includes a purge or a delete if that removed the message.
 	Entries []*LogEntry `protobuf:"bytes,1,rep,name=entries,proto3" json:"entries,omitempty"`
-	// Where it is now. Empty if it is nowhere any more.
+	// Where the message is now. Empty if it is in no queue and no delayed exchange.
 	Now []*Whereabouts `protobuf:"bytes,2,rep,name=now,proto3" json:"now,omitempty"`
-	// Set if the story began before history does: only what came since this time is told.
+	// Set if the message is older than the retained history. Only entries since this time are listed.
 	IncompleteBefore *timestamppb.Timestamp `protobuf:"bytes,3,opt,name=incomplete_before,json=incompleteBefore,proto3" json:"incomplete_before,omitempty"`
 	// Set if there were too many entries, and the later ones are left out.
 	Truncated bool `protobuf:"varint,4,opt,name=truncated,proto3" json:"truncated,omitempty"`
@@ -875,8 +883,8 @@ type Whereabouts struct {
 	unknownFields protoimpl.UnknownFields
 
 	Sequence uint64 `protobuf:"varint,1,opt,name=sequence,proto3" json:"sequence,omitempty"`
-	// ready, unacked, waiting (after a requeue_after) or dying (about to be dead-lettered), in a
-	// queue; or delayed, in an exchange.
+	// In a queue: ready, unacked, waiting (for its requeue_after) or dying (about to be
+	// dead-lettered). In a delayed exchange: delayed.
 	State    string                 `protobuf:"bytes,2,opt,name=state,proto3" json:"state,omitempty"`
 	Queue    string                 `protobuf:"bytes,3,opt,name=queue,proto3" json:"queue,omitempty"`
 	Exchange string                 `protobuf:"bytes,4,opt,name=exchange,proto3" json:"exchange,omitempty"`
@@ -950,27 +958,27 @@ func (x *Whereabouts) GetDueTime() *timestamppb.Timestamp {
 	return nil
 }
 
-// It chooses among the retained publishes, ends of delays and dead-letterings, and takes a message
-// once. A message must pass every filter that is set.
+// Selects from the retained publishes, releases of delayed messages and dead-letterings. A message
+// must pass every filter that is set, and is selected at most once.
 type ReplayRequest struct {
 	state         protoimpl.MessageState
 	sizeCache     protoimpl.SizeCache
 	unknownFields protoimpl.UnknownFields
 
 	Vhost string `protobuf:"bytes,1,opt,name=vhost,proto3" json:"vhost,omitempty"`
-	// By default, from the oldest that is retained.
+	// By default, the selection starts at the oldest retained record.
 	SinceTime *timestamppb.Timestamp `protobuf:"bytes,2,opt,name=since_time,json=sinceTime,proto3" json:"since_time,omitempty"`
 	UntilTime *timestamppb.Timestamp `protobuf:"bytes,3,opt,name=until_time,json=untilTime,proto3" json:"until_time,omitempty"`
-	// The exchange that it was sent to.
+	// The exchange that the message was sent to.
 	Exchange *string `protobuf:"bytes,4,opt,name=exchange,proto3,oneof" json:"exchange,omitempty"`
 	// A topic pattern for its routing key.
 	Pattern *string `protobuf:"bytes,5,opt,name=pattern,proto3,oneof" json:"pattern,omitempty"`
-	// By default ROUTED and UNROUTED, the only two that are allowed. A delayed message counts as
-	// what it became when it was due.
+	// Only ROUTED and UNROUTED are allowed, and the default is both. For a delayed message, the
+	// outcome that counts is the one it had when it fell due.
 	Outcomes []Outcome `protobuf:"varint,6,rep,packed,name=outcomes,proto3,enum=exchanged.v1.Outcome" json:"outcomes,omitempty"`
 	// A queue that it reached.
 	ReachedQueue *string `protobuf:"bytes,7,opt,name=reached_queue,json=reachedQueue,proto3,oneof" json:"reached_queue,omitempty"`
-	// Put them into this queue. If empty, send them through today's bindings.
+	// Put the messages into this queue. If empty, route them through the current bindings.
 	ToQueue string `protobuf:"bytes,8,opt,name=to_queue,json=toQueue,proto3" json:"to_queue,omitempty"`
 	// Count, and change nothing.
 	DryRun bool `protobuf:"varint,9,opt,name=dry_run,json=dryRun,proto3" json:"dry_run,omitempty"`
@@ -1078,11 +1086,12 @@ type ReplayResponse struct {
 	unknownFields protoimpl.UnknownFields
 
 	Chosen uint64 `protobuf:"varint,1,opt,name=chosen,proto3" json:"chosen,omitempty"`
-	// What became of those; in a dry run, what would.
+	// The outcomes of the chosen messages. In a dry run, the outcomes that they would have.
 	Routed   uint64 `protobuf:"varint,2,opt,name=routed,proto3" json:"routed,omitempty"`
 	Unrouted uint64 `protobuf:"varint,3,opt,name=unrouted,proto3" json:"unrouted,omitempty"`
 	Delayed  uint64 `protobuf:"varint,4,opt,name=delayed,proto3" json:"delayed,omitempty"`
-	// Such as for a queue that is full and rejects publishes, or an exchange that is gone.
+	// Messages that were refused, for example because a queue is full and rejects publishes, or the
+	// exchange was deleted.
 	Refused uint64 `protobuf:"varint,5,opt,name=refused,proto3" json:"refused,omitempty"`
 	// Why the first of those was refused.
 	Refusal string `protobuf:"bytes,6,opt,name=refusal,proto3" json:"refusal,omitempty"`
@@ -1259,7 +1268,8 @@ type RedriveResponse struct {
 	unknownFields protoimpl.UnknownFields
 
 	Moved uint64 `protobuf:"varint,1,opt,name=moved,proto3" json:"moved,omitempty"`
-	// Left where they are: they are no dead letters, or their queue is gone or full.
+	// Messages that were left in place, because they are not dead letters, or their original queue is
+	// deleted or full.
 	Skipped uint64 `protobuf:"varint,2,opt,name=skipped,proto3" json:"skipped,omitempty"`
 	// Why the first of those was skipped.
 	Refusal string `protobuf:"bytes,3,opt,name=refusal,proto3" json:"refusal,omitempty"`

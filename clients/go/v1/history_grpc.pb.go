@@ -18,14 +18,16 @@ const _ = grpc.SupportPackageIsVersion7
 // For semantics around ctx use and closing/ending streaming RPCs, please refer to https://pkg.go.dev/google.golang.org/grpc/?tab=doc#ClientConn.NewStream.
 type HistoryServiceClient interface {
 	GetHistory(ctx context.Context, in *GetHistoryRequest, opts ...grpc.CallOption) (*GetHistoryResponse, error)
-	// In the order of the log. A reader that is too slow for retention fails with OUT_OF_RANGE.
+	// Streams entries in log order. The call fails with OUT_OF_RANGE if retention drops entries that
+	// the reader has not reached yet.
 	ReadLog(ctx context.Context, in *ReadLogRequest, opts ...grpc.CallOption) (HistoryService_ReadLogClient, error)
-	// The story of one message, under all the sequences that it has had.
+	// Returns everything that happened to one message, under all the sequences that it has had.
 	Trace(ctx context.Context, in *TraceRequest, opts ...grpc.CallOption) (*TraceResponse, error)
-	// Sends past messages again, oldest first, each under a new sequence. Every response tells of
-	// work that is on disk. Messages that come after the call began are never chosen.
+	// Sends past messages again, oldest first, each under a new sequence. Each response reports
+	// progress that is already on disk. Messages that arrive after the call began are never selected.
 	Replay(ctx context.Context, in *ReplayRequest, opts ...grpc.CallOption) (HistoryService_ReplayClient, error)
-	// Moves the dead letters that are ready in a queue back to the queues that they last died in.
+	// Moves the dead letters that are ready in a queue back to the queues that they were last
+	// dead-lettered from.
 	Redrive(ctx context.Context, in *RedriveRequest, opts ...grpc.CallOption) (HistoryService_RedriveClient, error)
 }
 
@@ -156,14 +158,16 @@ func (x *historyServiceRedriveClient) Recv() (*RedriveResponse, error) {
 // for forward compatibility
 type HistoryServiceServer interface {
 	GetHistory(context.Context, *GetHistoryRequest) (*GetHistoryResponse, error)
-	// In the order of the log. A reader that is too slow for retention fails with OUT_OF_RANGE.
+	// Streams entries in log order. The call fails with OUT_OF_RANGE if retention drops entries that
+	// the reader has not reached yet.
 	ReadLog(*ReadLogRequest, HistoryService_ReadLogServer) error
-	// The story of one message, under all the sequences that it has had.
+	// Returns everything that happened to one message, under all the sequences that it has had.
 	Trace(context.Context, *TraceRequest) (*TraceResponse, error)
-	// Sends past messages again, oldest first, each under a new sequence. Every response tells of
-	// work that is on disk. Messages that come after the call began are never chosen.
+	// Sends past messages again, oldest first, each under a new sequence. Each response reports
+	// progress that is already on disk. Messages that arrive after the call began are never selected.
 	Replay(*ReplayRequest, HistoryService_ReplayServer) error
-	// Moves the dead letters that are ready in a queue back to the queues that they last died in.
+	// Moves the dead letters that are ready in a queue back to the queues that they were last
+	// dead-lettered from.
 	Redrive(*RedriveRequest, HistoryService_RedriveServer) error
 	mustEmbedUnimplementedHistoryServiceServer()
 }

@@ -22,7 +22,7 @@ const (
 	_ = protoimpl.EnforceVersion(protoimpl.MaxVersion - 20)
 )
 
-// The value of a header or an argument. One without a kind is empty, like a null.
+// The value of a header or an argument. A Value with no kind set is a null.
 type Value struct {
 	state         protoimpl.MessageState
 	sizeCache     protoimpl.SizeCache
@@ -421,7 +421,8 @@ type AmqpProperties struct {
 	unknownFields protoimpl.UnknownFields
 
 	ContentEncoding *string `protobuf:"bytes,1,opt,name=content_encoding,json=contentEncoding,proto3,oneof" json:"content_encoding,omitempty"`
-	// These two are single bytes in AMQP, where a larger number shows as 255.
+	// delivery_mode and priority are single bytes in AMQP, so an AMQP consumer sees a larger number
+	// as 255.
 	DeliveryMode *uint32 `protobuf:"varint,2,opt,name=delivery_mode,json=deliveryMode,proto3,oneof" json:"delivery_mode,omitempty"`
 	Priority     *uint32 `protobuf:"varint,3,opt,name=priority,proto3,oneof" json:"priority,omitempty"`
 	// Seconds since the Unix epoch.
@@ -431,8 +432,8 @@ type AmqpProperties struct {
 	UserId    *string `protobuf:"bytes,6,opt,name=user_id,json=userId,proto3,oneof" json:"user_id,omitempty"`
 	AppId     *string `protobuf:"bytes,7,opt,name=app_id,json=appId,proto3,oneof" json:"app_id,omitempty"`
 	ClusterId *string `protobuf:"bytes,8,opt,name=cluster_id,json=clusterId,proto3,oneof" json:"cluster_id,omitempty"`
-	// All the properties as an AMQP publisher encoded them. An AMQP consumer gets each in this form,
-	// with its exact types, for as long as the message's fields say the same.
+	// All the properties as an AMQP publisher encoded them. An AMQP consumer gets each property in
+	// this form, with its exact types, as long as it still agrees with the message's other fields.
 	Encoded []byte `protobuf:"bytes,15,opt,name=encoded,proto3" json:"encoded,omitempty"`
 }
 

@@ -159,7 +159,7 @@ func (x *Refusal) GetCode() uint32 {
 	return 0
 }
 
-// What became of the first publish with the idempotency key of a DUPLICATE.
+// The result of the first publish that had the same idempotency key as a DUPLICATE.
 type Duplicate struct {
 	state         protoimpl.MessageState
 	sizeCache     protoimpl.SizeCache
@@ -285,7 +285,7 @@ type PublishResponse struct {
 	sizeCache     protoimpl.SizeCache
 	unknownFields protoimpl.UnknownFields
 
-	// The sequence of the request's first message. The others follow one by one.
+	// The sequence of the request's first message. The others are numbered consecutively.
 	FirstSequence uint64       `protobuf:"varint,1,opt,name=first_sequence,json=firstSequence,proto3" json:"first_sequence,omitempty"`
 	Outcomes      []Outcome    `protobuf:"varint,2,rep,packed,name=outcomes,proto3,enum=exchanged.v1.Outcome" json:"outcomes,omitempty"`
 	Duplicates    []*Duplicate `protobuf:"bytes,3,rep,name=duplicates,proto3" json:"duplicates,omitempty"`
@@ -405,8 +405,8 @@ type PublishStreamResponse struct {
 	sizeCache     protoimpl.SizeCache
 	unknownFields protoimpl.UnknownFields
 
-	// The sequence of the request's first message. The others follow one by one, refused ones too.
-	// 0 if all were refused because the virtual host does not exist or the disk is low.
+	// The sequence of the request's first message. The others are numbered consecutively, including
+	// refused ones. 0 if all were refused because the virtual host does not exist or the disk is low.
 	FirstSequence uint64       `protobuf:"varint,1,opt,name=first_sequence,json=firstSequence,proto3" json:"first_sequence,omitempty"`
 	Outcomes      []Outcome    `protobuf:"varint,2,rep,packed,name=outcomes,proto3,enum=exchanged.v1.Outcome" json:"outcomes,omitempty"`
 	Refusals      []*Refusal   `protobuf:"bytes,3,rep,name=refusals,proto3" json:"refusals,omitempty"`
@@ -565,10 +565,11 @@ type Subscribe struct {
 	Prefetch uint32 `protobuf:"varint,3,opt,name=prefetch,proto3" json:"prefetch,omitempty"`
 	// If not 0, the stream gets no more deliveries than this in all. It stays open for settling.
 	Limit uint64 `protobuf:"varint,4,opt,name=limit,proto3" json:"limit,omitempty"`
-	// Be the queue's only consumer: refused if it has one, and others are refused meanwhile.
+	// Be the queue's only consumer. The subscription is refused if the queue has a consumer, and
+	// other subscriptions are refused while this one lasts.
 	Exclusive bool `protobuf:"varint,5,opt,name=exclusive,proto3" json:"exclusive,omitempty"`
-	// Declare the queue as an exclusive one of this stream, which ends with it. If `queue` is empty,
-	// the daemon chooses a name.
+	// Declare the queue as exclusive to this stream. It is deleted when the stream ends. If `queue`
+	// is empty, the daemon generates a name.
 	OwnQueue *OwnQueue `protobuf:"bytes,6,opt,name=own_queue,json=ownQueue,proto3" json:"own_queue,omitempty"`
 }
 
@@ -653,7 +654,7 @@ type OwnQueue struct {
 
 	// As in Queue.
 	Arguments map[string]*Value `protobuf:"bytes,1,rep,name=arguments,proto3" json:"arguments,omitempty" protobuf_key:"bytes,1,opt,name=key,proto3" protobuf_val:"bytes,2,opt,name=value,proto3"`
-	// Their destination is the queue, whatever they say.
+	// Bindings to the queue. Their destination fields are ignored.
 	Bindings []*Binding `protobuf:"bytes,2,rep,name=bindings,proto3" json:"bindings,omitempty"`
 }
 
@@ -703,7 +704,8 @@ func (x *OwnQueue) GetBindings() []*Binding {
 	return nil
 }
 
-// Lists sequences. Those that this stream does not hold are passed over.
+// Settles deliveries by their sequences. A sequence that is not unsettled on this stream is
+// ignored.
 type Settle struct {
 	state         protoimpl.MessageState
 	sizeCache     protoimpl.SizeCache
@@ -711,7 +713,7 @@ type Settle struct {
 
 	// Handled: take them out of the queue.
 	Ack []uint64 `protobuf:"varint,1,rep,packed,name=ack,proto3" json:"ack,omitempty"`
-	// To be tried again: put them back in their old places.
+	// To be tried again: return them to their original positions in the queue.
 	Requeue []uint64 `protobuf:"varint,2,rep,packed,name=requeue,proto3" json:"requeue,omitempty"`
 	// Given up on: dead-letter them if the queue has a dead-letter exchange, else drop them.
 	Reject []uint64 `protobuf:"varint,3,rep,packed,name=reject,proto3" json:"reject,omitempty"`
@@ -1049,8 +1051,8 @@ type SettlePulledResponse struct {
 	sizeCache     protoimpl.SizeCache
 	unknownFields protoimpl.UnknownFields
 
-	// How many of the sequences the lease still held. Others were settled before, or went back to
-	// the queue when the lease ended.
+	// How many of the sequences were still under the lease. The others were already settled, or were
+	// requeued when the lease ended.
 	Settled uint32 `protobuf:"varint,1,opt,name=settled,proto3" json:"settled,omitempty"`
 }
 
@@ -1102,7 +1104,8 @@ type PeekRequest struct {
 	Queue string `protobuf:"bytes,2,opt,name=queue,proto3" json:"queue,omitempty"`
 	// Up to 10,000; 0 asks for 1. Fewer come if they would not fit in a frame.
 	MaxMessages uint32 `protobuf:"varint,3,opt,name=max_messages,json=maxMessages,proto3" json:"max_messages,omitempty"`
-	// Show only later sequences. Pass the last one of a response to go on.
+	// Return only messages with a higher sequence. For the next page, pass the last sequence of the
+	// previous response.
 	AfterSequence uint64 `protobuf:"varint,4,opt,name=after_sequence,json=afterSequence,proto3" json:"after_sequence,omitempty"`
 }
 
@@ -1218,17 +1221,16 @@ type Delivery struct {
 	sizeCache     protoimpl.SizeCache
 	unknownFields protoimpl.UnknownFields
 
-	// Identifies one pass through the exchanges, for good, within the virtual host. A message gets
-	// a new sequence each time it is routed, as at the end of a delay, as a dead letter, or in a
-	// replay.
+	// A number that is never reused within the virtual host. A message gets a new sequence each time
+	// it is routed: when it is published, at the end of a delay, as a dead letter, or in a replay.
 	Sequence    uint64                 `protobuf:"varint,1,opt,name=sequence,proto3" json:"sequence,omitempty"`
 	Message     *Message               `protobuf:"bytes,2,opt,name=message,proto3" json:"message,omitempty"`
 	PublishTime *timestamppb.Timestamp `protobuf:"bytes,3,opt,name=publish_time,json=publishTime,proto3" json:"publish_time,omitempty"`
-	// The sequence that the publisher was told, or 0 if that is still its sequence.
+	// The sequence in the publisher's confirm, or 0 if the message still has that sequence.
 	Origin uint64 `protobuf:"varint,4,opt,name=origin,proto3" json:"origin,omitempty"`
 	// True whenever a consumer of this queue may have seen it already, also before a crash.
 	Redelivered bool `protobuf:"varint,5,opt,name=redelivered,proto3" json:"redelivered,omitempty"`
-	// The number of times that a consumer requeued it, or left while holding it.
+	// The number of times that a consumer requeued the message, or left without settling it.
 	Returns uint32 `protobuf:"varint,6,opt,name=returns,proto3" json:"returns,omitempty"`
 }
 

@@ -30,7 +30,7 @@ type MessagingServiceClient interface {
 	// end of the lease go back to the queue. A lease outlasts a restart of the daemon.
 	Pull(ctx context.Context, in *PullRequest, opts ...grpc.CallOption) (*PullResponse, error)
 	SettlePulled(ctx context.Context, in *SettlePulledRequest, opts ...grpc.CallOption) (*SettlePulledResponse, error)
-	// Shows ready messages, and takes nothing.
+	// Returns ready messages, and leaves them in the queue.
 	Peek(ctx context.Context, in *PeekRequest, opts ...grpc.CallOption) (*PeekResponse, error)
 }
 
@@ -157,7 +157,7 @@ type MessagingServiceServer interface {
 	// end of the lease go back to the queue. A lease outlasts a restart of the daemon.
 	Pull(context.Context, *PullRequest) (*PullResponse, error)
 	SettlePulled(context.Context, *SettlePulledRequest) (*SettlePulledResponse, error)
-	// Shows ready messages, and takes nothing.
+	// Returns ready messages, and leaves them in the queue.
 	Peek(context.Context, *PeekRequest) (*PeekResponse, error)
 	mustEmbedUnimplementedMessagingServiceServer()
 }

@@ -85,7 +85,8 @@ type Exchange struct {
 	Transient bool `protobuf:"varint,4,opt,name=transient,proto3" json:"transient,omitempty"`
 	// It is deleted when the last binding that has it as the source is removed.
 	AutoDelete bool `protobuf:"varint,5,opt,name=auto_delete,json=autoDelete,proto3" json:"auto_delete,omitempty"`
-	// Nothing can be published to it. Bindings, alternates and dead letters still reach it.
+	// Clients cannot publish to it. Messages still reach it through bindings, as an alternate
+	// exchange and as a dead-letter exchange.
 	Internal bool `protobuf:"varint,6,opt,name=internal,proto3" json:"internal,omitempty"`
 }
 
@@ -168,7 +169,7 @@ type ExchangeStats struct {
 	sizeCache     protoimpl.SizeCache
 	unknownFields protoimpl.UnknownFields
 
-	// Messages that the exchange holds until they are due.
+	// Delayed messages that wait in the exchange.
 	Delayed uint64 `protobuf:"varint,1,opt,name=delayed,proto3" json:"delayed,omitempty"`
 	// Bindings that have it as their source.
 	Bindings uint64 `protobuf:"varint,2,opt,name=bindings,proto3" json:"bindings,omitempty"`
@@ -251,8 +252,8 @@ type Queue struct {
 	Transient bool `protobuf:"varint,3,opt,name=transient,proto3" json:"transient,omitempty"`
 	// It is deleted when its last consumer leaves.
 	AutoDelete bool `protobuf:"varint,4,opt,name=auto_delete,json=autoDelete,proto3" json:"auto_delete,omitempty"`
-	// It belongs to one Consume stream or AMQP connection, and ends with that. DeclareQueue refuses
-	// this; see Subscribe.own_queue.
+	// It belongs to one Consume stream or AMQP connection, and is deleted when that ends.
+	// DeclareQueue refuses this flag; use Subscribe.own_queue.
 	Exclusive bool `protobuf:"varint,5,opt,name=exclusive,proto3" json:"exclusive,omitempty"`
 }
 
@@ -333,7 +334,7 @@ type QueueStats struct {
 	// Handed to a consumer and not settled.
 	Unacked   uint64 `protobuf:"varint,2,opt,name=unacked,proto3" json:"unacked,omitempty"`
 	Consumers uint32 `protobuf:"varint,3,opt,name=consumers,proto3" json:"consumers,omitempty"`
-	// Out of sight until their requeue_after is over.
+	// Requeued, and not deliverable until their requeue_after has passed.
 	Waiting uint64 `protobuf:"varint,4,opt,name=waiting,proto3" json:"waiting,omitempty"`
 	// Totals since the daemon started. Redeliveries count as deliveries.
 	Enqueued  uint64 `protobuf:"varint,5,opt,name=enqueued,proto3" json:"enqueued,omitempty"`
@@ -436,7 +437,7 @@ type Binding struct {
 	Destination isBinding_Destination `protobuf_oneof:"destination"`
 	// What this means depends on the source's type: a routing key, a topic pattern or a weight.
 	Key string `protobuf:"bytes,4,opt,name=key,proto3" json:"key,omitempty"`
-	// Where the source matches headers: x-match, and the headers to look for.
+	// For a source that matches on headers: x-match, and the headers to look for.
 	Arguments map[string]*Value `protobuf:"bytes,5,rep,name=arguments,proto3" json:"arguments,omitempty" protobuf_key:"bytes,1,opt,name=key,proto3" protobuf_val:"bytes,2,opt,name=value,proto3"`
 }
 
@@ -1030,7 +1031,7 @@ type ListExchangesRequest struct {
 	Vhost     string `protobuf:"bytes,1,opt,name=vhost,proto3" json:"vhost,omitempty"`
 	PageSize  uint32 `protobuf:"varint,2,opt,name=page_size,json=pageSize,proto3" json:"page_size,omitempty"`
 	PageToken string `protobuf:"bytes,3,opt,name=page_token,json=pageToken,proto3" json:"page_token,omitempty"`
-	// List what there was at this time, without stats. It must be within retained history.
+	// List what existed at this time, without stats. It must be within retained history.
 	AtTime *timestamppb.Timestamp `protobuf:"bytes,4,opt,name=at_time,json=atTime,proto3" json:"at_time,omitempty"`
 }
 
@@ -1218,7 +1219,7 @@ type DeleteExchangeResponse struct {
 	sizeCache     protoimpl.SizeCache
 	unknownFields protoimpl.UnknownFields
 
-	// How many delayed messages went with it.
+	// How many delayed messages were dropped with the exchange.
 	Dropped uint64 `protobuf:"varint,1,opt,name=dropped,proto3" json:"dropped,omitempty"`
 }
 
@@ -1500,7 +1501,7 @@ type ListQueuesRequest struct {
 	Vhost     string `protobuf:"bytes,1,opt,name=vhost,proto3" json:"vhost,omitempty"`
 	PageSize  uint32 `protobuf:"varint,2,opt,name=page_size,json=pageSize,proto3" json:"page_size,omitempty"`
 	PageToken string `protobuf:"bytes,3,opt,name=page_token,json=pageToken,proto3" json:"page_token,omitempty"`
-	// List what there was at this time, without stats. It must be within retained history.
+	// List what existed at this time, without stats. It must be within retained history.
 	AtTime *timestamppb.Timestamp `protobuf:"bytes,4,opt,name=at_time,json=atTime,proto3" json:"at_time,omitempty"`
 }
 
@@ -1799,7 +1800,7 @@ type DeleteQueueResponse struct {
 	sizeCache     protoimpl.SizeCache
 	unknownFields protoimpl.UnknownFields
 
-	// How many messages went with it, in any state.
+	// How many messages, in any state, were dropped with the queue.
 	Dropped uint64 `protobuf:"varint,1,opt,name=dropped,proto3" json:"dropped,omitempty"`
 }
 
@@ -2045,7 +2046,7 @@ type ListBindingsRequest struct {
 	//	*ListBindingsRequest_Queue
 	//	*ListBindingsRequest_Exchange
 	Destination isListBindingsRequest_Destination `protobuf_oneof:"destination"`
-	// List what there was at this time. It must be within retained history.
+	// List what existed at this time. It must be within retained history.
 	AtTime *timestamppb.Timestamp `protobuf:"bytes,7,opt,name=at_time,json=atTime,proto3" json:"at_time,omitempty"`
 }
 
@@ -2270,9 +2271,9 @@ type ExplainRouteResponse struct {
 
 	// Every queue that the message would arrive in, at once or when due.
 	Queues []string `protobuf:"bytes,1,rep,name=queues,proto3" json:"queues,omitempty"`
-	// In the order of the visits: first those of the publish, then those after the delay.
+	// The exchanges in the order visited: first at the publish, then after the delay.
 	Steps []*RouteStep `protobuf:"bytes,2,rep,name=steps,proto3" json:"steps,omitempty"`
-	// How long it would be held. Unset if no delayed exchange would hold it.
+	// How long the message would be delayed. Unset if no exchange would delay it.
 	Delay *durationpb.Duration `protobuf:"bytes,3,opt,name=delay,proto3" json:"delay,omitempty"`
 }
 
@@ -2337,19 +2338,20 @@ type RouteStep struct {
 
 	Exchange string `protobuf:"bytes,1,opt,name=exchange,proto3" json:"exchange,omitempty"`
 	Type     string `protobuf:"bytes,2,opt,name=type,proto3" json:"type,omitempty"`
-	// How it got here: published, binding, alternate, last-resort (an alternate that is tried
-	// because nothing else landed) or due.
+	// How the message got here: published, binding, alternate, last-resort (an alternate that is
+	// tried because the message reached nothing else) or due (its delay ended).
 	Via string `protobuf:"bytes,3,opt,name=via,proto3" json:"via,omitempty"`
 	// The exchange that it came from, for a binding or an alternate.
 	FromExchange *string `protobuf:"bytes,4,opt,name=from_exchange,json=fromExchange,proto3,oneof" json:"from_exchange,omitempty"`
-	// It is held here. A later step, via due, shows where it goes then.
+	// The message is delayed here. A later step, whose via is "due", shows where it goes then.
 	Held bool `protobuf:"varint,5,opt,name=held,proto3" json:"held,omitempty"`
-	// The bindings that matched, the first hundred of matched_count. For a consistent hash, its pick.
+	// The first hundred of the matched_count bindings that matched. For a consistent hash, the
+	// binding that it picked.
 	Matched      []*Binding `protobuf:"bytes,6,rep,name=matched,proto3" json:"matched,omitempty"`
 	MatchedCount uint64     `protobuf:"varint,7,opt,name=matched_count,json=matchedCount,proto3" json:"matched_count,omitempty"`
 	// Only if the message reaches nothing: the nearest bindings that did not match, nearest first.
 	Misses []*NearMiss `protobuf:"bytes,8,rep,name=misses,proto3" json:"misses,omitempty"`
-	// For people: what was hashed, an alternate that does not exist, and the like.
+	// Human-readable remarks, such as what was hashed, or that an alternate exchange does not exist.
 	Notes []string `protobuf:"bytes,9,rep,name=notes,proto3" json:"notes,omitempty"`
 }
 
@@ -2454,7 +2456,7 @@ type NearMiss struct {
 	unknownFields protoimpl.UnknownFields
 
 	Binding *Binding `protobuf:"bytes,1,opt,name=binding,proto3" json:"binding,omitempty"`
-	// For people.
+	// A human-readable reason why the binding did not match.
 	Why string `protobuf:"bytes,2,opt,name=why,proto3" json:"why,omitempty"`
 }
 
