@@ -1,4 +1,4 @@
-"""The x-delayed-message type. It matches as another type does; its own rule is how long to hold."""
+"""The x-delayed-message type. It matches as another type does, and this module reads the delay."""
 
 import math
 import re
@@ -17,7 +17,7 @@ _DECIMAL = re.compile(r"[+-]?([0-9]{1,64}(\.[0-9]{0,64})?|\.[0-9]{1,64})")
 
 
 def delay_of(message: Envelope) -> int:
-    """Nanoseconds, rounded up so that nothing is early; 0 if it is to be routed at once."""
+    """Returns nanoseconds, rounded up so that no message is early. 0 means no delay."""
     value = message.header("x-delay")
     if value is None:
         return 0

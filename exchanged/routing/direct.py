@@ -6,7 +6,8 @@ from functools import partial
 from exchanged.errors import quote
 from exchanged.routing.destinations import Destinations, Matches, added, removed
 from exchanged.routing.nearness import nearest, unlikeness
-from exchanged.routing.router import Arguments, Binding, Envelope, Miss, Router
+from exchanged.routing.router import Arguments, Binding, Envelope, Explainer, Miss, Router
+from exchanged.routing.steps import Steps
 
 
 class DirectRouter(Router):
@@ -27,11 +28,19 @@ class DirectRouter(Router):
     def match(self, message: Envelope) -> Matches:
         return self._by_key.get(message.routing_key, ())
 
-    def matching(self, message: Envelope, bindings: Sequence[Binding]) -> Sequence[Binding]:
-        return [binding for binding in bindings if binding.key == message.routing_key]
+    def explainer(self, message: Envelope) -> Explainer:
+        return _DirectExplainer(message.routing_key)
 
-    def misses(self, message: Envelope, bindings: Sequence[Binding], most: int) -> list[Miss]:
-        return nearest(message.routing_key, bindings, partial(_judge, message.routing_key), most)
+
+class _DirectExplainer(Explainer):
+    def __init__(self, routing_key: str) -> None:
+        self._key = routing_key
+
+    def matches(self, binding: Binding) -> bool:
+        return binding.key == self._key
+
+    def misses(self, bindings: Sequence[Binding], most: int) -> Steps[list[Miss]]:
+        return nearest(self._key, bindings, partial(_judge, self._key), lambda key: 30, most)
 
 
 def _judge(routing_key: str, key: str) -> tuple[float, str]:

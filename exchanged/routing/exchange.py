@@ -51,7 +51,7 @@ class Exchange:
 
 
 def check_declaration(declaration: topology_pb2.Exchange, keep_unknown: bool = False) -> None:
-    """Refuses a type or arguments that no exchange can have."""
+    """Refuses an unknown type, and arguments that are invalid for the type."""
     subject = f"exchange {quote(declaration.name)}"
     arguments = declaration.arguments
     if declaration.type not in TYPES:
@@ -94,7 +94,7 @@ def check_declaration(declaration: topology_pb2.Exchange, keep_unknown: bool = F
 
 
 def arguments_of(declaration: topology_pb2.Exchange) -> list[str]:
-    """Those that mean something for its type."""
+    """Returns the names of the arguments that the exchange's type takes."""
     delays = [delayed.TYPE_ARGUMENT] * (declaration.type == delayed.TYPE)
     return [ALTERNATE, *delays, *ROUTERS[_matching_type(declaration)].arguments]
 
@@ -120,7 +120,7 @@ def _matching_type(declaration: topology_pb2.Exchange) -> str:
 
 
 def suggest(unknown: str, known: Collection[str]) -> str:
-    """The end of an error: the unknown name, the nearest known one, and all of them."""
+    """Words the end of an error: the unknown name, the nearest known name, and all known names."""
     nearest = get_close_matches(unknown[: limits.NAME_BYTES].lower(), known, n=1, cutoff=0.4)
     hint = f"did you mean {quote(nearest[0])}? Known are" if nearest else "use one of"
     return f"{quote(unknown)}; {hint} {', '.join(known)}"

@@ -1,23 +1,26 @@
-"""Tells the way that a message would take, by watching the walk that routes."""
+"""Explains the route that a message would take, by observing the same walk that a publish uses."""
 
 from collections.abc import Collection, Mapping, Sequence
+from itertools import compress, islice
+from operator import not_
 
 from exchanged import limits
 from exchanged.errors import quote
 from exchanged.routing.exchange import Exchange
-from exchanged.routing.router import Binding, Destination, Envelope
+from exchanged.routing.router import Binding, Destination, Envelope, Explainer
+from exchanged.routing.steps import Steps, map_in_steps, slices
 from exchanged.routing.walk import Walk
 from exchanged.v1.topology_pb2 import ExplainRouteResponse, RouteStep
 
 _MATCHES_SHOWN = 100
 _MISSES_SHOWN = 5
 _STEPS_WITH_MISSES = 20
-# Of all the bindings shown, so that a response stays under 4 MiB.
+# The total size of the bindings shown, so that a response stays under 4 MiB.
 _BINDING_BYTES = 2 * limits.MIB
 
 
 class _WatchedWalk(Walk):
-    """It only takes notes. Every decision is the base class's."""
+    """Records a step for each exchange. The base class makes every decision."""
 
     def __init__(
         self, exchanges: Mapping[str, Exchange], start: Exchange, message: Envelope, served: bool
@@ -40,7 +43,7 @@ class _WatchedWalk(Walk):
             step.notes.append(f"the message {why}, so it is not held here")
 
     def _go_to_alternate(self, exchange: Exchange) -> None:
-        # The second try, as a last resort, can change nothing and is not worth a second note.
+        # Trying an alternate a second time changes nothing, so it gets no second note.
         again = exchange.name in self._tried_alternate
         self._tried_alternate.add(exchange.name)
         self._from = exchange.name
@@ -64,26 +67,37 @@ class _WatchedWalk(Walk):
 
 def explain(
     exchanges: Mapping[str, Exchange], queues: Collection[str], start: Exchange, message: Envelope
-) -> ExplainRouteResponse:
-    """Refuses what the walk refuses."""
+) -> Steps[ExplainRouteResponse]:
+    """The first step routes the message, refuses what a publish would refuse, and copies the lists
+    of bindings. The response describes that moment, whatever changes between the later steps."""
     first = _WatchedWalk(exchanges, start, message, served=False)
     later = [
-        _WatchedWalk(exchanges, exchanges[name], message, True) for name in first.delayed_exchanges
+        _WatchedWalk(exchanges, exchanges[name], message, served=True)
+        for name in first.delayed_exchanges
     ]
-    walks = [first, *later]
-    response = ExplainRouteResponse(
-        queues=sorted({queue for walk in walks for queue in walk.queues}),
-        steps=[step for walk in walks for step in walk.steps.values()],
-    )
+    steps = [step for walk in (first, *later) for step in walk.steps.values()]
+    reached = first.queues.union(*[walk.queues for walk in later])
+    names = {step.exchange for step in steps if not step.held}
+    explainers = {name: exchanges[name].router.explainer(message) for name in names}
+    bindings = {name: list(exchanges[name].bindings) for name in names}
+    # The default exchange has an implicit binding for each queue.
+    queue_names = list(queues) if "" in names else []
+    copied = sum(map(len, bindings.values())) + len(queue_names)
+    yield message.work + 10 * len(steps) + len(reached) // 8 + copied // 50
+
+    for some in slices(queue_names):
+        bindings[""] += [Binding("", Destination("queue", name), name) for name in some]
+        yield len(some)
+    response = ExplainRouteResponse(queues=sorted(reached))
     if first.delayed_exchanges:
         response.delay.FromNanoseconds(first.delay)
+    yield len(reached) // 2
     room = _BINDING_BYTES
-    for index, step in enumerate(step for step in response.steps if not step.held):
-        exchange = exchanges[step.exchange]
-        with_misses = not response.queues and index < _STEPS_WITH_MISSES
-        room = _add_bindings(
-            step, exchange, _bindings(exchange, queues), message, with_misses, room
-        )
+    for index, step in enumerate(step for step in steps if not step.held):
+        misses = 0 if reached or index >= _STEPS_WITH_MISSES else _MISSES_SHOWN
+        name = step.exchange
+        room = yield from _add_bindings(step, explainers[name], bindings[name], misses, room)
+    response.steps.extend(steps)
     return response
 
 
@@ -91,33 +105,24 @@ def _step(exchange: Exchange, via: str) -> RouteStep:
     return RouteStep(exchange=exchange.name, type=exchange.declaration.type, via=via)
 
 
-def _bindings(exchange: Exchange, queues: Collection[str]) -> Sequence[Binding]:
-    if exchange.name:
-        return list(exchange.bindings)
-    return [Binding("", Destination("queue", name), name) for name in queues]
-
-
 def _add_bindings(
-    step: RouteStep,
-    exchange: Exchange,
-    bindings: Sequence[Binding],
-    message: Envelope,
-    with_misses: bool,
-    room: int,
-) -> int:
-    """Returns the room that is left."""
-    router = exchange.router
-    step.notes.extend(router.notes(message) if bindings else ["it has no bindings"])
-    matched = router.matching(message, bindings)
-    step.matched_count = len(matched)
-    for binding in matched[:_MATCHES_SHOWN]:
-        if room > 0:
-            step.matched.append(binding.to_proto())
-            room -= step.matched[-1].ByteSize()
-    if with_misses:
-        taken = set(matched)
-        others = [each for each in bindings if each not in taken] if taken else bindings
-        for binding, why in router.misses(message, others, _MISSES_SHOWN):
+    step: RouteStep, explainer: Explainer, bindings: Sequence[Binding], misses: int, room: int
+) -> Steps[int]:
+    """Shows bindings in up to `room` bytes, and returns the bytes that are left."""
+    step.notes.extend(explainer.notes if bindings else ["it has no bindings"])
+    others: list[Binding] = []
+    for some in slices(bindings):
+        verdicts = yield from map_in_steps(explainer.matches, some, explainer.cost)
+        step.matched_count += sum(verdicts)
+        for binding in islice(compress(some, verdicts), _MATCHES_SHOWN - len(step.matched)):
+            if room > 0:
+                step.matched.append(binding.to_proto())
+                room -= step.matched[-1].ByteSize()
+        if misses:
+            others += compress(some, map(not_, verdicts))
+    if others:
+        for binding, why in (yield from explainer.misses(others, misses)):
             if room > 0:
                 room -= step.misses.add(binding=binding.to_proto(), why=why).ByteSize()
+    yield 5 * (1 + len(step.matched))
     return room

@@ -1,9 +1,7 @@
 """The fanout type."""
 
-from collections.abc import Sequence
-
 from exchanged.routing.destinations import Destinations, Matches, added, removed
-from exchanged.routing.router import Arguments, Binding, Envelope, Router
+from exchanged.routing.router import Arguments, Binding, Envelope, Explainer, Router
 
 
 class FanoutRouter(Router):
@@ -21,5 +19,10 @@ class FanoutRouter(Router):
     def match(self, message: Envelope) -> Matches:
         return self._destinations
 
-    def matching(self, message: Envelope, bindings: Sequence[Binding]) -> Sequence[Binding]:
-        return bindings
+    def explainer(self, message: Envelope) -> Explainer:
+        return _FanoutExplainer()
+
+
+class _FanoutExplainer(Explainer):
+    def matches(self, binding: Binding) -> bool:
+        return True

@@ -4,14 +4,16 @@ import re
 from bisect import bisect_left
 from collections.abc import Callable, Sequence
 from functools import lru_cache
+from heapq import nsmallest
 from itertools import islice, pairwise
 
 from exchanged.routing.router import Binding, Miss
+from exchanged.routing.steps import Steps, map_in_steps, slices
 
-# Each way of guessing proposes this many keys for a close look, or fewer for a key of many words.
+# Each heuristic proposes this many candidates, or fewer if the routing key has many words.
 _GUESSES = 40
 _GUESSED_WORDS = 400
-# The key's rarest words narrow the keys down, until few enough are left to compare word by word.
+# The routing key's rarest words filter the keys until few enough are left to split into words.
 _RARE_WORDS = 6
 _SPLIT_KEYS = 2000
 
@@ -20,18 +22,42 @@ def nearest(
     routing_key: str,
     bindings: Sequence[Binding],
     judge: Callable[[str], tuple[float, str]],
+    cost: Callable[[str], int],
     most: int,
-) -> list[Miss]:
-    """`judge` gives a key's distance and why it misses. It may be slow: few keys get that far."""
-    verdicts = {key: judge(key) for key in _guess(routing_key, [each.key for each in bindings])}
+) -> Steps[list[Miss]]:
+    """`judge` returns a binding key's distance and why it misses, and `cost` estimates the time
+    that takes. It may be slow, since it is given only a few candidates."""
+    keys: list[str] = []
+    for some in slices(bindings):
+        keys += {each.key: None for each in some}
+        yield len(some) // 8
+    keys = yield from _candidates(routing_key, keys)
+    verdicts = dict(zip(keys, (yield from map_in_steps(judge, keys, cost)), strict=True))
     best = set(sorted(verdicts, key=lambda key: (verdicts[key][0], key))[:most])
-    found = [binding for binding in bindings if binding.key in best]
-    found.sort(key=lambda binding: verdicts[binding.key][0])
-    return [Miss(binding, verdicts[binding.key][1]) for binding in islice(found, most)]
+    found: list[Binding] = []
+    for some in slices(bindings):
+        found += [each for each in some if each.key in best]
+        found = nsmallest(most, found, key=lambda each: verdicts[each.key][0])
+        yield len(some) // 8
+    return [Miss(binding, verdicts[binding.key][1]) for binding in found]
+
+
+def _candidates(routing_key: str, keys: list[str]) -> Steps[list[str]]:
+    """Takes the best guesses of each slice of the keys, then the best of those, and so on."""
+    words = routing_key.count(".") + 1
+    while True:
+        kept: list[str] = []
+        parts = list(slices(keys))
+        for some in parts:
+            kept += sorted(_guess(routing_key, some))
+            yield len(some) // 2 + sum(map(len, some)) * (10 + words) // 1000
+        if len(parts) <= 1:
+            return kept
+        keys = kept
 
 
 def unlikeness(a: str, b: str) -> float:
-    """From 0 to 1, by the letters and pairs of letters that the two do not share."""
+    """Returns the share, from 0 to 1, of letters and pairs of letters that only one text has."""
     ours, theirs = _pieces(a), _pieces(b)
     return len(ours ^ theirs) / (len(ours) + len(theirs))
 
@@ -42,10 +68,11 @@ def _pieces(text: str) -> frozenset[object]:
     return frozenset((*folded, *pairwise(f"\0{folded}\0")))
 
 
-def _guess(routing_key: str, keys: list[str]) -> set[str]:
-    """A slip leaves a key's start as it was, or its end, or most of its words.
+def _guess(routing_key: str, keys: Sequence[str]) -> set[str]:
+    """Picks the keys that share a prefix, a suffix or most words with the routing key, since a
+    typing mistake leaves one of those intact.
 
-    The keys are searched as one text, which is ten times as quick as a look at each.
+    The keys are searched as one text, which is ten times as quick as testing each.
     """
     words = routing_key.split(".")
     count = min(_GUESSES, _GUESSED_WORDS // len(words))
@@ -60,14 +87,14 @@ def _guess(routing_key: str, keys: list[str]) -> set[str]:
 
 
 def _starting_alike(text: str, key: str, count: int) -> list[str]:
-    """Some of those that share the longest start with the key."""
+    """Returns up to `count` of the keys in the text that share the longest prefix with `key`."""
     sizes = range(1, len(key) + 1)
     start = "\0" + key[: bisect_left(sizes, True, key=lambda size: f"\0{key[:size]}" not in text)]
     found = islice(re.finditer(f"{re.escape(start)}[^\0]*", text[:-1]), count)
     return [each[0][1:] for each in found]
 
 
-def _sharing_words(text: str, keys: list[str], words: set[str], count: int) -> list[str]:
+def _sharing_words(text: str, keys: Sequence[str], words: set[str], count: int) -> list[str]:
     for word in sorted(filter(text.__contains__, sorted(words)), key=text.count)[:_RARE_WORDS]:
         if len(keys) > _SPLIT_KEYS:
             keys = [key for key in keys if word in key] or keys

@@ -1,4 +1,4 @@
-"""What every exchange type is given, and what it must do."""
+"""The interface of an exchange type, and the bindings and messages that it is given."""
 
 from collections.abc import Mapping, Sequence
 from functools import lru_cache
@@ -8,6 +8,7 @@ from typing import ClassVar, NamedTuple, Self
 from exchanged.errors import Reason, Refused
 from exchanged.routing.destinations import Destination as Destination
 from exchanged.routing.destinations import Matches
+from exchanged.routing.steps import Steps
 from exchanged.routing.values import canonical_table
 from exchanged.v1 import topology_pb2
 from exchanged.v1.message_pb2 import Message, Value, ValueTable
@@ -15,12 +16,12 @@ from exchanged.v1.message_pb2 import Message, Value, ValueTable
 Arguments = Mapping[str, Value]
 
 
-# Bindings to one destination share it.
+# Bindings to the same destination share one object.
 _destination = lru_cache(maxsize=16_384)(Destination)
 
 
 class _Arguments(bytes):
-    """Canonical, so that equal arguments compare equal. `encoded` is as they were given."""
+    """A canonical table, so that equal arguments compare equal. `encoded` has the original."""
 
     encoded = b""
 
@@ -66,8 +67,8 @@ class Miss(NamedTuple):
 
 
 class Envelope:
-    """A message as routing sees it. Its headers are decoded only if a router asks for them. What
-    the routers asked for decides which other messages the route holds for."""
+    """A message as routing sees it. Its headers are decoded only if a router asks for them. It
+    records which parts were read, since its route is valid for any message that has the same."""
 
     __slots__ = ("_encoded", "_headers", "_routing_key", "key_was_read", "work")
 
@@ -99,8 +100,28 @@ class Envelope:
         return self._headers is not None
 
 
+class Explainer:
+    """Says how one message fares against single bindings of one exchange. It is used over many
+    steps, so it must not read its router, whose bindings may change between them."""
+
+    # Facts that the bindings alone do not show.
+    notes: Sequence[str] = ()
+
+    def cost(self, binding: Binding) -> int:
+        """Estimates the microseconds that `matches` has just taken."""
+        return 1
+
+    def matches(self, binding: Binding) -> bool:
+        raise NotImplementedError
+
+    def misses(self, bindings: Sequence[Binding], most: int) -> Steps[list[Miss]]:
+        """Picks the nearest of bindings that do not match, and says why each misses."""
+        yield 0
+        return []
+
+
 class Router:
-    """The rule of one exchange type, over the bindings of one exchange."""
+    """Matches messages against the bindings of one exchange, by the rule of its type."""
 
     # The exchange arguments that this type takes.
     arguments: ClassVar[tuple[str, ...]] = ()
@@ -118,19 +139,9 @@ class Router:
         raise NotImplementedError
 
     def match(self, message: Envelope) -> Matches:
-        """In any order; repeats do no harm."""
+        """Returns the destinations of the bindings that match, in any order. Repeats are allowed.
+        Work beyond a microsecond or two must be added to `message.work`."""
         raise NotImplementedError
 
-    # The rest is for explaining a route, and may take a look at every binding.
-
-    def matching(self, message: Envelope, bindings: Sequence[Binding]) -> Sequence[Binding]:
-        """Of all its bindings, those behind `match`."""
+    def explainer(self, message: Envelope) -> Explainer:
         raise NotImplementedError
-
-    def misses(self, message: Envelope, bindings: Sequence[Binding], most: int) -> list[Miss]:
-        """Of bindings that do not match, the nearest first."""
-        return []
-
-    def notes(self, message: Envelope) -> list[str]:
-        """What the bindings alone do not tell."""
-        return []

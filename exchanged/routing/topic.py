@@ -9,13 +9,22 @@ from sys import intern
 from exchanged.errors import quote
 from exchanged.routing.destinations import Destinations, Matches, added, removed
 from exchanged.routing.nearness import nearest, unlikeness
-from exchanged.routing.router import Arguments, Binding, Destination, Envelope, Miss, Router
+from exchanged.routing.router import (
+    Arguments,
+    Binding,
+    Destination,
+    Envelope,
+    Explainer,
+    Miss,
+    Router,
+)
+from exchanged.routing.steps import Steps
 
 _FAULTS_SHOWN = 3
 
 
 class _Node:
-    """Most nodes have no literal child, and then no dictionary: there may be a million of them."""
+    """There may be a million nodes, so one without literal children has no dictionary."""
 
     __slots__ = ("children", "destinations", "hash", "star")
     is_hash = False
@@ -28,7 +37,7 @@ class _Node:
         self.destinations: Destinations = ()
 
     def child(self, word: str) -> "_Node":
-        """Makes it if need be."""
+        """Creates the child if it is missing."""
         if word == "*":
             node = self.star = self.star or _Node()
         elif word == "#":
@@ -94,22 +103,49 @@ class TopicRouter(Router):
             nodes = reached
         return [destination for node in nodes for destination in node.destinations]
 
-    def matching(self, message: Envelope, bindings: Sequence[Binding]) -> Sequence[Binding]:
-        known = {*_words(message.routing_key), "*", "#"}
-        likely = {each.key for each in bindings if known.issuperset(_words(each.key))}
-        fitting = {pattern for pattern in likely if fits(pattern)(message.routing_key)}
-        return [binding for binding in bindings if binding.key in fitting]
+    def explainer(self, message: Envelope) -> Explainer:
+        return _TopicExplainer(message.routing_key)
 
-    def misses(self, message: Envelope, bindings: Sequence[Binding], most: int) -> list[Miss]:
-        judge = partial(_judge, _words(message.routing_key))
-        return nearest(message.routing_key, bindings, judge, most)
+
+class _TopicExplainer(Explainer):
+    def __init__(self, routing_key: str) -> None:
+        self._key = routing_key
+        self._words = _words(routing_key)
+        self._possible_words = {*self._words, "*", "#"}
+        self._verdicts: dict[str, bool] = {}
+        self._extra_cost = 0
+
+    def cost(self, binding: Binding) -> int:
+        cost, self._extra_cost = 1 + len(binding.key) // 50 + self._extra_cost, 0
+        return cost
+
+    def matches(self, binding: Binding) -> bool:
+        pattern = binding.key
+        if not self._possible_words.issuperset(_words(pattern)):
+            return False
+        if pattern not in self._verdicts:
+            message = Envelope(self._key, b"")
+            self._verdicts[pattern] = any(_router_of(pattern).match(message))
+            self._extra_cost = 5 + len(pattern) // 2 + message.work
+        return self._verdicts[pattern]
+
+    def misses(self, bindings: Sequence[Binding], most: int) -> Steps[list[Miss]]:
+        def cost(pattern: str) -> int:
+            return 4 * (1 + len(self._words)) * (1 + pattern.count("."))
+
+        return nearest(self._key, bindings, partial(_judge, self._words), cost, most)
 
 
 def fits(pattern: str) -> Callable[[str], bool]:
-    """A test of routing keys against one pattern."""
-    trie = TopicRouter({})
-    trie.add(Binding("", Destination("queue", ""), pattern))
-    return lambda routing_key: any(trie.match(Envelope(routing_key, b"")))
+    """Returns a function that tests routing keys against one pattern."""
+    router = _router_of(pattern)
+    return lambda routing_key: any(router.match(Envelope(routing_key, b"")))
+
+
+def _router_of(pattern: str) -> TopicRouter:
+    router = TopicRouter({})
+    router.add(Binding("", Destination("queue", ""), pattern))
+    return router
 
 
 # A word of the pattern, and the word of the key in its place. None where there is none.
@@ -118,18 +154,18 @@ _Repair = tuple[float, tuple[_Fault, ...]]
 
 
 def _judge(words: list[str], pattern: str) -> tuple[float, str]:
-    """The edit distance in words, where a word that is nearly right costs less."""
+    """Returns the edit distance in words, and the edits. A word that is nearly right costs less."""
 
     def worse(repair: _Repair, cost: float, wanted: str | None, found: str | None) -> _Repair:
-        # One more than is shown, to know that there are more.
+        # One more fault is kept than is shown, to tell whether there are more.
         return repair[0] + cost, (*repair[1], (wanted, found))[: _FAULTS_SHOWN + 1]
 
-    # For each start of the key, the cheapest way to make the pattern so far fit it.
+    # For each prefix of the key, the cheapest edits that make the pattern so far match it.
     row: list[_Repair] = [(0.0, ())]
     for word in words:
         row.append(worse(row[-1], 1, None, word))
     for wanted in _path(pattern):
-        # Where either could go without a word, the blame falls on a `*` rather than on a literal.
+        # If the key is a word short, an unmatched `*` is reported rather than a literal.
         lack = 0.9 if wanted == "*" else 1
         above, row = row, [row[0] if wanted == "#" else worse(row[0], lack, wanted, None)]
         for word, (before, here) in zip(words, pairwise(above), strict=True):
@@ -141,11 +177,11 @@ def _judge(words: list[str], pattern: str) -> tuple[float, str]:
                 ways = [before, worse(row[-1], 1, None, word), worse(here, lack, wanted, None)]
             row.append(min(ways, key=itemgetter(0)))
     cost, faults = row[-1]
-    told = [_tell(*fault) for fault in faults[:_FAULTS_SHOWN]]
-    return cost, "; ".join(told + ["and more"] * (len(faults) > _FAULTS_SHOWN))
+    shown = [_describe(*fault) for fault in faults[:_FAULTS_SHOWN]]
+    return cost, "; ".join(shown + ["and more"] * (len(faults) > _FAULTS_SHOWN))
 
 
-def _tell(wanted: str | None, found: str | None) -> str:
+def _describe(wanted: str | None, found: str | None) -> str:
     if wanted is None:
         return f"the pattern has no place for the key's word {quote(found or '')}"
     if found is None:

@@ -1,6 +1,6 @@
-"""When two header or argument values are equal, and how one is shown in an error."""
+"""Compares header and argument values, and shows them in errors."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 from exchanged import limits
 from exchanged.errors import quote
@@ -8,8 +8,8 @@ from exchanged.v1.message_pb2 import Value
 
 
 def canonical(value: Value) -> bytes:
-    """Bytes that are the same exactly where the values are equal: 1 and 1.0 are, while true, 1
-    and "1" are not.
+    """Returns bytes that are equal exactly when the values are. 1 and 1.0 are equal, while true,
+    1 and "1" all differ.
 
     The consistent hash reads these bytes, so a change here would move users' keys.
     """
@@ -43,6 +43,22 @@ def canonical_table(table: Mapping[str, Value]) -> bytes:
     return b"".join(
         _framed(name.encode()) + _framed(canonical(table[name])) for name in sorted(table)
     )
+
+
+def canonical_fields(table: bytes) -> Iterator[tuple[bytes, bytes]]:
+    """Splits a canonical table into its encoded names and canonical values."""
+    end = 0
+    while end < len(table):
+        start = end + 4
+        middle = start + int.from_bytes(table[end:start])
+        end = middle + 4 + int.from_bytes(table[middle : middle + 4])
+        yield table[start:middle], table[middle + 4 : end]
+
+
+def canonical_cost(value: bytes) -> int:
+    """Estimates the microseconds that it took to make a canonical value. Lists and tables are
+    read item by item, and an item takes four bytes or more."""
+    return len(value) // (5 if value.startswith((b"l", b"m")) else 1000)
 
 
 def _framed(data: bytes) -> bytes:

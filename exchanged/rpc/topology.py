@@ -17,6 +17,7 @@ from exchanged.engine.turn import Turn
 from exchanged.history.past import Past
 from exchanged.routing.explain import explain
 from exchanged.routing.router import Binding, Destination, Envelope
+from exchanged.routing.steps import finish
 from exchanged.rpc.paging import page
 from exchanged.state import topology
 from exchanged.state.batch import check_batch
@@ -170,7 +171,7 @@ class TopologyService:
         def read(machine: Machine, turn: Turn) -> api.ExplainRouteResponse:
             state, message = turn.state, Envelope(request.message.routing_key, encoded)
             start = state.exchange(request.message.exchange)
-            return explain(state.exchanges, state.queues, start, message)
+            return finish(explain(state.exchanges, state.queues, start, message))
 
         return await driver.submit(read)
 

@@ -1,7 +1,12 @@
 from collections import Counter
+from math import log
 
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from xxhash import xxh64_intdigest
 
+from exchanged.routing import consistent_hash
 from exchanged.routing.consistent_hash import ConsistentHashRouter
 from exchanged.routing.router import Binding, Destination, Envelope
 from tests.wire import message, table
@@ -82,3 +87,28 @@ def test_the_choice_is_the_same_in_every_release():
     router = router_of(weights, {"hash-header": "h"})
     values = [*range(12), 0.5, 2.25, True, False, b"x", b"y", None, [1, "a"], {"k": [2]}, "é"]
     assert "".join(pick(router, "", {"h": each}) for each in values) == "ccbabcccccbacbccccacbc"
+
+
+@given(
+    st.lists(st.tuples(st.integers(0, 40), st.sampled_from([1, 1, 1, 2, 25])), min_size=30),
+    st.sampled_from([2**64 - 1, 3 << 62]),
+)
+def test_the_pick_is_the_best_of_all_lots_as_bindings_come_and_go(toggles, mask):
+    """The narrow mask makes hashes tie."""
+
+    def digest(data, seed=0):
+        return xxh64_intdigest(data, seed) & mask
+
+    def lot(key, queue, weight):
+        drawn = digest(b"s" + key.encode(), digest(f"queue:{queue}".encode()))
+        return log(((drawn >> 12) + 0.5) / 2**52) / min(weight, 20), queue
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(consistent_hash, "xxh64_intdigest", digest)
+        router, present = router_of({"kept": 1}), [("kept", 1)]
+        for pair in [(f"q{number}", weight) for number, weight in toggles]:
+            (router.remove if pair in present else router.add)(bound(*pair))
+            (present.remove if pair in present else present.append)(pair)
+        weights = dict(reversed(present))
+        for key in KEYS[:20]:
+            assert pick(router, key) == max(lot(key, *each) for each in weights.items())[1]

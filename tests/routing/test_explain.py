@@ -5,9 +5,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from exchanged.routing import nearness, topic
+from exchanged.routing.exchange import Exchange
+from exchanged.routing.explain import explain as explain_in_steps
 from exchanged.routing.router import Binding, Destination, Envelope
+from exchanged.routing.steps import finish
+from exchanged.v1 import topology_pb2
 from tests.harness import wait_until
-from tests.wire import Wire, message, refused
+from tests.wire import Wire, message, refused, table
 
 
 def explain(wire, *args, **kwargs):
@@ -159,11 +163,33 @@ def test_among_100_000_bindings_few_get_a_close_look(key):
     queue = Destination("queue", "q")
     bindings = [Binding("e", queue, f"tenant.{n}.*.created") for n in range(50_000)]
     bindings += [Binding("e", queue, f"tenant.{n}.order.deleted") for n in range(50_000)]
-    misses = topic.TopicRouter({}).misses(Envelope(key, b""), bindings, 5)
+    misses = finish(topic.TopicRouter({}).explainer(Envelope(key, b"")).misses(bindings, 5))
     assert misses[0].binding.key == "tenant.5123.*.created"
     looks = count()
-    nearness.nearest(key, bindings, lambda _: (next(looks), ""), 5)
+    finish(nearness.nearest(key, bindings, lambda _: (next(looks), ""), len, 5))
     assert next(looks) <= 120
+
+
+@pytest.mark.parametrize("kind", ["direct", "topic", "fanout", "headers", "x-consistent-hash"])
+@pytest.mark.parametrize("number", [7, 0])
+def test_steps_are_short_and_changes_between_them_do_not_show(kind, number):
+    exchange = Exchange(topology_pb2.Exchange(name="e", type=kind))
+    for n in range(1, 10_000):
+        wanted = topology_pb2.Binding(source="e", queue=f"q{n}", key=str(n))
+        wanted.MergeFrom(topology_pb2.Binding(arguments=table({"h": n})))
+        exchange.bind(Binding.from_proto(wanted))
+    exchanges = {"e": exchange}
+    encoded = message(headers={"h": number}).SerializeToString()
+    expected = finish(explain_in_steps(exchanges, [], exchange, Envelope(str(number), encoded)))
+    assert expected.steps[0].matched or expected.steps[0].misses
+
+    costs = list(explain_in_steps(exchanges, [], exchange, Envelope(str(number), encoded)))
+    assert max(costs) <= 5000 < sum(costs)
+    steps = explain_in_steps(exchanges, [], exchange, Envelope(str(number), encoded))
+    next(steps)
+    for binding in list(exchanges.pop("e").bindings):
+        exchange.unbind(binding)
+    assert finish(steps) == expected
 
 
 EXCHANGES = st.sampled_from(["e0", "e1", "e2", "e3"])

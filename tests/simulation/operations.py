@@ -6,6 +6,7 @@ from types import SimpleNamespace
 from exchanged.engine import commands, delays, pulling, resend
 from exchanged.routing.explain import explain
 from exchanged.routing.router import Envelope
+from exchanged.routing.steps import finish
 from exchanged.state import holds, publishing, topology
 from exchanged.state.batch import check_batch
 from exchanged.v1 import topology_pb2
@@ -209,7 +210,9 @@ def explain_route(client, random):
 
     def command(machine, turn):
         state, envelope = turn.state, Envelope(message.key, batch.messages[0])
-        return explain(state.exchanges, state.queues, state.exchange(message.exchange), envelope)
+        return finish(
+            explain(state.exchanges, state.queues, state.exchange(message.exchange), envelope)
+        )
 
     def view(told):
         return set(told.queues), {step.exchange for step in told.steps if step.held}
