@@ -88,6 +88,21 @@ def dead_letters_keep_the_order_of_their_queue(view, step):
     return some_came_back or len({each.consumer for each in dying}) > 1
 
 
+def requeued_messages_keep_the_order_of_their_queue(view, step):
+    """RabbitMQ requeues the messages of one consumer after the other, and delivers in between."""
+    channel, command = view.channels[step.channel], step.command
+    if command.name == "Tx.Commit" and any(each["requeue"] for each in channel.uncommitted):
+        held = channel.settled_uncommitted.values()
+    elif command.name == "Basic.Nack" and command["requeue"]:
+        held = channel.covered(command).values()
+    elif command.name in ("Basic.Recover", "Basic.RecoverAsync") and command["requeue"]:
+        held = channel.unacked.values()
+    else:
+        return False
+    groups = {(each.queue, each.consumer) for each in held if view.consumers_of(each.queue)}
+    return len(groups) > len({queue for queue, _ in groups})
+
+
 def deaths_that_a_publisher_sent_are_counted_on(view, step):
     headers = step.command.content.properties.get("headers", ()) if step.command.content else ()
     return any(key == "x-death" for key, _, _ in headers)
@@ -168,6 +183,7 @@ AVOIDED = (
     what_a_consumer_can_take_is_not_refused,
     an_integer_matches_the_same_double,
     dead_letters_keep_the_order_of_their_queue,
+    requeued_messages_keep_the_order_of_their_queue,
     deaths_that_a_publisher_sent_are_counted_on,
     a_direct_reply_that_finds_nobody_is_returned,
     a_channel_keeps_its_reply_address,

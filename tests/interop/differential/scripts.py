@@ -182,6 +182,12 @@ UNLIKE = {
         consume("dead", "c1", "B1"),
         step("Basic.Nack", delivery_tag=2, multiple=True, requeue=False),
     ],
+    differences.requeued_messages_keep_the_order_of_their_queue: [
+        *(queue("q0"), publish("q0", copies=2)),
+        *(step("Basic.Qos", prefetch_count=1), consume("q0", "c0"), get("q0")),
+        *(step("Basic.Cancel", consumer_tag="c0"), consume("q0", "c1", "B1")),
+        step("Basic.Recover", requeue=True),
+    ],
     differences.deaths_that_a_publisher_sent_are_counted_on: [
         *(queue("q0", dead_letters_to("dead") | {"x-max-length": 0}), queue("dead")),
         *(consume("dead", "c0"), publish("q0", headers=died_in(b"q0"))),
