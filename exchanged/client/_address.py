@@ -1,4 +1,4 @@
-"""A daemon's address, and the gRPC channel that leads there."""
+"""A daemon's address, and how to open a gRPC channel to it."""
 
 import ipaddress
 import re
@@ -15,7 +15,7 @@ _WRONG_NAME = re.compile(r"not in peer certificate|hostname verification", re.IG
 
 _OPTIONS = {
     "grpc.max_receive_message_length": -1,
-    # A daemon that goes silent is noticed only with all three.
+    # gRPC detects an unresponsive daemon only if all three of these are set.
     "grpc.keepalive_time_ms": 20_000,
     "grpc.keepalive_timeout_ms": 10_000,
     "grpc.http2.ping_timeout_ms": 10_000,
@@ -26,21 +26,21 @@ _OPTIONS = {
     "grpc.max_reconnect_backoff_ms": 1_000,
     "grpc.use_local_subchannel_pool": 1,
 }
-# Where there is another node to go to, a silent one is given up on before its lease ends.
-_IMPATIENT = {
+# With several addresses, the client gives up on an unresponsive node before that node's lease ends.
+_FAILOVER_OPTIONS = {
     "grpc.keepalive_time_ms": 1_000,
     "grpc.keepalive_timeout_ms": 3_000,
     "grpc.http2.ping_timeout_ms": 3_000,
-    # In fact the time limit for connecting.
+    # Despite its name, this is the time limit for connecting.
     "grpc.min_reconnect_backoff_ms": 2_000,
     "grpc.max_reconnect_backoff_ms": 500,
-    # This also ends the attempts to connect to a node that is no longer asked.
+    # This also stops gRPC from reconnecting to a node that the client no longer uses.
     "grpc.client_idle_timeout_ms": 60_000,
 }
 
 
 def read_addresses(server: str | Iterable[str], security: Security) -> "list[Address]":
-    """One or more, each of them once."""
+    """Parses one or more addresses, and drops duplicates."""
     texts = [server] if isinstance(server, str) else list(server)
     if not all(isinstance(text, str) for text in texts):
         raise TypeError("the server must be HOST:PORT, or a list of those")
@@ -75,14 +75,14 @@ class Address:
         return hash(self._text)
 
     def beside(self, text: str) -> "Address":
-        """Another node, with the same credentials and the same rules for them."""
+        """Returns another node's address, with this one's credentials and TLS settings."""
         return Address(text, self._identity)
 
-    def open_channel(self, *, impatient: bool) -> grpc.aio.Channel:
+    def open_channel(self, *, can_fail_over: bool) -> grpc.aio.Channel:
         direct = self._is_loopback() or self._host.removesuffix(".").endswith(".localhost")
         target = f"dns:///{self._text}"
         options: list[tuple[str, int | str]] = [
-            *(_OPTIONS | _IMPATIENT if impatient else _OPTIONS).items()
+            *(_OPTIONS | _FAILOVER_OPTIONS if can_fail_over else _OPTIONS).items()
         ]
         options.append(("grpc.enable_http_proxy", int(not direct)))
         if tls := self._identity.tls:
@@ -95,8 +95,8 @@ class Address:
             return cast(grpc.aio.Channel, _Authorized(channel, authorization))
         return channel
 
-    def tls_trouble(self, detail: str) -> str | None:
-        """What gRPC's words for a failed connection say about TLS, if anything."""
+    def diagnose_tls(self, detail: str) -> str | None:
+        """Explains gRPC's text for a failed connection, if it points to a TLS problem."""
         if "failed to connect" not in detail:
             return None
         tls = self._identity.tls
@@ -117,7 +117,7 @@ class Address:
         return None
 
     def _is_loopback(self) -> bool:
-        """Not for names under .localhost, which some resolvers pass on to the network."""
+        """Names under .localhost do not count, because some resolvers look them up remotely."""
         try:
             address = ipaddress.ip_address(self._host)
         except ValueError:

@@ -1,4 +1,4 @@
-"""The properties that a message has only for the sake of AMQP, and their encoding."""
+"""The message properties that exist only for AMQP, and their encoding."""
 
 from dataclasses import dataclass, field
 
@@ -7,7 +7,7 @@ from exchanged.v1 import message_pb2
 
 @dataclass(frozen=True, kw_only=True)
 class AmqpProperties:
-    """Those of AMQP 0-9-1's properties that a message has no other field for. None is absent.
+    """The AMQP 0-9-1 properties that a message has no other field for. An absent one is None.
 
     `timestamp` is seconds since the Unix epoch. `encoded` is what an AMQP publisher sent, so a
     message that is published again with these properties keeps its headers' exact AMQP types.
@@ -43,5 +43,5 @@ def encode_amqp(properties: AmqpProperties) -> message_pb2.AmqpProperties:
 def read_amqp(message: message_pb2.Message) -> AmqpProperties | None:
     if not message.HasField("amqp"):
         return None
-    # A newer daemon's further fields are unknown to protobuf too, and so are not listed.
+    # ListFields leaves out fields that a newer daemon has added, so every name here is known.
     return AmqpProperties(**{each.name: value for each, value in message.amqp.ListFields()})

@@ -1,4 +1,4 @@
-"""`AsyncClient`: the one implementation, and the life of its publisher and its consumers."""
+"""`AsyncClient`, which `Client` wraps. It starts and closes the publisher and the consumers."""
 
 import asyncio
 import os
@@ -40,17 +40,18 @@ class AsyncClient(TopologyCalls, PullCalls, DelayCalls, HistoryCalls, ClusterCal
     """A client of one virtual host, for one event loop. It connects at first use.
 
     `server` is HOST:PORT, by default $EXCHANGED_SERVER or 127.0.0.1:7672. `vhost` is by default
-    $EXCHANGED_VHOST or "/". `timeout`, in seconds or as a timedelta, is how long anything waits
-    for a daemon that is away or silent. `deduplicate` gives each message that has no idempotency
-    key a unique one, so that sending it again after a lost connection stores it once.
+    $EXCHANGED_VHOST or "/". `timeout`, in seconds or as a timedelta, is how long any call waits for
+    a daemon that is unreachable or does not respond. `deduplicate` gives a unique idempotency key
+    to each message that has none, so that a message that is resent after a lost connection is
+    stored only once.
 
     For a cluster, `server` may be several addresses, in a list or with commas between them. The
-    client then goes to the node that owns the virtual host, and follows it when it moves.
+    client then connects to the node that owns the virtual host, and follows it when it moves.
 
     The credentials are `user` with `secret` or `secret_file`. TLS is on with `tls=True`, which
     trusts the system's roots, or with any of `ca`, `cert`, `key` and `server_name`. Without TLS a
-    secret goes only to loopback, unless `allow_plaintext_secret` is set. Each is by default its
-    variable, such as $EXCHANGED_USER.
+    secret is sent only to loopback, unless `allow_plaintext_secret` is set. Each of these defaults
+    to its environment variable, such as $EXCHANGED_USER.
     """
 
     def __init__(
@@ -66,7 +67,7 @@ class AsyncClient(TopologyCalls, PullCalls, DelayCalls, HistoryCalls, ClusterCal
             server = os.environ.get("EXCHANGED_SERVER") or DEFAULT_SERVER
         if vhost is None:
             vhost = os.environ.get("EXCHANGED_VHOST") or "/"
-        # Found later, a name that is no UTF-8 would fail in a task that no caller is watching.
+        # Reject invalid UTF-8 now. Later it would fail in a task that no caller is watching.
         vhost.encode()
         addresses = read_addresses(server, security)
         self._connection = Connection(addresses, vhost, seconds("timeout", timeout))
@@ -76,7 +77,7 @@ class AsyncClient(TopologyCalls, PullCalls, DelayCalls, HistoryCalls, ClusterCal
         self._closing = False
 
     async def wait_ready(self, *, timeout: float | timedelta | None = None) -> None:
-        """Waits until the daemon is serving, or raises Unavailable. No other call needs it."""
+        """Waits until the daemon is serving, or raises Unavailable. Calling it is optional."""
         limit = self._connection.timeout if timeout is None else seconds("timeout", timeout)
         await self._connection.wait_ready(limit, anywhere=True)
 
@@ -96,7 +97,10 @@ class AsyncClient(TopologyCalls, PullCalls, DelayCalls, HistoryCalls, ClusterCal
     async def publish_nowait(
         self, exchange: str, routing_key: str, body: bytes = b"", **properties: Unpack[Properties]
     ) -> AsyncConfirmation:
-        """Publishes without waiting for the confirm. It waits only while much is unconfirmed."""
+        """Publishes without waiting for the confirm.
+
+        It waits only while more than 10,000 messages or 32 MiB are unconfirmed.
+        """
         publisher = self._start_publisher()
         batch, index = publisher.submit(exchange, routing_key, body, properties, awaited=False)
         if congestion := publisher.outbox.congestion():
@@ -104,13 +108,13 @@ class AsyncClient(TopologyCalls, PullCalls, DelayCalls, HistoryCalls, ClusterCal
         return AsyncConfirmation(publisher.outbox, batch, index)
 
     async def flush(self) -> None:
-        """Waits for every publish so far, then raises the first failure that nobody looked at."""
+        """Waits for every publish so far. Raises the first failure whose result was never read."""
         publisher = self._start_publisher()
         await publisher.drain()
         publisher.outbox.raise_unseen()
 
     async def publish_batch(self, messages: Iterable[Message]) -> list[Receipt]:
-        """Stores all of the messages, after every earlier publish; or raises and stores none."""
+        """Stores all of the messages after every earlier publish, or raises and stores none."""
         request = messaging_pb2.PublishRequest(
             vhost=self._connection.vhost, messages=[encode(**vars(each)) for each in messages]
         )
@@ -165,15 +169,15 @@ class AsyncClient(TopologyCalls, PullCalls, DelayCalls, HistoryCalls, ClusterCal
     ) -> int:
         """Writes a backup of these virtual hosts, or of all, and returns its size.
 
-        The file appears only once it is whole and on disk. `progress` is called with the bytes
-        so far and an estimate of all.
+        The file appears only once it is complete and on disk. `progress` is called with the bytes
+        so far and an estimate of the total.
         """
         if isinstance(vhosts, str):
             raise TypeError("vhosts must be a list of names, not one name")
         return await save_backup(self._connection, Path(path), list(vhosts), progress)
 
     async def close(self) -> None:
-        """Flushes, closes the consumers and disconnects. Raises what any of that raises."""
+        """Flushes, closes the consumers and disconnects. Raises the first error of those steps."""
         await self._close(None)
 
     async def __aenter__(self) -> Self:

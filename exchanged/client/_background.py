@@ -12,7 +12,7 @@ import uvloop
 
 from exchanged.client._connection import log
 from exchanged.client._errors import ExchangedError
-from exchanged.client._waiting import HURRIED_SECONDS, Latch
+from exchanged.client._waiting import INTERRUPTED_CLOSE_SECONDS, Latch
 
 T = TypeVar("T")
 Close = Callable[[float | None], Awaitable[None]]
@@ -28,12 +28,12 @@ class Background:
         os.register_at_fork(after_in_child=self._after_fork)
 
     def run(self, coroutine: Coroutine[Any, Any, T]) -> T:
-        """Blocks for the result. Ctrl-C cancels the coroutine."""
+        """Runs a coroutine on the loop and returns its result. Ctrl-C cancels the coroutine."""
         if self._forked:
             coroutine.close()
         self.require_alive()
-        # Not run_coroutine_threadsafe: its future shares a lock with the loop, which Ctrl-C can
-        # leave held.
+        # Avoid run_coroutine_threadsafe: its future shares a lock with the loop, and Ctrl-C can
+        # leave that lock held.
         done = Latch()
         started: list[asyncio.Task[T]] = []
 
@@ -43,7 +43,8 @@ class Background:
 
         def finish(task: asyncio.Task[T]) -> None:
             if not task.cancelled():
-                task.exception()  # Or asyncio logs one that an interrupted caller never took.
+                # Retrieve it, or asyncio logs the exception of an interrupted caller.
+                task.exception()
             done.open()
 
         def cancel() -> None:
@@ -71,7 +72,7 @@ class Background:
         self._open.add(close)
 
     def close_soon(self, close: Close) -> None:
-        """Closes a client that nothing refers to. Runs in any thread, and cannot wait."""
+        """Starts closing a garbage-collected client. It may run in any thread, and never blocks."""
         if not self._forked:
             asyncio.run_coroutine_threadsafe(self._close(close, None), self._loop)
 
@@ -86,10 +87,12 @@ class Background:
     def _at_exit(self) -> None:
         if not self._forked:
             closing = [
-                asyncio.run_coroutine_threadsafe(self._close(close, HURRIED_SECONDS), self._loop)
+                asyncio.run_coroutine_threadsafe(
+                    self._close(close, INTERRUPTED_CLOSE_SECONDS), self._loop
+                )
                 for close in self._open.copy()
             ]
-            concurrent.futures.wait(closing, timeout=HURRIED_SECONDS + 1)
+            concurrent.futures.wait(closing, timeout=INTERRUPTED_CLOSE_SECONDS + 1)
 
     def _after_fork(self) -> None:
         self._forked = True

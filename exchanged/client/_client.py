@@ -38,17 +38,18 @@ class Client:
     """A client of one virtual host, which threads may share. It connects at first use.
 
     `server` is HOST:PORT, by default $EXCHANGED_SERVER or 127.0.0.1:7672. `vhost` is by default
-    $EXCHANGED_VHOST or "/". `timeout`, in seconds or as a timedelta, is how long anything waits
-    for a daemon that is away or silent. `deduplicate` gives each message that has no idempotency
-    key a unique one, so that sending it again after a lost connection stores it once.
+    $EXCHANGED_VHOST or "/". `timeout`, in seconds or as a timedelta, is how long any call waits for
+    a daemon that is unreachable or does not respond. `deduplicate` gives a unique idempotency key
+    to each message that has none, so that a message that is resent after a lost connection is
+    stored only once.
 
     For a cluster, `server` may be several addresses, in a list or with commas between them. The
-    client then goes to the node that owns the virtual host, and follows it when it moves.
+    client then connects to the node that owns the virtual host, and follows it when it moves.
 
     The credentials are `user` with `secret` or `secret_file`. TLS is on with `tls=True`, which
     trusts the system's roots, or with any of `ca`, `cert`, `key` and `server_name`. Without TLS a
-    secret goes only to loopback, unless `allow_plaintext_secret` is set. Each is by default its
-    variable, such as $EXCHANGED_USER.
+    secret is sent only to loopback, unless `allow_plaintext_secret` is set. Each of these defaults
+    to its environment variable, such as $EXCHANGED_USER.
     """
 
     def __init__(
@@ -104,7 +105,7 @@ class Client:
     flush = _blocking(AsyncClient.flush)
     close = _blocking(AsyncClient.close)
 
-    # Publishing goes straight to the outbox: a hop to the other thread is paid per batch.
+    # Publishing adds directly to the outbox, so threads switch once a batch, not once a message.
 
     def publish(
         self, exchange: str, routing_key: str, body: bytes = b"", **properties: Unpack[Properties]
@@ -122,7 +123,10 @@ class Client:
     def publish_nowait(
         self, exchange: str, routing_key: str, body: bytes = b"", **properties: Unpack[Properties]
     ) -> Confirmation:
-        """Publishes without waiting for the confirm. It blocks only while much is unconfirmed."""
+        """Publishes without waiting for the confirm.
+
+        It blocks only while more than 10,000 messages or 32 MiB are unconfirmed.
+        """
         self._background.require_alive()
         batch, index = self._publisher.submit(
             exchange, routing_key, body, properties, awaited=False
@@ -132,7 +136,7 @@ class Client:
         return Confirmation(self._publisher.outbox, batch, index)
 
     def publish_batch(self, messages: Iterable[Message]) -> list[Receipt]:
-        """Stores all of the messages, after every earlier publish; or raises and stores none."""
+        """Stores all of the messages after every earlier publish, or raises and stores none."""
         # The caller's generator may block, or use this client: it must not run on the loop.
         return self._background.run(self._client.publish_batch(list(messages)))
 
@@ -163,19 +167,23 @@ class Client:
         return Consumer(self._background.run(subscribe()), self._background, self)
 
     def list_delayed(self, exchange: str) -> Iterator[DelayedMessage]:
-        """What an exchange holds, soonest first. It is fetched as the iteration goes on."""
+        """Lists an exchange's delayed messages, soonest first, fetching pages as needed."""
         return self._flatten(self._client._delayed_pages(exchange))
 
     def read_log(self, **query: Unpack[LogQuery]) -> Iterator[LogEntry]:
-        """The log's entries in order, from `position`, from `since`, or from the oldest.
+        """Reads the log's entries in order, from `position`, from `since`, or from the oldest.
 
         It ends before `until`, or at the end of the log unless `follow` is set. The filters are
-        `kinds`, `exchange`, `queue` and `outcomes`. Bodies are empty without `bodies`.
+        `kinds`, `exchange`, `queue` and `outcomes`. Message bodies are empty unless `bodies` is
+        set.
         """
         return self._flatten(self._client._log_pages(**query))
 
     def _flatten(self, pages: AsyncIterator[list[_T]]) -> Iterator[_T]:
-        """One hop to the other thread a page. The event loop closes `pages` once it is dropped."""
+        """Iterates over the items of `pages`, with one call to the loop's thread for each page.
+
+        The event loop closes `pages` when it is garbage-collected.
+        """
 
         async def fetch() -> list[_T] | None:
             return await anext(pages, None)

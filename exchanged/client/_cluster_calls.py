@@ -1,4 +1,4 @@
-"""The methods of `AsyncClient` that look after a cluster. They need no owner: any node will do."""
+"""The methods of `AsyncClient` that administer a cluster. Any node can answer them."""
 
 from dataclasses import dataclass
 
@@ -8,7 +8,7 @@ from exchanged.v1 import cluster_pb2 as pb
 
 @dataclass(frozen=True, kw_only=True)
 class NodeStatus:
-    """A node is `live` while its lease holds, and `draining` while it gives away what it owns."""
+    """A node is `live` until its lease expires, and `draining` while it hands over its vhosts."""
 
     address: str
     live: bool
@@ -17,7 +17,7 @@ class NodeStatus:
 
 @dataclass(frozen=True, kw_only=True)
 class VhostStatus:
-    """Who serves a virtual host, and who follows it, `lag` commits behind."""
+    """A virtual host's owner, and its standby, which is `lag` commits behind the owner."""
 
     name: str
     owner: str | None
@@ -41,7 +41,10 @@ class ClusterCalls:
     _connection: Connection
 
     async def cluster_status(self) -> ClusterStatus:
-        """The nodes, and who owns what. A single daemon raises FailedPrecondition."""
+        """Lists the nodes and each virtual host's owner.
+
+        A daemon that is not in a cluster raises FailedPrecondition.
+        """
         method = self._connection.cluster.GetCluster
         found = await self._connection.retry(lambda: method(pb.GetClusterRequest()), anywhere=True)
         return ClusterStatus(
@@ -54,7 +57,7 @@ class ClusterCalls:
         )
 
     async def drain(self, node: str, *, undo: bool = False) -> None:
-        """Has a node hand over its virtual hosts, and take none until a restart or an `undo`.
+        """Makes a node hand over its virtual hosts, and accept none until a restart or an `undo`.
 
         It returns at once. `cluster_status` has the nodes' addresses, and shows the progress.
         """

@@ -22,14 +22,14 @@ class _Handle:
 
 
 class Confirmation(_Handle):
-    """A publish under way, from `Client.publish_nowait`."""
+    """A publish in progress, from `Client.publish_nowait`."""
 
     __slots__ = ()
 
     def result(self, timeout: float | timedelta | None = None) -> Receipt:
         """Waits for the receipt, or raises the publish's error.
 
-        After `timeout` it raises TimeoutError, and the publish goes on.
+        After `timeout` it raises TimeoutError, which does not cancel the publish.
         """
         if isinstance(timeout, timedelta):
             timeout = timeout.total_seconds()
@@ -39,7 +39,7 @@ class Confirmation(_Handle):
 
 
 class AsyncConfirmation(_Handle):
-    """A publish under way, from `AsyncClient.publish_nowait`. Await it for the receipt.
+    """A publish in progress, from `AsyncClient.publish_nowait`. Await it for the receipt.
 
     Cancelling the wait does not cancel the publish.
     """

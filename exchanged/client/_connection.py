@@ -1,4 +1,4 @@
-"""Calls and streams to one virtual host: their time limits, and which are tried again."""
+"""Calls and streams to one virtual host, with their timeouts and retries."""
 
 import asyncio
 import contextlib
@@ -75,7 +75,7 @@ class Connection:
         return cluster_pb2_grpc.ClusterServiceStub(self._channel())
 
     def publish_stream(self) -> PublishStream:
-        """Not through the stub, so that it takes frames that are encoded already."""
+        """Opens a PublishStream. It bypasses the stub, in order to send pre-encoded frames."""
         method: grpc.aio.StreamStreamMultiCallable[bytes, messaging_pb2.PublishStreamResponse]
         method = self._channel().stream_stream(
             "/exchanged.v1.MessagingService/PublishStream",
@@ -88,13 +88,13 @@ class Connection:
         return self._nodes.channel()
 
     async def find_node(self, *, anywhere: bool = False) -> None:
-        """Of several addresses, it settles where calls go: to the owner, unless `anywhere`."""
+        """Chooses the node for later calls: the owner, or with `anywhere` any serving node."""
         self.require_usable()
         await self._nodes.find(owner=not anywhere)
         self.require_usable()
 
-    def look_again(self) -> None:
-        self._nodes.doubt()
+    def forget_owner(self) -> None:
+        self._nodes.forget_owner()
 
     def require_usable(self) -> None:
         if self._closed:
@@ -114,7 +114,7 @@ class Connection:
     async def call_once(
         self, method: Callable[[Request], Awaitable[Response]], request: Request
     ) -> Response:
-        """Makes a call whose repeat could destroy what has come since, or would miscount."""
+        """Makes a call without retries, because a repeat could destroy newer data or miscount."""
         await self.wait_ready(self.timeout)
         try:
             async with asyncio.timeout(self.timeout):
@@ -130,7 +130,7 @@ class Connection:
         method: Callable[[Request], "grpc.aio.UnaryStreamCall[Request, Response]"],
         request: Request,
     ) -> AsyncIterator["Responses[Response]"]:
-        """Starts long work that a repeat would do twice. Leaving the block stops it."""
+        """Starts a streaming call that is not safe to repeat. Leaving the block cancels it."""
         await self.wait_ready(self.timeout)
         stream = Responses(self, method(request))
         try:
@@ -173,7 +173,7 @@ class Connection:
             raise self.timed_out(timeout, cause) from None
 
     async def attempt(self, attempt: Callable[[], Awaitable[Response]]) -> Response:
-        """Tries once, with no limit on time, and fails with the client's own errors."""
+        """Tries once, without a timeout, and converts gRPC's errors to the client's."""
         self.require_usable()
         try:
             try:
@@ -181,7 +181,7 @@ class Connection:
             except grpc.aio.AioRpcError as error:
                 raise from_rpc_error(error) from None
         except Unavailable:
-            self.look_again()
+            self.forget_owner()
             raise
         except asyncio.CancelledError:
             # Closing a channel cancels its calls, which must not look like a cancelled task.
@@ -191,12 +191,12 @@ class Connection:
             raise
 
     def timed_out(self, timeout: float, cause: Unavailable | None) -> ExchangedError:
-        """The error for time that ran out. `cause` is what the last failed attempt met."""
+        """Builds the error for a timeout. `cause` is the error of the last failed attempt."""
         node = self._nodes.current
-        self.look_again()
+        self.forget_owner()
         if cause is None and not self._closed and self._nodes.is_connected():
             return DeadlineExceeded(f"the daemon at {node} did not answer within {timeout:g} s")
-        if cause and not cause.reason and (trouble := node.tls_trouble(cause.detail)):
+        if cause and not cause.reason and (trouble := node.diagnose_tls(cause.detail)):
             return Unavailable(f"cannot connect to the daemon at {node}: {trouble}")
         why = _GRPC_PREAMBLE.sub("", cause.detail) if cause else "no answer"
         return Unavailable(

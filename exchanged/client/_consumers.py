@@ -20,7 +20,7 @@ class AsyncConsumer:
 
     @property
     def queue(self) -> str:
-        """Its name. One that the daemon chooses is known once subscribed, and new after a break."""
+        """The queue's name. A generated name is known once subscribed, and changes on reconnect."""
         return self._subscription.queue
 
     def __aiter__(self) -> Self:
@@ -35,7 +35,7 @@ class AsyncConsumer:
         return delivery
 
     async def close(self) -> None:
-        """Waits until the settlements are on disk. What is unsettled goes back to the queue."""
+        """Waits until the settlements are on disk. Unsettled deliveries are requeued."""
         await self._subscription.close(None)
 
     async def __aenter__(self) -> Self:
@@ -65,19 +65,20 @@ class Consumer:
         self._consumer = consumer
         self._subscription = consumer._subscription
         self._background = background
-        # A client closes when nothing refers to it.
+        # Keep the client alive, since it closes when it is garbage-collected.
         self._client = client
 
     @property
     def queue(self) -> str:
-        """Its name. One that the daemon chooses is known once subscribed, and new after a break."""
+        """The queue's name. A generated name is known once subscribed, and changes on reconnect."""
         return self._subscription.queue
 
     def __iter__(self) -> Self:
         return self
 
     def __next__(self) -> Delivery:
-        # Only an empty buffer costs a hop to the event loop, and an interrupted wait loses nothing.
+        # Call into the event loop only when the buffer is empty. Deliveries are popped in this
+        # thread, so an interrupted wait loses none.
         while True:
             try:
                 delivery = self._subscription.buffer.popleft()
@@ -90,7 +91,7 @@ class Consumer:
                 raise StopIteration
 
     def close(self) -> None:
-        """Waits until the settlements are on disk. What is unsettled goes back to the queue."""
+        """Waits until the settlements are on disk. Unsettled deliveries are requeued."""
         self._background.run(self._consumer.close())
 
     def __enter__(self) -> Self:
@@ -106,7 +107,7 @@ class Consumer:
 
 
 def _abandon(subscription: Subscription) -> None:
-    """Stops a consumer that a plain `for` has left behind. Runs in any thread, and cannot wait."""
-    # RuntimeError: the loop is closed, and the stream with it.
+    """Stops a garbage-collected consumer. It may run in any thread, and never blocks."""
+    # RuntimeError means that the loop is closed, which has ended the stream too.
     with contextlib.suppress(RuntimeError):
         subscription.task.get_loop().call_soon_threadsafe(subscription.stop)

@@ -22,7 +22,7 @@ class DelayCalls:
     _connection: Connection
 
     def list_delayed(self, exchange: str) -> AsyncIterator[DelayedMessage]:
-        """What an exchange holds, soonest first. It is fetched as the iteration goes on."""
+        """Lists an exchange's delayed messages, soonest first, fetching pages as needed."""
         return flatten(self._delayed_pages(exchange))
 
     async def _delayed_pages(self, exchange: str) -> AsyncGenerator[list[DelayedMessage]]:
@@ -45,7 +45,9 @@ class DelayCalls:
         message_id: str | None = None,
         all: bool = False,
     ) -> int:
-        """Withdraws messages, and returns how many. One that fell due first is not counted."""
+        """Cancels delayed messages, and returns how many. One that was already due is not
+        counted.
+        """
         if [sequence is not None, message_id is not None, bool(all)].count(True) != 1:
             raise TypeError("give one of sequence=, message_id= and all=True")
         request = pb.CancelDelayedRequest(vhost=self._connection.vhost, exchange=exchange)
@@ -67,7 +69,7 @@ class DelayCalls:
         due_time: datetime | None = None,
         delay: timedelta | None = None,
     ) -> int:
-        """Makes messages due at `due_time`, or `delay` from now. Returns how many still waited."""
+        """Makes messages due at `due_time`, or `delay` from now. Returns how many it changed."""
         if (sequence is None) == (message_id is None):
             raise TypeError("give one of sequence= and message_id=")
         if (due_time is None) == (delay is None):

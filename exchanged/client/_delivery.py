@@ -1,4 +1,4 @@
-"""A delivered message, and the settlements that wait to go out on the stream that it came by."""
+"""A delivered message, and the settlements that wait to be sent on its stream."""
 
 from collections import deque
 from datetime import timedelta
@@ -15,10 +15,10 @@ _T = TypeVar("_T")
 
 
 class Settlements:
-    """Belongs to one stream. Any thread may add.
+    """The unsent settlements of one stream. Any thread may add to them.
 
-    On a later stream the same sequence stands for another delivery, which an old settlement
-    must not touch; so what is added after this stream has ended goes nowhere.
+    On a later stream, the same sequence is a different delivery, which an old settlement must not
+    affect. So settlements that are added after this stream has ended are discarded.
     """
 
     def __init__(self) -> None:
@@ -33,10 +33,10 @@ class Settlements:
         self.used = True
         if not self.ended:
             pending.append(settlement)
-            self.wakeup.ring()
+            self.wakeup.notify()
 
     def take(self) -> list[messaging_pb2.Settle]:
-        """Removes the settlements so far. A Settle has one pause, so each pause takes its own."""
+        """Removes and returns the pending settlements, in one Settle for each requeue delay."""
         by_pause: dict[timedelta | None, list[int]] = {}
         for sequence, pause in _take(self.requeues):
             by_pause.setdefault(pause, []).append(sequence)
@@ -58,8 +58,8 @@ def _take(pending: deque[_T]) -> list[_T]:
 class Delivery(QueuedMessage):
     """A message from a queue. Settle it with `ack`, `requeue` or `reject`.
 
-    These return at once, from any thread, and only the first counts. Once the consumer has
-    closed or reconnected they do nothing, since the message has gone back to its queue.
+    These return at once and work from any thread. Only the first settlement counts. Once the
+    consumer has closed or reconnected they do nothing, since the message has been requeued.
     """
 
     __slots__ = ("_consumer", "_settled", "_settlements")
@@ -68,7 +68,7 @@ class Delivery(QueuedMessage):
         super().__init__(delivery)
         self._settlements = settlements
         self._settled = False
-        # A consumer closes when nothing refers to it, so an unsettled delivery does.
+        # Keeps the consumer from being garbage-collected, and so closed, until this is settled.
         self._consumer: object = None
 
     def ack(self) -> None:
@@ -76,14 +76,14 @@ class Delivery(QueuedMessage):
         self._settle(self._settlements.acks, self._delivery.sequence)
 
     def requeue(self, *, after: timedelta | None = None) -> None:
-        """Puts the message back in its old place, to be delivered again, at once or `after`."""
+        """Returns the message to its position in the queue, at once or `after` a delay."""
         # Checked here: the daemon could only refuse it by ending the stream.
         if after is not None and not timedelta() <= after <= _MAX_PAUSE:
             raise ValueError(f"after must be from zero to ten years, not {after}")
         self._settle(self._settlements.requeues, (self._delivery.sequence, after or None))
 
     def reject(self) -> None:
-        """Gives the message up: it goes to the queue's dead-letter exchange, or is dropped."""
+        """Rejects the message: it goes to the queue's dead-letter exchange, or is dropped."""
         self._settle(self._settlements.rejects, self._delivery.sequence)
 
     def _settle(self, pending: deque[_T], settlement: _T) -> None:

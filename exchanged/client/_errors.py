@@ -8,10 +8,10 @@ from exchanged.v1 import messaging_pb2
 
 
 class ExchangedError(Exception):
-    """The base of every error that comes from the daemon or from the way to it.
+    """The base of every error that comes from the daemon or from the connection to it.
 
     `detail` is for people. `reason`, such as "QUEUE_NOT_FOUND", is stable and for programs; it is
-    empty where no rule of the daemon's was the cause. `code` is the gRPC status code.
+    empty if the daemon gave none, as after a network failure. `code` is the gRPC status code.
     """
 
     code: grpc.StatusCode = grpc.StatusCode.UNKNOWN
@@ -35,19 +35,19 @@ class AlreadyExists(ExchangedError):
 
 
 class InvalidArgument(ExchangedError):
-    """The request is wrong in itself, or past a limit."""
+    """The request is invalid, or exceeds a limit."""
 
     code = grpc.StatusCode.INVALID_ARGUMENT
 
 
 class FailedPrecondition(ExchangedError):
-    """The request does not fit the present state, as when a queue is not empty, or is locked."""
+    """The current state does not allow the request, as when a queue is not empty or is locked."""
 
     code = grpc.StatusCode.FAILED_PRECONDITION
 
 
 class ResourceExhausted(ExchangedError):
-    """The daemon, or a queue, has no room for the request."""
+    """A limit was reached, such as a queue's length or the daemon's minimum of free disk space."""
 
     code = grpc.StatusCode.RESOURCE_EXHAUSTED
 

@@ -1,4 +1,4 @@
-"""The log, and what is done with it, as the client shows them."""
+"""The client's types for log entries, traces, replays and redrives."""
 
 import enum
 from dataclasses import dataclass, field
@@ -20,7 +20,7 @@ from exchanged.v1.topology_pb2 import ExchangeStats, QueueStats
 
 
 class EntryKind(enum.Enum):
-    """What a log entry tells of. UNSPECIFIED stands for a kind that is newer than this client."""
+    """What a log entry records. UNSPECIFIED means a kind that is newer than this client."""
 
     UNSPECIFIED = "unspecified"
     EXCHANGE_DECLARED = "exchange-declared"
@@ -50,7 +50,7 @@ KINDS = {pb.EntryKind.Value(f"ENTRY_KIND_{kind.name}"): kind for kind in EntryKi
 
 @dataclass(frozen=True, kw_only=True)
 class History:
-    """How far the log reaches. `since` is None if nothing has ever been dropped."""
+    """The range of the retained log. `since` is None if nothing has ever been dropped."""
 
     first_position: int
     last_position: int
@@ -88,8 +88,11 @@ class LogEntry:
 
 @dataclass(frozen=True, kw_only=True)
 class Whereabouts:
-    """`state` is "ready", "unacked", "waiting" or "dying" in a `queue`, or "delayed" in an
-    `exchange`."""
+    """Where a message is now.
+
+    `state` is "ready", "unacked", "waiting" or "dying" (about to be dead-lettered) in a `queue`, or
+    "delayed" in an `exchange`.
+    """
 
     sequence: int
     state: str
@@ -100,10 +103,10 @@ class Whereabouts:
 
 @dataclass(frozen=True, kw_only=True)
 class Trace:
-    """A message's story, oldest first, and where it is `now`.
+    """Everything that happened to a message, oldest first, and where it is `now`.
 
-    `incomplete_before` is set if its beginning is no longer retained, and `truncated` if its end
-    is left out for length.
+    `incomplete_before` is set if the earliest entries are no longer retained, and `truncated` if
+    the latest are left out because there were too many.
     """
 
     entries: list[LogEntry]
@@ -114,7 +117,7 @@ class Trace:
 
 @dataclass(frozen=True, kw_only=True)
 class ReplayReport:
-    """What became of the `chosen` messages. `refusal` says why the first refused one was."""
+    """The outcomes of the `chosen` messages. `refusal` is the reason for the first refusal."""
 
     chosen: int
     routed: int
@@ -126,7 +129,7 @@ class ReplayReport:
 
 @dataclass(frozen=True, kw_only=True)
 class RedriveReport:
-    """`skipped` messages stay where they are. `refusal` says why the first of them does."""
+    """`skipped` messages stay in the queue. `refusal` says why the first of them was skipped."""
 
     moved: int
     skipped: int

@@ -52,10 +52,11 @@ class HistoryCalls:
         )
 
     def read_log(self, **query: Unpack[LogQuery]) -> AsyncIterator[LogEntry]:
-        """The log's entries in order, from `position`, from `since`, or from the oldest.
+        """Reads the log's entries in order, from `position`, from `since`, or from the oldest.
 
         It ends before `until`, or at the end of the log unless `follow` is set. The filters are
-        `kinds`, `exchange`, `queue` and `outcomes`. Bodies are empty without `bodies`.
+        `kinds`, `exchange`, `queue` and `outcomes`. Message bodies are empty unless `bodies` is
+        set.
         """
         return flatten(self._log_pages(**query))
 
@@ -90,7 +91,7 @@ class HistoryCalls:
         return LogReader(self._connection, request).pages()
 
     async def trace(self, sequence: int | None = None, *, message_id: str | None = None) -> Trace:
-        """The story of the message that has had a sequence, or of all that have an id."""
+        """Traces the message that has had this sequence, or all messages with this id."""
         if (sequence is None) == (message_id is None):
             raise TypeError("give one of sequence and message_id=")
         request = pb.TraceRequest(vhost=self._connection.vhost)
@@ -113,8 +114,11 @@ class HistoryCalls:
         dry_run: bool = False,
         progress: Callable[[int, int], object] | None = None,
     ) -> ReplayReport:
-        """Sends the past messages that pass every filter again: into `to_queue`, or else through
-        today's bindings. `progress` is called with the log records read so far, and all."""
+        """Sends the past messages that match every filter again.
+
+        They go into `to_queue`, or else through the current bindings. `progress` is called with the
+        number of log records read so far, and the total.
+        """
         if to_queue == "":
             raise ValueError("the queue to replay into has an empty name")
         request = pb.ReplayRequest(
@@ -151,9 +155,10 @@ class HistoryCalls:
         dry_run: bool = False,
         progress: Callable[[int, int], object] | None = None,
     ) -> RedriveReport:
-        """Moves the dead letters in a queue back to the queues that they last died in.
+        """Moves the dead letters in a queue back to the queues that last dead-lettered them.
 
-        `progress` is called with the messages looked at so far, and all that were ready.
+        `progress` is called with the number of messages examined so far, and the number that were
+        ready at the start.
         """
         if limit is not None:
             require_limit(limit)

@@ -1,4 +1,4 @@
-"""Reads the log over one ReadLog stream, and from the same entry on over a new one."""
+"""Reads the log over a ReadLog stream, and resumes at the next entry if the stream breaks."""
 
 import asyncio
 from collections.abc import AsyncGenerator
@@ -13,14 +13,16 @@ from exchanged.v1.history_pb2 import ReadLogRequest, ReadLogResponse
 
 
 class LogReader:
-    """A stream can start only at a record, and may break in the middle of one. So the reader's
-    place is the request's position, and how many entries from there on it has given out."""
+    """A stream can start only at a record, but may break in the middle of one. So the reader tracks
+    the request's position and how many entries it has yielded from that position on.
+    """
 
     def __init__(self, connection: Connection, request: ReadLogRequest) -> None:
         self._connection = connection
         self._request = request
         self._given = 0
-        # A position replaces this in the request, though the time may be still to come.
+        # Resuming replaces the request's start time with a position. The time may be in the future,
+        # so keep it and filter by it here.
         self._since: datetime | None = (
             read_time(request.since_time) if request.HasField("since_time") else None
         )

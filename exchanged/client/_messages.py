@@ -87,7 +87,7 @@ def encode(
             raise TypeError(f"delay must be a timedelta, not {type(delay).__name__}")
         if _DELAY_HEADER in message.headers:
             raise ValueError(f"give a delay or an {_DELAY_HEADER} header, not both")
-        # Rounded up, since a message is never to be early.
+        # Round up, so that a message is never delivered early.
         whole, rest = divmod(delay, _MILLISECOND)
         message.headers[_DELAY_HEADER].int_value = whole + bool(rest)
     return message

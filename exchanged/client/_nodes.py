@@ -19,12 +19,12 @@ from exchanged.v1.cluster_pb2_grpc import ClusterServiceStub
 
 T = TypeVar("T")
 
-# A node that has not answered by then is not waited for: the next is asked as well.
+# If a node has not answered by then, the next node is asked in parallel.
 _HEAD_START_SECONDS = 0.25
 # A node waits up to three seconds for a virtual host that is between owners.
 _ASK_SECONDS = 5
-# A little more than the limit for connecting. A channel that has met that limit fails at once
-# from then on, and goes on trying by itself: an owner out of reach is waited for only once.
+# Slightly more than the connect timeout. After a channel has hit that timeout, its calls fail at
+# once while it reconnects in the background, so an unreachable owner delays the client only once.
 _PROBE_SECONDS = 2.5
 
 
@@ -34,7 +34,7 @@ class Nodes:
         self._vhost = vhost
         self._are_several = len(addresses) > 1
         self._is_found = not self._are_several
-        # In the order of asking. Owners that have been reached join it.
+        # The nodes to ask, in order. An owner is added once it has been reached.
         self._known = list(addresses)
         self._channels: dict[Address, grpc.aio.Channel] = {}
         self._searches: dict[bool, asyncio.Task[Unavailable | None]] = {}
@@ -42,20 +42,22 @@ class Nodes:
     def channel(self) -> grpc.aio.Channel:
         """Each call on it goes to the node that is current when the call starts."""
         if self._are_several:
-            return cast(grpc.aio.Channel, _Switch(lambda: self._channel_to(self.current)))
+            return cast(
+                grpc.aio.Channel, _CurrentNodeChannel(lambda: self._channel_to(self.current))
+            )
         return self._channel_to(self.current)
 
     def is_connected(self) -> bool:
         return self._channel_to(self.current).get_state() is grpc.ChannelConnectivity.READY
 
-    def doubt(self) -> None:
-        """The next call looks again, and asks the present node last."""
+    def forget_owner(self) -> None:
+        """Makes the next call search for the owner again, and ask the current node last."""
         if self._are_several:
             self._is_found = False
             self._known.sort(key=self.current.__eq__)
 
     async def find(self, *, owner: bool) -> None:
-        """Settles on the owner, or on any node that serves. Callers share one search."""
+        """Sets `current` to the owner, or to any serving node. Callers share one search."""
         if self._is_found:
             return
         search = self._searches.get(owner)
@@ -76,7 +78,7 @@ class Nodes:
     async def _search(self, owner: bool) -> Unavailable | None:
         try:
             if owner:
-                self.current, self._is_found = await self._way_to_owner(), True
+                self.current, self._is_found = await self._owner_or_forwarder(), True
             else:
                 node, _ = await self._first_answer(check_health)
                 self.current = self.current if self._is_found else node
@@ -84,11 +86,12 @@ class Nodes:
             return error
         return None
 
-    async def _way_to_owner(self) -> Address:
+    async def _owner_or_forwarder(self) -> Address:
         tried = {""}
         while True:
             asked, owner = await self._first_answer(self._locate)
-            # An owner that is silent is asked about again, as it may have been replaced by now.
+            # After failing to reach an owner we ask again, since it may have been replaced. If the
+            # answer is the same, use the node that answered, which forwards.
             if owner in tried:
                 return asked
             tried.add(owner)
@@ -101,12 +104,15 @@ class Nodes:
         except grpc.aio.AioRpcError as error:
             if isinstance(from_rpc_error(error), Unavailable):
                 raise
-            # A denial is for the real call to meet, which may not concern this virtual host.
+            # Ignore a denial. The real call reports its own, and may not need this virtual host.
             return ""
         return answer.owner
 
     async def _reach(self, owner: str) -> Address | None:
-        """From here, the address that a node advertises may lead nowhere, or to another daemon."""
+        """Returns the owner's address if this client can reach the owner there.
+
+        An advertised address may be unreachable from the client, or lead to another daemon.
+        """
         with contextlib.suppress(ValueError, TimeoutError, grpc.aio.AioRpcError):
             address = self.current.beside(owner)
             stub = ClusterServiceStub(self._channel_to(address))
@@ -142,7 +148,7 @@ class Nodes:
         finally:
             for task in asking:
                 task.cancel()
-        node, failure = max(failures, key=lambda each: _how_telling(*each))
+        node, failure = max(failures, key=lambda each: _informativeness(*each))
         self.current = self.current if self._is_found else node
         raise failure
 
@@ -151,7 +157,7 @@ class Nodes:
 
     def _channel_to(self, node: Address) -> grpc.aio.Channel:
         if node not in self._channels:
-            self._channels[node] = node.open_channel(impatient=self._are_several)
+            self._channels[node] = node.open_channel(can_fail_over=self._are_several)
         return self._channels[node]
 
 
@@ -182,12 +188,12 @@ async def _answer(
         return error
 
 
-def _how_telling(node: Address, failure: Unavailable) -> tuple[bool, bool]:
-    return bool(failure.reason), bool(node.tls_trouble(failure.detail))
+def _informativeness(node: Address, failure: Unavailable) -> tuple[bool, bool]:
+    return bool(failure.reason), bool(node.diagnose_tls(failure.detail))
 
 
-class _Switch:
-    """What stubs need of a channel. The real one is chosen for each call."""
+class _CurrentNodeChannel:
+    """A stand-in channel for stubs, which picks the real channel for each call."""
 
     def __init__(self, choose: Callable[[], grpc.aio.Channel]) -> None:
         self._choose = choose

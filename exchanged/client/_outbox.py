@@ -1,4 +1,4 @@
-"""Unconfirmed publishes, in batches, and the failures among them that nobody has looked at.
+"""Unconfirmed publishes, in batches, and the failed ones whose result nobody has read.
 
 Any thread may add to the outbox or read a result. The rest happens on the event loop.
 """
@@ -19,23 +19,24 @@ BATCHES_IN_FLIGHT = 4
 WINDOW_MESSAGES = 10_000
 WINDOW_BYTES = 32 * 2**20
 
-# A request past 64 MiB would end the stream for all. The rest is room for the virtual host's name.
+# A request over 64 MiB would end the stream for every publish. The 512 bytes leave space for the
+# virtual host's name.
 MAX_MESSAGE_BYTES = 64 * 2**20 - 512
 
-# A program that never looks at its failures must not grow without bound.
+# Limits the memory of a program that never reads its failures.
 _MAX_TALLIES = 100
 
 
 @dataclass
-class _Tally:
-    """How many publishes have failed alike, unseen."""
+class _FailureCount:
+    """Counts the publishes that failed with the same error, and whose result was never read."""
 
     error: ExchangedError
     count: int = 0
 
 
 class Batch:
-    """The encoded messages of one frame and, once `done` is open, what became of them."""
+    """The encoded messages of one frame and, once `done` is open, their results."""
 
     def __init__(self) -> None:
         self.messages: list[bytes] = []
@@ -45,7 +46,7 @@ class Batch:
         self.receipts = Receipts(messaging_pb2.PublishStreamResponse(), self.keyed)
         self.errors: dict[int, ExchangedError] = {}
         self.awaited: set[int] = set()
-        self.unseen: dict[int, _Tally] = {}
+        self.unseen: dict[int, _FailureCount] = {}
 
 
 class Outbox:
@@ -56,13 +57,13 @@ class Outbox:
         self._waiting: deque[Batch] = deque()
         self._messages = 0
         self._bytes = 0
-        self._tallies: dict[str, _Tally] = {}
+        self._tallies: dict[str, _FailureCount] = {}
         self._closed = False
 
     def add(self, message: message_pb2.Message, awaited: bool) -> tuple[Batch, int]:
-        """Gives the message's batch and its place there.
+        """Adds a message, and returns its batch and its index in that batch.
 
-        `awaited` says that the caller waits for the result, so `raise_unseen` need not tell of it.
+        `awaited` means that the caller waits for the result, so `raise_unseen` need not report it.
         """
         keyed = self._deduplicate and give_key(message)
         return self.add_encoded(message.SerializeToString(), awaited, keyed)
@@ -97,9 +98,9 @@ class Outbox:
         return batch, index
 
     def congestion(self) -> Latch | None:
-        """What to wait for until everything added so far fits the window, if it does not.
+        """If the unconfirmed messages exceed the window, returns a latch to wait on until they fit.
 
-        Publishers wait after adding, not before, so that their order is that of their calls.
+        Publishers wait after adding, not before, so that messages keep the order of the calls.
         """
         if self._messages <= WINDOW_MESSAGES and self._bytes <= WINDOW_BYTES:
             return None
@@ -118,7 +119,7 @@ class Outbox:
             return batches[-1] if batches else None
 
     def next_to_send(self) -> Batch | None:
-        """Holding back while enough is in flight is what makes batches grow under load."""
+        """Returns None while enough batches are in flight, which lets batches grow under load."""
         with self._lock:
             if not self._waiting or len(self._in_flight) >= BATCHES_IN_FLIGHT:
                 return None
@@ -126,7 +127,7 @@ class Outbox:
             return self._in_flight[-1]
 
     def rewind(self) -> None:
-        """Lines up what was in flight to be sent again."""
+        """Queues the batches that were in flight to be sent again."""
         with self._lock:
             self._waiting = self._in_flight + self._waiting
             self._in_flight.clear()
@@ -153,13 +154,15 @@ class Outbox:
         for index, error in errors.items():
             if index not in batch.awaited:
                 known = error.detail in self._tallies or len(self._tallies) < _MAX_TALLIES
-                tally = self._tallies.setdefault(error.detail if known else "", _Tally(error))
+                tally = self._tallies.setdefault(
+                    error.detail if known else "", _FailureCount(error)
+                )
                 tally.count += 1
                 batch.unseen[index] = tally
         batch.done.open()
 
     def result(self, batch: Batch, index: int) -> Receipt:
-        """The receipt of a message whose batch is done, or its error, which counts as seen."""
+        """Returns a finished message's receipt, or raises its error and marks that as seen."""
         error = batch.errors.get(index)
         if error is None:
             return batch.receipts[index]
@@ -172,7 +175,7 @@ class Outbox:
         raise copy.copy(error)
 
     def raise_unseen(self) -> None:
-        """Raises the first failure that nobody has looked at. All count as seen after that."""
+        """Raises the first failure whose result was never read, and marks all failures as seen."""
         with self._lock:
             tallies = [tally for tally in self._tallies.values() if tally.count]
             failures = sum(tally.count for tally in tallies)

@@ -1,4 +1,4 @@
-"""The task that carries the outbox over one PublishStream, and over a new one when that breaks."""
+"""The task that sends the outbox over a PublishStream, and reconnects when the stream breaks."""
 
 import asyncio
 import contextlib
@@ -30,13 +30,13 @@ class Publisher:
             place = self.outbox.add(encode(exchange, routing_key, body, **properties), awaited)
         else:
             place = self.outbox.add_encoded(encode_plain(exchange, routing_key, body), awaited)
-        self._wakeup.ring()
+        self._wakeup.notify()
         return place
 
     async def drain(self) -> None:
         """Waits until everything submitted so far is confirmed or has failed."""
         if batch := self.outbox.newest():
-            self._wakeup.ring()
+            self._wakeup.notify()
             await batch.done.wait()
 
     async def close(self, grace: float | None) -> None:
@@ -72,31 +72,34 @@ class Publisher:
                 await self._wakeup.wait()
             self._start_clock(deadline)
             try:
-                await self._connect_and_carry(deadline)
+                await self._connect_and_stream(deadline)
             except Unavailable as error:
                 if self._outage is None:
                     log.info("publishing to %s broke off: %s", self._connection.address, error)
                 self._outage = error
-            self._connection.look_again()
+            self._connection.forget_owner()
             self.outbox.rewind()
             await asyncio.sleep(next(self._pauses))
 
-    async def _connect_and_carry(self, deadline: asyncio.Timeout) -> None:
+    async def _connect_and_stream(self, deadline: asyncio.Timeout) -> None:
         await self._connection.find_node()
         stream = self._connection.publish_stream()
         try:
             if self._outage:
-                await self._knock(stream)
-            await self._carry(stream, deadline)
+                await self._send_empty_frame(stream)
+            await self._send_and_receive(stream, deadline)
         finally:
             stream.cancel()
 
-    async def _knock(self, stream: PublishStream) -> None:
-        """A denial that comes during a long write looks like a break. An empty frame hears it."""
+    async def _send_empty_frame(self, stream: PublishStream) -> None:
+        """Sends an empty frame first, to get a clear error if the daemon denies the stream.
+
+        A denial that arrives during a long write looks like a broken connection.
+        """
         await stream.send(encode_frame(self._connection.vhost, []))
         await stream.receive()
 
-    async def _carry(self, stream: PublishStream, deadline: asyncio.Timeout) -> None:
+    async def _send_and_receive(self, stream: PublishStream, deadline: asyncio.Timeout) -> None:
         sender = asyncio.create_task(self._send(stream, deadline))
         try:
             await self._receive(stream, deadline)
@@ -120,9 +123,9 @@ class Publisher:
                 deadline.reschedule(None)
             if self.outbox.newest():
                 self._start_clock(deadline)
-                self._wakeup.ring()
+                self._wakeup.notify()
 
     def _start_clock(self, deadline: asyncio.Timeout) -> None:
-        """The clock runs while anything is unconfirmed, and each confirm starts it anew."""
+        """Starts the timeout, which runs while anything is unconfirmed. Each confirm resets it."""
         if deadline.when() is None:
             deadline.reschedule(asyncio.get_running_loop().time() + self._connection.timeout)

@@ -29,7 +29,7 @@ class PullCalls:
     ) -> Lease | None:
         """Takes up to `limit` ready messages, or returns None at once if there are none.
 
-        They are the caller's for `lease`, by default 30 seconds. Pass them to `settle`.
+        They are reserved for the duration `lease`, by default 30 seconds. Pass them to `settle`.
         """
         require_limit(limit)
         request = pb.PullRequest(
@@ -59,7 +59,7 @@ class PullCalls:
     ) -> int:
         """Settles pulled messages by their sequences. Any client may, not only the one that pulled.
 
-        Returns how many the lease still held. The others were settled before, or are back in
+        Returns how many were still under the lease. The others were already settled, or are back in
         the queue.
         """
         request = pb.SettlePulledRequest(
@@ -79,7 +79,7 @@ class PullCalls:
     async def peek(
         self, queue: str, *, limit: int = 1, after_sequence: int = 0
     ) -> list[QueuedMessage]:
-        """The first `limit` ready messages after a sequence. It takes nothing."""
+        """Returns the first `limit` ready messages after a sequence, and leaves them queued."""
         require_limit(limit)
         request = pb.PeekRequest(
             vhost=self._connection.vhost, queue=queue, after_sequence=after_sequence

@@ -10,7 +10,7 @@ from exchanged.v1 import messaging_pb2
 
 
 class QueuedMessage:
-    """A message, and what its queue knows of it."""
+    """A message, with its sequence and its delivery state in the queue."""
 
     __slots__ = ("_delivery", "_headers", "_message")
 
@@ -69,7 +69,7 @@ class QueuedMessage:
 
     @property
     def sequence(self) -> int:
-        """Identifies this pass through the exchanges, within the virtual host."""
+        """Unique in the virtual host. A message gets a new sequence each time it is routed."""
         return self._delivery.sequence
 
     @property
@@ -88,7 +88,7 @@ class QueuedMessage:
 
     @property
     def returns(self) -> int:
-        """How often a consumer has requeued the message, or left while holding it."""
+        """How often a consumer has requeued the message, or left without settling it."""
         return self._delivery.returns
 
     def __repr__(self) -> str:
@@ -99,6 +99,6 @@ class QueuedMessage:
 
 
 def require_limit(limit: int) -> None:
-    """To the daemon a limit of 0 means its default, which no caller who asks for none wants."""
+    """Rejects a limit below 1. The daemon would read 0 as its default, not as no messages."""
     if limit < 1:
         raise ValueError(f"limit must be at least 1, not {limit}")

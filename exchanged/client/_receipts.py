@@ -1,4 +1,4 @@
-"""What a publisher is told, and the keys by which the client knows its own retries."""
+"""Publish receipts, and the idempotency keys by which the client recognises its own retries."""
 
 import enum
 import secrets
@@ -9,7 +9,7 @@ from exchanged.v1 import message_pb2, messaging_pb2
 
 
 class Outcome(enum.Enum):
-    """Where a message went. Only the log says REFUSED: a publish that is refused raises."""
+    """Where a message went. REFUSED occurs only in the log, since a refused publish raises."""
 
     ROUTED = "routed"
     UNROUTED = "unrouted"
@@ -23,7 +23,7 @@ OUTCOMES = {messaging_pb2.Outcome.Value(f"OUTCOME_{each.name}"): each for each i
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Receipt:
-    """The daemon's word that a message is on disk.
+    """The daemon's confirmation that a message is on disk.
 
     For a DUPLICATE, `duplicate_of` is the receipt of the first publish with its idempotency key.
     """
@@ -42,7 +42,7 @@ def give_key(message: message_pb2.Message) -> bool:
 
 
 class Receipts:
-    """Those of one confirm. `keyed` has the places of the messages that `give_key` gave a key."""
+    """The receipts in one confirm. `keyed` has the indexes of messages keyed by `give_key`."""
 
     def __init__(
         self,
@@ -60,7 +60,8 @@ class Receipts:
     def __getitem__(self, index: int) -> Receipt:
         first = self._firsts.get(index)
         if first and index in self._keyed:
-            # Nobody else has that key, so the first publish was this one, before a break.
+            # The client generated that key, so the first publish was this same message, sent before
+            # the connection broke.
             return first
         return Receipt(
             sequence=self._first_sequence + index,

@@ -1,4 +1,4 @@
-"""What `explain` returns: the way that a message would take."""
+"""What `explain` returns: the route that a message would take."""
 
 from dataclasses import dataclass
 from datetime import timedelta
@@ -35,7 +35,7 @@ class RouteStep:
 
 @dataclass(frozen=True, kw_only=True)
 class Route:
-    """`queues` are those that it would arrive in, at once or after `delay`."""
+    """A message's route. It would arrive in `queues`, at once or after `delay`."""
 
     queues: list[str]
     delay: timedelta | None

@@ -1,4 +1,4 @@
-"""Who the client says it is, and whom it trusts: credentials and TLS."""
+"""The client's credentials and TLS settings."""
 
 import base64
 import os
@@ -16,7 +16,7 @@ _SWITCH = {"1": True, "true": True, "0": False, "false": False}
 
 
 class Security(TypedDict, total=False):
-    """What is left out, or None, comes from its variable: `ca` from $EXCHANGED_CA, and so on."""
+    """A missing or None value comes from the environment: `ca` from $EXCHANGED_CA, and so on."""
 
     user: str | None
     secret: str | None
@@ -40,12 +40,12 @@ class Tls:
 class Identity:
     tls: Tls | None
     authorization: str | None = field(repr=False)
-    # Its secret would travel in the clear.
+    # True if the secret would be sent in plaintext, which is allowed only to loopback.
     needs_loopback: bool
 
 
 def resolve(given: Security) -> Identity:
-    """Reads the files now, so that a mistake is told at once and by name."""
+    """Reads the files now, so that a mistake is reported at once and names the file."""
     if unknown := given.keys() - Security.__optional_keys__:
         raise TypeError(f"the client got an unexpected keyword argument {min(unknown)!r}")
     tls, authorization = _tls(given), _authorization(given)
@@ -83,7 +83,7 @@ def _authorization(given: Security) -> str | None:
         return "Basic " + base64.b64encode(f"{user}:{secret}".encode()).decode()
     except UnicodeEncodeError:
         pass
-    # Outside the handler, since the error above holds the secret.
+    # Raised outside the handler, because the chained UnicodeEncodeError would contain the secret.
     raise ValueError("the user or the secret is not valid UTF-8")
 
 
@@ -115,7 +115,7 @@ def _tls(given: Security) -> Tls | None:
     cert, key = _text(given.get("cert"), "CERT"), _text(given.get("key"), "KEY")
     if wanted is False or not (wanted or ca or cert or key or server_name):
         return None
-    # Left to itself, gRPC would trust the roots that it ships, not the system's.
+    # By default gRPC trusts the roots that it ships, not the system's.
     ca = ca or ssl.get_default_verify_paths().cafile or ""
     roots = _roots(ca) if ca else None
     private_key, chain = _pair(cert, key) if cert or key else (None, None)

@@ -14,7 +14,7 @@ Response = TypeVar("Response")
 
 
 class Stream(Generic[Request, Response]):
-    """A two-way call whose failure is told once, to the side that receives."""
+    """A bidirectional call. A failure is raised only by `receive`, never by `send`."""
 
     def __init__(self, call: "grpc.aio.StreamStreamCall[Request, Response]") -> None:
         self._call = call

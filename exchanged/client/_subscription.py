@@ -67,14 +67,16 @@ class Subscription:
         return True
 
     def stop(self) -> None:
-        """Begins to close: the last settlements go out, and then the half-close."""
+        """Starts closing: the remaining settlements are sent, and then the stream is
+        half-closed.
+        """
         if self._stopping:
             return
         self._stopping = True
         self.buffer.clear()
         self._changed.set()
         if self._connected:
-            self._settlements.wakeup.ring()
+            self._settlements.wakeup.notify()
             timer = self.task.get_loop().call_later(self._connection.timeout, self.task.cancel)
             self.task.add_done_callback(lambda _: timer.cancel())
         else:
@@ -88,7 +90,7 @@ class Subscription:
             self.task.cancel()
         await asyncio.wait([self.task])
         in_doubt, self._settlements.used = self._settlements.used, False
-        # An own queue is gone too, so nothing can come again.
+        # An exclusive queue is deleted with its stream, so its messages cannot be redelivered.
         gone = isinstance(self._error, NotFound) or self._subscribe.HasField("own_queue")
         if in_doubt and not gone:
             raise Unavailable(
@@ -119,13 +121,13 @@ class Subscription:
                     await self._receive(stream, first)
                 except Unavailable as error:
                     log.info("consuming from %s broke off: %s", self._connection.address, error)
-                    self._connection.look_again()
+                    self._connection.forget_owner()
                     await asyncio.sleep(next(backoff()))
         except ExchangedError as error:
             self._error = error
 
     async def _open_again(self) -> tuple[_ConsumeStream, ConsumeResponse | None]:
-        """The daemon may not know yet that the last stream broke, and keep the queue for it."""
+        """Subscribes again, retrying while the daemon still holds the queue for the old stream."""
         deadline = time.monotonic() + self._connection.timeout
         pauses = backoff()
         while True:

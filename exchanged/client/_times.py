@@ -37,7 +37,7 @@ def encode_duration(name: str, duration: timedelta | None) -> Duration | None:
 
 
 def read_time(time: Timestamp) -> datetime:
-    """The nearest datetime: other languages can send years that Python does not have."""
+    """Clamps to the nearest datetime, since other languages can send years that Python lacks."""
     try:
         return _EPOCH + timedelta(seconds=time.seconds, microseconds=time.nanos // 1000)
     except OverflowError:

@@ -15,9 +15,9 @@ class Vhost:
 
 @dataclass(frozen=True, kw_only=True)
 class Exchange:
-    """`bindings` counts those that it is the source of, `delayed` the messages that it holds.
+    """An exchange. `bindings` counts the bindings from it, and `delayed` its delayed messages.
 
-    `published` and `unrouted` are totals since the daemon started, and take no part in `==`.
+    `published` and `unrouted` are totals since the daemon started, and `==` ignores them.
     """
 
     name: str
@@ -34,11 +34,11 @@ class Exchange:
 
 @dataclass(frozen=True, kw_only=True)
 class Queue:
-    """`ready` messages wait for a consumer; `unacked` ones are with a consumer or under a lease;
-    `waiting` ones are out of sight until the pause of their requeue is over.
+    """A queue, with its message counts.
 
-    `enqueued`, `delivered` and `acked` are totals since the daemon started, and take no part in
-    `==`.
+    `ready` messages wait for a consumer, `unacked` ones are with a consumer or under a lease, and
+    `waiting` ones were requeued with a delay that has not passed yet. `enqueued`, `delivered` and
+    `acked` are totals since the daemon started, and `==` ignores them.
     """
 
     name: str
@@ -68,9 +68,10 @@ class Binding:
 
 @dataclass(frozen=True, kw_only=True)
 class OwnQueue:
-    """For `consume`: a queue that is declared and bound for one consumer, and goes with it.
+    """For `consume`: an exclusive queue that is declared, bound and deleted with one consumer.
 
-    Without a `name`, the daemon chooses one. After a break the consumer gets a new, empty queue.
+    Without a `name`, the daemon generates one. After a reconnect the consumer gets a new, empty
+    queue.
     """
 
     name: str = ""

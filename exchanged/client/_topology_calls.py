@@ -26,12 +26,12 @@ class TopologyCalls:
     _connection: Connection
 
     async def declare_vhost(self, name: str) -> None:
-        """Makes a virtual host, unless it exists. Working in it takes a client of its own."""
+        """Creates a virtual host, unless it exists. To use it, make a client with that `vhost`."""
         request = pb.DeclareVhostRequest(name=name)
         await self._connection.call(self._connection.topology.DeclareVhost, request)
         if name == self._connection.vhost:
-            # Until now it may have had no owner to find.
-            self._connection.look_again()
+            # A new virtual host has only now got an owner, so search for it again.
+            self._connection.forget_owner()
 
     async def list_vhosts(self) -> list[Vhost]:
         found = pages(
@@ -55,10 +55,10 @@ class TopologyCalls:
         internal: bool = False,
         keep_unknown_arguments: bool = False,
     ) -> None:
-        """Makes an exchange, unless it exists. Raises AlreadyExists if its settings differ.
+        """Creates an exchange, unless it exists. Raises AlreadyExists if its settings differ.
 
-        A `transient` one goes at the daemon's next start, and an `auto_delete` one with its last
-        binding. Nothing can be published to an `internal` one.
+        A `transient` exchange is deleted at the daemon's next start, and an `auto_delete` one when
+        its last binding is removed. Clients cannot publish to an `internal` one.
         """
         request = pb.DeclareExchangeRequest(
             vhost=self._connection.vhost,
@@ -80,7 +80,7 @@ class TopologyCalls:
         return read_exchange(response.exchange, response.stats)
 
     async def list_exchanges(self, *, at: datetime | None = None) -> list[Exchange]:
-        """The exchanges; or those that there were `at` a past time, with counts of 0."""
+        """Lists the exchanges. With `at`, lists those that existed then, with counts of 0."""
         request = pb.ListExchangesRequest(
             vhost=self._connection.vhost, at_time=encode_time("at", at)
         )
@@ -88,7 +88,7 @@ class TopologyCalls:
         return [read_exchange(e.exchange, e.stats) async for page in found for e in page.exchanges]
 
     async def delete_exchange(self, name: str, *, if_unused: bool = False) -> int:
-        """Removes an exchange and its bindings. Returns how many delayed messages went with it."""
+        """Removes an exchange and its bindings. Returns how many delayed messages it dropped."""
         request = pb.DeleteExchangeRequest(
             vhost=self._connection.vhost, name=name, if_unused=if_unused
         )
@@ -105,10 +105,11 @@ class TopologyCalls:
         generate_name: bool = False,
         keep_unknown_arguments: bool = False,
     ) -> str:
-        """Makes a queue, unless it exists. Raises AlreadyExists if its settings differ.
+        """Creates a queue, unless it exists. Raises AlreadyExists if its settings differ.
 
-        A `transient` one goes at the daemon's next start, and an `auto_delete` one with its last
-        consumer. Returns the name: with `generate_name`, the daemon's choice for an empty one.
+        A `transient` queue is deleted at the daemon's next start, and an `auto_delete` one when its
+        last consumer leaves. Returns the queue's name, which the daemon generates if `name` is
+        empty and `generate_name` is set.
         """
         request = pb.DeclareQueueRequest(
             vhost=self._connection.vhost,
@@ -129,7 +130,7 @@ class TopologyCalls:
         return read_queue(response.queue, response.stats)
 
     async def list_queues(self, *, at: datetime | None = None) -> list[Queue]:
-        """The queues; or those that there were `at` a past time, with counts of 0."""
+        """Lists the queues. With `at`, lists those that existed then, with counts of 0."""
         request = pb.ListQueuesRequest(vhost=self._connection.vhost, at_time=encode_time("at", at))
         found = pages(self._connection, self._connection.topology.ListQueues, request)
         return [
@@ -137,7 +138,7 @@ class TopologyCalls:
         ]
 
     async def purge_queue(self, name: str) -> int:
-        """Drops the messages that no consumer holds, and returns how many."""
+        """Drops the ready and the waiting messages, and returns how many. Unacked ones stay."""
         request = pb.PurgeQueueRequest(vhost=self._connection.vhost, name=name)
         method = self._connection.topology.PurgeQueue
         return (await self._connection.call_once(method, request)).dropped
@@ -145,7 +146,7 @@ class TopologyCalls:
     async def delete_queue(
         self, name: str, *, if_unused: bool = False, if_empty: bool = False
     ) -> int:
-        """Removes a queue and its bindings. Returns how many messages went with it."""
+        """Removes a queue and its bindings. Returns how many messages it dropped."""
         request = pb.DeleteQueueRequest(
             vhost=self._connection.vhost, name=name, if_unused=if_unused, if_empty=if_empty
         )
@@ -161,7 +162,7 @@ class TopologyCalls:
         key: str = "",
         arguments: Mapping[str, Value] | None = None,
     ) -> None:
-        """Sends the messages of the exchange `source` that match on to a queue or an exchange."""
+        """Binds a queue or an exchange to the exchange `source`."""
         binding = encode_binding(source, queue, exchange, key, arguments)
         request = pb.BindRequest(vhost=self._connection.vhost, binding=binding)
         await self._connection.call(self._connection.topology.Bind, request)
@@ -188,7 +189,10 @@ class TopologyCalls:
         exchange: str | None = None,
         at: datetime | None = None,
     ) -> list[Binding]:
-        """All bindings, or only those from `source`, or to `queue` or `exchange`; now, or `at`."""
+        """Lists bindings, optionally only those from `source`, or to `queue` or `exchange`.
+
+        With `at`, lists those that existed then.
+        """
         if queue is not None and exchange is not None:
             raise TypeError("a binding has one destination: give queue= or exchange=, not both")
         request = pb.ListBindingsRequest(
@@ -209,7 +213,7 @@ class TopologyCalls:
         headers: Mapping[str, Value] | None = None,
         delay: timedelta | None = None,
     ) -> Route:
-        """The way that such a message would take now. Nothing is published."""
+        """Returns the route that such a message would take now. Nothing is published."""
         message = encode(exchange, routing_key, b"", headers=headers, delay=delay)
         request = pb.ExplainRouteRequest(vhost=self._connection.vhost, message=message)
         method = self._connection.topology.ExplainRoute

@@ -1,4 +1,4 @@
-"""Waiting: signals between threads and the event loop, back-off, and time to close."""
+"""Signals between threads and the event loop, retry back-off, and the time limit for closing."""
 
 import asyncio
 import math
@@ -10,37 +10,37 @@ from datetime import timedelta
 
 from exchanged.client._errors import ExchangedError
 
-# How long closing may take once the program has been told to stop.
-HURRIED_SECONDS = 2.0
-# A signal that comes just before a wait, or to another thread, does not end the wait. Its handler
-# runs only once the main thread wakes, so no thread sleeps for longer than this.
-_NAP_SECONDS = 0.1
+# How long closing may take after Ctrl-C or a cancellation, or at exit.
+INTERRUPTED_CLOSE_SECONDS = 2.0
+# A signal that arrives just before a wait, or in another thread, does not interrupt the wait. Its
+# handler runs only once the main thread wakes, so no thread blocks for longer than this at a time.
+_MAX_BLOCK_SECONDS = 0.1
 
 
 class Wakeup:
-    """Lets any thread wake one task, at the cost of one hop however often it rings meanwhile."""
+    """Lets any thread wake one task. Notifications before the task wakes are merged into one."""
 
     def __init__(self) -> None:
         self._loop = asyncio.get_running_loop()
         self._event = asyncio.Event()
-        self._rung = False
+        self._notified = False
 
-    def ring(self) -> None:
-        if self._rung:
+    def notify(self) -> None:
+        if self._notified:
             return
         try:
-            self._rung = True
+            self._notified = True
             self._loop.call_soon_threadsafe(self._event.set)
         except BaseException:
-            # Ctrl-C between those two lines would silence every later ring.
-            self._rung = False
+            # Otherwise a Ctrl-C between those two lines would suppress every later notification.
+            self._notified = False
             raise
 
     async def wait(self) -> None:
-        """Returns after a ring. The caller looks for work after this, so no ring is missed."""
+        """Waits for a notification. The caller checks for work afterwards, so none is missed."""
         await self._event.wait()
         self._event.clear()
-        self._rung = False
+        self._notified = False
 
 
 class Latch:
@@ -49,7 +49,8 @@ class Latch:
     def __init__(self) -> None:
         # Thousands of publishes may wait here, and an asyncio.Event costs each twice as much.
         self._for_tasks: list[asyncio.Future[None]] = []
-        # Held until it opens. Ctrl-C inside a threading.Event can leave that broken or locked.
+        # Held until the latch opens. A threading.Event would not do: Ctrl-C inside one can leave it
+        # broken or locked.
         self._for_threads = threading.Lock()
         self._for_threads.acquire()
         self._open = False
@@ -79,13 +80,13 @@ class Latch:
     def block(self, timeout: float | None = None) -> bool:
         end = math.inf if timeout is None else time.monotonic() + timeout
         while not self._open and (left := end - time.monotonic()) > 0:
-            if self._for_threads.acquire(timeout=min(left, _NAP_SECONDS)):
+            if self._for_threads.acquire(timeout=min(left, _MAX_BLOCK_SECONDS)):
                 self._for_threads.release()
         return self._open
 
 
 def backoff() -> Iterator[float]:
-    """Pauses between attempts, jittered so that a restarted daemon's clients come back apart."""
+    """Yields pauses between attempts, jittered so that clients do not all reconnect at once."""
     pause = 0.02
     while True:
         yield random.uniform(pause / 2, pause)
@@ -105,9 +106,9 @@ async def close_after(
     """Closes at the end of a `with` block, without hiding the `error` that ended it."""
     interrupted = isinstance(error, KeyboardInterrupt | asyncio.CancelledError)
     try:
-        await close(HURRIED_SECONDS if interrupted else None)
+        await close(INTERRUPTED_CLOSE_SECONDS if interrupted else None)
     except ExchangedError as failure:
-        # Those two print no traceback, so a note on them would go unread.
+        # SystemExit and GeneratorExit print no traceback, so a note on them would not be seen.
         if error is None or isinstance(error, SystemExit | GeneratorExit):
             raise
         error.add_note(f"Closing failed too: {failure}")

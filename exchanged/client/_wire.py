@@ -15,14 +15,14 @@ _MESSAGES_TAG = PublishStreamRequest.MESSAGES_FIELD_NUMBER << 3 | _LENGTH_DELIMI
 
 
 def encode_plain(exchange: str, routing_key: str, body: bytes) -> bytes:
-    """A Message that has no properties."""
+    """Encodes a Message that has no properties."""
     if not body:
         return _destination(exchange, routing_key)
     return _destination(exchange, routing_key) + _prefix(_BODY_TAG, len(body)) + body
 
 
 def encode_frame(vhost: str, messages: Iterable[bytes]) -> bytes:
-    """A PublishStreamRequest of messages that are encoded already."""
+    """Encodes a PublishStreamRequest from messages that are already encoded."""
     parts = [PublishStreamRequest(vhost=vhost).SerializeToString()]
     for message in messages:
         parts += _prefix(_MESSAGES_TAG, len(message)), message
