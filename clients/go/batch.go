@@ -14,8 +14,8 @@ const (
 	messagesField = 2
 )
 
-// A batch is the messages of one frame. They are encoded as they are published, so that callers
-// may reuse their buffers, and one that cannot be encoded fails alone.
+// A batch is the messages of one frame. They are encoded as they are published, so that callers may
+// reuse their buffers, and a message that cannot be encoded does not fail the others.
 type batch struct {
 	encoded       []byte
 	confirmations []*Confirmation
@@ -36,7 +36,7 @@ func (b *batch) add(message []byte, confirmation *Confirmation) {
 
 func (b *batch) request(vhost string) *pb.PublishStreamRequest {
 	request := &pb.PublishStreamRequest{Vhost: vhost}
-	// Unknown fields are written as they are.
+	// protobuf writes unknown fields verbatim, so the messages are not encoded again.
 	request.ProtoReflect().SetUnknown(b.encoded)
 	return request
 }
@@ -48,7 +48,8 @@ func (b *batch) record(confirm *pb.PublishStreamResponse) {
 	for _, duplicate := range confirm.Duplicates {
 		first := Receipt{Sequence: duplicate.Sequence, Outcome: outcomes[duplicate.Outcome]}
 		if c := b.confirmations[duplicate.Index]; c.ownKey {
-			// Nobody else has that key, so the first publish was this one, before a break.
+			// The client generated that key, so the first publish was this same message, sent
+			// before the connection broke.
 			c.receipt = first
 		} else {
 			c.receipt.DuplicateOf = &first

@@ -33,7 +33,7 @@ func (c *connection) retry(ctx context.Context, attempt func(context.Context) er
 	}
 }
 
-// once makes a call whose repeat would miscount, or would act on what has come since.
+// once makes a call without retries, because a repeat would miscount or act on newer data.
 func (c *connection) once(ctx context.Context, call func(context.Context) error) error {
 	if err := c.waitReady(ctx); err != nil {
 		return err
@@ -68,7 +68,7 @@ func (c *connection) waitReady(ctx context.Context) error {
 	})
 }
 
-// interruption is the caller's own part in a failed call, if it had one.
+// interruption returns an error if the call failed because the client was closed or ctx ended.
 func (c *connection) interruption(ctx context.Context) error {
 	if c.closed.Load() {
 		return ErrClosed
@@ -76,7 +76,7 @@ func (c *connection) interruption(ctx context.Context) error {
 	return expired(ctx)
 }
 
-// timedOut is the error for time that ran out. The outage is what the last failed attempt met.
+// timedOut builds the error for a timeout. outage is the error of the last failed attempt.
 func (c *connection) timedOut(outage *Error) *Error {
 	if outage == nil {
 		if c.channel.GetState() == connectivity.Ready {

@@ -40,8 +40,8 @@ func New(address string, options ...Option) (*Client, error) {
 // WaitReady returns once the daemon is serving. It does not check the credentials.
 func (c *Client) WaitReady(ctx context.Context) error { return c.conn.waitReady(ctx) }
 
-// Conn is for the generated stubs in exchanged/v1. Their calls have the client's TLS and
-// credentials, but are not repeated, and have no time limit but their context's.
+// Conn is for the generated stubs in exchanged/v1. Their calls use the client's TLS and
+// credentials, but are not retried, and are limited in time only by their context.
 func (c *Client) Conn() grpc.ClientConnInterface { return c.conn }
 
 // Vhost is the client's virtual host, for the requests of the generated stubs.
@@ -53,7 +53,7 @@ func (c *Client) Close() (err error) {
 	c.closeOnce.Do(func() {
 		consumers := c.beginClosing()
 		err = c.publisher.close()
-		// All at once, so that a silent daemon costs one timeout and not one for each.
+		// Stop them all first, so that an unresponsive daemon costs one timeout in total.
 		for _, consumer := range consumers {
 			consumer.stop()
 		}
@@ -77,8 +77,8 @@ func (c *Client) beginClosing() (open []*Consumer) {
 	return open
 }
 
-// adopt reports false if it is too late for Close to see the consumer.
-func (c *Client) adopt(consumer *Consumer) bool {
+// register adds a consumer for Close to close. It reports false if Close has already begun.
+func (c *Client) register(consumer *Consumer) bool {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if !c.closing {

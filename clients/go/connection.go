@@ -12,7 +12,7 @@ import (
 	"google.golang.org/protobuf/proto"
 )
 
-// A connection is the way to one virtual host. gRPC dials again when it breaks.
+// A connection is the gRPC channel for one virtual host. gRPC dials again when it breaks.
 type connection struct {
 	channel *grpc.ClientConn
 	address string
@@ -45,7 +45,8 @@ func (c *connection) close() {
 	_ = c.channel.Close() // It fails only when repeated.
 }
 
-// The codec of Debian 12's grpc-go is for an older protobuf library than the generated code needs.
+// codec replaces that of Debian 12's grpc-go, which uses too old a protobuf library for the
+// generated code.
 type codec struct{}
 
 func (codec) Name() string                       { return "proto" }

@@ -30,7 +30,7 @@ func WithPrefetch(count int) ConsumeOption { return func(s *consumeSettings) { s
 // WithLimit makes Next return io.EOF after so many deliveries. No further message leaves the queue.
 func WithLimit(count int) ConsumeOption { return func(s *consumeSettings) { s.limit = count } }
 
-// A Consumer is a subscription to a queue, which it renews after a break.
+// A Consumer is a subscription to a queue. It subscribes again after a broken connection.
 type Consumer struct {
 	client   *Client
 	request  *pb.Subscribe // Without the limit.
@@ -73,7 +73,7 @@ func (c *Client) Consume(ctx context.Context, queue string, options ...ConsumeOp
 		client: c, queue: queue, request: request, wanted: s.limit,
 		abort: abort, finished: make(chan struct{}),
 	}
-	if !c.adopt(consumer) {
+	if !c.register(consumer) {
 		abort()
 		return nil, ErrClosed
 	}
@@ -86,7 +86,7 @@ func (c *Client) Consume(ctx context.Context, queue string, options ...ConsumeOp
 	}
 	if err != nil {
 		abort()
-		_ = consumer.Close() // Nothing was settled, so it has nothing to tell.
+		_ = consumer.Close() // Nothing was settled, so Close has no error to report.
 		return nil, err
 	}
 	return consumer, nil
@@ -130,8 +130,8 @@ func (c *Consumer) tryNext() (delivery *Delivery, empty <-chan struct{}, err err
 	return delivery, nil, nil
 }
 
-// Close returns once the settlements so far are on disk, or with an error if they are in doubt.
-// What is unsettled goes back to the queue. A second call returns nil.
+// Close returns once the settlements so far are on disk, or returns an error if they may not be.
+// Unsettled deliveries are requeued. A second call returns nil.
 func (c *Consumer) Close() error {
 	c.stop()
 	<-c.finished

@@ -6,16 +6,16 @@ import (
 	pb "exchanged/v1"
 )
 
-// CancelDelayed withdraws the message with this Receipt.Sequence from a delayed exchange. It
-// reports false if the message is not waiting there, as when it fell due first.
+// CancelDelayed cancels the message with this Receipt.Sequence in a delayed exchange. It reports
+// false if the message is not waiting there, for example because it already fell due.
 func (c *Client) CancelDelayed(ctx context.Context, exchange string, sequence uint64) (bool, error) {
 	which := &pb.CancelDelayedRequest_Sequence{Sequence: sequence}
 	count, err := c.cancel(ctx, &pb.CancelDelayedRequest{Vhost: c.Vhost(), Exchange: exchange, Which: which})
 	return count > 0, err
 }
 
-// CancelDelayedByID withdraws the messages with this MessageID that wait in a delayed exchange,
-// and counts them.
+// CancelDelayedByID cancels the messages with this MessageID that wait in a delayed exchange, and
+// returns their number.
 func (c *Client) CancelDelayedByID(ctx context.Context, exchange, messageID string) (int, error) {
 	which := &pb.CancelDelayedRequest_MessageId{MessageId: messageID}
 	return c.cancel(ctx, &pb.CancelDelayedRequest{Vhost: c.Vhost(), Exchange: exchange, Which: which})

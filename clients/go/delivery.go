@@ -10,23 +10,24 @@ const maxPause = 3653 * 24 * time.Hour
 
 // A Delivery is a message from a queue. Settle it with Ack, Requeue, RequeueAfter or Reject.
 //
-// These return at once, and only the first counts. Once the consumer has closed or reconnected
-// they do nothing, since the message has gone back to its queue.
+// These return at once, and only the first settlement counts. Once the consumer has closed or
+// reconnected they do nothing, since the message has been requeued.
 type Delivery struct {
 	Message
-	// Identifies one pass through the exchanges. The end of a delay, for one, gives a new sequence.
+	// Unique in the virtual host. A message gets a new sequence each time it is routed, for example
+	// at the end of a delay.
 	Sequence uint64
 	// The sequence in the publisher's Receipt.
 	Origin      uint64
 	PublishTime time.Time
 	// True whenever a consumer of this queue may have seen it already.
 	Redelivered bool
-	// How often a consumer has requeued it, or left while holding it.
+	// How often a consumer has requeued it, or left without settling it.
 	Returns int
 	// Nil unless it was published over AMQP, or with such properties.
 	AMQP *AMQPProperties
 
-	ticket *ticket
+	settler *settler
 }
 
 func newDelivery(d *pb.Delivery, to *settlements) *Delivery {
@@ -42,27 +43,27 @@ func newDelivery(d *pb.Delivery, to *settlements) *Delivery {
 		Redelivered: d.Redelivered,
 		Returns:     int(d.Returns),
 		AMQP:        decodeAMQP(d.Message.GetAmqp()),
-		ticket:      &ticket{to: to, sequence: d.Sequence},
+		settler:     &settler{to: to, sequence: d.Sequence},
 	}
 }
 
 // Ack takes the message out of the queue: it has been handled.
-func (d *Delivery) Ack() { d.ticket.settle(verdict{action: ack}) }
+func (d *Delivery) Ack() { d.settler.settle(verdict{action: ack}) }
 
-// Requeue puts the message back in its old place, to be delivered again.
+// Requeue returns the message to its position in the queue, to be delivered again.
 func (d *Delivery) Requeue() { d.RequeueAfter(0) }
 
 // RequeueAfter is Requeue after a pause, for a retry with back-off. A negative pause counts as
 // none, and one over ten years as ten years.
 func (d *Delivery) RequeueAfter(pause time.Duration) {
-	// The daemon could only refuse those by ending the stream.
+	// Clamp it here, because the daemon could only refuse it by ending the stream.
 	if pause < 0 {
 		pause = 0
 	} else if pause > maxPause {
 		pause = maxPause
 	}
-	d.ticket.settle(verdict{requeue, pause})
+	d.settler.settle(verdict{requeue, pause})
 }
 
-// Reject gives the message up: it goes to the queue's dead-letter exchange, or is dropped.
-func (d *Delivery) Reject() { d.ticket.settle(verdict{action: reject}) }
+// Reject sends the message to the queue's dead-letter exchange, or drops it if there is none.
+func (d *Delivery) Reject() { d.settler.settle(verdict{action: reject}) }

@@ -12,12 +12,11 @@ import (
 // ErrClosed says that the client or the consumer was closed before the call, or during it.
 var ErrClosed = errors.New("the client or the consumer is closed")
 
-// An Error is a refusal, or a failure on the way to the daemon.
+// An Error is a refusal by the daemon, or a failure of the connection to it.
 type Error struct {
 	// With Unavailable and DeadlineExceeded, the request may have taken effect.
 	Code codes.Code
-	// Stable and for programs, such as "QUEUE_NOT_FOUND". Empty if no rule of the daemon's was
-	// the cause.
+	// Stable and for programs, such as "QUEUE_NOT_FOUND". Empty if the daemon gave no reason.
 	Reason string
 	// For people.
 	Detail string
@@ -42,7 +41,7 @@ func ErrorOf(err error) *Error {
 	return made
 }
 
-// classify is ErrorOf with every kind of break as Unavailable.
+// classify is like ErrorOf, but reports every kind of broken stream as Unavailable.
 func classify(err error) *Error {
 	if err == io.EOF {
 		return &Error{Code: codes.Unavailable, Detail: "the daemon ended the stream"}

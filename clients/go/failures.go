@@ -5,10 +5,10 @@ import (
 	"sync"
 )
 
-// A program that never looks at its failures must not grow without bound.
+// Limits the memory of a program that never reads its failures.
 const maxTallies = 100
 
-// failures counts the failed publishes that nobody has looked at.
+// failures counts the failed publishes whose result nobody has read.
 type failures struct {
 	mu      sync.Mutex
 	tallies []*tally // Oldest first. When there are too many, the last one counts the rest.
@@ -19,7 +19,7 @@ type tally struct {
 	count int
 }
 
-// add returns what to call when the failure has been seen after all.
+// add counts a failure, and returns a function to call if its result is read later.
 func (f *failures) add(err error) (seen func()) {
 	f.mu.Lock()
 	defer f.mu.Unlock()

@@ -12,7 +12,8 @@ import (
 
 const (
 	delayHeader = "x-delay"
-	// A request past 64 MiB would end the stream for all. The rest is room for the virtual host.
+	// A request over 64 MiB would end the stream for every publish. The 512 bytes leave space for
+	// the virtual host's name.
 	maxMessageBytes = 64<<20 - 512
 )
 
@@ -79,7 +80,7 @@ func encodeHeaders(m Message) (map[string]*pb.Value, error) {
 	if headers == nil {
 		headers = map[string]*pb.Value{}
 	}
-	// Rounded up, since a message is never to be early.
+	// Round up, so that a message is never delivered early.
 	headers[delayHeader] = intValue((m.Delay - 1).Milliseconds() + 1)
 	return headers, nil
 }

@@ -37,7 +37,7 @@ func newSettings(address string, options []Option) *settings {
 	return s
 }
 
-// check also turns the security settings into gRPC's options.
+// check validates the settings, and returns the gRPC options for TLS and credentials.
 func (s *settings) check() ([]grpc.DialOption, error) {
 	host, port, _ := net.SplitHostPort(s.address)
 	if number, err := strconv.ParseUint(port, 10, 16); host == "" || number == 0 || err != nil {
@@ -55,12 +55,12 @@ func (s *settings) check() ([]grpc.DialOption, error) {
 // WithVhost sets the virtual host. The default is "/".
 func WithVhost(name string) Option { return func(s *settings) { s.vhost = name } }
 
-// WithTimeout sets how long anything waits for a daemon that is away or silent. The default is
-// 30 seconds.
+// WithTimeout sets how long any call waits for a daemon that is unreachable or does not respond.
+// The default is 30 seconds.
 func WithTimeout(timeout time.Duration) Option { return func(s *settings) { s.timeout = timeout } }
 
-// WithDeduplication gives a unique idempotency key to each message that has none, so that what the
-// client sends again after a break is stored once.
+// WithDeduplication gives a unique idempotency key to each message that has none, so that a message
+// that is resent after a broken connection is stored only once.
 func WithDeduplication() Option { return func(s *settings) { s.deduplicate = true } }
 
 // WithCredentials sends a user's name and secret with every call. Beyond loopback that needs TLS,

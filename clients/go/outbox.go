@@ -18,20 +18,20 @@ const (
 
 // An outbox holds the unconfirmed publishes, in order.
 type outbox struct {
-	sendable bell
+	sendable wakeup
 	unseen   failures
 
 	mu       sync.Mutex
 	batches  []*batch
-	inFlight int // So many of the first batches have gone out on the present stream.
+	inFlight int // How many of the first batches have been sent on the current stream.
 	messages int
 	bytes    int
-	progress time.Time // Of the last confirm, or of the first publish since none was waiting.
+	progress time.Time // When the last confirm came, or when the outbox stopped being empty.
 	room     change
 	closed   bool
 }
 
-// add waits for room in the window.
+// add appends a message, and first waits while the window of unconfirmed messages is full.
 func (o *outbox) add(ctx context.Context, message []byte, confirmation *Confirmation) error {
 	for {
 		if err := ctx.Err(); err != nil {
@@ -61,7 +61,7 @@ func (o *outbox) tryAdd(message []byte, confirmation *Confirmation) (full <-chan
 	}
 	if len(o.batches) == 0 || !o.batches[len(o.batches)-1].fits(message) {
 		o.batches = append(o.batches, &batch{done: make(chan struct{})})
-		o.sendable.ring()
+		o.sendable.notify()
 	}
 	b := o.batches[len(o.batches)-1]
 	before := len(b.encoded)
@@ -71,7 +71,7 @@ func (o *outbox) tryAdd(message []byte, confirmation *Confirmation) (full <-chan
 	return nil, nil
 }
 
-// nextToSend holds back while enough is in flight, which is what makes batches grow under load.
+// nextToSend returns nil while enough batches are in flight, which lets batches grow under load.
 func (o *outbox) nextToSend() *batch {
 	o.mu.Lock()
 	defer o.mu.Unlock()
@@ -84,7 +84,7 @@ func (o *outbox) nextToSend() *batch {
 	return b
 }
 
-// rewind lines up what was in flight to be sent again.
+// rewind queues the batches that were in flight to be sent again.
 func (o *outbox) rewind() {
 	o.mu.Lock()
 	defer o.mu.Unlock()
@@ -101,7 +101,7 @@ func (o *outbox) confirmOldest(confirm *pb.PublishStreamResponse) error {
 	o.finishOldest()
 	o.inFlight--
 	o.progress = time.Now()
-	o.sendable.ring()
+	o.sendable.notify()
 	return nil
 }
 

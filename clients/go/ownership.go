@@ -7,7 +7,7 @@ import (
 	pb "exchanged/v1"
 )
 
-// An OwnQueue is declared and bound for one consumer, and goes with it.
+// An OwnQueue is an exclusive queue that is declared, bound and deleted with one consumer.
 type OwnQueue struct {
 	Arguments Table
 	// Leave their Queue and Exchange empty.
@@ -17,19 +17,18 @@ type OwnQueue struct {
 // WithExclusive makes the consumer its queue's only one. Consume fails if there is another.
 func WithExclusive() ConsumeOption { return func(s *consumeSettings) { s.exclusive = true } }
 
-// WithOwnQueue declares the queue for this consumer alone. If its name is empty, the daemon chooses
-// one. After a break the consumer gets a new, empty queue.
+// WithOwnQueue declares the queue as exclusive to this consumer. If its name is empty, the daemon
+// generates one. After a reconnect the consumer gets a new, empty queue.
 func WithOwnQueue(queue OwnQueue) ConsumeOption { return func(s *consumeSettings) { s.own = &queue } }
 
-// Queue is the queue's name. One that the daemon chose is another after a break.
+// Queue is the queue's name. A generated name changes after a reconnect.
 func (c *Consumer) Queue() string {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	return c.queue
 }
 
-// resubscribe bears with a daemon that does not know yet that the last stream broke, and keeps the
-// queue for it.
+// resubscribe retries while the daemon still holds the queue for the stream that broke.
 func (c *Consumer) resubscribe(life context.Context) (*subscription, error) {
 	deadline := time.Now().Add(c.client.conn.timeout)
 	for pauses := (pauses{}); ; {

@@ -27,7 +27,7 @@ var outcomes = map[pb.Outcome]Outcome{
 	pb.Outcome_OUTCOME_DUPLICATE: Duplicate,
 }
 
-// A Receipt is the daemon's word that a message is on disk.
+// A Receipt is the daemon's confirmation that a message is on disk.
 type Receipt struct {
 	Sequence uint64
 	Outcome  Outcome
@@ -55,11 +55,11 @@ func (c *Client) PublishAsync(ctx context.Context, message Message) (*Confirmati
 // neither Wait nor an earlier Flush has returned.
 func (c *Client) Flush(ctx context.Context) error { return c.publisher.outbox.flush(ctx) }
 
-// A Confirmation is the coming result of a PublishAsync.
+// A Confirmation is the future result of a PublishAsync.
 type Confirmation struct {
 	done    <-chan struct{}
-	awaited bool // Publish tells of its failure, so Flush need not.
-	ownKey  bool // The client made up its idempotency key.
+	awaited bool // Publish returns its failure, so Flush need not.
+	ownKey  bool // The client generated its idempotency key.
 
 	// Set before done is closed.
 	receipt Receipt

@@ -11,7 +11,7 @@ import (
 	pb "exchanged/v1"
 )
 
-// A publisher carries the outbox over one PublishStream, and over a new one when that breaks.
+// A publisher sends the outbox over a PublishStream, and reconnects when the stream breaks.
 type publisher struct {
 	conn        *connection
 	deduplicate bool
@@ -23,11 +23,11 @@ type publisher struct {
 func startPublisher(conn *connection, deduplicate bool) *publisher {
 	ctx, stop := context.WithCancel(context.Background())
 	p := &publisher{conn: conn, deduplicate: deduplicate, stop: stop, stopped: make(chan struct{})}
-	p.outbox.sendable = newBell()
+	p.outbox.sendable = newWakeup()
 	go func() {
 		defer close(p.stopped)
 		for ctx.Err() == nil {
-			p.outbox.failAll(p.carry(ctx))
+			p.outbox.failAll(p.sendWithRetries(ctx))
 		}
 	}()
 	return p
@@ -60,8 +60,8 @@ func (p *publisher) close() error {
 	return err
 }
 
-// carry opens one stream after another, and returns the error that it gave up on.
-func (p *publisher) carry(ctx context.Context) error {
+// sendWithRetries opens one stream after another, and returns the error that it gave up on.
+func (p *publisher) sendWithRetries(ctx context.Context) error {
 	ctx, giveUp := context.WithCancel(ctx)
 	defer giveUp()
 	go func() {
@@ -126,7 +126,7 @@ func (p *publisher) stream(ctx context.Context) (confirmed bool, err error) {
 	}
 }
 
-// send leaves errors to Recv, which has their cause.
+// send ignores Send's errors, because Recv returns their cause.
 func (p *publisher) send(ctx context.Context, stream pb.MessagingService_PublishStreamClient) {
 	for {
 		if b := p.outbox.nextToSend(); b != nil {

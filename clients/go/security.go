@@ -30,7 +30,7 @@ func (l *login) GetRequestMetadata(context.Context, ...string) (map[string]strin
 	return map[string]string{"authorization": l.header()}, nil
 }
 
-// RequireTransportSecurity leaves that to checkLogin, which knows about loopback.
+// RequireTransportSecurity is false because checkLogin enforces TLS, and exempts loopback.
 func (*login) RequireTransportSecurity() bool { return false }
 
 type keyPair struct{ certFile, keyFile string }

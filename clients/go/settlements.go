@@ -23,25 +23,25 @@ type verdict struct {
 	pause  time.Duration
 }
 
-// settlements wait to go out on the stream that their deliveries came by. On a later stream the
-// same sequence stands for another delivery, which an old settlement must not touch.
+// settlements wait to be sent on the stream that delivered their messages. On a later stream, the
+// same sequence is a different delivery, which an old settlement must not affect.
 type settlements struct {
-	added bell
+	added wakeup
 
 	mu      sync.Mutex
-	pending map[time.Duration]*pb.Settle // A Settle has one pause, so each pause takes its own.
+	pending map[time.Duration]*pb.Settle // One Settle for each requeue delay.
 	used    bool
 	ended   bool
 }
 
-// A ticket is the right to settle one delivery, once.
-type ticket struct {
+// A settler settles one delivery, at most once.
+type settler struct {
 	to       *settlements
 	sequence uint64
 	spent    bool
 }
 
-func (t *ticket) settle(v verdict) {
+func (t *settler) settle(v verdict) {
 	if t == nil { // A Delivery that a user's test has made.
 		return
 	}
@@ -63,7 +63,7 @@ func (t *ticket) settle(v verdict) {
 	case reject:
 		settle.Reject = append(settle.Reject, t.sequence)
 	}
-	s.added.ring()
+	s.added.notify()
 }
 
 func (s *settlements) frame(pause time.Duration) *pb.Settle {
@@ -86,12 +86,12 @@ func (s *settlements) take() (pending map[time.Duration]*pb.Settle, last bool) {
 	return pending, s.ended
 }
 
-// end lets what has been added go out, and nothing more.
+// end accepts no more settlements. Those that were already added are still sent.
 func (s *settlements) end() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.ended = true
-	s.added.ring()
+	s.added.notify()
 }
 
 func (s *settlements) wereUsed() bool {
@@ -100,8 +100,8 @@ func (s *settlements) wereUsed() bool {
 	return s.used
 }
 
-// send half-closes the stream after the last settlement. It leaves errors to Recv, which has
-// their cause.
+// send half-closes the stream after the last settlement. It ignores Send's errors, because Recv
+// returns their cause.
 func (s *settlements) send(ctx context.Context, stream pb.MessagingService_ConsumeClient) {
 	for await(ctx, s.added) == nil {
 		pending, last := s.take()

@@ -19,7 +19,7 @@ type subscription struct {
 	cancel context.CancelFunc
 }
 
-// run is the goroutine behind a consumer. It tells of the first subscription, or of its failure.
+// run is the goroutine behind a consumer. It sends the first subscription's result to subscribed.
 func (c *Consumer) run(ctx context.Context, subscribed chan<- error) {
 	defer close(c.finished)
 	defer c.abort()
@@ -93,7 +93,7 @@ func (s *subscription) open(conn *connection, subscribe *pb.Subscribe) (err erro
 // receive fills the buffer until the stream ends. It returns nil if the consumer is closing.
 func (c *Consumer) receive(s *subscription) error {
 	defer s.cancel()
-	pending := &settlements{added: newBell()}
+	pending := &settlements{added: newWakeup()}
 	// Without this, a stale delivery's settlement would be kept for ever.
 	defer pending.end()
 	c.mu.Lock()

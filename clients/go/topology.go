@@ -20,9 +20,10 @@ type Binding struct {
 type Flag int
 
 const (
-	// Transient has it deleted at the daemon's next start.
+	// Transient deletes the queue or exchange at the daemon's next start.
 	Transient Flag = iota + 1
-	// AutoDelete has a queue deleted with its last consumer, and an exchange with its last binding.
+	// AutoDelete deletes a queue when its last consumer leaves, and an exchange when its last
+	// binding is removed.
 	AutoDelete
 	// Internal makes an exchange refuse publishes. Bindings still lead to it.
 	Internal
@@ -67,7 +68,7 @@ func (c *Client) DeclareQueue(ctx context.Context, name string, arguments Table,
 }
 
 // GenerateQueue makes a new queue, and returns the name that the daemon chose for it. It is not
-// repeated after a break.
+// retried after a broken connection.
 func (c *Client) GenerateQueue(ctx context.Context, arguments Table, flags ...Flag) (name string, err error) {
 	queue, err := encodeQueue("", arguments, flags)
 	if err != nil {

@@ -5,12 +5,12 @@ import (
 	"time"
 )
 
-// A bell wakes one goroutine, once however often it rings meanwhile.
-type bell chan struct{}
+// A wakeup wakes one goroutine. Notifications before it wakes are merged into one.
+type wakeup chan struct{}
 
-func newBell() bell { return make(bell, 1) }
+func newWakeup() wakeup { return make(wakeup, 1) }
 
-func (b bell) ring() {
+func (b wakeup) notify() {
 	select {
 	case b <- struct{}{}:
 	default:
@@ -66,7 +66,7 @@ func expired(ctx context.Context) error {
 	return ctx.Err()
 }
 
-// pauses go between attempts, jittered so that a restarted daemon's clients come back apart.
+// pauses is the back-off between attempts, jittered so that clients do not all reconnect at once.
 type pauses struct{ taken int }
 
 func (p *pauses) wait(ctx context.Context) {

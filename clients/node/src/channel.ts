@@ -1,4 +1,4 @@
-/** The daemon's address, and the gRPC channel that leads there. */
+/** The daemon's address, and how to open a gRPC channel to it. */
 
 import { BlockList, isIP } from "node:net";
 
@@ -31,7 +31,7 @@ const OPTIONS = {
   "grpc.initial_reconnect_backoff_ms": 100,
   "grpc.max_reconnect_backoff_ms": 1_000,
   "grpc.use_local_subchannel_pool": 1,
-  // The client alone decides what is sent twice.
+  // Turn off gRPC's own retries, so that only this client decides what is resent.
   "grpc.enable_retries": 0,
   "grpc.service_config_disable_resolution": 1,
 };
@@ -53,7 +53,7 @@ function hostOf(server: string): string {
   const [, name, bracketed, port] = ADDRESS.exec(server) ?? [];
   const host = name ?? bracketed;
   if (!host || Number(port) < 1 || Number(port) > 65_535) {
-    // A URL may have a secret in it.
+    // Do not quote a URL, since it may contain a secret.
     const shown = server.includes("@") ? "a URL" : JSON.stringify(server);
     throw new TypeError(`the server must be HOST:PORT, such as 127.0.0.1:7672, not ${shown}`);
   }

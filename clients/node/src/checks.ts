@@ -1,4 +1,4 @@
-/** Checks of what callers pass, for the mistakes that protobuf would turn into other data. */
+/** Checks callers' arguments for mistakes that protobuf would silently turn into other data. */
 
 const LONE_SURROGATE = /\p{Surrogate}/u;
 
@@ -19,7 +19,7 @@ export function text(name: string, value: unknown): string {
   return value;
 }
 
-/** False if it is left out. */
+/** Checks a boolean option, which is false if it is left out. */
 export function flag(name: string, value: unknown = false): boolean {
   if (typeof value !== "boolean") {
     throw new TypeError(`${name} must be a boolean, not ${kindOf(value)}`);
@@ -43,7 +43,7 @@ export function count(name: string, value: unknown, most: number): number {
   return number;
 }
 
-/** A misspelt `delayMs` or `ca` must not pass for one that was left out. */
+/** Rejects unknown options, so that a misspelt `delayMs` or `ca` is not silently ignored. */
 export function onlyKnown(options: object, known: readonly string[]): void {
   if (typeof options !== "object") {
     throw new TypeError(`options must be an object, not ${kindOf(options)}`);

@@ -34,9 +34,9 @@ export interface ClientOptions extends SecurityOptions {
   server?: string;
   /** By default $EXCHANGED_VHOST, or "/". */
   vhost?: string;
-  /** How long anything waits for a daemon that is away or silent. By default 30 seconds. */
+  /** How long a call waits for an unreachable or unresponsive daemon. By default 30 seconds. */
   timeoutMs?: number;
-  /** Give each message an idempotency key, so that what is sent again is stored once. */
+  /** Give each message an idempotency key, so that a resent message is stored only once. */
   deduplicate?: boolean;
 }
 
@@ -45,18 +45,18 @@ export interface Queue {
   arguments: Table;
   ready: number;
   unacked: number;
-  /** Out of sight until the pause of their requeue is over. */
+  /** Requeued with a delay that has not passed yet. */
   waiting: number;
   consumers: number;
   transient: boolean;
   autoDelete: boolean;
-  /** It is some consumer's own queue, or an AMQP connection's. */
+  /** It belongs to one consumer (as its `ownQueue`) or to one AMQP connection. */
   exclusive: boolean;
 }
 
 const LONGEST_TIMER_MS = 2 ** 31 - 1;
 
-/** Connects at first use, batches by itself, and reconnects. */
+/** Connects at first use, and batches and reconnects automatically. */
 export class Client implements AsyncDisposable {
   readonly vhost: string;
   readonly #connection: Connection;
@@ -95,7 +95,7 @@ export class Client implements AsyncDisposable {
     await this.#connection.call(topology.declareExchange, request);
   }
 
-  /** Gives the queue's name. */
+  /** Resolves to the queue's name. */
   async declareQueue(name: string, args?: Table, options: QueueOptions = {}): Promise<string> {
     const queue = toQueue(name, args, options);
     const generateName = flag("generateName", options.generateName) && name === "";
@@ -137,14 +137,14 @@ export class Client implements AsyncDisposable {
     };
   }
 
-  /** Gives how many messages were dropped. */
+  /** Resolves to the number of messages dropped. */
   async purgeQueue(name: string): Promise<number> {
     return Number(
       (await this.#connection.callOnce(topology.purgeQueue, this.#named(name))).dropped,
     );
   }
 
-  /** Gives how many messages were dropped. */
+  /** Resolves to the number of messages dropped. */
   async deleteQueue(
     name: string,
     options: { ifUnused?: boolean; ifEmpty?: boolean } = {},
@@ -155,7 +155,7 @@ export class Client implements AsyncDisposable {
     return Number((await this.#connection.callOnce(topology.deleteQueue, request)).dropped);
   }
 
-  /** Gives how many delayed messages were dropped. */
+  /** Resolves to the number of delayed messages dropped. */
   async deleteExchange(name: string, options: { ifUnused?: boolean } = {}): Promise<number> {
     onlyKnown(options, ["ifUnused"]);
     const request = { ...this.#named(name), ifUnused: options.ifUnused ?? false };
@@ -201,7 +201,7 @@ export class Client implements AsyncDisposable {
     return consumer;
   }
 
-  /** Gives how many messages were withdrawn. One that fell due first is not counted. */
+  /** Resolves to the number of messages cancelled. One that was already due is not counted. */
   async cancelDelayed(exchange: string, selection: DelayedSelection): Promise<number> {
     const request = {
       vhost: this.vhost,

@@ -1,4 +1,4 @@
-/** Calls and streams to one virtual host: their time limits, and which are tried again. */
+/** Calls and streams to one virtual host, with their timeouts and retries. */
 
 import { setMaxListeners } from "node:events";
 import { setTimeout as sleep } from "node:timers/promises";
@@ -56,7 +56,7 @@ export class Connection {
     return this.retry((signal) => this.#attempt(method, request, signal));
   }
 
-  /** Makes a call whose repeat could destroy what has come since, or would miscount. */
+  /** Makes a call without retries, because a repeat could destroy newer data or miscount. */
   async callOnce<Request, Response>(
     method: Method<Request, Response>,
     request: Request,
@@ -160,7 +160,7 @@ export class Connection {
     );
   }
 
-  /** The error for time that ran out. `cause` is what the last failed attempt met. */
+  /** Builds the error for a timeout. `cause` is the error of the last failed attempt. */
   timedOut(cause: ExchangedError | undefined): ExchangedError {
     const time = `within ${this.timeoutMs / 1000} s`;
     if (!cause && this.#grpc.getChannel().getConnectivityState(false) === connectivityState.READY) {

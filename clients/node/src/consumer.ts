@@ -1,4 +1,4 @@
-/** The consumer loop: it buffers deliveries, and subscribes again after a break. */
+/** The consumer loop: it buffers deliveries, and subscribes again after a broken connection. */
 
 import { setTimeout as sleep } from "node:timers/promises";
 
@@ -24,20 +24,20 @@ export interface ConsumeOptions {
   prefetch?: number;
   /** The loop ends after this many. No further message leaves the queue. */
   limit?: number;
-  /** Aborting it ends the loop, without an error, once the delivery in hand is done with. */
+  /** Aborting it ends the loop, without an error, once the current delivery is handled. */
   signal?: AbortSignal;
   /** Be the queue's only consumer, or be refused. */
   exclusive?: boolean;
   /**
-   * Declare and bind the queue for this consumer alone; it goes with it. If its name is empty, the
-   * daemon chooses one. After a break the consumer gets a new, empty queue.
+   * Declare and bind an exclusive queue, which is deleted when this consumer ends. If its name is
+   * empty, the daemon generates one. After a reconnect the consumer gets a new, empty queue.
    */
   ownQueue?: OwnQueueOptions;
 }
 
 const TAKEN = ["EXCLUSIVE_CONSUMER", "QUEUE_LOCKED"];
 
-/** For `for await`. Several loops may share one; it closes when the last of them is left. */
+/** For `for await`. Several loops may share one consumer, which closes when the last ends. */
 export class Consumer implements AsyncIterable<Delivery>, AsyncDisposable {
   readonly #connection: Connection;
   readonly #request: Omit<Subscribe, "limit">;
@@ -49,11 +49,11 @@ export class Consumer implements AsyncIterable<Delivery>, AsyncDisposable {
   /** Deliveries come in at the end of `#arrived`, and leave from the end of `#next`. */
   #arrived: Delivery[] = [];
   #next: Delivery[] = [];
-  /** How many the loops are still to get. */
+  /** How many more deliveries the loops may take before the limit. */
   #wanted: number;
   #loops = 0;
   #queue: string;
-  /** The latest that the daemon has confirmed. */
+  /** The latest subscription that the daemon has confirmed. */
   #subscription: Subscription | undefined;
   #error: Error | undefined;
   #closing: Promise<void> | undefined;
@@ -83,7 +83,7 @@ export class Consumer implements AsyncIterable<Delivery>, AsyncDisposable {
     this.#running = this.#run();
   }
 
-  /** The queue's name. One that the daemon chose is another after a break. */
+  /** The queue's name. A generated name changes after a reconnect. */
   get queue(): string {
     return this.#queue;
   }
@@ -108,7 +108,7 @@ export class Consumer implements AsyncIterable<Delivery>, AsyncDisposable {
     } finally {
       this.#loops -= 1;
       if (this.#loops === 0) {
-        // What ended the consumer says more than that its settlements are in doubt.
+        // Prefer the error that ended the consumer to the one about unconfirmed settlements.
         await this.close().catch((error: unknown) => {
           throw this.#error ?? error;
         });
@@ -116,7 +116,7 @@ export class Consumer implements AsyncIterable<Delivery>, AsyncDisposable {
     }
   }
 
-  /** Waits until the settlements are on disk. What is unsettled goes back to the queue. */
+  /** Waits until the settlements are on disk. Unsettled deliveries are requeued. */
   close(): Promise<void> {
     return (this.#closing ??= this.#close());
   }
@@ -178,7 +178,7 @@ export class Consumer implements AsyncIterable<Delivery>, AsyncDisposable {
     }
   }
 
-  /** After a break, the daemon may not know of it yet, and keep the queue for the last stream. */
+  /** Subscribes, retrying while the daemon still holds the queue for a broken earlier stream. */
   async #open(): Promise<Subscription> {
     const until = this.#stopping.signal;
     const deadline = performance.now() + this.#connection.timeoutMs;

@@ -21,8 +21,9 @@ export interface AmqpProperties {
 }
 
 /**
- * Settle it with `ack`, `requeue` or `reject`. These return at once, and only the first counts.
- * Once the consumer has closed or reconnected they do nothing: the message is back in its queue.
+ * Settle it with `ack`, `requeue` or `reject`. These return at once, and only the first settlement
+ * counts. Once the consumer has closed or reconnected they do nothing, since the message has been
+ * requeued.
  */
 export class Delivery {
   readonly body: Buffer;
@@ -38,13 +39,13 @@ export class Delivery {
   /** Undefined unless it was published over AMQP, or with such properties. */
   readonly amqp: AmqpProperties | undefined;
   readonly publishTime: Date;
-  /** Of this pass through the exchanges. */
+  /** Unique in the virtual host. A message gets a new sequence each time it is routed. */
   readonly sequence: bigint;
   /** The sequence in the publisher's receipt. */
   readonly origin: bigint;
   /** Whether a consumer of this queue may have seen it already. */
   readonly redelivered: boolean;
-  /** How often a consumer has requeued it, or left while holding it. */
+  /** How often a consumer has requeued it, or left without settling it. */
   readonly returns: number;
   #unsettledOn: Subscription | undefined;
 
@@ -75,14 +76,14 @@ export class Delivery {
     this.#settle("ack");
   }
 
-  /** Puts the message back in its old place, to be delivered again, at once or after a pause. */
+  /** Returns the message to its position in the queue, at once or after a delay. */
   requeue(options: { afterMs?: number } = {}): void {
     onlyKnown(options, ["afterMs"]);
     // Checked here: the daemon could only refuse it by ending the stream.
     this.#settle("requeue", within("afterMs", options.afterMs ?? 0, 0, TEN_YEARS_MS));
   }
 
-  /** Gives the message up: it goes to the queue's dead-letter exchange, or is dropped. */
+  /** Rejects the message: it goes to the queue's dead-letter exchange, or is dropped. */
   reject(): void {
     this.#settle("reject");
   }

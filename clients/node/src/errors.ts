@@ -3,7 +3,7 @@
 import { BinaryReader, WireType } from "@bufbuild/protobuf/wire";
 import { status, type StatusObject } from "@grpc/grpc-js";
 
-/** The base of every error that comes from the daemon or from the way to it. */
+/** The base of every error that comes from the daemon or from the connection to it. */
 export class ExchangedError extends Error {
   override readonly name = this.constructor.name;
 
@@ -11,7 +11,7 @@ export class ExchangedError extends Error {
     message: string,
     /** The gRPC status code. */
     readonly code: number,
-    /** Stable, such as "QUEUE_NOT_FOUND". Empty where no rule of the daemon's was the cause. */
+    /** Stable, such as "QUEUE_NOT_FOUND". Empty if the daemon gave no reason. */
     readonly reason = "",
   ) {
     super(message);

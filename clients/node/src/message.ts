@@ -39,7 +39,8 @@ const OPTIONS: (keyof PublishOptions)[] = [
 const DELAY_HEADER = "x-delay";
 const MESSAGES_FIELD = 2;
 
-// A request past 64 MiB would end the stream for all. The rest is room for the virtual host's name.
+// A request over 64 MiB would end the stream for every publish. The 512 bytes leave space for the
+// virtual host's name.
 const MAX_MESSAGE_BYTES = 64 * 2 ** 20 - 512;
 
 /** `spareKey` is the idempotency key if the options have none. */
@@ -86,7 +87,7 @@ function toHeaders({ headers = {}, delayMs }: PublishOptions): Message["headers"
   if (table.has(DELAY_HEADER)) {
     throw new TypeError(`give delayMs or an ${DELAY_HEADER} header, not both`);
   }
-  // Rounded up, since a message is never to be early. A time that has passed means at once.
+  // Round up, so that a message is never delivered early. A negative delay means no delay.
   const whole = Math.ceil(Math.max(0, within("delayMs", delayMs, -Infinity, TEN_YEARS_MS)));
   return table.set(DELAY_HEADER, { kind: { $case: "intValue", value: BigInt(whole) } });
 }

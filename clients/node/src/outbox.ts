@@ -1,4 +1,4 @@
-/** Unconfirmed publishes, in batches, and what their publishers are told. */
+/** Unconfirmed publishes, in batches, and their receipts. */
 
 import { typed, type ExchangedError } from "./errors.js";
 import * as wire from "./generated/exchanged/v1/messaging.js";
@@ -12,7 +12,7 @@ const WINDOW_BYTES = 32 * 2 ** 20;
 
 export type Outcome = "routed" | "unrouted" | "delayed" | "duplicate";
 
-/** The daemon's word that a message is on disk. */
+/** The daemon's confirmation that a message is on disk. */
 export interface Receipt {
   sequence: bigint;
   outcome: Outcome;
@@ -29,7 +29,7 @@ const OUTCOMES: Partial<Record<wire.Outcome, Outcome>> = {
 
 interface Publish {
   encoded: Uint8Array;
-  /** Its idempotency key is one that the client made up. */
+  /** The client generated its idempotency key. */
   keyed: boolean;
   resolve: (receipt: Receipt) => void;
   reject: (error: ExchangedError) => void;
@@ -84,7 +84,7 @@ export class Outbox {
     await this.#batches.at(-1)?.done.wait();
   }
 
-  /** Holding back while enough is in flight is what makes batches grow under load. */
+  /** Returns nothing while enough batches are in flight, which lets batches grow under load. */
   nextToSend(): Uint8Array[] | undefined {
     const batch = this.#batches[this.#sent];
     if (!batch || this.#sent >= BATCHES_IN_FLIGHT) return undefined;
@@ -92,7 +92,7 @@ export class Outbox {
     return batch.publishes.map(({ encoded }) => encoded);
   }
 
-  /** Lines up what was in flight to be sent again. */
+  /** Queues the batches that were in flight to be sent again. */
   rewind(): void {
     this.#sent = 0;
   }
@@ -111,7 +111,8 @@ export class Outbox {
         reject(typed(refusal.code, refusal.detail, refusal.reason));
       } else if (first) {
         const duplicateOf = receipt(first.sequence, first.outcome);
-        // Nobody else has a made-up key, so the first publish was this one, before a break.
+        // If the client generated the key, the first publish was this same message, sent before the
+        // connection broke.
         resolve(keyed ? duplicateOf : { ...own, duplicateOf });
       } else {
         resolve(own);
@@ -136,7 +137,7 @@ export class Outbox {
   }
 }
 
-/** An outcome that a later daemon adds counts as one that promises nothing. */
+/** An outcome that this client does not know is reported as "unrouted", which promises least. */
 function receipt(sequence: bigint, outcome = wire.Outcome.OUTCOME_UNSPECIFIED): Receipt {
   return { sequence, outcome: OUTCOMES[outcome] ?? "unrouted" };
 }

@@ -1,4 +1,4 @@
-/** Carries the outbox over one PublishStream, and over a new one when that breaks. */
+/** Sends the outbox over a PublishStream, and reconnects when the stream breaks. */
 
 import { log, type Connection, type Method } from "./connection.js";
 import { UnavailableError, type ExchangedError } from "./errors.js";
@@ -23,7 +23,7 @@ export class Publisher {
   #scheduled = false;
   #pauses = backoff();
   #pause: NodeJS.Timeout | undefined;
-  /** Runs while anything is unconfirmed, and each confirm starts it anew. */
+  /** The timeout. It runs while anything is unconfirmed, and each confirm resets it. */
   #clock: NodeJS.Timeout | undefined;
   #outage: UnavailableError | undefined;
 

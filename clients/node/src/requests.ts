@@ -1,4 +1,4 @@
-/** Declarations, bindings and selections: as callers give them, and as the daemon takes them. */
+/** Converts callers' declarations, bindings and selections to protobuf messages. */
 
 import { flag, kindOf, onlyKnown, text } from "./checks.js";
 import type { CancelDelayedRequest } from "./generated/exchanged/v1/delay.js";

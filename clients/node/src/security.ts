@@ -1,4 +1,4 @@
-/** Who the client says it is, and whom it trusts: credentials and TLS. */
+/** The client's credentials and TLS settings. */
 
 import { X509Certificate } from "node:crypto";
 import { readFileSync } from "node:fs";
@@ -15,7 +15,7 @@ import {
 
 import { text } from "./checks.js";
 
-/** What is left out comes from its variable: `ca` from $EXCHANGED_CA, and so on. */
+/** A missing option comes from the environment: `ca` from $EXCHANGED_CA, and so on. */
 export interface SecurityOptions {
   user?: string;
   secret?: string;
@@ -49,12 +49,12 @@ export const SECURITY_OPTIONS: (keyof SecurityOptions)[] = [
 
 export interface Security {
   credentials: ChannelCredentials;
-  /** What the TLS handshake announces. */
+  /** The server name that is sent in the TLS handshake (SNI). */
   serverName: string;
   interceptors: Interceptor[];
 }
 
-/** Reads the files now, so that a mistake is told at once and by name. */
+/** Reads the files now, so that a mistake is reported at once and names the file. */
 export function resolveSecurity(
   options: SecurityOptions,
   host: string,
@@ -76,7 +76,7 @@ export function resolveSecurity(
   };
 }
 
-/** Not call credentials, which grpc-js does not combine with a plaintext channel. */
+/** Uses an interceptor, because grpc-js refuses call credentials on a plaintext channel. */
 function authorizing(authorization: string): Interceptor {
   return (options, next) =>
     new InterceptingCall(next(options), {
@@ -134,7 +134,7 @@ function resolveTls(
   };
   return {
     credentials: sslCredentials(ca, cert, key, verify),
-    // grpc-js always announces a name, and newer Node refuses to announce an IP address.
+    // grpc-js always sends an SNI name, and newer Node refuses an IP address there.
     serverName: isIP(expected) ? "exchanged.invalid" : expected,
   };
 }
@@ -159,7 +159,7 @@ function sslCredentials(
 function readRoots(path: string): Buffer {
   const roots = read("the CA file", path);
   try {
-    // Node's TLS would pass over what it cannot parse, and then trust nobody.
+    // Node's TLS would silently skip what it cannot parse, and then trust nobody.
     new X509Certificate(roots.toString());
   } catch {
     throw new Error(`the CA file ${path} holds no certificate in PEM form`);
@@ -168,7 +168,8 @@ function readRoots(path: string): Buffer {
 }
 
 function read(what: string, path: string): Buffer {
-  // Node's own TLS options take contents, and an error about such a "path" would print a key.
+  // Node's own TLS options take PEM contents, so a caller may pass those by mistake. The error for
+  // an unreadable path would then print a key.
   if (path.includes("-----BEGIN"))
     throw new TypeError(`give the path of ${what}, not its contents`);
   try {

@@ -1,11 +1,11 @@
-/** A two-way call whose end is told once, after its last response. */
+/** A bidirectional call. Its end is reported once, after its last response. */
 
 import { status, type ClientDuplexStream, type StatusObject } from "@grpc/grpc-js";
 
 import { fromStatus, typed, type ExchangedError } from "./errors.js";
 
 export class Stream<Request, Response> {
-  /** Gives the error, or nothing for the OK that answers a half-close. */
+  /** Resolves to the error, or to nothing for the OK that answers a half-close. */
   readonly ended: Promise<ExchangedError | undefined>;
   readonly #call: ClientDuplexStream<Request, Response>;
   #cancelled = false;
@@ -15,7 +15,8 @@ export class Stream<Request, Response> {
     call.on("data", (response: Response) => {
       if (!this.#cancelled) receive(response);
     });
-    // The status says the same. It can overtake responses, which is why the end is awaited too.
+    // The status event has the same error. It can come before the last responses, so wait for the
+    // end event too.
     call.on("error", () => undefined);
     this.ended = Promise.all([
       new Promise<StatusObject>((resolve) => call.once("status", resolve)),

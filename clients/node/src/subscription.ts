@@ -1,8 +1,8 @@
 /**
- * One Consume stream, and the settlements that wait to go out on it.
+ * One Consume stream, and the settlements that wait to be sent on it.
  *
- * On a later stream the same sequence stands for another delivery, which an old settlement must
- * not touch; so what is settled after this stream has ended goes nowhere.
+ * On a later stream, the same sequence is a different delivery, which an old settlement must not
+ * affect. So settlements that are made after this stream has ended are discarded.
  */
 
 import type { Connection } from "./connection.js";
@@ -18,7 +18,7 @@ export class Subscription {
   inDoubt = false;
   readonly ended: Promise<ExchangedError | undefined>;
   readonly #stream: Stream<wire.ConsumeRequest, wire.ConsumeResponse>;
-  /** A Settle has one pause, so each pause takes its own. */
+  /** A Settle has a single requeue delay, so there is one Settle for each delay. */
   readonly #byPause = new Map<number, wire.Settle>();
   #finishing = false;
 

@@ -6,7 +6,7 @@ import type { Timestamp } from "./generated/google/protobuf/timestamp.js";
 
 export const TEN_YEARS_MS = 3653 * 86_400_000;
 
-/** A Date that keeps what a time has beyond the millisecond. */
+/** A Date that also keeps the part of a time that is finer than a millisecond. */
 export class PreciseDate extends Date {
   constructor(
     milliseconds: number,

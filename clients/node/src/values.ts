@@ -27,7 +27,7 @@ export function toTable(where: string, table: unknown, depth = 0): Map<string, w
   );
 }
 
-/** Here whole numbers go as integers, so that `{"x-max-length": 10}` means what it says. */
+/** Sends whole numbers as integers, so that `{"x-max-length": 10}` works without a bigint. */
 export function toArguments(table: Table = {}): Map<string, wire.Value> {
   const encoded = toTable("arguments", table);
   for (const value of encoded.values()) {
@@ -67,7 +67,7 @@ function toKind(where: string, value: unknown, depth: number): wire.Value["kind"
   return { $case: "listValue", value: { values } };
 }
 
-/** Not a comparison with Object.prototype, since a test runner's sandbox has one of its own. */
+/** Does not compare with Object.prototype, since a test runner's sandbox has its own. */
 function isPlain(value: unknown): value is Record<string, unknown> {
   if (typeof value !== "object" || value === null) return false;
   const prototype: unknown = Object.getPrototypeOf(value);

@@ -1,6 +1,6 @@
-/** Small means of waiting. */
+/** Retry back-off, and a signal to wait on. */
 
-/** Pauses in milliseconds that double up to a second, spread so that clients do not move as one. */
+/** Pauses in milliseconds that double up to a second, jittered to spread out clients. */
 export function* backoff(): Generator<number, never> {
   for (let pause = 50; ; pause = Math.min(2 * pause, 1_000)) {
     yield pause * (0.5 + Math.random() / 2);
