@@ -1,4 +1,4 @@
-"""The ways in which the broker says no. Each door turns a Reason into its own kind of code."""
+"""The reasons for refusing a request. gRPC and AMQP each map a Reason to their own error codes."""
 
 import json
 from enum import StrEnum
@@ -7,7 +7,7 @@ from enum import StrEnum
 class Reason(StrEnum):
     """Stable names for programs to branch on. docs/api.md lists them."""
 
-    # The request is wrong in itself.
+    # The request is invalid.
     MALFORMED_REQUEST = "MALFORMED_REQUEST"
     MALFORMED_MESSAGE = "MALFORMED_MESSAGE"
     RESERVED_NAME = "RESERVED_NAME"
@@ -26,7 +26,7 @@ class Reason(StrEnum):
     PREFETCH_TOO_LARGE = "PREFETCH_TOO_LARGE"
     INVALID_DURATION = "INVALID_DURATION"
 
-    # It does not fit what is there.
+    # The request conflicts with the current state.
     VHOST_NOT_FOUND = "VHOST_NOT_FOUND"
     EXCHANGE_NOT_FOUND = "EXCHANGE_NOT_FOUND"
     QUEUE_NOT_FOUND = "QUEUE_NOT_FOUND"
@@ -51,12 +51,12 @@ class Reason(StrEnum):
     NODE_NOT_FOUND = "NODE_NOT_FOUND"
     LAST_NODE = "LAST_NODE"
 
-    # It is not for this caller.
+    # The caller is not allowed to make the request.
     UNAUTHENTICATED = "UNAUTHENTICATED"
     PERMISSION_DENIED = "PERMISSION_DENIED"
     WRONG_USER_ID = "WRONG_USER_ID"
 
-    # The fault is the daemon's.
+    # The daemon cannot serve the request.
     DISK_LOW = "DISK_LOW"
     BACKUP_INTERRUPTED = "BACKUP_INTERRUPTED"
     TOO_MANY_LOGINS = "TOO_MANY_LOGINS"
@@ -71,7 +71,7 @@ class Reason(StrEnum):
 
 
 class Refused(Exception):
-    """The detail names the thing, the cause and the way out."""
+    """A refused request. `detail` says what failed, why, and what to do about it."""
 
     def __init__(self, reason: Reason, detail: str) -> None:
         super().__init__(detail)
@@ -79,13 +79,14 @@ class Refused(Exception):
         self.detail = detail
 
     def fresh(self) -> "Refused":
-        """A copy to keep or raise again: a raised one pins every frame that it has passed."""
+        """Returns a copy to store or raise again, since a raised one keeps its frames alive."""
         return Refused(self.reason, self.detail)
 
 
 def quote(text: str, limit: int = 260) -> str:
-    """A user's text for an error or a log line: in quotes, cut short, and with nothing in it
-    that a terminal would act on."""
+    """Formats a user's text for an error or a log line: quoted, truncated, and with terminal
+    control characters escaped.
+    """
     quoted = json.dumps(text[:limit], ensure_ascii=False)
     if not quoted.isprintable():
         quoted = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in quoted)

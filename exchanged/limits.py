@@ -1,4 +1,4 @@
-"""The bounds on what a request may hold, and the checks that name them."""
+"""The limits on what a request may contain, and checks whose errors state the limit."""
 
 from collections.abc import Iterable, Mapping
 
@@ -14,7 +14,7 @@ MIB = 1 << 20
 NAME_BYTES = 255
 DEFAULT_BODY_BYTES = 16 * MIB
 REQUEST_BYTES = 64 * MIB
-# Of a request that carries no message.
+# The limit for a request that carries no message.
 OTHER_REQUEST_BYTES = 4 * MIB
 REQUEST_MESSAGES = 10_000
 TABLE_BYTES = 128 * KIB
@@ -56,7 +56,7 @@ def check_name(what: str, name: str) -> None:
 
 def check_table(what: str, table: Mapping[str, Value]) -> None:
     """Checks headers or arguments."""
-    # Measuring takes a copy, which is slow for a table of millions.
+    # Measuring copies the table, so skip it when the number of entries is already too large.
     size = len(table) if len(table) > TABLE_BYTES else ValueTable(fields=table).ByteSize()
     if size > TABLE_BYTES:
         raise Refused(

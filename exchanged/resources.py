@@ -15,7 +15,10 @@ _OPEN_MAX = 10_240
 
 
 class LimitReached(Exception):
-    """The text names the limit and how to raise it. It says nothing about the stored data."""
+    """An OS limit was reached, which does not mean that data is damaged.
+
+    The message names the limit and says how to raise it.
+    """
 
 
 def raise_soft_limits() -> None:
@@ -30,7 +33,7 @@ def raise_soft_limits() -> None:
 
 
 def require_files(count: int) -> None:
-    """Raises unless so many more files can be opened."""
+    """Raises LimitReached unless `count` more files can be opened."""
     limit, _ = resource.getrlimit(resource.RLIMIT_NOFILE)
     with naming_limits(), suppress(FileNotFoundError, PermissionError):
         needed = sum(1 for _ in os.scandir("/dev/fd")) + count
@@ -39,7 +42,7 @@ def require_files(count: int) -> None:
 
 
 def require_address_space(size: int) -> None:
-    """Raises unless so many more bytes can be mapped. Trying it takes no memory."""
+    """Raises LimitReached unless `size` more bytes can be mapped. The check uses no memory."""
     try:
         mmap.mmap(-1, size, flags=mmap.MAP_PRIVATE, prot=0).close()
     except OSError as error:
@@ -47,8 +50,11 @@ def require_address_space(size: int) -> None:
 
 
 def started_threads(count: int, name: str) -> ThreadPoolExecutor:
-    """A pool that never needs another thread. One that starts them on demand can fail at any
-    later task, and may still run the task that it has refused."""
+    """Returns a pool whose threads are all started.
+
+    A pool that starts threads on demand can fail at any later submit, and may still run the task
+    whose submit failed.
+    """
     pool, all_started = ThreadPoolExecutor(count, thread_name_prefix=name), threading.Event()
     try:
         with naming_limits():
@@ -75,7 +81,7 @@ def naming_limits() -> Iterator[None]:
 
 def limit_behind(error: Exception) -> LimitReached | None:
     def is_errno(number: int) -> bool:
-        # LMDB's errors have only the text.
+        # LMDB's exceptions carry no errno, only its text.
         is_lmdb = type(error).__module__.startswith("lmdb")
         said = is_lmdb and str(error).endswith(os.strerror(number))
         return said or (isinstance(error, OSError) and error.errno == number)

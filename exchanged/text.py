@@ -4,7 +4,7 @@ import codecs
 import re
 import unicodedata
 
-# UTF-32's marks come first, since one of them begins with one of UTF-16's.
+# Byte order marks. UTF-32's come first, because its little-endian mark begins with UTF-16's.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -30,7 +30,11 @@ _GREEK_OR_CYRILLIC_IN_A_LATIN_WORD = re.compile(
 
 
 def encoding_of(data: bytes) -> str:
-    """Without a mark, UTF-16 shows by its zero bytes: these files begin with an ASCII character."""
+    """Detects the encoding by its byte order mark.
+
+    Without a mark, a zero in the first two bytes means UTF-16, because these files begin with an
+    ASCII character.
+    """
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return encoding
@@ -38,7 +42,7 @@ def encoding_of(data: bytes) -> str:
 
 
 def decode(data: bytes) -> str:
-    """Lines end in a line feed. A ValueError names the place of what is not text."""
+    """Decodes a file, and normalises its line endings. A ValueError locates an invalid byte."""
     encoding = encoding_of(data)
     try:
         text = data.decode(encoding)
@@ -53,8 +57,8 @@ def decode(data: bytes) -> str:
 
 
 def misleading_character(text: str) -> str | None:
-    """Describes the first character that is invisible, or that passes for a plain one."""
-    # Among the letters of another language, its own punctuation is no mistake.
+    """Describes the first character that is invisible, or that looks like an ASCII one."""
+    # Typographic punctuation is suspicious only if the rest of the text is ASCII.
     is_otherwise_ascii = all(c.isascii() or _plain(c) or _is_invisible(c) for c in text)
     for before, character in zip(" " + text, text, strict=False):
         if character in _JOINERS and not before.isascii():
@@ -66,7 +70,7 @@ def misleading_character(text: str) -> str | None:
 
 
 def describe(character: str) -> str:
-    """Its name, and what to type in its place."""
+    """Names a character, and says what to type instead."""
     name = unicodedata.name(character, "control character").lower()
     if unicodedata.category(character) == "Zs":
         advice = "replace it with a plain space, or delete it"
@@ -87,6 +91,6 @@ def _is_invisible(character: str) -> bool:
 
 
 def _plain(character: str) -> str | None:
-    """The ASCII that it looks like, if it is not that itself."""
+    """Returns the ASCII text that a non-ASCII character looks like, if there is any."""
     plain = _TYPOGRAPHIC.get(character) or unicodedata.normalize("NFKC", character)
     return plain if plain.isascii() and plain != character else None

@@ -1,4 +1,4 @@
-"""A settings file as TOML, and the place of a mistake in it."""
+"""Parses a TOML settings file, and locates mistakes in it by line."""
 
 import re
 import tomllib
@@ -27,7 +27,7 @@ _KINDS = {str: "a string in quotes", bool: "true or false", list: "a list", dict
 
 
 class SettingsError(Exception):
-    """The text is for the operator."""
+    """A mistake in a settings file. The message is meant for the operator."""
 
 
 def read(path: Path) -> bytes:
@@ -79,7 +79,7 @@ class Document:
         raise SettingsError(self._located(place, problem))
 
     def misleading_texts(self, place: Place = ()) -> Iterator[tuple[Place, str]]:
-        """The keys and strings from here down that are valid, but are not what they look like."""
+        """Yields the keys and strings under `place` that have invisible or lookalike characters."""
         pending = [(place, _at(self.values, place))]
         while pending:
             place, value = pending.pop()
@@ -90,7 +90,9 @@ class Document:
                 pending += reversed([((*place, key), each) for key, each in parts])
 
     def warnings(self, findings: Collection[tuple[Place, str]]) -> list[str]:
-        """Finding a line takes several readings of the file, so only the first few get theirs."""
+        """Formats the first few findings only, since locating each one parses the file
+        repeatedly.
+        """
         lines = [self._located(*each) for each in islice(findings, _MOST_WARNINGS)]
         if more := len(findings) - len(lines):
             lines.append(f"{self.path}: further warnings that are not shown: {more}")
@@ -100,11 +102,11 @@ class Document:
         return f"{self.path}, line {self._line_of(place)}: {_show(place)}: {problem}"
 
     def _line_of(self, place: Place) -> int:
-        """tomllib keeps no positions, so this finds the shortest beginning that has the place."""
+        """tomllib keeps no positions, so bisect for the shortest prefix that defines `place`."""
         lines = self.text.split("\n")
 
         def reaches(count: int) -> bool:
-            # A beginning may end within a value of several lines.
+            # A prefix may end inside a multi-line value, so extend it until it parses.
             for end in range(count, len(lines)):
                 with suppress(tomllib.TOMLDecodeError):
                     try:
@@ -118,7 +120,7 @@ class Document:
 
 
 def _cause_of(error: tomllib.TOMLDecodeError, source: str) -> str:
-    """tomllib gives a place at which, to the eye, nothing is wrong."""
+    """Explains a syntax error at a position that looks correct, such as an invisible character."""
     lines = source.split("\n")
     found = re.search(r"\(at line (\d+), column (\d+)\)$", str(error))
     line = lines[int(found[1]) - 1] if found else lines[-1]

@@ -18,7 +18,9 @@ from exchanged.access.users_file import users_in
 
 @contextmanager
 def users_of(path: Path, create: bool = False) -> Iterator[Any]:
-    """Gives the table of users. The file is replaced in one step, and only by one that is valid."""
+    """Yields the users table to edit, then validates the result and replaces the file
+    atomically.
+    """
     path = path.resolve()
     try:
         with ExitStack() as stack:
@@ -46,7 +48,9 @@ def users_of(path: Path, create: bool = False) -> Iterator[Any]:
 
 
 def _replace(path: Path, data: bytes) -> None:
-    """A new file is for its owner alone. An old one keeps its owner and mode."""
+    """Writes the file. A new one is private to its owner; an existing one keeps its owner
+    and mode.
+    """
     descriptor, name = tempfile.mkstemp(dir=path.parent, prefix=f".{path.name}.")
     try:
         with os.fdopen(descriptor, "wb") as file:

@@ -1,4 +1,4 @@
-"""Lets callers in, holds them to their rights, and puts them out when they lose those."""
+"""Authenticates callers, enforces their rights, and ends their streams when they lose them."""
 
 import asyncio
 import logging
@@ -15,20 +15,20 @@ from exchanged.errors import Reason, Refused, quote
 
 logger = logging.getLogger(__name__)
 
-# Whoever calls a daemon that has no users.
+# The user of every call to a daemon that has no users.
 _ANYONE = User("", admin=True)
 _LOGGED_PER_MINUTE = 60
 
 
 class Gate:
     def __init__(self, users: Mapping[str, User] | None, max_streams: int) -> None:
-        """With None for the users, everyone may do everything."""
+        """If `users` is None, authentication is off and everyone may do everything."""
         self._users = users
         self._max_streams = max_streams
         self._logins = Logins()
         self._callers: set[Caller] = set()
         self._logged = (0, 0)
-        # By user.
+        # Open streams, by user name.
         self.streams: Counter[str] = Counter()
         self.denials = dict.fromkeys((Reason.UNAUTHENTICATED, Reason.PERMISSION_DENIED), 0)
 
@@ -37,7 +37,9 @@ class Gate:
         return self._users is None
 
     def replace_users(self, users: Mapping[str, User] | None) -> None:
-        """A daemon that has had users stays shut, even if their table is removed."""
+        """Applies new users. Once on, authentication stays on even if the users table is
+        removed.
+        """
         if users is None and self.is_open:
             return
         self._users = users or {}
@@ -58,7 +60,7 @@ class Gate:
         # The users may have changed meanwhile.
         if right and (user := self._users.get(name)) and user.secret == stored:
             return user
-        # An unknown name stays out of the log: it may be a secret in the wrong place.
+        # Do not log an unknown name: it may be a secret that was typed in the wrong place.
         who = f"{peer} as {quote(name)}" if user else peer
         raise self.denial(Reason.UNAUTHENTICATED, "the user or the secret is wrong", who)
 
@@ -81,7 +83,9 @@ class Gate:
     async def admit(
         self, credentials: Credentials, peer: str, is_stream: bool
     ) -> AsyncIterator["Caller"]:
-        """For the length of a call. A stream is cut short when its caller loses a right to it."""
+        """Logs a caller in for one call. A stream is cancelled if its caller loses a needed
+        right.
+        """
         user = await self.log_in(credentials, peer)
         if is_stream and self.streams[user.name] >= self._max_streams:
             whose = f"user {quote(user.name)}" if user.name else "the daemon"
@@ -105,7 +109,7 @@ class Gate:
             self.streams[user.name] -= is_stream
 
     def denial(self, reason: Reason, detail: str, who: str) -> Refused:
-        """Counted and logged."""
+        """Counts and logs a denial, and returns the error to raise."""
         self.denials[reason] += 1
         minute = int(time.monotonic() // 60)
         count = self._logged[1] + 1 if self._logged[0] == minute else 1
@@ -120,7 +124,7 @@ class Gate:
 
 
 class Caller:
-    """A user, within one call."""
+    """The user behind one call, and the rights that the call depends on."""
 
     def __init__(
         self,
@@ -136,7 +140,7 @@ class Caller:
         self.peer = peer
         self.credentials = credentials
         self._task = task
-        # What the call rests on.
+        # The rights that the call depends on. They are checked again when the users change.
         self._held: list[tuple[str, Need]] = []
         self._as_admin = False
         self._within: str | None = None
@@ -146,17 +150,17 @@ class Caller:
         self._check()
 
     def require(self, vhost: str, needs: Iterable[Need]) -> None:
-        """For as long as the call lasts."""
+        """Requires these rights now and for the rest of the call."""
         self._held += [(vhost, need) for need in needs]
         self._check()
 
     def enter(self, vhost: str) -> None:
-        """For a call that may go on while its user has any right there."""
+        """Requires some right in the virtual host, now and for the rest of the call."""
         self._within = vhost
         self._check()
 
     def hold(self, vhost: str, need: Need) -> None:
-        """For a part of a call that lasts until `release`."""
+        """Requires a right now and until `release`, for example while one consumer lasts."""
         self._check_one(vhost, need)
         self._held.append((vhost, need))
 
@@ -164,7 +168,7 @@ class Caller:
         self._held.remove((vhost, need))
 
     def refusal(self, vhost: str, need: Need) -> Refused | None:
-        """For a part of a call, which can be refused while the rest goes on."""
+        """Returns the denial instead of raising it, so that the rest of the call can continue."""
         try:
             self._check_one(vhost, need)
         except Refused as refusal:
@@ -172,7 +176,10 @@ class Caller:
         return None
 
     def kept_out(self, vhost: str, right: Right) -> Refused | None:
-        """Who has the right for no name there does not even learn whether the place exists."""
+        """Returns a denial if the user has this right on no name in the virtual host.
+
+        Such a user must not learn whether the virtual host exists.
+        """
         if self.user.may_somewhere(right, vhost):
             return None
         where = f"any name in virtual host {quote(vhost or '/')}"
@@ -180,7 +187,7 @@ class Caller:
         return self._gate.denial(Reason.PERMISSION_DENIED, detail, self.peer)
 
     def review(self, user: User | None) -> None:
-        """`user` is the one of that name from now on."""
+        """Checks the call again after the users changed. `user` is None if it was removed."""
         if self.put_out:
             return
         proof = "certificate" if self.credentials.authorization is None else "secret"

@@ -1,4 +1,4 @@
-"""Checks secrets without holding up the loop, and each right one only once."""
+"""Checks secrets off the event loop, and caches the results."""
 
 import asyncio
 import base64
@@ -10,20 +10,20 @@ from exchanged.access.secrets import Hash
 from exchanged.errors import Reason, Refused
 from exchanged.resources import started_threads
 
-# Different secrets that wait to be checked. Users who are known already never wait.
+# The most distinct secrets that may wait to be checked. A cached login never waits.
 _MOST_WAITING = 64
 _MOST_REMEMBERED = 16_384
 _NOBODYS = Hash(bytes(16), b"")
 
 
 class Credentials(NamedTuple):
-    """What a caller has shown."""
+    """The credentials that a caller presented."""
 
     # The value of an HTTP Authorization header.
     authorization: str | None = None
     # The names in a client certificate that TLS has verified.
     certificate: tuple[str, ...] = ()
-    # The nodes of a cluster that have passed these on.
+    # How many cluster nodes have forwarded the call.
     hops: int = 0
 
     def __repr__(self) -> str:
@@ -40,15 +40,15 @@ class Credentials(NamedTuple):
 
 class Logins:
     def __init__(self) -> None:
-        # One thread, so that guessing can take one core and 16 MiB at most.
+        # One thread, so that password guessing can use at most one core and 16 MiB.
         self._thread = started_threads(1, "login")
         self._key = os.urandom(32)
         self._waiting: dict[bytes, asyncio.Future[bool]] = {}
-        # Apart, so that a flood of wrong ones cannot push out the right ones.
+        # Separate caches, so that a flood of wrong secrets cannot evict the correct ones.
         self._seen: dict[bool, set[bytes]] = {True: set(), False: set()}
 
     async def is_right(self, name: str, secret: str, stored: Hash | None) -> bool:
-        """Takes as long for a user that does not exist."""
+        """Checks a secret. It takes equally long if the user does not exist."""
         stored = stored or _NOBODYS
         attempt = hashlib.blake2s(f"{stored}:{name}:{secret}".encode(), key=self._key).digest()
         for verdict, attempts in self._seen.items():

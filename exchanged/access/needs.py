@@ -1,6 +1,6 @@
-"""The rights that a change of topology takes, whichever door it comes through.
+"""The rights that each topology change requires, over gRPC and AMQP alike.
 
-Whatever makes messages flow takes `consume` where they leave and `publish` where they arrive.
+Anything that makes messages flow needs `consume` on their source and `publish` on their target.
 """
 
 from collections.abc import Iterator
@@ -13,12 +13,12 @@ from exchanged.v1 import topology_pb2
 
 class Need(NamedTuple):
     right: Right
-    # None is every name.
+    # None means every name.
     name: str | None
 
 
 def to_send(exchange: str, routing_key: str | None) -> Need:
-    """The default exchange leads to any queue, so there the right to the queue is what counts."""
+    """The default exchange can reach any queue, so for it the right is checked on the queue."""
     return Need(Right.PUBLISH, exchange or routing_key)
 
 
@@ -38,7 +38,7 @@ def to_declare_queue(queue: topology_pb2.Queue) -> Iterator[Need]:
 
 
 def to_bind(binding: topology_pb2.Binding) -> Iterator[Need]:
-    """What flows into a queue is for whoever configures it to say."""
+    """Binding a queue needs only `configure` on it, since that right decides what it receives."""
     yield Need(Right.CONSUME, binding.source)
     yield Need(Right.CONFIGURE, binding.queue or binding.exchange)
     if binding.HasField("exchange"):

@@ -18,7 +18,7 @@ _MOST_MEMORY = 256 << 20
 class Hash(NamedTuple):
     salt: bytes
     digest: bytes
-    # 16 MiB, five times over.
+    # Costs: 16 MiB of memory, in each of five rounds.
     log_n: int = 14
     r: int = 8
     p: int = 5
@@ -30,7 +30,7 @@ class Hash(NamedTuple):
 
     @classmethod
     def parse(cls, text: str) -> Self:
-        """The error never repeats the text, which may be a secret in the clear."""
+        """Parses a PHC string. The error never quotes the text, which may be a plaintext secret."""
         if not (found := _FORM.fullmatch(text)):
             raise ValueError("it is not a hash; set it with `exchanged user secret`")
         log_n, r, p = map(int, found.groups()[:3])

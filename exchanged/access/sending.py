@@ -1,4 +1,4 @@
-"""Holds published messages to their sender's rights, whichever door they come through."""
+"""Checks published messages against their sender's rights, over gRPC and AMQP alike."""
 
 from exchanged.access.gate import Caller
 from exchanged.access.needs import Need, to_send
@@ -9,8 +9,11 @@ from exchanged.v1.message_pb2 import Message
 
 
 def enforce_rights(batch: Batch, indexes: range, caller: Caller, vhost: str, name: str) -> None:
-    """It goes by the very addresses that routing will. `name` is what a user_id must say; with
-    an empty one it may say anything."""
+    """Refuses the messages that the caller may not publish.
+
+    It checks the same encoded addresses that routing will use. A message's user_id must equal
+    `name`, unless `name` is empty.
+    """
     if not caller.user.may(Right.PUBLISH, vhost, None):
         addresses = batch.lookups.addresses[indexes.start : indexes.stop]
         needs = {address: _need(address) for address in set(addresses)}

@@ -38,7 +38,7 @@ class Pattern:
 @dataclass(frozen=True)
 class Grant:
     vhost: Pattern
-    # Of exchanges and queues alike.
+    # The patterns apply to exchanges and queues alike.
     names: dict[Right, tuple[Pattern, ...]]
 
 
@@ -53,7 +53,7 @@ class User:
     grants: tuple[Grant, ...] = ()
 
     def may(self, right: Right, vhost: str, name: str | None) -> bool:
-        """None is every name, present and future."""
+        """Whether the user has the right on `name`. None asks about every possible name."""
         return self.admin or any(
             each.fits_all or (name is not None and each.fits(name))
             for each in self._patterns(right, vhost)

@@ -11,13 +11,13 @@ from exchanged.errors import quote
 
 _USER_KEYS = ("secret", "certificate", "admin", "metrics", "rights")
 _GRANT_KEYS = ("vhost", *Right)
-# "billing.*" is a usual pattern, so ".*" counts only where no name would have a dot.
+# "billing.*" is a normal pattern, so ".*" is suspicious only where a name would not have a dot.
 _LIKE_A_REGULAR_EXPRESSION = re.compile(r"[\\|?]|\[.*\]|[.)]\+|\)\*|\{[0-9,]+\}|[-_.:/(*]\.\*")
 _HOW_PATTERNS_WORK = "write a name, with * for any text in it"
 
 
 def users_in(document: Document) -> dict[str, User] | None:
-    """None if it has no such table. An empty one lets nobody in."""
+    """Returns None if the file has no users table. An empty table lets nobody log in."""
     if "users" not in document.values:
         return None
     users = {name: _user(document, name) for name in document.get(("users",), dict)}
@@ -29,7 +29,7 @@ def users_in(document: Document) -> dict[str, User] | None:
 
 
 def warnings_about(document: Document) -> list[str]:
-    """What is valid, but unlikely to do what was meant. `users_in` must have accepted the file."""
+    """Warns of settings that are valid but probably mistaken. Call `users_in` first."""
     findings = list(document.misleading_texts())
     for place, pattern in _patterns_in(document):
         if _LIKE_A_REGULAR_EXPRESSION.search(pattern):
@@ -98,7 +98,7 @@ def _grant(document: Document, place: Place) -> Grant:
 
 def _pattern(document: Document, place: Place) -> Pattern:
     text = document.get(place, str)
-    # These would be read as plain text, and so grant something else than was meant.
+    # These would be matched as plain text, and so would not grant what the author meant.
     if text.startswith(("^", ".*")) or text.endswith("$"):
         document.fail(
             place,

@@ -1,4 +1,4 @@
-"""Lets `python -m exchanged.cli` stand for `exchanged`."""
+"""Makes `python -m exchanged.cli` run the `exchanged` command."""
 
 from exchanged.cli import main
 

@@ -1,4 +1,4 @@
-"""The `completion` command: a script for each shell, and the answers that the scripts ask for.
+"""The `completion` command: a script for each shell, and the candidates that those scripts fetch.
 
 Typer's own scripts put names on the command line unquoted, and break at the colon of --server.
 """
@@ -79,15 +79,15 @@ def completion(
     words, typed, quote = _split(line)
     for word in _candidates(context.find_root().command, words[1:], typed):
         if word and word.startswith(typed) and word == escape(word):
-            # Bash quotes nothing by itself, and its script adds what is typed already.
+            # Bash does not quote candidates. Its script prepends the part that is already typed.
             say(_for_bash(word.removeprefix(typed), quote) if shell is Shell.BASH else word)
 
 
 def _split(line: str) -> tuple[list[str], str, str]:
-    """The finished words, the start of the last, and the quotation mark that is open in it."""
+    """Splits a line into its complete words, the partial last word, and that word's open quote."""
     for quote in "", "'", '"':
         try:
-            # The mark keeps a last word that is still empty.
+            # Append a dot, so that shlex keeps a last word that is still empty.
             *words, last = shlex.split(f"{line}.{quote}")
         except ValueError:
             continue

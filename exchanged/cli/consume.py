@@ -43,7 +43,8 @@ def consume(
         duration_option("--timeout", "Stop when no message has come for this long, such as 5s."),
     ] = None,
     prefetch: Annotated[
-        int, typer.Option(min=1, max=PREFETCH, metavar="N", help="Hold at most this many at once.")
+        int,
+        typer.Option(min=1, max=PREFETCH, metavar="N", help="The most unacked messages at once."),
     ] = DEFAULT_PREFETCH,
     json: Annotated[
         bool, typer.Option("--json", help="Print each message as a line of JSON, with its headers.")
@@ -61,7 +62,7 @@ def consume(
     show = _show_json if json else _show_escaped if on_terminal() else _show_exactly
     shown = 0
     with (
-        # Dying of SIGTERM would lose the acknowledgements that have not gone out yet.
+        # Being killed by SIGTERM would lose the acknowledgements that are not sent yet.
         terminate_as_interrupt(),
         connect(server, vhost) as client,
         client.consume(

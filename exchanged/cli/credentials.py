@@ -4,17 +4,17 @@ from typing import Annotated, Any
 
 import typer
 
-# The client reads the variables itself, so only what was typed is here.
+# Only the flags that were given. The client reads the environment variables itself.
 _given: dict[str, Any] = {}
 
 
 def given() -> dict[str, Any]:
-    """The client's keyword arguments, as the present command line has them."""
+    """Returns the flags of the current command line as keyword arguments for the client."""
     return dict(_given)
 
 
 def add_flags(root: Any) -> None:
-    """Prepares a tree of commands for one command line."""
+    """Adds the flags to every command under `root` that takes --server, and resets their values."""
     _given.clear()
     template = typer.Typer(add_completion=False, rich_markup_mode=None)
     template.command()(_flags)
@@ -65,4 +65,4 @@ def _flags(
         ),
     ] = None,
 ) -> None:
-    """Only its parameters are used. Their prefix keeps them apart from a command's own."""
+    """A template for the flags. The `client_` prefix avoids clashes with a command's parameters."""

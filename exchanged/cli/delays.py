@@ -49,7 +49,7 @@ def list_delayed(
     server: Server = None,
     vhost: Vhost = None,
 ) -> None:
-    """Show what a delayed exchange holds, soonest first."""
+    """Show the messages that wait in a delayed exchange, soonest first."""
     with connect(server, vhost) as client:
         waiting = client.list_delayed(exchange)
         if json:
@@ -77,14 +77,14 @@ def cancel(
     exchange: Exchange,
     sequence: Sequence = None,
     message_id: MessageId = None,
-    all: Annotated[bool, typer.Option("--all", help="All that the exchange holds.")] = False,
+    all: Annotated[bool, typer.Option("--all", help="All its delayed messages.")] = False,
     json: JsonObject = False,
     server: Server = None,
     vhost: Vhost = None,
 ) -> None:
-    """Withdraw delayed messages.
+    """Cancel delayed messages.
 
-    Exits with 6 if the one that is named was no longer waiting.
+    Exits with 6 if the named message was no longer waiting.
     """
     if [sequence is not None, message_id is not None, all].count(True) != 1:
         raise Failure(ExitCode.USAGE, "give one of --sequence, --message-id and --all")
@@ -113,7 +113,7 @@ def reschedule(
 ) -> None:
     """Give delayed messages another due time.
 
-    Exits with 6 if the one that is named was no longer waiting.
+    Exits with 6 if the named message was no longer waiting.
     """
     if (sequence is None) == (message_id is None):
         raise Failure(ExitCode.USAGE, "give one of --sequence and --message-id")
@@ -130,7 +130,7 @@ def reschedule(
 
 
 def _why_gone(client: Client, exchange: str, sequence: int | None, message_id: str | None) -> str:
-    """A count of 0 does not tell a lost race from a mistyped id. The log does."""
+    """Looks in the log for why nothing matched: the message is gone, or the id is mistyped."""
     message = f'the message with id "{message_id}"' if sequence is None else f"message {sequence}"
     absent = f'{message} is not waiting in exchange "{exchange}"'
     try:

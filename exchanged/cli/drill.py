@@ -35,7 +35,7 @@ def drill(
             metavar="N", min=1, max=1000, help="How many times to kill.", show_default=str(_KILLS)
         ),
     ] = None,
-    # It has no variable: the daemon's names a real cluster.
+    # This flag has no environment variable, because EXCHANGED_CLUSTER names a real cluster.
     cluster: Annotated[
         str | None,
         typer.Option(

@@ -31,7 +31,7 @@ class Failure(Exception):
 
 @contextlib.contextmanager
 def terminate_as_interrupt() -> Iterator[None]:
-    """Within it, SIGTERM unwinds the command as Ctrl-C does."""
+    """Makes SIGTERM unwind the command as Ctrl-C does, for the duration of the block."""
     previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         yield

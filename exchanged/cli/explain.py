@@ -20,7 +20,7 @@ from exchanged.cli.output import say, to_json
 from exchanged.cli.wording import destination, named, selector, span
 from exchanged.client import Route, RouteStep
 
-_WAYS = {
+_VIA_PHRASES = {
     "binding": ', by a binding from "{}"',
     "alternate": ', as the alternate of "{}"',
     "last-resort": ', as the alternate of "{}", since nothing else took the message',
@@ -39,7 +39,7 @@ def explain(
     server: Server = None,
     vhost: Vhost = None,
 ) -> None:
-    """Show the way that a message would take, without publishing it.
+    """Show the route that a message would take, without publishing it.
 
     Exits with 4 if it would reach no queue.
     """
@@ -59,7 +59,7 @@ def explain(
 
 
 def _lines(step: RouteStep, route: Route) -> Iterator[str]:
-    way = _WAYS.get(step.via, "").format(step.from_exchange)
+    way = _VIA_PHRASES.get(step.via, "").format(step.from_exchange)
     yield f'exchange "{step.exchange}" ({step.type}){way}'
     if step.held and route.delay is not None:
         yield f"  held for {span(route.delay)}"

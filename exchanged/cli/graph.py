@@ -98,7 +98,7 @@ def _fallback_edges(exchanges: Sequence[Exchange], queues: Sequence[Queue]) -> I
         key = queue.arguments.get("x-dead-letter-routing-key")
         source = _Node(queue.name, True)
         if target == "" and isinstance(key, str):
-            # The default exchange would send them to the queue of that name, by no listed binding.
+            # The default exchange routes them to the queue of that name, with no listed binding.
             yield _Edge(source, _Node(key, True), "dead letters", dashed=True)
         elif isinstance(target, str):
             label = f"dead letters as {key}" if isinstance(key, str) else "dead letters"
@@ -134,7 +134,7 @@ def _mermaid(graph: _Graph) -> Iterator[str]:
 
 
 def _mermaid_label(*lines: str) -> str:
-    """A label is Markdown and HTML at once, so all but the plainest characters become entities."""
+    """Mermaid reads a label as both Markdown and HTML, so escape all but the safest characters."""
     special = r"[^\w .,=-]|_|^[- ]| $|\.(?= |$)"
     coded = (re.sub(special, lambda match: f"#{ord(match[0])};", escape(line)) for line in lines)
     return '"' + "<br>".join(coded) + '"'

@@ -80,23 +80,25 @@ def trace(
     server: Server = None,
     vhost: Vhost = None,
 ) -> None:
-    """Tell a message's story, and where it is now."""
+    """Show everything that happened to a message, and where it is now."""
     if (sequence is None) == (message_id is None):
         raise Failure(ExitCode.USAGE, "give one of SEQUENCE and --message-id")
     with connect(server, vhost) as client:
-        story = client.trace(sequence, message_id=message_id)
+        traced = client.trace(sequence, message_id=message_id)
     if json:
-        say(to_json(vars(story) | {"entries": [_fields(entry, False) for entry in story.entries]}))
+        say(
+            to_json(vars(traced) | {"entries": [_fields(entry, False) for entry in traced.entries]})
+        )
         return
-    if story.incomplete_before:
-        say(f"what happened before {local_time(story.incomplete_before)} is no longer retained")
-    for entry in story.entries:
+    if traced.incomplete_before:
+        say(f"what happened before {local_time(traced.incomplete_before)} is no longer retained")
+    for entry in traced.entries:
         say(_line(entry, False))
-    if story.truncated:
+    if traced.truncated:
         say("the story is too long, and the rest is left out; see `exchanged log`")
-    for place in story.now:
+    for place in traced.now:
         say(f"now: {_whereabouts(place)}")
-    if not story.now and not story.truncated:
+    if not traced.now and not traced.truncated:
         say("now: in no queue and no delay")
 
 

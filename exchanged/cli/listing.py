@@ -16,7 +16,7 @@ commands = typer.Typer(help="Show virtual hosts, exchanges, queues, bindings or 
 
 Json = Annotated[bool, typer.Option("--json", help="Print a JSON array instead of a table.")]
 
-# History has the topology of a past time, but not these.
+# History records the topology of a past time, but not these counts.
 _COUNTS: tuple[str, ...] = ("bindings", "delayed", "ready", "unacked", "waiting", "consumers")
 _COUNTS += ("published", "unrouted", "enqueued", "delivered", "acked")
 
@@ -35,7 +35,7 @@ def vhosts(json: Json = False, server: Server = None, vhost: Vhost = None) -> No
 def exchanges(
     at: At = None, json: Json = False, server: Server = None, vhost: Vhost = None
 ) -> None:
-    """Show the exchanges, and what they hold."""
+    """Show the exchanges, with their counts of bindings and delayed messages."""
     with connect(server, vhost) as client:
         entries = client.list_exchanges(at=at)
     _show(
@@ -49,7 +49,7 @@ def exchanges(
 
 @commands.command()
 def queues(at: At = None, json: Json = False, server: Server = None, vhost: Vhost = None) -> None:
-    """Show the queues, and what they hold."""
+    """Show the queues, with their counts of messages and consumers."""
     with connect(server, vhost) as client:
         entries = client.list_queues(at=at)
     _show(

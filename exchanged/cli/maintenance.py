@@ -32,7 +32,7 @@ Config = Annotated[
 def verify(
     data_dir: DataDir = DEFAULT_DATA_DIR, config: Config = None, json: JsonLines = False
 ) -> None:
-    """Check that a stopped store is whole. Exits with 0 only if it is."""
+    """Check that a stopped store is intact. Exits with 0 only if it is."""
     from exchanged.log.directory import Catalog, stopped
     from exchanged.maintenance.verify import check
 
@@ -75,7 +75,7 @@ def compact(
     ] = None,
     json: JsonLines = False,
 ) -> None:
-    """Shrink the files of a stopped store. It needs room for a copy of what stays."""
+    """Shrink the files of a stopped store. It needs free space for a copy of the data it keeps."""
     from exchanged.log.directory import DataDirectory, require_data
     from exchanged.maintenance.compact import compact as compact_store
 
@@ -111,7 +111,7 @@ def repair(
     config: Config = None,
     json: JsonLines = False,
 ) -> None:
-    """Save what is readable of a stopped store into a new directory, and say what is not."""
+    """Copy the readable data of a stopped store to a new directory, and report what is lost."""
     from exchanged.maintenance.repair import repair as repair_directory
 
     with store_errors(), bar("repairing", 2 * size_of(data_dir.glob("vhosts/*"))) as shown:

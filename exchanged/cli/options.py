@@ -1,4 +1,4 @@
-"""What the commands share on the way in: text, K=V pairs, durations, times, and the connection."""
+"""Input handling for all commands: text, K=V pairs, durations, times, and the connection."""
 
 import contextlib
 import enum
@@ -14,8 +14,8 @@ from exchanged.cli import credentials
 from exchanged.cli.exits import ExitCode, Failure
 from exchanged.client import Client, Value
 
-# A daemon that is not there is reported soon. One that has answered gets the client's full
-# timeout, for a slow commit or a restart.
+# An unreachable daemon is reported after this long. Once it has answered, the client's full timeout
+# applies, to allow for a slow commit or a restart.
 _FIRST_CONTACT = timedelta(seconds=3)
 
 _UNITS = {"ms": "milliseconds", "s": "seconds", "m": "minutes", "h": "hours", "d": "days"}
@@ -31,7 +31,7 @@ def text(value: str) -> str:
 
 
 def number(value: str) -> int:
-    """A sequence, a position or the like. The API has 64 bits for those."""
+    """Parses a sequence, a position or the like, which must fit the API's 64 bits."""
     if not re.fullmatch(r"[0-9]{1,19}", value) or not int(value):
         raise typer.BadParameter(f"{value!r} is not a number from 1 up, of at most 19 digits")
     return int(value)
@@ -48,7 +48,7 @@ def duration(value: str) -> timedelta:
 
 
 def iso_time(value: str) -> datetime:
-    """One without an offset is local time."""
+    """Parses an ISO 8601 time. A time without an offset is local time."""
     try:
         return datetime.fromisoformat(value).astimezone(UTC)
     except (ValueError, OverflowError, OSError):
@@ -155,5 +155,6 @@ def connect(server: str | None, vhost: str | None, *, timeout: float = 30) -> It
             client.wait_ready(timeout=_FIRST_CONTACT)
             yield client
     except ValueError as error:
-        # The client's word for a value that it cannot send; here all values are the user's.
+        # The client raises ValueError for a value that it cannot send. Here every value comes from
+        # the user, so it is a usage error.
         raise Failure(ExitCode.USAGE, str(error)) from None

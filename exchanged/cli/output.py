@@ -1,4 +1,4 @@
-"""What the commands share on the way out: lines, tables and JSON in which text stays text."""
+"""Output for all commands: lines, tables and JSON, with control characters escaped."""
 
 import base64
 import dataclasses
@@ -24,7 +24,7 @@ _UNSAFE = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udff
 
 
 def escape(text: str) -> str:
-    """One line, with nothing in it that a terminal would act on."""
+    """Escapes line breaks and any other character that a terminal would act on."""
     return _UNSAFE.sub(lambda match: ascii(match[0])[1:-1], text)
 
 
@@ -33,7 +33,7 @@ def on_terminal() -> bool:
 
 
 def write(data: bytes) -> None:
-    """Returns once the system has all of `data`: nothing is left in a buffer of ours."""
+    """Writes to standard output unbuffered, so all of `data` has left the process on return."""
     if sys.stdout is None:
         raise Failure(ExitCode.FAILED, "standard output is closed")
     descriptor, rest = sys.stdout.fileno(), memoryview(data)
@@ -53,7 +53,7 @@ def say(line: str) -> None:
 
 
 def report(as_json: bool, line: str, **fields: object) -> None:
-    """What a command has done: a line for people, or its facts as one object."""
+    """Prints a command's result: `line` for people, or `fields` as one JSON object."""
     say(to_json(fields) if as_json else line)
 
 
@@ -71,12 +71,12 @@ def counted(count: int, noun: str) -> str:
 
 
 def local_time(time: datetime) -> str:
-    """In a form that the options for times take."""
+    """Formats a time in a form that the time options accept."""
     return time.astimezone().isoformat(timespec="milliseconds")
 
 
 def show_table(headings: Sequence[str], rows: Sequence[Sequence[str | int]]) -> None:
-    """Cuts nothing off: on a terminal a long cell folds, and elsewhere a row is one line."""
+    """Prints a table without truncating. Long cells wrap on a terminal, and nowhere else."""
     cells = [[escape(str(cell)) for cell in row] for row in rows]
     if on_terminal():
         columns = (Column(heading, overflow="fold") for heading in headings)
@@ -105,7 +105,7 @@ def to_json(value: object, *, ascii_only: bool = True) -> str:
 
 
 def _plain(value: object) -> object:
-    """Stands in for the values that JSON does not have."""
+    """Replaces the values that JSON cannot represent."""
     match value:
         case bytes():
             return {"base64": base64.b64encode(value).decode()}

@@ -40,7 +40,7 @@ def publish(
     headers: Headers = None,
     delay: Annotated[
         timedelta | None,
-        duration_option("--delay", "How long a delayed exchange holds it, such as 3s or 1h30m."),
+        duration_option("--delay", "Its delay in a delayed exchange, such as 3s or 1h30m."),
     ] = None,
     ttl: Annotated[
         timedelta | None, duration_option("--ttl", "How long it may wait in a queue.")
@@ -60,7 +60,7 @@ def publish(
 ) -> None:
     """Publish one message, and wait until it is on disk.
 
-    Exits with 4 if the message reached no queue and no delay.
+    Exits with 4 if the message reached no queue and was not delayed.
     """
     if body is not None and file is not None:
         raise Failure(ExitCode.USAGE, "give a BODY or --file, not both")
@@ -96,7 +96,7 @@ def publish(
 
 
 def _read(file: str | None) -> bytes:
-    """Reads no further than a request could carry, since the source may have no end."""
+    """Stops reading just past the largest request size, since the source may be endless."""
     name = "standard input" if file in (None, "-") else file
     try:
         if file is not None and file != "-":

@@ -30,7 +30,7 @@ def pull(
         int, typer.Option(min=1, max=REQUEST_MESSAGES, metavar="N", help="Take up to this many.")
     ] = 1,
     lease: Annotated[
-        timedelta | None, duration_option("--lease", "How long they are yours; by default 30s.")
+        timedelta | None, duration_option("--lease", "How long to reserve them; by default 30s.")
     ] = None,
     json: JsonLines = False,
     server: Server = None,
@@ -63,11 +63,11 @@ def settle(
     lease: Annotated[
         int, typer.Argument(metavar="LEASE", parser=number, help="The id that `pull` gave.")
     ],
-    ack: Annotated[list[int] | None, _sequences("--ack", "It has been handled.")] = None,
-    requeue: Annotated[list[int] | None, _sequences("--requeue", "Try it again.")] = None,
-    reject: Annotated[list[int] | None, _sequences("--reject", "Give it up.")] = None,
+    ack: Annotated[list[int] | None, _sequences("--ack", "Acknowledge this message.")] = None,
+    requeue: Annotated[list[int] | None, _sequences("--requeue", "Requeue this message.")] = None,
+    reject: Annotated[list[int] | None, _sequences("--reject", "Reject this message.")] = None,
     after: Annotated[
-        timedelta | None, duration_option("--after", "A pause before the requeued come again.")
+        timedelta | None, duration_option("--after", "Delay the requeued messages this long.")
     ] = None,
     json: JsonObject = False,
     server: Server = None,
@@ -75,7 +75,7 @@ def settle(
 ) -> None:
     """Settle pulled messages.
 
-    Exits with 6 if the lease no longer held one of them.
+    Exits with 6 if one of them was no longer under the lease.
     """
     ack, requeue, reject = ack or [], requeue or [], reject or []
     named = ack + requeue + reject
@@ -108,7 +108,7 @@ def peek(
     server: Server = None,
     vhost: Vhost = None,
 ) -> None:
-    """Show a queue's first ready messages, and take nothing."""
+    """Show a queue's first ready messages, and leave them in the queue."""
     with connect(server, vhost) as client:
         messages = client.peek(queue, limit=count, after_sequence=after or 0)
     if json:

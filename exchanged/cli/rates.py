@@ -55,7 +55,7 @@ class Order(enum.Enum):
     NAME = "name"
 
 
-# The field that queues are sorted by, and its nearest kin among those of exchanges.
+# For each order, the field that sorts the queues and the closest one that sorts the exchanges.
 _SORT_FIELDS = {
     Order.READY: ("ready", "delayed"),
     Order.IN: ("in_rate", "in_rate"),
@@ -76,7 +76,7 @@ class Rates:
     exchanges: list[ExchangeRow]
 
     def sorted(self, order: Order) -> Self:
-        """Largest first. Among equals the busiest come first, and then it goes by name."""
+        """Sorts largest first. Ties are broken by incoming rate, and then by name."""
 
         def key(row: QueueRow | ExchangeRow, side: int) -> tuple[float, float, str]:
             if order is Order.NAME:
@@ -99,7 +99,7 @@ def between(before: Reading | None, now: Reading) -> Rates:
         )
         start: int = getattr(earlier.get(entry.name), counter, 0)
         end: int = getattr(entry, counter)
-        # A counter that has fallen began again, with the daemon or with its queue or exchange.
+        # A counter that fell was reset, by a restart or by recreating its queue or exchange.
         return round((end - start if end >= start else end) / (now.clock - before.clock), 3)
 
     queues = [

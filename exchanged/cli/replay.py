@@ -41,7 +41,7 @@ def replay(
     ] = None,
     to_queue: Annotated[
         str | None,
-        text_option("--to-queue", "NAME", "Put them here, not through today's bindings."),
+        text_option("--to-queue", "NAME", "Put them in this queue instead of routing them."),
     ] = None,
     dry_run: DryRun = False,
     json: JsonObject = False,
@@ -50,7 +50,7 @@ def replay(
 ) -> None:
     """Send past messages again. Without a filter, that is all of them.
 
-    Exits with 1 if any was refused, or else with 4 if any reached no queue and no delay.
+    Exits with 1 if any was refused, or else with 4 if any reached no queue and was not delayed.
     """
     with connect(server, vhost) as client, bar("counting" if dry_run else "replaying") as shown:
         report = client.replay(
@@ -88,9 +88,9 @@ def redrive(
     server: Server = None,
     vhost: Vhost = None,
 ) -> None:
-    """Move dead letters back to the queues that they died in.
+    """Move dead letters back to the queues that they came from.
 
-    Exits with 1 if any had to stay.
+    Exits with 1 if any was skipped.
     """
     with connect(server, vhost) as client, bar("counting" if dry_run else "redriving") as shown:
         report = client.redrive(queue, limit=limit, dry_run=dry_run, progress=shown.set)

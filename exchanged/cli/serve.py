@@ -24,7 +24,7 @@ from exchanged.daemon.settings import (
 )
 from exchanged.engine.policy import Policy, nanoseconds
 
-# Of every setting, for checking a settings file.
+# The parser of every setting, for checking a settings file.
 _PARSERS: dict[str, Callable[[str], object]] = {}
 
 
@@ -39,7 +39,7 @@ def parser_of(parse: Callable[[str], object]) -> Callable[[str], object]:
 
 
 def setting(flag: str, metavar: str, parse: Callable[[str], object], help: str, **more: Any) -> Any:
-    """A flag that is also a variable: --data-dir is EXCHANGED_DATA_DIR."""
+    """Defines a flag with an environment variable: --data-dir has EXCHANGED_DATA_DIR."""
     parser = _PARSERS[flag.removeprefix("--")] = parser_of(parse)
     variable = "EXCHANGED_" + flag.removeprefix("--").upper().replace("-", "_")
     return typer.Option(flag, metavar=metavar, parser=parser, envvar=variable, help=help, **more)
@@ -94,7 +94,7 @@ def _count(text: str) -> int:
 
 
 def _default(text: str) -> Any:
-    """A default is spelled, and parsed, as a user's value would be."""
+    """Lets a default be written as text, which Typer then parses like a user's value."""
     return text
 
 
@@ -122,7 +122,9 @@ def serve(
     tls_cert: Annotated[
         Path | None, setting("--tls-cert", "FILE", directory, "The daemon's certificate chain.")
     ] = None,
-    tls_key: Annotated[Path | None, setting("--tls-key", "FILE", directory, "Its key.")] = None,
+    tls_key: Annotated[
+        Path | None, setting("--tls-key", "FILE", directory, "The private key of --tls-cert.")
+    ] = None,
     tls_client_ca: Annotated[
         Path | None,
         setting("--tls-client-ca", "FILE", directory, "Clients need a certificate from this CA."),
@@ -155,16 +157,16 @@ def serve(
         setting("--cluster-ca", "FILE", directory, "The CA of the other nodes' certificates."),
     ] = None,
     max_streams: Annotated[
-        int, setting("--max-streams", "COUNT", _count, "Open streams of one user.")
+        int, setting("--max-streams", "COUNT", _count, "The most open streams of one user.")
     ] = _default("10000"),
     max_exchanges: Annotated[
-        int, setting("--max-exchanges", "COUNT", _count, "Exchanges in a virtual host.")
+        int, setting("--max-exchanges", "COUNT", _count, "The most exchanges in a virtual host.")
     ] = _default(str(Policy.max_exchanges)),
     max_queues: Annotated[
-        int, setting("--max-queues", "COUNT", _count, "Queues in a virtual host.")
+        int, setting("--max-queues", "COUNT", _count, "The most queues in a virtual host.")
     ] = _default(str(Policy.max_queues)),
     max_bindings: Annotated[
-        int, setting("--max-bindings", "COUNT", _count, "Bindings in a virtual host.")
+        int, setting("--max-bindings", "COUNT", _count, "The most bindings in a virtual host.")
     ] = _default(str(Policy.max_bindings)),
     max_message_size: Annotated[
         int, setting("--max-message-size", "SIZE", parse_message_size, "The largest body.")
@@ -187,10 +189,10 @@ def serve(
     ] = _default("1GiB"),
     dedup_window: Annotated[
         timedelta,
-        setting("--dedup-window", "DURATION", duration, "How long an idempotency key counts."),
+        setting("--dedup-window", "DURATION", duration, "How long idempotency keys are kept."),
     ] = _default("10m"),
     min_free: Annotated[
-        int, setting("--min-free", "SIZE", parse_size, "Refuse publishes below this much disk.")
+        int, setting("--min-free", "SIZE", parse_size, "Refuse publishes below this free space.")
     ] = _default("256MiB"),
     log_level: Annotated[
         str, setting("--log-level", "LEVEL", _level, "debug, info, warning or error.")
@@ -200,7 +202,7 @@ def serve(
     ] = _default("text"),
 ) -> None:
     """Run the broker until SIGTERM or Ctrl-C."""
-    # Until there is something to reload, it must not end the process.
+    # Ignore SIGHUP until the daemon installs its reload handler, or it would end the process.
     signal.signal(signal.SIGHUP, signal.SIG_IGN)
     # Imported here, so that the other commands start without loading the daemon.
     from exchanged.daemon.process import run

@@ -9,7 +9,7 @@ from exchanged.access.document import Document, SettingsError
 from exchanged.cli.exits import ExitCode, Failure
 from exchanged.cli.output import complain
 
-# By the flag's name.
+# Parsers by flag name.
 Parsers = Mapping[str, Callable[[str], object]]
 
 _SWITCHES = ("insecure",)
@@ -17,9 +17,10 @@ _PATHS = ("data-dir", "tls-cert", "tls-key", "tls-client-ca")
 
 
 def defaults_in(path: Path, parsers: Parsers, only: str | None = None) -> dict[str, object]:
-    """By the name of the parameter. Each has been checked here, where its place is known.
+    """Returns the file's values by parameter name.
 
-    A command that takes `only` one of them is warned about that one. The daemon logs its warnings.
+    They are validated here, where an error can give the line. With `only`, it returns just that
+    value, and prints the warnings about it. Otherwise the daemon logs the warnings itself.
     """
     try:
         document = Document.load(path)

@@ -1,4 +1,4 @@
-"""The `top` command: a screen that keeps itself current, or reports one after another."""
+"""The `top` command: a live screen, or a series of printed reports."""
 
 import contextlib
 import math
@@ -23,19 +23,19 @@ from exchanged.cli.rates import Order, Rates, Reading, between
 from exchanged.cli.top_layout import lay_out
 from exchanged.client import Client, DeadlineExceeded, Unavailable
 
-# Seconds until an absent daemon is reported, and until a run with a count gives it up.
+# Seconds until an unreachable daemon is reported, and until a run with --count gives up on it.
 _NOTICE, _PATIENCE = 3, 30
 
 
 def top(
     interval: Annotated[
-        timedelta | None, duration_option("--interval", "Between readings; by default 2s.")
+        timedelta | None, duration_option("--interval", "Time between readings; by default 2s.")
     ] = None,
     count: Annotated[
         int | None,
-        typer.Option(min=0, metavar="N", help="Print this many reports; 0 is without end."),
+        typer.Option(min=0, metavar="N", help="Print this many reports; 0 means no limit."),
     ] = None,
-    sort: Annotated[Order, typer.Option(help="What comes first.")] = Order.READY,
+    sort: Annotated[Order, typer.Option(help="The column to sort by.")] = Order.READY,
     limit: Annotated[
         int | None, typer.Option(min=1, metavar="N", help="At most this many rows in each table.")
     ] = None,
@@ -64,7 +64,7 @@ def top(
 
 
 class _Watch:
-    """The latest rates. While the daemon is away they stay as they were, and `outage` is set."""
+    """The latest rates. While the daemon is unreachable they do not change, and `outage` is set."""
 
     def __init__(self, client: Client) -> None:
         self._client = client
@@ -73,7 +73,9 @@ class _Watch:
         self.outage: Unavailable | DeadlineExceeded | None = None
 
     def refresh(self) -> bool:
-        """Says whether there are new rates: after an outage, that takes two readings."""
+        """Takes a reading, and returns whether it gave new rates. The first after an outage does
+        not.
+        """
         before, self._reading = self._reading, None
         try:
             self._reading = Reading.take(self._client)
@@ -150,7 +152,7 @@ def _picture(
 
 @contextlib.contextmanager
 def _keyboard() -> Iterator[list[int]]:
-    """Standard input, giving each key as it is typed; or nothing, if that is no terminal."""
+    """Yields the descriptor of standard input in cbreak mode, or none if it is not a terminal."""
     if not (sys.stdin and sys.stdin.isatty()):
         yield []
         return

@@ -17,7 +17,7 @@ _NARROWEST_NAME = 8
 def lay_out(
     rates: Rates, limit: int | None, size: tuple[int, int] | None = None
 ) -> tuple[list[str], list[str], list[str]]:
-    """The totals, the table of queues and that of exchanges. `size` is columns and lines."""
+    """Returns the totals, the queue table and the exchange table. `size` is (columns, lines)."""
     totals = _totals(rates)
     queues, exchanges = len(rates.queues[:limit]), len(rates.exchanges[:limit])
     width = None
@@ -64,7 +64,7 @@ def _fit(cell: str, width: int, heading: str) -> str:
         return cell.rjust(width)
     if cell_len(cell) <= width:
         return set_cell_size(cell, width)
-    # From the middle, since related names tend to differ only at their ends.
+    # Shorten in the middle, since related names tend to differ only at their ends.
     tail = set_cell_size(cell[::-1], (width - 1) // 2)[::-1]
     return set_cell_size(cell, width // 2) + "~" + tail
 

@@ -119,7 +119,7 @@ def declare_queue(
     if generate_name == (name is not None):
         raise Failure(ExitCode.USAGE, "give the queue a NAME or --generate-name, one of the two")
     flags = {"transient": transient, "auto_delete": auto_delete}
-    values = {key: _as_meant(key, value) for key, value in table(arguments, "--arg").items()}
+    values = {key: _typed_argument(key, value) for key, value in table(arguments, "--arg").items()}
     with connect(server, vhost) as client:
         name = client.declare_queue(
             name or "", arguments=values, generate_name=generate_name, **flags
@@ -127,7 +127,7 @@ def declare_queue(
     report(json, f'declared queue "{name}"', queue=name, arguments=values, **flags)
 
 
-def _as_meant(key: str, value: Value) -> Value:
+def _typed_argument(key: str, value: Value) -> Value:
     """Reads K=V as a number or a boolean for the queue arguments that cannot be strings."""
     if isinstance(value, str):
         if key in _NUMERIC_QUEUE_ARGUMENTS and re.fullmatch(r"-?[0-9]{1,19}", value):
@@ -243,7 +243,7 @@ def purge(
     server: Server = None,
     vhost: Vhost = None,
 ) -> None:
-    """Drop a queue's messages, except those that consumers hold."""
+    """Drop a queue's messages, except the unacked ones."""
     with connect(server, vhost) as client:
         dropped = client.purge_queue(queue)
     report(

@@ -1,4 +1,4 @@
-"""`exchanged user`: the users in a settings file. A running daemon takes up each change."""
+"""`exchanged user`: edits the users in a settings file. A running daemon applies each change."""
 
 import getpass
 import sys
@@ -40,15 +40,17 @@ def add(
     metrics: Annotated[bool, typer.Option("--metrics", help="It may read /metrics.")] = False,
     certificate: Annotated[
         str | None,
-        text_option("--certificate", "NAME", "It shows this client certificate, and no secret."),
+        text_option("--certificate", "NAME", "Log in by this client certificate, not a secret."),
     ] = None,
-    vhost: Annotated[str, text_option("--vhost", "PATTERN", "Where its rights hold.")] = "/",
+    vhost: Annotated[
+        str, text_option("--vhost", "PATTERN", "The virtual hosts of its rights.")
+    ] = "/",
     configure: Annotated[list[str] | None, _patterns(Right.CONFIGURE)] = None,
     publish: Annotated[list[str] | None, _patterns(Right.PUBLISH)] = None,
     consume: Annotated[list[str] | None, _patterns(Right.CONSUME)] = None,
     inspect: Annotated[list[str] | None, _patterns(Right.INSPECT)] = None,
 ) -> None:
-    """Add a user, and the file if need be. The secret comes from a prompt or standard input."""
+    """Add a user, creating the file if needed. The secret comes from a prompt or standard input."""
     entry: dict[str, object] = {"certificate": certificate} if certificate else _ask_for_secret()
     entry |= {key: True for key, wanted in (("admin", admin), ("metrics", metrics)) if wanted}
     given = zip(Right, (configure, publish, consume, inspect), strict=True)

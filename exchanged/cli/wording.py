@@ -37,7 +37,7 @@ _DUE = {EntryKind.DELIVERED: "leased until", EntryKind.RETURNED: "waiting until"
 
 
 def pairs(arguments: Mapping[str, Value]) -> str:
-    """Arguments the way that --arg takes them."""
+    """Formats arguments as --arg accepts them."""
     return " ".join(
         f"{key}={value}" if isinstance(value, str) else f"{key}:={to_json(value, ascii_only=False)}"
         for key, value in arguments.items()
@@ -54,7 +54,7 @@ def flag_words(declared: _Declared) -> list[str]:
 
 
 def span(duration: timedelta) -> str:
-    """A duration the way that --delay takes it."""
+    """Formats a duration as --delay accepts it."""
     rest, words = round(duration / timedelta(milliseconds=1)), ""
     for unit, size in _UNITS.items():
         count, rest = divmod(rest, size)
@@ -72,7 +72,7 @@ def destination(binding: Binding) -> str:
 
 
 def selector(binding: Binding) -> str:
-    """What it matches by, to follow its destination."""
+    """Describes a binding's key and arguments, for printing after its destination."""
     key = f' with key "{binding.key}"' if binding.key else ""
     return key + (f" with {pairs(binding.arguments)}" if binding.arguments else "")
 
@@ -99,7 +99,7 @@ def sentence(entry: LogEntry, *, body: bool = False) -> str:
 
 
 def _number(entry: LogEntry) -> int | None:
-    """The sequence that the reader has seen so far. A new one is told with the result."""
+    """Returns the message's sequence before this entry. The new one is printed with the result."""
     return entry.source if _renumbered(entry) else entry.sequence
 
 

@@ -1,1 +1,1 @@
-"""The crash drill: kills a scratch daemon under load, and judges what its clients saw."""
+"""The crash drill: kills a scratch daemon under load, and checks what its clients saw."""

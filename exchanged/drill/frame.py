@@ -1,4 +1,4 @@
-"""What surrounds any drill: its scratch directory, the signals that end it, and the summing up."""
+"""What all drills share: the scratch directory, signal handling, and totalling the report."""
 
 import asyncio
 import shutil
@@ -17,7 +17,7 @@ _LOST_EXAMPLES = 10
 
 @contextmanager
 def scratch_directory(directory: Path, report: Findings) -> Iterator[Path]:
-    """It is kept if the report shows trouble when the block ends."""
+    """Makes a scratch directory, and removes it afterwards unless the report shows a failure."""
     _cancel_on_signals(report)
     try:
         path = Path(tempfile.mkdtemp(prefix="exchanged-drill-", dir=directory.absolute()))
@@ -34,7 +34,7 @@ def scratch_directory(directory: Path, report: Findings) -> Iterator[Path]:
 
 @contextmanager
 def reporting(report: Findings) -> Iterator[None]:
-    """An error or a signal ends the block, and goes into the report."""
+    """Records an error or a signal that ends the block in the report, instead of raising it."""
     try:
         yield
     except asyncio.CancelledError:
@@ -45,7 +45,7 @@ def reporting(report: Findings) -> Iterator[None]:
 
 
 def count_losses(report: Findings, ledgers: Mapping[str, Ledger]) -> None:
-    """Once the queues are empty. A ledger's name, if it has one, leads its examples."""
+    """Call this once the queues are empty. Each example is prefixed with its ledger's name."""
     lost = [
         _named(name, f'lost: message {number} for "{where}"')
         for name, ledger in ledgers.items()
@@ -72,7 +72,7 @@ def _cancel_on_signals(report: Findings) -> None:
     assert task
 
     def interrupt() -> None:
-        # A second signal must not cut short the ending of the daemon.
+        # A second signal must not interrupt the shutdown of the daemon.
         if not report.interrupted:
             report.interrupted = True
             task.cancel()

@@ -1,8 +1,7 @@
-"""The judge: holds each delivery against what was published, confirmed and acknowledged.
+"""Checks each delivery against what was published, confirmed and acknowledged.
 
-It counts on a load that has one publisher, which sends nothing twice without an idempotency key,
-and one consumer at a time for each queue, which requeues nothing. It has no I/O and no clock; times
-are in nanoseconds.
+It assumes one publisher, which sends nothing twice without an idempotency key, and one consumer at
+a time for each queue, which requeues nothing. It has no I/O and no clock; times are in nanoseconds.
 """
 
 import enum
@@ -37,7 +36,7 @@ class Fault(enum.StrEnum):
 class _Stage(enum.Enum):
     AWAITED = enum.auto()
     SEEN = enum.auto()
-    # A crash may overtake the ack, so the message may come again or not.
+    # A crash may lose the ack, so a redelivery is allowed but not required.
     ACK_SENT = enum.auto()
 
 
@@ -45,15 +44,15 @@ class _Stage(enum.Enum):
 class _Entry:
     digest: bytes
     due: int
-    # A destination leaves once its ack is known to be on disk.
+    # A destination is removed once its ack is known to be on disk.
     stages: dict[str, _Stage]
-    # The sequences that it was published and delivered under; 0 until the daemon has told them.
+    # The sequences that it was published and delivered under, or 0 while they are unknown.
     origin: int = 0
     sequence: int = 0
 
 
 class Ledger:
-    """Knows a message by its number, which travels as its message_id."""
+    """Tracks each message by a number, which is sent as its message_id."""
 
     def __init__(self) -> None:
         self.confirmed = self.delivered = self.redelivered = 0
@@ -91,7 +90,7 @@ class Ledger:
             entry.origin = sequence
 
     def give_up(self, number: int) -> None:
-        """It is not sent again. A node that thaws may yet pass it on, behind later messages."""
+        """Notes that a message is not resent. A frozen node may still forward it, out of order."""
         self._given_up.add(number)
 
     def subscribe(self, queue: str) -> None:
@@ -116,9 +115,9 @@ class Ledger:
                 del self._open[number]
 
     def lost(self) -> list[tuple[int, str]]:
-        """Once the daemon is empty: each number and destination that left it without an ack.
+        """Lists each (number, destination) that was never acked. Call it once the queues are empty.
 
-        A delivery to any queue proves that a message was stored, as well as a confirm does.
+        A message counts as stored if it was confirmed, or delivered from any queue.
         """
         return [
             (number, destination)
@@ -154,7 +153,9 @@ class Ledger:
         return [fault for fault, happened in found.items() if happened]
 
     def _in_order(self, queue: str, number: int, sequence: int, repeat: bool) -> bool:
-        """Sequences rise on a stream, and messages of equal delay first come as they were sent."""
+        """Sequences must rise on a stream, and messages of equal delay must first arrive in
+        order.
+        """
         rising = sequence > self._last_sequence.get(queue, 0)
         self._last_sequence[queue] = sequence
         if number in self._given_up:
@@ -168,7 +169,7 @@ class Ledger:
         return int(text) if text.isdecimal() and int(text) < len(self._routes) else None
 
     def _entries(self, queue: str, deliveries: Iterable[Delivery]) -> Iterable[tuple[int, _Entry]]:
-        """Passes over deliveries that should not have come: they have had their fault."""
+        """Skips unexpected deliveries, which have already been counted as faults."""
         for number in map(self._number, deliveries):
             if number in self._open and destination_of(queue) in self._open[number].stages:
                 yield number, self._open[number]

@@ -1,7 +1,7 @@
-"""The publisher and the consumers of one life of the daemon. They tell the ledger all they see.
+"""The publisher and the consumers for one run of the daemon. They report everything to the ledger.
 
-They use the generated stubs, since the client would send unconfirmed messages again, and a second
-copy could then not be held against the daemon.
+They use the generated stubs. The client would resend unconfirmed messages, and a duplicate could
+then not be blamed on the daemon.
 """
 
 import asyncio
@@ -53,7 +53,7 @@ class Load:
         self._tasks = [asyncio.create_task(each) for each in work]
 
     def check(self) -> None:
-        """While the daemon lives, no stream has a reason to fail."""
+        """Raises if a stream has failed, which none should while the daemon is running."""
         for task in self._tasks:
             if task.done():
                 try:
@@ -63,7 +63,9 @@ class Load:
                     raise DrillError(f"a stream failed before the kill ({why})") from None
 
     async def close(self, grace: float = 0) -> None:
-        """Within `grace`, what a killed daemon had sent is still read, and counts."""
+        """Stops the load. For up to `grace` seconds, it still reads what a killed daemon
+        had sent.
+        """
         try:
             if grace:
                 await asyncio.wait(self._tasks, timeout=grace)
@@ -96,12 +98,12 @@ class Load:
             await asyncio.sleep(_PAUSE)
 
     async def _consume(self, queue: str, hold_back: bool) -> None:
-        """Streams are short, because only the end of one tells that its acks are on disk."""
+        """Uses short streams, because only a stream's end confirms that its acks are on disk."""
         while True:
             await self._take(queue, self._random.randint(1, _LONGEST_STREAM), hold_back)
 
     async def _take(self, queue: str, limit: int, hold_back: bool) -> None:
-        """With `hold_back` the newest delivery waits for its ack, so a kill must bring it back."""
+        """With `hold_back` the newest delivery stays unacked, so a kill must cause a redelivery."""
         call = self._stub.Consume()
         self._ledger.subscribe(queue)
         received: list[Delivery] = []
@@ -130,7 +132,7 @@ class Load:
 async def until_empty(client: AsyncClient, check: Callable[[], None]) -> None:
     fewest, deadline = None, 0.0
     while True:
-        # Delays first: one that ends between the two calls is then counted in its queue.
+        # Count delays first, so a message released between the two calls is counted in its queue.
         left = sum(exchange.delayed for exchange in await client.list_exchanges())
         left += sum(queue.ready + queue.unacked for queue in await client.list_queues())
         check()

@@ -29,7 +29,7 @@ class Child:
         scratch: "Scratch",
     ) -> None:
         self.address = ""
-        # When each phase that is under way began, the latest last.
+        # The start time of each phase in progress, with the most recent last.
         self.phases: dict[Phase, float] = {}
         self._command = command
         self._process = process
@@ -54,7 +54,7 @@ class Child:
         return bool(condition())
 
     async def kill(self) -> bool:
-        """Returns once all that it printed is read. False if it had ended by itself."""
+        """Kills it and reads the rest of its output. Returns False if it had already exited."""
         self.send(signal.SIGKILL)
         await asyncio.shield(self._reader)
         return self._process.returncode == -signal.SIGKILL
@@ -77,7 +77,7 @@ class Child:
                 os.kill(self._process.pid, number)
 
     def check(self) -> None:
-        """For one that has no reason to end."""
+        """Raises if the process has exited."""
         if self.ended:
             raise self._failure()
 
@@ -90,7 +90,7 @@ class Child:
         try:
             async for line in self._process.stdout:
                 self._follow(line.decode(errors="replace").rstrip())
-                # A full disk must not hide the daemon's own account of it.
+                # If the disk is full, keep reading, so that the daemon's own error is still seen.
                 with suppress(OSError):
                     log.write(line)
             await self._process.wait()
@@ -114,7 +114,7 @@ class Child:
 
 
 class Scratch:
-    """A directory with a store, and a log of all that ran on it."""
+    """A directory with a store, and a log of the output of every command that ran on it."""
 
     def __init__(self, path: Path) -> None:
         self.data_dir = path / "data"
@@ -129,7 +129,7 @@ class Scratch:
 
     @asynccontextmanager
     async def run(self, command: str, *flags: str, **variables: str) -> AsyncIterator[Child]:
-        """The process does not outlive the block."""
+        """Runs a command on the store, and kills it at the end of the block."""
         inherited = {k: v for k, v in os.environ.items() if not k.startswith("EXCHANGED_")}
         with self._log.open("ab", buffering=0) as log:
             log.write(f"$ exchanged {command}\n".encode())
@@ -140,7 +140,7 @@ class Scratch:
                 stdout=asyncio.subprocess.PIPE,
                 stderr=asyncio.subprocess.STDOUT,
                 env=inherited | variables,
-                # Ctrl-C is for the drill alone: a child that ended on it would look like a fault.
+                # Only the drill should get Ctrl-C. A child that exited on it would look faulty.
                 start_new_session=True,
             )
             child = Child(command, process, log, self)

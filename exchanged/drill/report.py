@@ -5,19 +5,19 @@ from dataclasses import dataclass, field
 
 
 class Phase(enum.StrEnum):
-    """Where a kill is aimed, and where it lands."""
+    """The phase of the daemon's work that a kill is meant for, or actually hits."""
 
     LOAD = "load"
     SNAPSHOT = "snapshot"
     COMPACTION = "compaction"
     RECOVERY = "recovery"
     OFFLINE_COMPACT = "offline_compact"
-    # Never an aim: where a kill lands that came too late for a recovery or an offline copy.
+    # Never a target. The kill came too late for the recovery or offline copy that it was meant for.
     OTHER = "other"
 
 
 class Outage(enum.StrEnum):
-    """What befalls a node of a cluster."""
+    """A kind of failure that the drill inflicts on a cluster node."""
 
     KILL = "kill"
     TERMINATE = "terminate"
@@ -30,7 +30,7 @@ class Outage(enum.StrEnum):
 
 
 class DrillError(Exception):
-    """The drill cannot go on. The text is for the operator."""
+    """The drill cannot continue. The message is meant for the operator."""
 
 
 @dataclass(slots=True)

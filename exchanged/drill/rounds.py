@@ -1,4 +1,4 @@
-"""The course of a drill: set up, aim and kill again and again, drain, verify."""
+"""The steps of a drill: set up, kill the daemon repeatedly, drain the queues, verify."""
 
 import asyncio
 import time
@@ -15,7 +15,7 @@ from exchanged.drill.report import DrillError, Phase
 
 _SERVE = (
     *("serve", "--listen", "127.0.0.1:0", "--metrics-listen", "127.0.0.1:0"),
-    # So little that snapshots and compactions follow each other several times a second.
+    # Small enough that snapshots and compactions happen several times a second.
     *("--retain-bytes", "2MiB", "--log-level", "debug"),
 )
 _TEN_AIMS = [
@@ -46,7 +46,7 @@ class Rounds:
         aims = self._aims()
         while count:
             aim = next(aims)
-            # Drawn here, so that the timing of one round does not shift the choices of the next.
+            # Each round has its own generator, so its timing cannot change later rounds' choices.
             random = Random(self._random.getrandbits(64))
             if aim is Phase.RECOVERY:
                 phase = await self._kill_recovery(random)
@@ -111,7 +111,7 @@ class Rounds:
         return phase
 
     async def _aim(self, daemon: Child, aim: Phase, share: float) -> None:
-        """Returns about `share` of the way through the phase, or when the time to aim is up."""
+        """Waits until about the fraction `share` of the phase has passed, or until a timeout."""
         deadline = time.monotonic() + _AIMING_TIME
         while await daemon.until(lambda: aim in daemon.phases, deadline - time.monotonic()):
             await asyncio.sleep(share * self._scratch.durations.get(aim, 0))
@@ -122,12 +122,12 @@ class Rounds:
     async def _kill_recovery(self, random: Random) -> Phase | None:
         async with self._scratch.run(*_SERVE) as daemon:
             await daemon.until(lambda: daemon.phases or daemon.address, _PATIENCE)
-            # There is no second try, so it aims at the first half. asyncio sleeps too coarsely.
+            # A start has only one recovery, so target its first half. asyncio.sleep is too coarse.
             time.sleep(random.random() / 2 * self._scratch.durations.get(Phase.RECOVERY, 0))
             return await _kill(daemon, otherwise=Phase.OTHER)
 
     async def _kill_offline_compact(self, random: Random) -> Phase | None:
-        """None if the command was done first. A file that was not there before is its copy."""
+        """Kills `compact` once a new file, its copy, appears. Returns None if it finished first."""
         before = self._scratch.files()
         deadline = time.monotonic() + _PATIENCE
         async with self._scratch.run("compact") as child:
@@ -152,7 +152,7 @@ async def _stop(daemon: Child) -> None:
 
 
 async def _kill(daemon: Child, otherwise: Phase) -> Phase:
-    """Where the kill landed, by the daemon's last words rather than by the aim."""
+    """Kills the daemon, and returns the phase that its log shows it was in."""
     if not await daemon.kill():
         await daemon.finish(_PATIENCE)
         raise DrillError("the daemon stopped by itself")

@@ -12,7 +12,7 @@ from exchanged.drill.rounds import Rounds
 
 
 async def run(directory: Path, kills: int, seed: int, after_kill: Callable[[], object]) -> Report:
-    """Raises DrillError only if it cannot begin; later trouble is in the report."""
+    """Raises DrillError only if the drill cannot start. Later failures go into the report."""
     report, ledger = Report(seed), Ledger()
 
     def landed(phase: Phase) -> None:

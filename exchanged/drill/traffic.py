@@ -1,6 +1,6 @@
 """The drill's topology, its messages, and the queues that each must reach.
 
-The expected queues are written out, so that the daemon's routers are not their own judge.
+The expected queues are written out, so that the check does not rely on the daemon's routing code.
 """
 
 import asyncio
@@ -54,7 +54,8 @@ _BINDINGS: list[tuple[str, str, dict[str, Value], str]] = [
     ("delayed", "keep", {}, "kept"),
 ]
 
-# No message takes these. They spread a snapshot over several commits, for a kill to come between.
+# No message matches these. They spread a snapshot over several commits, so that a kill can
+# interrupt it.
 _IDLE_BINDINGS = 2500
 _BINDS_AT_ONCE = 250
 
@@ -62,7 +63,7 @@ QUEUES = sorted({queue for *_, queue in _BINDINGS})
 # Read only at the end, so that each compaction has live messages among the settled ones.
 KEPT = "kept"
 
-# Each with its share of the traffic.
+# Each route with its relative share of the traffic.
 _ROUTES = [
     (10, Route("direct", "a", ("a",))),
     (2, Route("direct", "keep", (KEPT,))),
@@ -79,7 +80,7 @@ _ROUTES = [
     *((1, Route("hash", f"user-{user}", ("shard",))) for user in range(12)),
     (5, Route("delayed", "soon", ("later", "a"), delay_ms=50)),
     (5, Route("delayed", "late", ("later",), delay_ms=400)),
-    # These outlast a daemon or two.
+    # These delays span a restart or two of the daemon.
     (5, Route("delayed", "late", ("later",), delay_ms=3000)),
     (1, Route("delayed", "keep", (KEPT,), delay_ms=3000)),
 ]

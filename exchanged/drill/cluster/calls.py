@@ -1,4 +1,4 @@
-"""The way to the nodes: which one a stream enters by, and which failures an outage may cause."""
+"""Calls to the nodes: which node a stream connects to, and which failures an outage may cause."""
 
 import asyncio
 import time
@@ -20,7 +20,7 @@ from exchanged.v1.messaging_pb2_grpc import MessagingServiceStub
 if TYPE_CHECKING:
     from exchanged.v1.messaging_pb2_grpc import MessagingServiceAsyncStub
 
-# In seconds, for anything that has to happen at last.
+# The time limit, in seconds, for anything that must happen eventually.
 PATIENCE = 120
 _ASKING_SECONDS = 2
 _OPTIONS = [
@@ -29,7 +29,7 @@ _OPTIONS = [
     ("grpc.initial_reconnect_backoff_ms", 100),
     ("grpc.max_reconnect_backoff_ms", 500),
 ]
-# What gRPC itself says of a connection that breaks or stalls.
+# The codes that gRPC itself gives for a connection that breaks or stalls.
 _BROKEN = {
     grpc.StatusCode.UNAVAILABLE,
     grpc.StatusCode.INTERNAL,
@@ -51,13 +51,13 @@ class Calls:
             await channel.close()
 
     async def status(self, address: str) -> GetClusterResponse:
-        """Empty if the node cannot tell."""
+        """Returns the cluster's status, or an empty one if the node cannot answer."""
         with self.tolerating():
             return await self._cluster[address].GetCluster(GetClusterRequest(), timeout=PATIENCE)
         return GetClusterResponse()
 
     async def entrance(self, vhost: str, random: Random) -> "MessagingServiceAsyncStub":
-        """Half of the time the owner, and otherwise another node."""
+        """Picks the node for a new stream: the owner half of the time, and otherwise another."""
         asked = random.choice(list(self._channels))
         request = LocateRequest(vhost=vhost)
         owner = (await self._cluster[asked].Locate(request, timeout=_ASKING_SECONDS)).owner or asked
@@ -69,7 +69,7 @@ class Calls:
 
     @contextmanager
     def tolerating(self, *also: Reason) -> Iterator[None]:
-        """A node may be gone or silent, or say UNAVAILABLE. Any other failure ends the drill."""
+        """Suppresses timeouts, broken connections and UNAVAILABLE. Other failures end the drill."""
         try:
             yield
         except TimeoutError:

@@ -1,4 +1,4 @@
-"""The one consumer of a queue. It is exclusive, since a stream that it left may linger on."""
+"""The only consumer of a queue. It is exclusive, since its last stream may linger in the daemon."""
 
 import asyncio
 import time
@@ -16,7 +16,7 @@ from exchanged.v1.messaging_pb2 import ConsumeRequest, Delivery, Settle, Subscri
 
 _LONGEST_STREAM = 200
 _ACKS_AT_ONCE = 10
-_TOLD_TO_THE_READER = grpc.aio.AioRpcError, asyncio.InvalidStateError
+_WRITE_ERRORS = grpc.aio.AioRpcError, asyncio.InvalidStateError
 
 
 @dataclass
@@ -28,9 +28,9 @@ class Consumer:
     random: Random
 
     async def run(self, hold_back: bool) -> None:
-        """With `hold_back` some deliveries wait for their ack, so an outage must bring them back.
+        """With `hold_back` some deliveries stay unacked, so an outage must cause redeliveries.
 
-        Streams are short, because only the end of one tells that its acks are on disk.
+        Streams are short, because only a stream's end confirms that its acks are on disk.
         """
         while True:
             with self.calls.tolerating(Reason.EXCLUSIVE_CONSUMER):
@@ -47,7 +47,7 @@ class Consumer:
         received: list[Delivery] = []
         acked = 0
         try:
-            with suppress(*_TOLD_TO_THE_READER):
+            with suppress(*_WRITE_ERRORS):
                 await call.write(ConsumeRequest(subscribe=subscribe))
             async for response in answers(call, self.random):
                 for delivery in response.deliveries:
@@ -58,7 +58,7 @@ class Consumer:
                     acked += len(due)
                     self.ledger.ack_sent(self.queue, due)
                     settle = Settle(ack=[delivery.sequence for delivery in due])
-                    with suppress(*_TOLD_TO_THE_READER):
+                    with suppress(*_WRITE_ERRORS):
                         await call.write(ConsumeRequest(settle=settle))
                         if last:
                             await call.done_writing()

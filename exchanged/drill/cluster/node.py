@@ -1,4 +1,4 @@
-"""One scratch node, through all its lives."""
+"""One scratch node, across its restarts."""
 
 from contextlib import AsyncExitStack
 from pathlib import Path
@@ -11,7 +11,7 @@ from exchanged.drill.report import DrillError
 
 _FLAGS = (
     *("--metrics-listen", "127.0.0.1:0"),
-    # So little that a snapshot and a compaction come every few seconds.
+    # Small enough that a snapshot and a compaction happen every few seconds.
     *("--retain-bytes", "2MiB"),
     # So that an owner soon drops the consumers that came through a frozen node.
     *("--heartbeat", "3s"),
@@ -35,9 +35,9 @@ class Node:
         return self._child
 
     async def start(self) -> None:
-        """On the address that it had before."""
+        """Starts the node. A restart reuses its address."""
         self._url = self._url or self._database.url(await self.relay.listen(self._database.hosts))
-        # Flags are there for all users to see, and the URL may hold a password.
+        # Pass the URL in a variable: it may hold a password, and any user can see flags.
         serve = self.scratch.run(
             "serve", "--listen", self.address, *_FLAGS, EXCHANGED_CLUSTER=self._url
         )

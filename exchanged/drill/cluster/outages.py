@@ -1,4 +1,4 @@
-"""What is done to an owner, and undone again."""
+"""How each outage is inflicted on a virtual host's owner, and then undone."""
 
 import asyncio
 import shutil
@@ -17,7 +17,8 @@ _WITHIN_LEASE = 0.5, 3
 _AFTER_TAKEOVER = 0, 1
 _LOSING_TIME = 0.3
 
-# Any request, or only the commits that have messages: those are the ones that are sent again.
+# The least size of a request whose answer is lost. 0 hits any request. 1,000 hits only commits with
+# messages, which are the ones that are retried.
 _LOST_SIZES = 0, 1000, 1000, 1000
 
 
@@ -34,7 +35,7 @@ async def _terminate(node: Node, served: Served, _: Random) -> None:
 
 
 async def _wipe(node: Node, _: Served, __: Random) -> None:
-    """It is back before its lease has run out."""
+    """Restarts the node with an empty data directory before its lease has expired."""
     await node.kill()
     shutil.rmtree(node.scratch.data_dir)
     await node.start()

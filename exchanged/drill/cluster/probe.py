@@ -1,4 +1,4 @@
-"""Measures the time without service, whatever the patience of the other clients."""
+"""Measures the time without service, independently of the other clients' timeouts."""
 
 import asyncio
 import time
@@ -18,10 +18,10 @@ _DEADLINE = 5
 
 
 class Probe:
-    """Publishes at a steady pace, without waiting for earlier answers. No queue takes that."""
+    """Publishes unroutable messages at a steady pace, without waiting for earlier confirms."""
 
     def __init__(self, stub: "MessagingServiceAsyncStub", vhost: str) -> None:
-        # When the latest publish that was confirmed had been sent.
+        # The send time of the latest confirmed publish.
         self.served_at = 0.0
         self.longest_gap = 0.0
         self._stub = stub

@@ -1,4 +1,4 @@
-"""The one publisher of a virtual host. After a failure it sends again what has a key, in order."""
+"""The only publisher of a virtual host. After a failure it resends keyed messages, in order."""
 
 import asyncio
 import time
@@ -37,7 +37,7 @@ class Publisher:
         self._is_finishing = False
 
     def finish(self) -> None:
-        """`run` returns once all that has a key is confirmed."""
+        """Makes `run` return once every keyed message is confirmed."""
         self._is_finishing = True
 
     async def run(self) -> None:
@@ -61,7 +61,7 @@ class Publisher:
             raise DrillError("a publisher's stream ended as OK, with requests unanswered")
 
     async def _write(self, call: Any) -> None:
-        # The side that reads is told of the same failure.
+        # The reading side gets the same failure, and reports it.
         with suppress(grpc.aio.AioRpcError, asyncio.InvalidStateError):
             for batch in list(self._unconfirmed):
                 await call.write(PublishStreamRequest(vhost=self._vhost, messages=batch))

@@ -1,4 +1,4 @@
-"""The network between one node and the database. It reads nothing of what it carries."""
+"""A TCP relay between one node and the database, for injecting network faults."""
 
 import asyncio
 import socket
@@ -16,7 +16,7 @@ _NO_LINGER = struct.pack("ii", 1, 0)
 @dataclass(eq=False)
 class _Link:
     ends: list[asyncio.StreamWriter]
-    # If set, it loses the answer to a request of at least so many bytes.
+    # If set, the answer to a request of at least this many bytes is lost.
     fatal_size: int | None = None
     loses_answer: bool = False
 
@@ -37,7 +37,7 @@ class Relay:
         self._passing.set()
 
     async def listen(self, hosts: Sequence[tuple[str, int]]) -> list[tuple[str, int]]:
-        """Returns the address that stands for each host."""
+        """Listens on a loopback port for each database host, and returns those addresses."""
         for host in hosts:
             server = await asyncio.start_server(partial(self._accept, host), _LOOPBACK, 0)
             self._servers.append(server)
@@ -57,8 +57,9 @@ class Relay:
 
     @contextmanager
     def losing_answers(self, size: int) -> Iterator[None]:
-        """Each open connection gets its next request of at least `size` bytes through, and a
-        reset in place of the answer."""
+        """On each open connection, forwards the next request of at least `size` bytes, and then
+        resets the connection instead of forwarding the answer.
+        """
         for link in self._links:
             link.fatal_size = size
         try:
@@ -69,10 +70,10 @@ class Relay:
 
     @contextmanager
     def silent(self) -> Iterator[None]:
-        """Requests arrive only afterwards, even if their sender has hung up, as TCP would have it.
+        """Holds requests back until the block ends, then delivers them even if the sender has left.
 
-        That is how an old owner's commit comes after the new owner's claim. Answers that are under
-        way still pass, or the owner might never send that commit.
+        TCP can do the same, and it is how an old owner's commit arrives after the new owner's
+        claim. Answers still pass, or the owner might never send that commit.
         """
         self._passing.clear()
         try:

@@ -1,4 +1,4 @@
-"""The course of the outages: wait for a calm cluster, strike an owner, see service come back."""
+"""The steps of an outage: wait for a stable cluster, fail an owner, wait for service to resume."""
 
 import asyncio
 import time
@@ -18,8 +18,10 @@ _LOAD_TIME = 0.2, 1.0
 
 
 def plan(random: Random) -> Iterator[tuple[Outage, Random]]:
-    """Every kind comes once before any comes again. Each has its own source of choices, so that
-    the timing of one does not shift those of the next."""
+    """Yields every kind of outage once before repeating any.
+
+    Each has its own random generator, so that its timing cannot change later choices.
+    """
     while True:
         for outage in random.sample(list(Outage), len(Outage)):
             yield outage, Random(random.getrandbits(64))
@@ -31,11 +33,13 @@ class Rounds:
         self._load = load
 
     async def strike(self, outage: Outage, random: Random) -> float:
-        """Returns the longest time that the virtual host in question confirmed nothing."""
+        """Causes one outage, and returns the longest time that its virtual host confirmed
+        nothing.
+        """
         vhost = random.choice(list(self._load.ledgers))
         await self._load.flowing()
         await asyncio.sleep(random.uniform(*_LOAD_TIME))
-        owner = (await self._calm())[vhost]
+        owner = (await self._until_stable())[vhost]
         victim = next(node for node in self._nodes if node.address == owner)
         witness = random.choice([node for node in self._nodes if node is not victim])
         probe = Probe(self._load.calls.messaging[witness.address], vhost)
@@ -48,24 +52,24 @@ class Rounds:
             await served()
             await CAUSES[outage](victim, served, random)
             await served()
-            # The way back to the node counts too.
-            await self._calm()
+            # Also measure any gap while virtual hosts move back to the recovered node.
+            await self._until_stable()
             await served()
         finally:
             await probe.close()
         return round(probe.longest_gap, 3)
 
-    async def _calm(self) -> dict[str, str]:
-        """Returns the owners, once every node is in and every virtual host has a ready standby."""
+    async def _until_stable(self) -> dict[str, str]:
+        """Waits until all nodes are live and all standbys are ready, and returns the owners."""
         deadline = time.monotonic() + PATIENCE
-        while not self._is_calm(status := await self._load.calls.status(self._nodes[0].address)):
+        while not self._is_stable(status := await self._load.calls.status(self._nodes[0].address)):
             self._check()
             if time.monotonic() > deadline:
                 raise DrillError(f"the cluster did not settle within {PATIENCE} s")
             await asyncio.sleep(0.1)
         return {vhost.name: vhost.owner for vhost in status.vhosts}
 
-    def _is_calm(self, status: GetClusterResponse) -> bool:
+    def _is_stable(self, status: GetClusterResponse) -> bool:
         willing = sum(node.live and not node.draining for node in status.nodes)
         settled = all(vhost.standby_ready and not vhost.moving for vhost in status.vhosts)
         return willing == len(self._nodes) and settled

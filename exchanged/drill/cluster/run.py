@@ -19,15 +19,15 @@ from exchanged.drill.report import ClusterReport, DrillError, Outage
 _NODES = 3
 _VHOSTS = "/", "second", "third"
 _ERROR_EXAMPLES = 5
-# An old owner comes back from these. What it might write over is history, which no client reads
-# and which is soon compacted away, so only a backup made at once would show it.
+# After these outages an old owner resumes. A late write of its own could only damage history, which
+# no client reads and which is soon compacted, so only an immediate backup would show it.
 _COMEBACKS = Outage.LONG_FREEZE, Outage.SILENCE
 
 
 async def run(
     directory: Path, database: ScratchDatabase, outages: int, seed: int, after: Callable[[], object]
 ) -> ClusterReport:
-    """Raises DrillError only if it cannot begin; later trouble is in the report."""
+    """Raises DrillError only if the drill cannot start. Later failures go into the report."""
     report, has_begun = ClusterReport(seed), False
     with scratch_directory(directory, report) as path:
         try:
@@ -39,7 +39,7 @@ async def run(
             with reporting(report):
                 await database.drop()
         if not has_begun and (error := report.error):
-            # There is nothing to keep.
+            # Clear the error, so that the empty scratch directory is removed.
             report.error = None
             raise DrillError(error)
     return report
@@ -72,7 +72,7 @@ async def _drill(
             after()
 
         await load.finish_publishing()
-        # Before the draining, so that it has queued and delayed messages.
+        # Back up before draining, so that the backup has queued and delayed messages.
         restored = await _back_up_and_restore(load, path)
         await load.drain()
         count_losses(report, load.ledgers)
@@ -96,7 +96,7 @@ def _sum_up(report: ClusterReport, load: Load, nodes: Sequence[Node]) -> None:
     sum_up(report, load.ledgers)
     report.duplicates = load.duplicates
     report.direct_streams, report.forwarded_streams = load.calls.direct, load.calls.forwarded
-    # A node makes a damaged copy anew, and no client is any the wiser.
+    # A node rebuilds a damaged copy without any client noticing, so count logged errors too.
     errors = [line for node in nodes for line in node.scratch.errors]
     report.faults["node_error"] = len(errors)
     report.examples += [f"node_error: {line}" for line in errors[:_ERROR_EXAMPLES]]

@@ -1,4 +1,4 @@
-"""The user's PostgreSQL server, of which the drill uses nothing but a database that it makes."""
+"""A scratch database on the user's PostgreSQL server. The drill touches nothing else there."""
 
 import asyncio
 import re
@@ -14,14 +14,14 @@ from exchanged.drill.report import DrillError
 
 _URL = re.compile(r"postgres(?:ql)?://([^/?#]*@)?([^/?#]*)(/[^?#]*)?(?:\?([^#]*))?")
 _HOST = re.compile(r"(?:\[([0-9a-fA-F:.]+)\]|([\w.-]+))(?::([0-9]{1,5}))?")
-# With these a node could get past its relay, or into another database.
-_DETOURS = {"host", "hostaddr", "port", "dbname", "database", "service"}
+# These URL options could make a node bypass its relay, or use another database.
+_FORBIDDEN_OPTIONS = {"host", "hostaddr", "port", "dbname", "database", "service"}
 _SECONDS = 60
 
 
 class ScratchDatabase:
     def __init__(self, url: str) -> None:
-        """The URL's own database is only where CREATE and DROP are sent."""
+        """The URL's own database is used only to send CREATE DATABASE and DROP DATABASE."""
         self.name = f"exchanged_drill_{secrets.token_hex(8)}"
         self._may_exist = False
         parts = _URL.fullmatch(url)
@@ -34,7 +34,7 @@ class ScratchDatabase:
         self._given = self._url(self.hosts, path)
 
     def url(self, hosts: Sequence[tuple[str, int]]) -> str:
-        """For a node that reaches the server at these addresses."""
+        """Returns the scratch database's URL for a node that reaches the server at `hosts`."""
         return self._url(hosts, f"/{self.name}")
 
     async def create(self) -> None:
@@ -52,7 +52,7 @@ class ScratchDatabase:
             raise DrillError(f"cannot make a scratch database: {away.cause}") from None
 
     async def drop(self) -> None:
-        """Also after a `create` that failed, whose outcome may be unknown."""
+        """Drops the database, also after a failed `create`, whose outcome may be unknown."""
         try:
             if self._may_exist:
                 await self._execute(f"DROP DATABASE IF EXISTS {self.name} WITH (FORCE)")
@@ -62,7 +62,7 @@ class ScratchDatabase:
             ) from None
 
     async def _execute(self, statement: str) -> None:
-        """A signal waits for it: a CREATE that was left running could end after the DROP."""
+        """Finishes even if cancelled, because an abandoned CREATE could complete after the DROP."""
 
         async def execute() -> None:
             with closing(Pool(self._given, 1)) as pool:
@@ -91,12 +91,12 @@ def _host(text: str) -> tuple[str, int]:
 def _check_options(query: str) -> None:
     for option in query.split("&"):
         name, _, value = unquote(option).partition("=")
-        if name in _DETOURS:
+        if name in _FORBIDDEN_OPTIONS:
             raise _bad_url(f'it must name the server and the database before the "?", not {name}=')
         if (name, value) == ("sslmode", "verify-full"):
             raise _bad_url("the nodes connect through 127.0.0.1, so use sslmode=verify-ca")
 
 
 def _bad_url(why: str) -> ValueError:
-    # It is not repeated, as it may hold a password.
+    # Do not quote the URL, as it may hold a password.
     return ValueError(f"the drill cannot use this URL: {why}")

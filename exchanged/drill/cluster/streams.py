@@ -1,4 +1,4 @@
-"""How long the drill's clients stay with a stream that has gone quiet."""
+"""How long the drill's clients wait on a stream that has gone quiet."""
 
 import asyncio
 from collections.abc import AsyncIterator
@@ -8,12 +8,13 @@ from typing import Any
 import grpc
 
 RETRY_SECONDS = 0.2
-# The hasty go on to the new owner. The patient hear what the old one says when it thaws.
+# With the short timeout a client moves to the new owner. With the long one it gets the old owner's
+# responses when that resumes.
 _QUIET_SECONDS = 2, 15
 
 
 async def answers(call: Any, random: Random) -> AsyncIterator[Any]:
-    """Raises TimeoutError when it gives up."""
+    """Yields a call's responses. Raises TimeoutError if the stream stays quiet for too long."""
     seconds = random.choice(_QUIET_SECONDS)
     while True:
         async with asyncio.timeout(seconds):
