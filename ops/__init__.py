@@ -1,1 +1,1 @@
-"""What runs beside the broker and is not installed with it."""
+"""Operational tools, which are not installed with the broker."""

@@ -15,7 +15,7 @@ class NodeFigures(NamedTuple):
 
 
 class ClusterCollector(Collector):
-    """Every node tells of the whole cluster, so that a virtual host without an owner shows."""
+    """Every node reports the whole cluster, so that a virtual host without an owner is visible."""
 
     def __init__(self, read: Callable[[], NodeFigures]) -> None:
         self._read = read

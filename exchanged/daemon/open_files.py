@@ -1,6 +1,7 @@
-"""Tells the operator when the daemon has run out of open files, and when that is over.
+"""Logs when the daemon runs out of file descriptors, and when it recovers.
 
-The ports cannot accept meanwhile. Each tries again by itself, and gRPC does not tell us.
+Meanwhile the listeners cannot accept connections. They retry by themselves, and gRPC does not
+report the failure to us, so this module polls.
 """
 
 import asyncio
@@ -12,7 +13,7 @@ from exchanged.resources import limit_behind
 logger = logging.getLogger(__name__)
 
 _INTERVAL = 0.5
-# A daemon that stays near the limit would otherwise log each time that it touches it.
+# Checks that must pass before recovery is logged, so that a daemon near the limit does not flap.
 _CLEAR_CHECKS = 10
 
 

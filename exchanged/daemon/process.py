@@ -44,7 +44,7 @@ logger = logging.getLogger(__name__)
 
 _BUFFER_BYTES = 16 << 20
 _WORKER_THREADS = 8
-# The event loop and gRPC end the process if they cannot open theirs.
+# The event loop and gRPC abort the process if they cannot open their own descriptors.
 _FILES_TO_START = 32
 
 
@@ -54,9 +54,9 @@ def run(settings: Settings) -> None:
     try:
         with naming_limits():
             require_files(_FILES_TO_START)
-            # Freeing this teaches glibc to keep up to twice as much for reuse. Otherwise it hands
-            # the buffers of each turn back to the kernel, and large messages spend their time in
-            # page faults.
+            # Freeing a buffer this large makes glibc keep up to twice as much memory for reuse.
+            # Otherwise it returns the buffers of each commit to the kernel, and large messages
+            # spend their time in page faults.
             bytes(_BUFFER_BYTES)
             uvloop.run(_serve(settings))
     except LimitReached as limit:
@@ -82,7 +82,8 @@ async def _serve(settings: Settings) -> None:
             broker, gate, peers, amqp.serve_tunnel, body_limit, settings.heartbeat_seconds
         )
         with listening(settings.listen, "--listen"):
-            # gRPC does not say why it cannot bind, and is content with any one address of a host.
+            # Bind once ourselves first: gRPC does not say why a bind fails, and succeeds if any one
+            # of the host's addresses binds.
             with sockets(settings.listen):
                 pass
             port = await server.listen(str(settings.listen), tls.credentials() if tls else None)
@@ -98,7 +99,7 @@ async def _serve(settings: Settings) -> None:
                 metrics = stack.enter_context(
                     metrics_endpoint(settings.metrics_listen, collectors, security)
                 )
-            # Replay makes long-lived objects by the million, and no garbage worth looking for.
+            # Replay creates millions of long-lived objects and little garbage, so pause the GC.
             if not broker.is_cluster:
                 gc.disable()
             tasks.append(asyncio.create_task(broker.start(str(settings.advertise or listen))))
@@ -130,7 +131,7 @@ async def _serve(settings: Settings) -> None:
 
 
 def _open(settings: Settings, stack: ExitStack) -> tuple[Broker, BinaryIO]:
-    """The broker on its locked data directory, and the file for the note of a crash."""
+    """Locks the data directory, and returns the broker and the open crash file."""
     with _using_data_directory(settings):
         if not settings.cluster:
             if settings.advertise or settings.cluster_ca:
@@ -172,8 +173,11 @@ def _secure(settings: Settings) -> Security:
 
 @contextmanager
 def _crash_note(path: Path) -> Iterator[BinaryIO]:
-    """A store too large to check at every start may be damaged in a way that LMDB dies of. The
-    note of that death makes the next start find the place, where it would only die again."""
+    """Records a fatal signal in a file, so that the next start checks every store in full.
+
+    A store that is too large to check at every start may have damage that crashes LMDB. Without
+    this record, the next start would crash again instead of locating the damage.
+    """
     path.touch(mode=0o600)
     with path.open("ab") as file:
         faulthandler.enable(file)

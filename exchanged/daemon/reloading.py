@@ -1,4 +1,4 @@
-"""Takes up changes to the users and the certificates while the daemon runs."""
+"""Applies changes to the users and the certificates while the daemon runs."""
 
 import asyncio
 import logging
@@ -12,12 +12,12 @@ logger = logging.getLogger(__name__)
 T = TypeVar("T")
 
 _INTERVAL = 0.5
-# What has changed is read again after this long, since a file may be half written.
+# A changed file is read again after this long, since it may be half written.
 _SETTLING = 0.1
 
 
 class Watch(Generic[T]):
-    """It compares contents, so it does not matter how a file, or a link to it, was replaced."""
+    """Polls files by content, so it does not matter how a file, or a link to it, was replaced."""
 
     def __init__(
         self, what: str, read: Callable[[], T], apply: Callable[[T], Awaitable[None]], current: T

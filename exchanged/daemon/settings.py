@@ -1,4 +1,4 @@
-"""What an operator can set, and how such values are spelled."""
+"""The daemon's settings, and the parsers for their values."""
 
 import re
 from dataclasses import dataclass, field
@@ -52,7 +52,7 @@ class Settings:
 
 def parse_database(text: str) -> str:
     if not re.match(r"postgres(ql)?://", text := text.strip()):
-        # It is not repeated, as it may hold a password.
+        # Do not quote the URL, as it may hold a password.
         raise ValueError("it is not a URL such as postgresql://user@host1,host2/database")
     return text
 

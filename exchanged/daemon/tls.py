@@ -15,9 +15,9 @@ from exchanged.access.document import SettingsError, read
 class TlsFiles:
     certificate: Path
     key: Path
-    # With one, every client must show a certificate that it has signed.
+    # If set, every client must present a certificate that this CA has signed.
     client_ca: Path | None
-    # It has signed the certificates of a cluster's other nodes.
+    # The CA that signed the certificates of a cluster's other nodes.
     cluster_ca: Path | None = None
 
     def read(self) -> tuple[bytes, ...]:
@@ -31,7 +31,7 @@ class Tls:
         self._load(files.read())
 
     async def reload(self, contents: tuple[bytes, ...]) -> None:
-        """Connections from now on get these. If they are no good, the old ones stay."""
+        """Uses these files for new connections. If they are invalid, the old ones stay in use."""
         await asyncio.to_thread(self._load, contents)
 
     def _load(self, contents: tuple[bytes, ...]) -> None:
@@ -50,7 +50,7 @@ class Tls:
 
     def credentials(self) -> grpc.ServerCredentials:
         def fetch() -> grpc.ServerCertificateConfiguration | None:
-            """gRPC asks at each handshake."""
+            """gRPC calls this at each handshake. None means that nothing has changed."""
             if self._grpc_has_it:
                 return None
             self._grpc_has_it = True
@@ -63,7 +63,7 @@ class Tls:
         )
 
     def _context(self) -> ssl.SSLContext:
-        """Building it also finds the faults that gRPC would not explain."""
+        """Builds an SSLContext, which also detects mistakes that gRPC would not explain."""
         files = self.files
 
         def no_passphrase() -> NoReturn:

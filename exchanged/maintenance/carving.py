@@ -1,7 +1,6 @@
-"""Finds rows in a file that LMDB cannot be trusted with, by trying every page as a leaf.
+"""Recovers rows from a file that LMDB cannot safely read, by parsing every page as a leaf.
 
-Nothing in the file is believed but a row's seal. Freed pages are tried too, so rows that had been
-deleted may turn up.
+Only a row's checksum is trusted. Freed pages are parsed too, so deleted rows may reappear.
 """
 
 import mmap
@@ -27,7 +26,7 @@ _LIKELY_TABLE = {8: "log", 9: "messages", 16: "snapshots"}
 
 
 def carve(file: Path) -> Iterator[tuple[str, bytes, bytes]]:
-    """The table, key and sealed value of each sound row, perhaps more than once."""
+    """Yields the table, key and checksummed value of each intact row, perhaps more than once."""
     if not file.is_file() or not file.stat().st_size:
         return
     with file.open("rb") as opened, mmap.mmap(opened.fileno(), 0, prot=mmap.PROT_READ) as data:
@@ -36,7 +35,7 @@ def carve(file: Path) -> Iterator[tuple[str, bytes, bytes]]:
         seen: set[tuple[bytes, int, int]] = set()
         for start in range(0, len(data) - _PAGE_HEADER, page_size):
             number, flags = _NUMBER_AND_FLAGS.unpack_from(data, start)
-            # Either may be what was damaged.
+            # Accept a page if its flags or its number look right, since either may be damaged.
             if flags != _LEAF and number != start // page_size:
                 continue
             for key, at, size in _nodes(data[start : start + page_size], start, page_size):
@@ -50,7 +49,7 @@ def carve(file: Path) -> Iterator[tuple[str, bytes, bytes]]:
 
 
 def _nodes(page: bytes, start: int, page_size: int) -> Iterator[tuple[bytes, int, int]]:
-    """Each key, with the place and size of its value in the file."""
+    """Yields each key, with the offset and size of its value in the file."""
     misses = 0
     for slot in range(_PAGE_HEADER, len(page) - 1, _POINTER.size):
         (node,) = _POINTER.unpack_from(page, slot)

@@ -1,4 +1,4 @@
-"""Shrinks a stopped store. LMDB reuses freed pages but never returns them, so this takes a copy."""
+"""Shrinks a stopped store by copying it, since LMDB reuses freed pages but never releases them."""
 
 import shutil
 from contextlib import closing
@@ -27,9 +27,9 @@ def compact(
     retain_bytes: int | None = None,
     progress: Progress = lambda _: None,
 ) -> None:
-    """History is kept as the daemon last kept it, unless the arguments say otherwise.
+    """Applies the daemon's last retention settings, unless the arguments override them.
 
-    At every moment the old file or the new one is in place, and whole.
+    The file is replaced atomically, so an interruption leaves the old or the new one intact.
     """
     draft = path / _DRAFT
     shutil.rmtree(draft, ignore_errors=True)

@@ -1,4 +1,4 @@
-"""Replays a log that has gaps. Where it must choose, a message is doubled rather than lost."""
+"""Replays a log that has gaps. When in doubt, it duplicates a message rather than lose it."""
 
 from collections import Counter
 from contextlib import suppress
@@ -32,10 +32,10 @@ class LenientReplay:
             queue.leases.clear()
             queue.settle(queue.unacked.between(), 0, SETTLEMENT_RECALLED, wait=False, lease=0)
             queue.wake(queue.waiting.between(), 0)
-        # How many messages each exchange should hold, as far as the readable records say.
+        # How many delayed messages each exchange should have, according to the readable records.
         self.held = Counter(self.state.held)
         self.lost_records: Runs = []
-        # Sequences that were given out in lost records.
+        # Sequences that were assigned in lost records.
         self.unplaced: Runs = []
         self.notes: list[str] = []
         for position, record in tables.every_record():
@@ -49,7 +49,7 @@ class LenientReplay:
                         self.notes.append(f"a change in record {position} is lost: {refusal}")
 
     def skip_to(self, position: int, next_sequence: int) -> None:
-        """The log is known to have come this far."""
+        """Advances to a position and sequence that the log reached, and notes the gap as lost."""
         if position > self.position:
             runs.extend(self.lost_records, [self.position + 1, position + 1])
             self.position = position
@@ -101,7 +101,7 @@ class LenientReplay:
         if routed.first_sequence < self.state.next_sequence:
             return
         if not routed.count and not self.lost_records:
-            # These sequences were skipped, so no message of theirs is lost.
+            # The log skipped these sequences on purpose, so no messages are lost.
             self.state.next_sequence = routed.first_sequence
         self.skip_to(0, routed.first_sequence)
         self.state.next_sequence += routed.count
@@ -111,7 +111,9 @@ class LenientReplay:
             self.queue(name).has_own_ttls = True
 
     def _move(self, event: Event, queue: Queue, named: Runs) -> None:
-        """Every message that is still in a queue counts as ready here, unless it is dying."""
+        """Applies an event to a queue. Each message counts as ready, or as a pending dead
+        letter.
+        """
         kind, how = event.WhichOneof("kind"), event.settled.how
         present = queue.ready.within(named)
         if kind == "delivered":

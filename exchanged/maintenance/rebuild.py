@@ -1,4 +1,4 @@
-"""Turns a store of salvaged rows into a whole one: a snapshot of what is live and readable."""
+"""Turns a store of salvaged rows into a valid one, with a snapshot of the readable live data."""
 
 from collections import Counter, defaultdict
 from itertools import islice
@@ -26,7 +26,7 @@ RECOVERED = "exchanged.recovered"
 
 
 class Rebuild:
-    """Does its work when it is made. `losses` then says what could not be saved as it was."""
+    """The constructor rebuilds the store. `losses` then lists what was lost or changed."""
 
     def __init__(self, store: Store, name: str, reached: Mark, now: int) -> None:
         self._readable = _readable_messages(store)
@@ -76,7 +76,8 @@ class Rebuild:
     def _mend_delays(self, tables: Tables, pending: list[Hold]) -> None:
         held, epochs = self._state.held, self._state.epochs
         held.update(dict.fromkeys(held, 0))
-        # Old copies of a hold may overlap the new. Each message keeps the latest due time.
+        # Old copies of a delayed batch may overlap the new one. Each message keeps its latest due
+        # time.
         taken: defaultdict[str, SequenceSet] = defaultdict(SequenceSet)
         for hold in sorted(pending, key=lambda hold: -hold.due):
             kept = runs.common(span(hold), self._readable)
@@ -95,7 +96,7 @@ class Rebuild:
                 self.losses.append(f"delayed messages of exchange {quote(exchange)}: {count} lost")
 
     def _mend_deadlines(self, tables: Tables) -> None:
-        """From the messages themselves."""
+        """Rebuilds the expiry index from the messages' own TTLs."""
         queues_of: defaultdict[int, list[str]] = defaultdict(list)
         for name, queue in self._state.queues.items():
             for sequence in runs.each(queue.ready.between() if queue.has_own_ttls else []):
@@ -128,7 +129,11 @@ class Rebuild:
 
 
 def _readable_messages(store: Store) -> Runs:
-    """Also makes entries of the links, and trims old copies of blocks so that none overlap."""
+    """Returns the sequences of the readable messages.
+
+    It also replaces links with copies of the messages that they point to, and trims old copies of
+    blocks so that none overlap.
+    """
     readable: Runs = []
     after = 0
     while True:
@@ -154,7 +159,11 @@ def _has(sequences: Runs, sequence: int) -> bool:
 
 
 def _pending_holds(tables: Tables) -> list[Hold]:
-    """Each hold is in the index, in the pins and for a time in the log. Any one will do."""
+    """Collects the delayed batches from the delay index, the pins and the log.
+
+    Each batch is recorded in all three, in the log only for a time, so one surviving copy is
+    enough.
+    """
     holds = {hold_key(hold): hold for hold in (*tables.delays.every_hold(), *tables.delays.pins())}
     for _, record in tables.every_record():
         for event in record.events:

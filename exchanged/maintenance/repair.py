@@ -20,7 +20,7 @@ from exchanged.resources import naming_limits
 
 
 def repair(source: Path, target: Path, now: int, progress: Progress) -> dict[str, list[str]]:
-    """For each virtual host, what was wrong and what is lost; nothing if it was whole."""
+    """Returns the problems and losses of each virtual host. An intact one has none."""
     if target.resolve().is_relative_to(source.resolve()):
         raise StoreError(f"{target} is inside {source}; choose a new directory outside it")
     findings = {}
@@ -36,7 +36,7 @@ def repair(source: Path, target: Path, now: int, progress: Progress) -> dict[str
 
 
 def _vhosts(source: Path) -> dict[str, Path]:
-    """Without the catalog, each store still knows its own name."""
+    """Reads the catalog or, if that is damaged, the name that each store has inside it."""
     try:
         return Catalog.read(source).paths(source)
     except Damaged:
@@ -69,7 +69,10 @@ def _salvage(source: Path, target: Path, name: str, now: int, progress: Progress
 
 
 def _sound_rows(path: Path, name: str) -> Iterator[tuple[str, bytes, bytes]]:
-    """Through LMDB if its pages are sound and up to date. Carving also finds deleted rows."""
+    """Reads through LMDB if its pages are intact and current, and otherwise carves the file.
+
+    Carving is the fallback because it also finds deleted rows.
+    """
     with (
         suppress(Damaged, lmdb.Error),
         naming_limits(),

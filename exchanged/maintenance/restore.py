@@ -15,7 +15,7 @@ from exchanged.maintenance.verify import check
 
 
 def restore(file: BinaryIO, directory: Path, progress: Progress) -> list[str]:
-    """Returns the virtual hosts. Unless all of them verify, nothing is left behind."""
+    """Returns the restored virtual hosts. If any fails verification, nothing is left behind."""
     restored = []
     with building(directory) as add:
         for name, batches in groupby(_rows(file), key=lambda pair: pair[0]):

@@ -1,4 +1,4 @@
-"""Checks that a store is whole: its pages, its checksums, and that its parts agree."""
+"""Checks that a store is intact: its pages, its checksums, and that its tables agree."""
 
 from collections import Counter, defaultdict
 from collections.abc import Iterator
@@ -31,7 +31,7 @@ HoldKey = tuple[str, int, int, int, int]
 
 
 def check(path: Path, name: str, progress: Progress = lambda _: None) -> list[str]:
-    """The problems, or the first few of them. None means that the store is whole."""
+    """Returns the first few problems. An empty list means that the store is intact."""
     problems: list[str] = []
     try:
         with naming_limits(), closing(Store(path, name, read_only=True)) as store:
@@ -61,7 +61,7 @@ def _checksums(store: Store, progress: Progress) -> list[str]:
 
 
 def _agreement(store: Store, name: str) -> list[str]:
-    """Replays all that is retained, and meets each snapshot on the way."""
+    """Replays the retained log, and compares the state with each snapshot that it reaches."""
     problems = []
     replay = Replay(store, name, start=0)
     finish(replay.load())
@@ -122,7 +122,7 @@ def _deadlines(tables: Tables, state: State) -> Iterator[str]:
 
 
 def _messages(tables: Tables, replay: Replay) -> Iterator[str]:
-    """Whatever is live or in retained history must have its message."""
+    """Checks that every message that is live or in retained history is stored."""
     stored: Runs = []
     for block in tables.messages.scan():
         if block.kind == Kind.LINKS:

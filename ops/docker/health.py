@@ -17,12 +17,12 @@ from h2.exceptions import H2Error
 
 _TIMEOUT = 10
 _LOOPBACK = {"0.0.0.0": "127.0.0.1", "::": "::1"}
-# A flag and a length precede each gRPC message. The request is empty, so they are all of it.
+# A flag and a length precede each gRPC message. The request is empty, so this is all that is sent.
 _PREFIX = bytes(5)
 
 
 def _connect(listen: str) -> socket.socket:
-    """With TLS if the daemon takes it, since a flag, a variable or a file may have turned it on."""
+    """Tries TLS first and then plaintext, since this script cannot tell whether TLS is on."""
     url = urlsplit(f"//{listen}")
     if not url.hostname or not url.port:
         raise ValueError("EXCHANGED_LISTEN must be HOST:PORT, with a port other than 0")

@@ -63,7 +63,8 @@ groups:
           summary: 'Over 1% of the commits of virtual host {{ $labels.vhost }} take over 250 ms.'
           action: Look at the disk's latency, and at what else writes to it.
 
-      # Virtual hosts share a disk, hence one alert for a daemon. One that is down reports no room.
+      # Virtual hosts share a disk, so there is one alert for each daemon. A virtual host that is
+      # down reports 0 bytes free.
       - alert: ExchangedDiskLow
         expr: |
           min by (job, instance) (
@@ -75,7 +76,7 @@ groups:
           summary: '{{ $labels.instance }} is within 1 GiB of refusing publishes.'
           action: Add disk space, consume or purge a backlog, or lower --retain-bytes.
 
-      # At --min-free the daemon drops history to make room, so the gauge goes to and fro.
+      # At --min-free the daemon drops history to free space, so the gauge oscillates.
       - alert: ExchangedDiskFull
         expr: |
           min by (job, instance) (
@@ -89,10 +90,11 @@ groups:
 
   - name: exchanged-messages
     rules:
-      # increase() misses what was counted before a series' first scrape, and a restart after which
-      # the count is no lower. So the three rules for unrouted messages also take the whole count
-      # of a series that appeared while Prometheus was watching, and of a daemon that just started.
-      # A virtual host that returns to a node may bring its old count back, which is not news.
+      # increase() misses what was counted before a series' first scrape, and misses a restart after
+      # which the count is no lower. So the three rules for unrouted messages also use the whole
+      # count of a series that appeared while Prometheus was watching, and of a daemon that just
+      # started. A virtual host that returns to a node may bring its old count back, which must not
+      # fire the alert.
       - alert: ExchangedUnroutedMessages
         expr: |
           increase(exchanged_publishes_total{outcome="unrouted"}[10m]) > 0
@@ -172,7 +174,7 @@ groups:
           summary: 'Queue "{{ $labels.queue }}" in {{ $labels.vhost }} has messages, and nobody takes them.'
           action: Start its consumers, or unbind the queue if it is no longer needed.
 
-      # Likewise, what fell due while the daemon was stopped is one burst.
+      # Likewise, the messages that fell due while the daemon was stopped are only one burst.
       - alert: ExchangedDelaysLate
         expr: histogram_quantile(0.99, rate(exchanged_delay_lateness_seconds_bucket[5m])) > 1
         for: 10m
@@ -193,7 +195,7 @@ groups:
           summary: 'The database is away for {{ $value }} of the nodes.'
           action: Read the cause in a node's log, and bring back PostgreSQL's primary or the way to it. No restart is needed.
 
-      # It counts what is on the node's disk, so a restart does not end it.
+      # The gauge counts copies on the node's disk, so a restart does not clear the alert.
       - alert: ExchangedDatabaseWentBackwards
         expr: exchanged_cluster_copies_set_aside > 0
         labels: {severity: critical}
@@ -225,7 +227,8 @@ groups:
           summary: 'Node {{ $labels.node }} has lost its lease.'
           action: Start the node, or mend its way to the database. One that is gone for good is forgotten after a day.
 
-      # A node that is down counts, so a cluster of two does not pass for a cluster of one.
+      # Nodes that are down are counted too, so a cluster of two is not mistaken for a cluster of
+      # one.
       - alert: ExchangedNoStandby
         expr: |
           max by (job, cluster, vhost) (exchanged_cluster_standby_ready) == 0

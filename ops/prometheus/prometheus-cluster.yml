@@ -6,7 +6,7 @@ rule_files:
   - alerts.yml
 
 scrape_configs:
-  # The alerts know the job by this name.
+  # The alert rules select this job name.
   - job_name: exchanged
     scrape_interval: 15s
     scheme: https
@@ -16,6 +16,6 @@ scrape_configs:
       username: prometheus
       password_file: exchanged-secret
     static_configs:
-      # Each node, and no load balancer: only its owner reports a virtual host's queues.
+      # List each node, not a load balancer: only a virtual host's owner reports its queues.
       - targets: ["node-1.example.com:9672", "node-2.example.com:9672", "node-3.example.com:9672"]
         labels: {cluster: main}

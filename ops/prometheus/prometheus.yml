@@ -6,7 +6,7 @@ rule_files:
   - alerts.yml
 
 scrape_configs:
-  # The alerts know the job by this name.
+  # The alert rules select this job name.
   - job_name: exchanged
     scrape_interval: 15s
     static_configs:
