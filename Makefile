@@ -9,7 +9,7 @@ protoc = PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python -m grpc_tools.protoc -Ipr
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python -m grpc_tools.protoc -Iproto \
 	--grpc_python_out=$(1) --mypy_grpc_out=quiet:$(1) $(shell grep -l '^service' $(PROTOS))
 
-.PHONY: run install test simulate interop rabbitmq lint record generate bench bench-scale bench-cluster soak clean
+.PHONY: run install test simulate interop rabbitmq lint record generate bench bench-bystander bench-scale bench-cluster soak clean
 
 run: $(VENV)/.runtime  ## Start the broker; flags go in ARGS
 	exec $(BIN)/exchanged serve $(ARGS)
@@ -48,6 +48,9 @@ generate: $(VENV)/.dev  ## Rewrite the Python and Go code for proto/; needs ops/
 
 bench: $(VENV)/.dev  ## Measure beside RabbitMQ and JetStream; needs ops/debian-packages.txt
 	$(BIN)/python -m ops.bench $(ARGS)
+
+bench-bystander: $(VENV)/.dev  ## Measure how long one client waits during another's heaviest requests
+	$(BIN)/python -m ops.bench.bystander $(ARGS)
 
 bench-scale: $(VENV)/.dev  ## Measure memory, restarts and lateness under a large backlog
 	$(BIN)/python -m ops.bench.scale $(ARGS)

@@ -15,9 +15,12 @@ from grpc_health.v1.health_pb2_grpc import HealthStub
 from ops.bench.broker import Broker, Client
 from ops.bench.servers import LOOPBACK, Server, accepts, free_ports, running
 
+_BYTECODE = Path(__file__).parents[3] / "build" / "bytecode"
+
 
 @contextmanager
-def serve(directory: Path, *flags: str) -> Iterator[Server]:
+def serve(directory: Path, *flags: str, checkout: Path | None = None) -> Iterator[Server]:
+    """`checkout` is a source tree to run in place of the installed package."""
     port, metrics_port, amqp_port = free_ports(3)
     command = [sys.executable, "-m", "exchanged.cli", "serve", f"--data-dir={directory / 'data'}"]
     command += [
@@ -27,6 +30,9 @@ def serve(directory: Path, *flags: str) -> Iterator[Server]:
         *flags,
     ]
     env = {name: value for name, value in os.environ.items() if not name.startswith("EXCHANGED_")}
+    if checkout:
+        # The cache of bytecode is kept apart, so that nothing is written to that tree.
+        env |= {"PYTHONPATH": str(checkout), "PYTHONPYCACHEPREFIX": str(_BYTECODE)}
     with running(command, env, directory / "exchanged.log", lambda: _serving(port)) as group:
         others = (f"{LOOPBACK}:{each}" for each in (metrics_port, amqp_port))
         yield Server(f"{LOOPBACK}:{port}", group, *others)

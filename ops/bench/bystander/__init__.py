@@ -1,0 +1,1 @@
+"""How long one client waits while another makes the broker do a great deal of work."""
