@@ -1,6 +1,7 @@
 """Caches routes by the parts of a message that the routers read: its key, its headers, or both."""
 
 from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass
 from itertools import compress, count
 from operator import not_
 from typing import NamedTuple
@@ -38,13 +39,15 @@ class _Unfinished(list[Route | None]):
     headers: list[bytes]
 
 
-class _Entry(NamedTuple):
+@dataclass(slots=True)
+class _Entry:
     route: Route
     # The names of the exchanges that the route depends on. For the default exchange it also has
     # the queue that the routing key names.
     dependencies: tuple[Hashable, ...]
-    # The keys under which the route is cached.
+    # The keys under which the route is cached, and their size.
     keys: list[Hashable]
+    size: int = 0
 
 
 class Routes:
@@ -79,9 +82,9 @@ class Routes:
         message = Envelope(routing_key, encoded)
         entry = self._walk(start, message)
         if not message.headers_were_read:
-            self._store(entry, self._by_address, address)
+            self._store_by_address(entry, address)
             if not message.key_was_read:
-                self._store(entry, self._by_address, start.name)
+                self._store_by_address(entry, start.name)
         return entry.route
 
     def find_all(
@@ -169,13 +172,16 @@ class Routes:
         message = Envelope(decoded.routing_key, headers)
         entry = self._walk(start, message)
         if not message.headers_were_read:
-            self._store(entry, self._by_address, address)
+            self._store_by_address(entry, address)
             if not message.key_was_read:
-                self._store(entry, self._by_address, start.name)
-        elif headers and not message.key_was_read:
-            self._store(entry, self._by_headers, headers)
-        else:
-            self._store(entry, self._by_headers, (address, headers))
+                self._store_by_address(entry, start.name)
+            return entry.route
+        key = headers if headers and not message.key_was_read else (address, headers)
+        self._by_headers[key] = entry.route
+        entry.keys.append(key)
+        size = 1 + len(headers) // 200
+        entry.size += size
+        self._size += size
         return entry.route
 
     def _walk(self, start: Exchange, message: Envelope) -> _Entry:
@@ -195,10 +201,11 @@ class Routes:
             self._drop(next(iter(self._wide.values())))
         return entry
 
-    def _store(self, entry: _Entry, table: dict[Hashable, Route], key: Hashable) -> None:
-        table[key] = entry.route
+    def _store_by_address(self, entry: _Entry, key: bytes | str) -> None:
+        self._by_address[key] = entry.route
         entry.keys.append(key)
-        self._size += _key_size(key)
+        entry.size += 1
+        self._size += 1
 
     def _add(self, outcome: Hashable, entry: _Entry) -> None:
         self._entries[outcome] = entry
@@ -214,7 +221,7 @@ class Routes:
             for table in (self._by_address, self._by_headers):
                 if table.get(key) is entry.route:
                     del table[key]
-            self._size -= _key_size(key)
+        self._size -= entry.size
         for dependency in entry.dependencies:
             del self._dependents[dependency][id(entry)]
             if not self._dependents[dependency]:
@@ -238,11 +245,5 @@ class Routes:
         wide = [(outcome, self._entries[outcome]) for outcome in self._wide.values()]
         self.forget()
         for outcome, entry in wide:
-            entry.keys.clear()
+            entry.keys, entry.size = [], 0
             self._add(outcome, entry)
-
-
-def _key_size(key: Hashable) -> int:
-    if isinstance(key, tuple):
-        return 1 + (len(key[0]) + len(key[1])) // 200
-    return 1 + len(key) // 200 if isinstance(key, bytes) else 1

@@ -29,6 +29,8 @@ _MODES = {"all": True, "any": False, "all-with-x": True, "any-with-x": False}
 _NEEDS_ALL = {canonical_text(mode): needs_all for mode, needs_all in _MODES.items()}
 _EMPTY = (b"", canonical_text(""))
 _FAULTS_SHOWN = 3
+# If the bindings name more headers than this, it is quicker to go through the message's headers.
+_FEW_NAMES = 8
 
 # An attribute is a header's name, this byte, and the header's canonical value. With no value, it
 # stands for any value. No UTF-8 text contains the byte.
@@ -118,30 +120,29 @@ class HeadersRouter(Router):
         for node in nodes:
             found += node.destinations
             if children := node.children:
-                # The intersection reads only the smaller of the two.
-                nodes += map(children.__getitem__, children.keys() & offered.keys())
-                probes += min(len(children), len(offered))
+                fewer = children if len(children) < len(offered) else offered
+                probes += len(fewer)
+                for attribute in fewer:
+                    if attribute in children and attribute in offered:
+                        nodes.append(children[attribute])
         message.work += len(nodes) + probes // 16
         return found
 
     def explainer(self, message: Envelope) -> Explainer:
-        return _HeadersExplainer(message, set(self._offered(message)))
+        return _HeadersExplainer(message, self._offered(message))
 
-    def _offered(self, message: Envelope) -> dict[bytes, None]:
+    def _offered(self, message: Envelope) -> set[bytes]:
         """The attributes that the message has, for the headers that some binding names."""
-        offered: dict[bytes, None] = {}
+        offered: set[bytes] = set()
         if not self._names:
             return offered
         headers, names = message.headers, self._names
-        if len(names) <= len(headers):
-            named = list(filter(headers.__contains__, names))
-        else:
-            named = list(filter(names.__contains__, headers))
-        for name in named:
-            start, value = name.encode() + _SEPARATOR, headers[name]
-            text = canonical(value)
-            offered[start] = offered[start + text] = None
-            message.work += 2 + canonical_cost(text)
+        for name in names if len(names) <= _FEW_NAMES else filter(names.__contains__, headers):
+            if (value := headers.get(name)) is not None:
+                start, text = name.encode() + _SEPARATOR, canonical(value)
+                offered.add(start)
+                offered.add(start + text)
+                message.work += 2 + canonical_cost(text)
         return offered
 
 

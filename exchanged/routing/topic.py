@@ -7,7 +7,7 @@ from operator import itemgetter
 from sys import intern
 
 from exchanged.errors import quote
-from exchanged.routing.destinations import Destinations, Matches, added, removed
+from exchanged.routing.destinations import Destinations, DestinationSet, Matches, added, removed
 from exchanged.routing.nearness import nearest, unlikeness
 from exchanged.routing.router import (
     Arguments,
@@ -88,20 +88,30 @@ class TopicRouter(Router):
 
     def match(self, message: Envelope) -> Matches:
         nodes = {self._root, self._root.hash or self._root}
+        visited = 0
         for word in _words(message.routing_key):
+            visited += len(nodes)
             reached = set()
-            message.work += 1 + len(nodes) // 2
             for node in nodes:
                 if node.is_hash:
                     reached.add(node)
-                for child in (node.star, node.children.get(word) if node.children else None):
-                    if child:
-                        # A `#` after it may match no word at all.
-                        reached.update((child, child.hash or child))
-            if not reached:
-                return ()
+                # A `#` after a child may match no word at all, so it is reached with the child.
+                if child := node.star:
+                    reached.add(child)
+                    if child.hash:
+                        reached.add(child.hash)
+                if node.children and (child := node.children.get(word)):
+                    reached.add(child)
+                    if child.hash:
+                        reached.add(child.hash)
             nodes = reached
-        return [destination for node in nodes for destination in node.destinations]
+            if not nodes:
+                break
+        message.work += visited // 3
+        found: list[Destination | DestinationSet] = []
+        for node in nodes:
+            found += node.destinations
+        return found
 
     def explainer(self, message: Envelope) -> Explainer:
         return _TopicExplainer(message.routing_key)

@@ -58,7 +58,7 @@ def canonical_fields(table: bytes) -> Iterator[tuple[bytes, bytes]]:
 def canonical_cost(value: bytes) -> int:
     """Estimates the microseconds that it took to make a canonical value. Lists and tables are
     read item by item, and an item takes four bytes or more."""
-    return len(value) // (5 if value.startswith((b"l", b"m")) else 1000)
+    return len(value) // (5 if value[:1] in b"lm" else 1000)
 
 
 def _framed(data: bytes) -> bytes:

@@ -73,7 +73,7 @@ class Walk:
             tuple(self.delayed_exchanges),
             tuple(self.missing_alternates),
             self._message.routing_key if _DEFAULT_EXCHANGE in self._seen else None,
-            *self._seen,
+            tuple(self._seen),
         )
 
     def route(self) -> Route:
@@ -100,7 +100,6 @@ class Walk:
 
     def _visit(self, exchange: Exchange) -> None:
         message = self._message
-        message.work += _VISIT_COST
         if exchange.delays and not self._after_delay:
             self.delay = delay_of(message)
             if self.delay:
@@ -118,11 +117,12 @@ class Walk:
                 self._queues.add(match.name)
             else:
                 onward.append(match.name)
-        message.work += (matches + len(onward)) // 3
-        # Sorted, so that the order of the alternates never depends on a router's inner order.
-        for name in sorted(onward):
-            self._go_to(name)
-        if not matches:
+        message.work += _VISIT_COST + (matches + len(onward)) // 3
+        if onward:
+            # Sorted, so that the order of the alternates never depends on a router's inner order.
+            for name in sorted(onward):
+                self._go_to(name)
+        elif not matches:
             self._go_to_alternate(exchange)
 
     def _go_to_alternate(self, exchange: Exchange) -> None:

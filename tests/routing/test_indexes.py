@@ -5,6 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from exchanged.routing import destinations
+from exchanged.routing import headers as headers_type
 from exchanged.routing.exchange import Exchange
 from exchanged.routing.router import Binding, Envelope
 from exchanged.routing.walk import Walk
@@ -70,6 +71,7 @@ def test_an_index_agrees_with_the_plain_rule_as_bindings_come_and_go(
     exchange, present = exchange_of(kind), {}
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(destinations, "_MOST_IN_A_TUPLE", few)
+        patch.setattr(headers_type, "_FEW_NAMES", few)
         for queue, *rule in map(pool.__getitem__, toggles):
             binding = bound(queue, *rule)
             if present.pop(binding, None):
