@@ -6,10 +6,10 @@ from functools import partial
 
 from exchanged import limits
 from exchanged.engine import commands
-from exchanged.engine.machine import Command, Machine
+from exchanged.engine.config import VhostConfig
 from exchanged.engine.meters import Meters
-from exchanged.engine.policy import Policy
 from exchanged.engine.subscription import Subscription
+from exchanged.engine.virtual_host import Command, VirtualHost
 from exchanged.log.recovery import Replay
 from exchanged.log.store import Store
 from exchanged.state import topology
@@ -24,33 +24,33 @@ MS = 10**6
 class Rig:
     def __init__(self, path):
         self.path = path
-        self.policy = Policy()
+        self.config = VhostConfig()
         self.now = 1_700_000_000_000 * MS
         self.store = Store(path, "/", create=not (path / "data.mdb").exists())
         self.restart()
 
-    def restart(self, **policy):
-        self.policy = replace(self.policy, **policy)
+    def restart(self, **config):
+        self.config = replace(self.config, **config)
         self.store.close()
         self.store = Store(self.path, "/")
         replay = Replay(self.store, "/")
         list(replay.steps())
-        self.machine = Machine(self.store, replay, self.policy, Meters())
+        self.vhost = VirtualHost(self.store, replay, self.config, Meters())
 
     def submit(self, run):
         reply = Future()
-        self.machine.submit(Command(run, 1, reply))
+        self.vhost.submit(Command(run, 1, reply))
         return reply
 
     def turn(self):
-        turn = self.machine.decide(self.now)
+        turn = self.vhost.decide(self.now)
         if turn.commit.changes_anything:
             self.store.append(turn.commit)
-        self.machine.committed(turn, self.now)
+        self.vhost.committed(turn, self.now)
 
     def run(self, milliseconds=0):
         self.now += round(milliseconds * MS)
-        while self.machine.has_work(self.now):
+        while self.vhost.has_work(self.now):
             self.turn()
 
     def do(self, run):
@@ -80,7 +80,7 @@ class Rig:
         return subscription
 
     def settle(self, subscription, how, deliveries, wait_ms=0):
-        self.machine.consumers.settle(
+        self.vhost.consumers.settle(
             subscription, how, [each.sequence for each in deliveries], wait_ms * MS
         )
         self.run()

@@ -14,10 +14,10 @@ from exchanged.amqp.line import Line
 from exchanged.amqp.methods import Method
 from exchanged.amqp.topology import Topology, warn_once
 from exchanged.engine import commands, pulling
-from exchanged.engine.machine import Machine
 from exchanged.engine.sessions import new_name
 from exchanged.engine.subscription import Subscription, Window
 from exchanged.engine.turn import Turn
+from exchanged.engine.virtual_host import VirtualHost
 from exchanged.errors import Reason, quote
 from exchanged.routing.router import Arguments
 from exchanged.v1 import event_pb2
@@ -48,7 +48,7 @@ class Consuming:
         if size:
             raise Fault(Code.NOT_IMPLEMENTED, "prefetch_size is not supported; leave it 0")
 
-        def run(machine: Machine, turn: Turn) -> None:
+        def run(vhost: VirtualHost, turn: Turn) -> None:
             if shared:
                 self._window.limit = count
             else:
@@ -58,7 +58,7 @@ class Consuming:
                 # Celery counts on this from every server that does not call itself RabbitMQ.
                 if not shared and self._visit.hello.product == "py-amqp":
                     each.prefetch = count or limits.PREFETCH
-                turn.stirred[each.queue] = None
+                turn.dirty[each.queue] = None
 
         self._line.ask(run, self._line.answer(Method.BASIC_QOS_OK, False))
 
@@ -131,10 +131,10 @@ class Consuming:
     def basic_cancel(self, tag: bytes, no_wait: bool) -> None:
         subscription = self._consumers.get(tag)
 
-        def run(machine: Machine, turn: Turn) -> commands.Steps[None]:
+        def run(vhost: VirtualHost, turn: Turn) -> commands.Steps[None]:
             if subscription:
                 self._forget(tag)
-                yield from commands.stop_consuming(machine, [subscription], let_go=False)
+                yield from commands.stop_consuming(vhost, [subscription], let_go=False)
 
         self._line.ask(run, self._line.answer(Method.BASIC_CANCEL_OK, no_wait, tag))
 
@@ -148,12 +148,12 @@ class Consuming:
     def basic_get(self, queue: str, no_ack: bool) -> None:
         self._line.require(Need(Right.CONSUME, queue := self._topology.named(queue)))
 
-        def run(machine: Machine, turn: Turn) -> tuple[Subscription, int | None]:
+        def run(vhost: VirtualHost, turn: Turn) -> tuple[Subscription, int | None]:
             holder = self._getter
-            if not holder or holder.queue != queue or holder not in machine.consumers:
+            if not holder or holder.queue != queue or holder not in vhost.consumers:
                 holder = self._getter = Subscription(queue, 0, 0, lambda: None)
                 self._holders.add(holder)
-            return holder, pulling.get(machine, turn, holder, self._visit.session)
+            return holder, pulling.get(vhost, turn, holder, self._visit.session)
 
         def got(result: tuple[Subscription, int | None]) -> None:
             if not self._visit.ended.is_set():
@@ -172,10 +172,10 @@ class Consuming:
         if not requeue:
             raise Fault(Code.NOT_IMPLEMENTED, "recover without requeue is not supported")
 
-        def run(machine: Machine, turn: Turn) -> None:
+        def run(vhost: VirtualHost, turn: Turn) -> None:
             for _, holder, sequence in self._deliveries.take_all():
-                machine.consumers.settle(holder, event_pb2.SETTLEMENT_REQUEUED, [sequence])
-            machine.consumers.record_settlements(turn)
+                vhost.consumers.settle(holder, event_pb2.SETTLEMENT_REQUEUED, [sequence])
+            vhost.consumers.record_settlements(turn)
 
         self._line.ask(run, self._line.answer(Method.BASIC_RECOVER_OK, no_wait))
 
@@ -187,4 +187,4 @@ class Consuming:
         for tag in list(self._consumers):
             self._forget(tag)
 
-        return lambda machine, turn: commands.stop_consuming(machine, list(self._holders), True)
+        return lambda vhost, turn: commands.stop_consuming(vhost, list(self._holders), True)

@@ -19,7 +19,7 @@ from exchanged.amqp.methods import Method
 from exchanged.amqp.sharing import SLICE_SECONDS
 from exchanged.amqp.visit import Visit
 from exchanged.engine.commands import Run
-from exchanged.engine.machine import Command
+from exchanged.engine.virtual_host import Command
 from exchanged.errors import Refused
 
 T = TypeVar("T")

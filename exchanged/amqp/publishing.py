@@ -14,14 +14,14 @@ from exchanged.amqp.flow import Flow
 from exchanged.amqp.line import DISK, ITEM_WEIGHT, Line
 from exchanged.amqp.methods import Method
 from exchanged.engine import commands
-from exchanged.engine.machine import Machine
 from exchanged.engine.rules import How
 from exchanged.engine.subscription import Subscription
 from exchanged.engine.turn import Turn
+from exchanged.engine.virtual_host import VirtualHost
 from exchanged.errors import Reason, Refused
 from exchanged.state import publishing
 from exchanged.state.batch import Batch, check_batch
-from exchanged.state.passes import Decision
+from exchanged.state.routed_batch import RoutedBatch
 from exchanged.v1 import event_pb2
 from exchanged.v1.event_pb2 import Event
 from exchanged.v1.messaging_pb2 import OUTCOME_UNROUTED
@@ -125,24 +125,26 @@ class Publishing:
     def _store(self, work: _Work, batch: Batch, then: Callable[[], None] = lambda: None) -> None:
         atomic = bool(self._transaction)
 
-        def run(machine: Machine, turn: Turn) -> Decision | None:
-            if work.messages and machine.disk_is_low():
+        def run(vhost: VirtualHost, turn: Turn) -> RoutedBatch | None:
+            if work.messages and vhost.disk_is_low():
                 return None
-            decision = Decision(Event(), 0, [], {})
+            decision = RoutedBatch(Event(), 0, [], {})
             if work.messages:
-                decision = commands.publish(batch, atomic, halt=True)(machine, turn)
+                decision = commands.publish(batch, atomic, halt=True)(vhost, turn)
             before = _stored(decision)
             for (how, subscription), sequences in _by_holder(work, before).items():
-                machine.consumers.settle(subscription, how, sequences)
-            machine.consumers.record_settlements(turn)
+                vhost.consumers.settle(subscription, how, sequences)
+            vhost.consumers.record_settlements(turn)
             return decision
 
         self._ask(run, partial(self._answer, work, then))
 
-    def _ask(self, run: commands.Run[Decision | None], then: Callable[[Decision], None]) -> None:
+    def _ask(
+        self, run: commands.Run[RoutedBatch | None], then: Callable[[RoutedBatch], None]
+    ) -> None:
         """Again and again while the disk is low."""
 
-        def answered(decision: Decision | None) -> None:
+        def answered(decision: RoutedBatch | None) -> None:
             self._line.set_blocked(decision is None)
             if decision:
                 then(decision)
@@ -152,7 +154,7 @@ class Publishing:
 
         self._line.ask(run, answered)
 
-    def _answer(self, work: _Work, then: Callable[[], None], decision: Decision) -> None:
+    def _answer(self, work: _Work, then: Callable[[], None], decision: RoutedBatch) -> None:
         count = _stored(decision)
         for index in work.mandatory:
             if index < count and decision.outcomes[index] == OUTCOME_UNROUTED:
@@ -175,7 +177,7 @@ class Publishing:
         then()
 
 
-def _rehearse(batch: Batch, machine: Machine, turn: Turn) -> None:
+def _rehearse(batch: Batch, vhost: VirtualHost, turn: Turn) -> None:
     """A mistake in a transaction is told at once, as RabbitMQ tells it."""
     refusals = dict(batch.refusals)
     publishing.find_routes(turn.state, batch, refusals)
@@ -183,7 +185,7 @@ def _rehearse(batch: Batch, machine: Machine, turn: Turn) -> None:
         raise refusals[min(refusals)]
 
 
-def _stored(decision: Decision) -> int:
+def _stored(decision: RoutedBatch) -> int:
     """How many messages came before the first whose refusal closes the channel."""
     refusals: dict[int, Refused] = decision.refusals
     fatal = (index for index, why in refusals.items() if why.reason is not Reason.QUEUE_FULL)

@@ -13,9 +13,9 @@ from exchanged.amqp.line import Line
 from exchanged.amqp.methods import Method
 from exchanged.engine import commands
 from exchanged.engine.commands import Run, T
-from exchanged.engine.machine import Machine
 from exchanged.engine.sessions import new_name
 from exchanged.engine.turn import Turn
+from exchanged.engine.virtual_host import VirtualHost
 from exchanged.errors import quote
 from exchanged.routing.exchange import ARGUMENTS as EXCHANGE_ARGUMENTS
 from exchanged.routing.exchange import TYPES, suggest
@@ -57,7 +57,7 @@ class Topology:
         done = self._line.answer(Method.EXCHANGE_DECLARE_OK, no_wait)
         if passive:
             self._require_any_right(name)
-            self._line.ask(lambda machine, turn: turn.state.exchange(name), done)
+            self._line.ask(lambda vhost, turn: turn.state.exchange(name), done)
             return
         wanted = Exchange(name=name, type=kind, arguments=arguments, internal=internal)
         wanted.transient, wanted.auto_delete = not durable, auto_delete
@@ -109,9 +109,9 @@ class Topology:
         bind = commands.change(partial(topology.bind, wanted=binding))
         change = self._unless_locked(binding.queue, bind if add else commands.unbind(binding))
 
-        def run(machine: Machine, turn: Turn) -> None:
+        def run(vhost: VirtualHost, turn: Turn) -> None:
             if add or topology.unbind(turn.state, binding):
-                change(machine, turn)
+                change(vhost, turn)
 
         self._line.ask(run, self._line.answer(answer, no_wait))
 
@@ -141,14 +141,14 @@ class Topology:
             declare = commands.declare_queue(wanted, True, not name, self._visit.session)
             name = wanted.name
 
-        def run(machine: Machine, turn: Turn) -> tuple[int, int]:
+        def run(vhost: VirtualHost, turn: Turn) -> tuple[int, int]:
             if declare:
-                declare(machine, turn)
+                declare(vhost, turn)
             elif not is_for_replies:
-                machine.sessions.check(name, self._visit.session)
-            ready = len(turn.state.queue(name).ready)
+                vhost.sessions.check(name, self._visit.session)
+            ready = turn.state.queue(name).ready_count
             turn.used[name] = None
-            return ready, machine.consumers.count(name)
+            return ready, vhost.consumers.count(name)
 
         def declared(counts: tuple[int, int]) -> None:
             self._last_queue = name
@@ -162,12 +162,12 @@ class Topology:
         self._empty(name, commands.purge_queue(name), Method.QUEUE_PURGE_OK, no_wait)
 
     def queue_delete(self, name: str, if_unused: bool, if_empty: bool, no_wait: bool) -> None:
-        def run(machine: Machine, turn: Turn) -> commands.Steps[int]:
-            yield from machine.dead_letters_sent(name)
+        def run(vhost: VirtualHost, turn: Turn) -> commands.Steps[int]:
+            yield from vhost.dead_letters_sent(name)
             queue = turn.state.queues.get(name)
             # In AMQP, a queue does not count what its consumers hold.
-            idle = 0 if queue is None else len(queue.ready) + len(queue.waiting)
-            yield from commands.delete_queue(name, if_unused, if_empty and idle > 0)(machine, turn)
+            idle = 0 if queue is None else queue.ready_count + len(queue.waiting)
+            yield from commands.delete_queue(name, if_unused, if_empty and idle > 0)(vhost, turn)
             return idle
 
         name = self.named(name)
@@ -181,9 +181,9 @@ class Topology:
         )
 
     def _unless_locked(self, queue: str, command: Run[T]) -> Run[T]:
-        def run(machine: Machine, turn: Turn) -> T | commands.Steps[T]:
-            machine.sessions.check(queue, self._visit.session)
-            return command(machine, turn)
+        def run(vhost: VirtualHost, turn: Turn) -> T | commands.Steps[T]:
+            vhost.sessions.check(queue, self._visit.session)
+            return command(vhost, turn)
 
         return run
 

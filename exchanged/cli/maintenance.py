@@ -19,7 +19,7 @@ from exchanged.cli.output import counted, report, say
 from exchanged.cli.progress import bar
 from exchanged.cli.serve import DEFAULT_DATA_DIR, config_option, directory, parser_of, setting
 from exchanged.daemon.settings import parse_size
-from exchanged.engine.policy import nanoseconds
+from exchanged.engine.config import nanoseconds
 from exchanged.errors import quote
 from exchanged.resources import LimitReached, naming_limits, raise_soft_limits
 

@@ -22,7 +22,7 @@ from exchanged.daemon.settings import (
     parse_message_size,
     parse_size,
 )
-from exchanged.engine.policy import Policy, nanoseconds
+from exchanged.engine.config import VhostConfig, nanoseconds
 
 # The parser of every setting, for checking a settings file.
 _PARSERS: dict[str, Callable[[str], object]] = {}
@@ -161,13 +161,13 @@ def serve(
     ] = _default("10000"),
     max_exchanges: Annotated[
         int, setting("--max-exchanges", "COUNT", _count, "The most exchanges in a virtual host.")
-    ] = _default(str(Policy.max_exchanges)),
+    ] = _default(str(VhostConfig.max_exchanges)),
     max_queues: Annotated[
         int, setting("--max-queues", "COUNT", _count, "The most queues in a virtual host.")
-    ] = _default(str(Policy.max_queues)),
+    ] = _default(str(VhostConfig.max_queues)),
     max_bindings: Annotated[
         int, setting("--max-bindings", "COUNT", _count, "The most bindings in a virtual host.")
-    ] = _default(str(Policy.max_bindings)),
+    ] = _default(str(VhostConfig.max_bindings)),
     max_message_size: Annotated[
         int, setting("--max-message-size", "SIZE", parse_message_size, "The largest body.")
     ] = _default("16MiB"),
@@ -209,7 +209,7 @@ def serve(
     from exchanged.engine.broker import Unusable
 
     logs.set_up(log_level, as_json=log_format == "json")
-    policy = Policy(
+    vhost_config = VhostConfig(
         retain_ns=nanoseconds(retain),
         retain_bytes=retain_bytes,
         min_free=min_free,
@@ -225,7 +225,7 @@ def serve(
         metrics_listen=metrics_listen,
         max_message_size=max_message_size,
         heartbeat_seconds=heartbeat.total_seconds(),
-        policy=policy,
+        vhost_config=vhost_config,
         max_streams=max_streams,
         config=config,
         tls_cert=tls_cert,

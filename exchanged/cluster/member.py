@@ -17,8 +17,8 @@ from exchanged.cluster.shard import Ground, Shard
 from exchanged.cluster.spares import Spares
 from exchanged.cluster.view import View
 from exchanged.engine.broker import Unusable
+from exchanged.engine.config import VhostConfig
 from exchanged.engine.driver import STOPPING, Driver
-from exchanged.engine.policy import Policy
 from exchanged.errors import Refused
 from exchanged.log.copies import CopyDirectory
 from exchanged.log.seal import StoreError
@@ -42,7 +42,7 @@ class Member:
         url: str,
         address: str,
         directory: CopyDirectory,
-        policy: Policy,
+        config: VhostConfig,
         drivers: dict[str, Driver],
     ) -> None:
         """It keeps in `drivers` those that serve."""
@@ -57,7 +57,7 @@ class Member:
         # For the next view that is asked for.
         self._awaited = asyncio.Event()
         self.ground = Ground(
-            Registry(url, address), Rows(url), directory, policy, drivers, self._hurried.set
+            Registry(url, address), Rows(url), directory, config, drivers, self._hurried.set
         )
         self._spares = Spares(self.ground, lambda: self.shards)
 
@@ -103,8 +103,8 @@ class Member:
         try:
             await self._beat(health)
         finally:
-            for chore in chores:
-                chore.cancel()
+            for housekeeping in chores:
+                housekeeping.cancel()
 
     async def hand_over(self) -> None:
         """Goes on serving until the standbys have taken over, or have had their time."""

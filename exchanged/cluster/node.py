@@ -11,8 +11,8 @@ from exchanged.cluster.member import Member
 from exchanged.cluster.status import describe
 from exchanged.cluster.view import View
 from exchanged.engine.broker import DEFAULT_VHOST, Broker, deleted, moving
+from exchanged.engine.config import VhostConfig
 from exchanged.engine.driver import STARTING, STOPPING, Driver
-from exchanged.engine.policy import Policy
 from exchanged.errors import Reason, Refused, quote
 from exchanged.log.copies import CopyDirectory
 from exchanged.log.seal import StoreError
@@ -26,11 +26,11 @@ _PATIENCE = 3
 class Node(Broker):
     is_cluster = True
 
-    def __init__(self, url: str, directory: CopyDirectory, policy: Policy) -> None:
+    def __init__(self, url: str, directory: CopyDirectory, config: VhostConfig) -> None:
         super().__init__()
         self._url = url
         self._directory = directory
-        self._policy = policy
+        self._config = config
         self._joining: Member | None = None
 
     @property
@@ -40,7 +40,7 @@ class Node(Broker):
         return self._joining
 
     async def start(self, address: str) -> None:
-        self._joining = Member(self._url, address, self._directory, self._policy, self.drivers)
+        self._joining = Member(self._url, address, self._directory, self._config, self.drivers)
         self.secret = await self._member.join()
         if self._closed is STARTING:
             self._closed = None

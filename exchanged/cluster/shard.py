@@ -14,9 +14,9 @@ from exchanged.cluster.rows import Head, Rows
 from exchanged.cluster.shared_log import SharedLog
 from exchanged.cluster.view import VhostView, View
 from exchanged.engine.broker import deleted, moving
+from exchanged.engine.config import VhostConfig
 from exchanged.engine.driver import STOPPING, Driver
 from exchanged.engine.meters import Meters
-from exchanged.engine.policy import Policy
 from exchanged.errors import Reason, Refused, quote
 from exchanged.log.copies import CopyDirectory
 from exchanged.log.seal import StoreError
@@ -37,7 +37,7 @@ class Ground:
     registry: Registry
     rows: Rows
     directory: CopyDirectory
-    policy: Policy
+    config: VhostConfig
     # Those that serve.
     drivers: dict[str, Driver]
     # Asks for a new view without delay.
@@ -172,7 +172,7 @@ class Shard:
         driver = Driver(
             vhost.name,
             ground.directory.path_of(vhost.id),
-            ground.policy,
+            ground.config,
             log=log,
             meters=self._meters,
         )
@@ -194,7 +194,7 @@ class Shard:
 
     async def _serve(self, driver: Driver, log: SharedLog, epoch: int) -> Refused:
         await driver.started()
-        if driver.machine:
+        if driver.vhost:
             logger.info("virtual host %s: epoch %d begins here", quote(driver.name), epoch)
             self._ground.drivers[driver.name], self.damage = driver, None
             self._has_served = True
@@ -213,7 +213,7 @@ class Shard:
     def _why_stop(self, driver: Driver, log: SharedLog, epoch: int) -> Refused | None:
         try:
             driver.serving()
-            log.vouch()
+            log.check_ownership()
         except Refused as refusal:
             return refusal.fresh()
         if not (vhost := self._vhost()):

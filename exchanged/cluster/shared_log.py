@@ -48,7 +48,7 @@ class SharedLog:
     async def commit(self, store: Store, commit: Commit, lone: bool) -> int:
         """The copy's transaction stays open until the database has committed, so nothing that
         reads the copy sees more than the database has."""
-        self.vouch()
+        self.check_ownership()
         copy, head = self._copy, Head(self._copy.version + 1, new_number())
         if self._unlogged_skip and commit.record.events:
             commit.record.events.insert(0, self._unlogged_skip)
@@ -63,7 +63,7 @@ class SharedLog:
         copy.version, copy.head = head.version, head
         return size
 
-    def vouch(self) -> None:
+    def check_ownership(self) -> None:
         if not self._lease.holds or self._lease.term != self._term:
             raise Away("this node's lease has run out")
 

@@ -108,7 +108,7 @@ async def _serve(settings: Settings) -> None:
             gc.enable()
             if not stop.is_set():
                 tasks.pop().result()
-                if all(driver.machine for driver in broker.drivers.values()):
+                if all(driver.vhost for driver in broker.drivers.values()):
                     crash_note.truncate(0)
                 await server.serving()
                 tasks.append(asyncio.create_task(broker.run(server.serving)))
@@ -140,7 +140,9 @@ def _open(settings: Settings, stack: ExitStack) -> tuple[Broker, BinaryIO]:
             note = stack.enter_context(_crash_note(directory.path / "crash"))
             if crashed := note.tell() > 0:
                 logger.warning("the last run ended in a fatal signal; checking every store in full")
-            return Standalone(directory, replace(settings.policy, suspect_damage=crashed)), note
+            return Standalone(
+                directory, replace(settings.vhost_config, suspect_damage=crashed)
+            ), note
         if not find_spec("asyncpg"):
             raise Unusable("--cluster needs the extra: pip install 'exchanged[cluster]'")
         from exchanged.cluster.node import Node
@@ -154,7 +156,7 @@ def _open(settings: Settings, stack: ExitStack) -> tuple[Broker, BinaryIO]:
         if note.tell():
             logger.warning("the last run ended in a fatal signal; making every copy anew")
             copies.discard_all()
-        return Node(settings.cluster, copies, settings.policy), note
+        return Node(settings.cluster, copies, settings.vhost_config), note
 
 
 def _secure(settings: Settings) -> Security:

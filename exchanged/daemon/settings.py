@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Self
 
 from exchanged import limits
-from exchanged.engine.policy import Policy
+from exchanged.engine.config import VhostConfig
 
 _SIZE = re.compile(r"([0-9]+(?:\.[0-9]+)?) ?(?:([kmgt])(i?))?b?", re.IGNORECASE)
 
@@ -36,7 +36,7 @@ class Settings:
     metrics_listen: Address
     max_message_size: int
     heartbeat_seconds: float
-    policy: Policy
+    vhost_config: VhostConfig
     max_streams: int
     # The file that has the users.
     config: Path | None

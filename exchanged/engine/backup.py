@@ -29,14 +29,14 @@ def estimated_size(drivers: Sequence[Driver]) -> int:
 
 def _rows(driver: Driver) -> Generator[BackupFrame, None, None]:
     """One read transaction, so all of it is from one moment."""
-    machine, subject = driver.serving(), f"virtual host {quote(driver.name)}"
+    vhost, subject = driver.serving(), f"virtual host {quote(driver.name)}"
     try:
-        with machine.store.read_at_length() as tables:
+        with vhost.store.read_at_length() as tables:
             for rows in rows_of(tables):
                 yield BackupFrame(rows=rows)
-                if driver.machine is not machine:
+                if driver.vhost is not vhost:
                     raise EOFError("its store was closed")
-                machine.store.check_file()
+                vhost.store.check_file()
     except StoreError as error:
         detail = f"{subject} cannot be backed up: in {driver.path}, {error}{error.advice}"
         raise Refused(Reason.STORE_DAMAGED, detail) from error

@@ -7,7 +7,7 @@ from typing import Any
 
 from exchanged import limits
 from exchanged.engine.driver import STARTING, Driver
-from exchanged.engine.machine import Command
+from exchanged.engine.virtual_host import Command
 from exchanged.errors import Reason, Refused, quote
 from exchanged.resources import limit_behind
 from exchanged.v1.cluster_pb2 import GetClusterResponse
@@ -64,7 +64,7 @@ class Broker(ABC):
 
     def last_in_line(self, vhost: str) -> Command | None:
         driver = None if self._closed else self.drivers.get(vhost or DEFAULT_VHOST)
-        return driver.machine.last_in_line if driver and driver.machine else None
+        return driver.vhost.last_in_line if driver and driver.vhost else None
 
     @abstractmethod
     async def vhost_names(self) -> list[str]: ...

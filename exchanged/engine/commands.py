@@ -6,14 +6,14 @@ from typing import TypeVar
 
 from exchanged.engine import removal
 from exchanged.engine.consumers import check_exclusive
-from exchanged.engine.machine import Machine
 from exchanged.engine.sessions import Session
 from exchanged.engine.subscription import Subscription
 from exchanged.engine.turn import Turn
+from exchanged.engine.virtual_host import VirtualHost
 from exchanged.errors import Reason, Refused, quote
 from exchanged.log import entries
 from exchanged.log.block import Kind
-from exchanged.state import passes, publishing, runs, topology
+from exchanged.state import publishing, routed_batch, runs, topology
 from exchanged.state.batch import Batch
 from exchanged.state.queue_settings import settings_of
 from exchanged.state.vhost import BUILT_IN, State
@@ -22,27 +22,27 @@ from exchanged.v1.event_pb2 import Event
 
 T = TypeVar("T")
 Steps = Generator[None, None, T]
-Run = Callable[[Machine, Turn], T | Steps[T]]
+Run = Callable[[VirtualHost, Turn], T | Steps[T]]
 
 
 def change(decide: Callable[[State], Event | None]) -> Run[None]:
     """For the changes of topology that have nothing to report."""
-    return lambda machine, turn: turn.emit(_within_limits(machine, decide(turn.state)))
+    return lambda vhost, turn: turn.emit(_within_limits(vhost, decide(turn.state)))
 
 
-def _within_limits(machine: Machine, event: Event | None, adding: int = 1) -> Event | None:
+def _within_limits(vhost: VirtualHost, event: Event | None, adding: int = 1) -> Event | None:
     """What exists can always be declared again, also after a limit was lowered."""
-    state, policy = machine.state, machine.policy
+    state, config = vhost.state, vhost.config
     match event and event.WhichOneof("kind"):
         case "exchange_declared":
             what, count = "exchanges", len(state.exchanges) - len(BUILT_IN)
-            most, reason = policy.max_exchanges, Reason.TOO_MANY_EXCHANGES
+            most, reason = config.max_exchanges, Reason.TOO_MANY_EXCHANGES
         case "queue_declared":
             what, count = "queues", len(state.queues)
-            most, reason = policy.max_queues, Reason.TOO_MANY_QUEUES
+            most, reason = config.max_queues, Reason.TOO_MANY_QUEUES
         case "bound":
             what, count = "bindings", state.binding_count
-            most, reason = policy.max_bindings, Reason.TOO_MANY_BINDINGS
+            most, reason = config.max_bindings, Reason.TOO_MANY_BINDINGS
         case _:
             return event
     if count + adding > most:
@@ -60,8 +60,8 @@ def declare_queue(
     our_name: bool = False,
     session: Session | None = None,
 ) -> Run[None]:
-    def run(machine: Machine, turn: Turn) -> None:
-        machine.sessions.check(wanted.name, session)
+    def run(vhost: VirtualHost, turn: Turn) -> None:
+        vhost.sessions.check(wanted.name, session)
         if wanted.exclusive and not session:
             raise Refused(
                 Reason.INVALID_ARGUMENT,
@@ -69,20 +69,20 @@ def declare_queue(
                 "with the own_queue of a subscription",
             )
         event = topology.declare_queue(turn.state, wanted, keep_unknown, our_name)
-        turn.emit(_within_limits(machine, event))
+        turn.emit(_within_limits(vhost, event))
         if wanted.exclusive and session:
-            machine.sessions.own(session, wanted.name)
+            vhost.sessions.own(session, wanted.name)
         turn.used[wanted.name] = None
 
     return run
 
 
 def unbind(unwanted: topology_pb2.Binding) -> Run[None]:
-    return lambda machine, turn: removal.remove(turn, topology.unbind(turn.state, unwanted))
+    return lambda vhost, turn: removal.remove(turn, topology.unbind(turn.state, unwanted))
 
 
 def delete_exchange(name: str, if_unused: bool) -> Run[int]:
-    def run(machine: Machine, turn: Turn) -> int:
+    def run(vhost: VirtualHost, turn: Turn) -> int:
         dropped = turn.state.held.get(name, 0)
         removal.remove(turn, topology.delete_exchange(turn.state, name, if_unused))
         return dropped
@@ -91,10 +91,10 @@ def delete_exchange(name: str, if_unused: bool) -> Run[int]:
 
 
 def purge_queue(name: str) -> Run[int]:
-    def run(machine: Machine, turn: Turn) -> Steps[int]:
-        yield from machine.dead_letters_sent(name)
-        queue = (turn := machine.turn).state.queue(name)
-        dropped = len(queue.ready) + len(queue.waiting)
+    def run(vhost: VirtualHost, turn: Turn) -> Steps[int]:
+        yield from vhost.dead_letters_sent(name)
+        queue = (turn := vhost.turn).state.queue(name)
+        dropped = queue.ready_count + len(queue.waiting)
         turn.emit(topology.purge_queue(turn.state, name))
         return dropped
 
@@ -103,13 +103,13 @@ def purge_queue(name: str) -> Run[int]:
 
 def delete_queue(
     name: str, if_unused: bool, if_empty: bool
-) -> Callable[[Machine, Turn], Steps[int]]:
-    def run(machine: Machine, turn: Turn) -> Steps[int]:
-        yield from machine.dead_letters_sent(name)
-        dropped = len((turn := machine.turn).state.queues.get(name, ()))
-        consumers = machine.consumers.count(name)
+) -> Callable[[VirtualHost, Turn], Steps[int]]:
+    def run(vhost: VirtualHost, turn: Turn) -> Steps[int]:
+        yield from vhost.dead_letters_sent(name)
+        dropped = len((turn := vhost.turn).state.queues.get(name, ()))
+        consumers = vhost.consumers.count(name)
         if topology.delete_queue(turn.state, name, consumers, if_unused, if_empty):
-            machine.delete_queue(turn, name)
+            vhost.delete_queue(turn, name)
         return dropped
 
     return run
@@ -117,18 +117,18 @@ def delete_queue(
 
 def publish(
     batch: Batch, all_or_nothing: bool, halt: bool = False
-) -> Callable[[Machine, Turn], passes.Decision]:
-    def run(machine: Machine, turn: Turn) -> passes.Decision:
-        machine.require_disk(len(batch.messages))
+) -> Callable[[VirtualHost, Turn], routed_batch.RoutedBatch]:
+    def run(vhost: VirtualHost, turn: Turn) -> routed_batch.RoutedBatch:
+        vhost.require_disk(len(batch.messages))
         decision = publishing.publish(
-            turn.state, batch, turn.now, machine.queue_room(), partial(machine.seen, turn), halt
+            turn.state, batch, turn.now, vhost.queue_room(), partial(vhost.seen, turn), halt
         )
         first, messages = decision.first_sequence, batch.messages
         if not messages:
             return decision
         sequences = [first, first + len(messages)]
         if refusals := decision.refusals:
-            machine.meters.count_refusals(refusals.values())
+            vhost.meters.count_refusals(refusals.values())
             if all_or_nothing:
                 index = min(refusals)
                 detail = f"message {index} was refused, so none was stored: {refusals[index]}"
@@ -139,16 +139,16 @@ def publish(
         encoded = entries.encode(sequences, messages, turn.now)
         turn.emit(decision.event)
         turn.store(Kind.ENTRIES, sequences, encoded)
-        turn.then(partial(machine.meters.count_pass, decision))
+        turn.then(partial(vhost.meters.count_pass, decision))
         return decision
 
     return run
 
 
 def subscribe(subscription: Subscription, session: Session | None = None) -> Run[None]:
-    def run(machine: Machine, turn: Turn) -> None:
-        machine.sessions.check(subscription.queue, session)
-        machine.consumers.add(turn, subscription)
+    def run(vhost: VirtualHost, turn: Turn) -> None:
+        vhost.sessions.check(subscription.queue, session)
+        vhost.consumers.add(turn, subscription)
 
     return run
 
@@ -162,43 +162,43 @@ def subscribe_to_own(
 ) -> Run[None]:
     """Declares an exclusive queue, binds it and subscribes; or does none of that."""
 
-    def run(machine: Machine, turn: Turn) -> None:
+    def run(vhost: VirtualHost, turn: Turn) -> None:
         check_exclusive(subscription, settings_of(wanted))
         for each in bindings:
             if event := topology.bind(turn.state, each, to_be_declared=True):
-                _within_limits(machine, event, len(bindings))
-        declare_queue(wanted, our_name=our_name, session=session)(machine, turn)
+                _within_limits(vhost, event, len(bindings))
+        declare_queue(wanted, our_name=our_name, session=session)(vhost, turn)
         for each in bindings:
             turn.emit(topology.bind(turn.state, each))
-        machine.consumers.add(turn, subscription)
+        vhost.consumers.add(turn, subscription)
 
     return run
 
 
 def stop_consuming(
-    machine: Machine, subscriptions: Sequence[Subscription], let_go: bool
+    vhost: VirtualHost, subscriptions: Sequence[Subscription], let_go: bool
 ) -> Steps[None]:
     """An auto-delete queue goes with its last consumer, once its dead letters have left."""
-    queues = machine.state.queues
-    stopped = [each for each in subscriptions if machine.consumers.stop(machine.turn, each, let_go)]
+    queues = vhost.state.queues
+    stopped = [each for each in subscriptions if vhost.consumers.stop(vhost.turn, each, let_go)]
     for queue in [queues[each.queue] for each in stopped]:
         if queue.declaration.auto_delete:
-            yield from machine.dead_letters_sent(queue.name)
-            if queues.get(queue.name) is queue and not machine.consumers.count(queue.name):
-                machine.delete_queue(machine.turn, queue.name)
+            yield from vhost.dead_letters_sent(queue.name)
+            if queues.get(queue.name) is queue and not vhost.consumers.count(queue.name):
+                vhost.delete_queue(vhost.turn, queue.name)
 
 
 def open_session(session: Session) -> Run[None]:
-    return lambda machine, turn: machine.sessions.open(session)
+    return lambda vhost, turn: vhost.sessions.open(session)
 
 
 def close_session(session: Session) -> Run[None]:
-    def run(machine: Machine, turn: Turn) -> Steps[None]:
-        for name in machine.sessions.queues_of(session):
-            yield from machine.dead_letters_sent(name)
-            if machine.sessions.owner_of(name) is session:
-                machine.delete_queue(machine.turn, name)
-        machine.sessions.close(session)
+    def run(vhost: VirtualHost, turn: Turn) -> Steps[None]:
+        for name in vhost.sessions.queues_of(session):
+            yield from vhost.dead_letters_sent(name)
+            if vhost.sessions.owner_of(name) is session:
+                vhost.delete_queue(vhost.turn, name)
+        vhost.sessions.close(session)
 
     return run
 
@@ -206,9 +206,9 @@ def close_session(session: Session) -> Run[None]:
 def unsubscribe(subscription: Subscription) -> Run[None]:
     """Answered once its settlements are on disk, and what it still held is back in the queue."""
 
-    def run(machine: Machine, turn: Turn) -> Steps[None]:
+    def run(vhost: VirtualHost, turn: Turn) -> Steps[None]:
         if subscription.ended:
             raise subscription.ended.fresh()
-        return stop_consuming(machine, [subscription], let_go=True)
+        return stop_consuming(vhost, [subscription], let_go=True)
 
     return run

@@ -29,7 +29,9 @@ class Committer:
     async def commit(self, store: Store, commit: Commit, lone: bool) -> int:
         """`lone` says that the turn had one command at most, so others are unlikely to wait."""
         alone, Committer._latest = Committer._latest == id(self), id(self)
-        small = not commit.chore and sum(len(each.data) for each in commit.blocks) < _SMALL_BYTES
+        small = (
+            not commit.housekeeping and sum(len(each.data) for each in commit.blocks) < _SMALL_BYTES
+        )
         began = time.monotonic()
         if lone and alone and small and self._was_quick:
             # The way to a thread and back takes half as long as such a commit does.

@@ -51,7 +51,7 @@ class Consumers:
         """There are settlements, all are acks, and no queue has a use for the credit."""
         return bool(self._settling) and all(
             each.has_only_acked
-            and not state.queues[each.queue].ready
+            and not state.queues[each.queue].ready_count
             and not (each.window and each.window.blocked)
             for each in self._settling
         )
@@ -69,7 +69,7 @@ class Consumers:
         self._lines.setdefault(name, {})[subscription] = None
         if subscription.window:
             subscription.window.consumers.add(subscription)
-        turn.stirred[name] = None
+        turn.dirty[name] = None
 
     def stop(self, turn: Turn, subscription: Subscription, let_go: bool) -> bool:
         """It gets no more and, unless it is to `let_go`, keeps what it holds until that is
@@ -82,7 +82,7 @@ class Consumers:
             if not self._lines[name]:
                 del self._lines[name]
             self._holders.setdefault(name, set()).add(subscription)
-            turn.stirred[name] = turn.used[name] = None
+            turn.dirty[name] = turn.used[name] = None
         if subscription.window:
             subscription.window.remove(subscription)
         if let_go:
@@ -117,7 +117,7 @@ class Consumers:
 
     def sent(self, state: State, subscription: Subscription) -> None:
         """A paced consumer has credit again."""
-        if subscription in self and state.queues[subscription.queue].ready:
+        if subscription in self and state.queues[subscription.queue].ready_count:
             self._settling[subscription] = None
 
     def record_settlements(self, turn: Turn) -> None:
@@ -129,7 +129,7 @@ class Consumers:
         name = subscription.queue
         for (how, wait), sequences in subscription.take_settled().items():
             rules.settle(turn, turn.state.queues[name], sequences, how, wait)
-        turn.stirred[name] = None
+        turn.dirty[name] = None
         if subscription.window and subscription.window.blocked:
             self._windows[subscription.window] = None
         if not subscription.unsettled and (holders := self._holders.get(name)):
@@ -154,14 +154,14 @@ class Consumers:
         `redelivered` is exact after a crash, at no further commit."""
         line = self._lines.get(queue.name)
         # A second round is for what those who share a window could not take after all.
-        while line and queue.ready:
+        while line and queue.ready_count:
             willing = (each for each in self._eligible(queue) if each.credit)
-            if not (takers := list(islice(willing, len(queue.ready)))):
+            if not (takers := list(islice(willing, queue.ready_count))):
                 for each in self._eligible(queue):
                     if each.window and each.window.is_full:
                         each.window.blocked[each] = None
                 return
-            shares = _shares(takers, len(queue.ready))
+            shares = _shares(takers, queue.ready_count)
             for taker in takers:
                 shares[taker] = min(shares[taker], taker.credit)
                 taker.charge(shares[taker])
@@ -187,7 +187,7 @@ def check_exclusive(subscription: Subscription, settings: QueueSettings) -> None
 
 
 def _deal(turn: Turn, queue: Queue, shares: dict[Subscription, int]) -> None:
-    rest = queue.ready.first(sum(shares.values()))
+    rest = queue.upcoming(sum(shares.values()))
     event = Event(delivered=Delivered(messages=turn.portion(queue, rest)))
     for taker, share in shares.items():
         sequences, rest = runs.split(rest, share)

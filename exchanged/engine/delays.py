@@ -5,10 +5,10 @@ from collections.abc import Iterator
 
 from exchanged import limits
 from exchanged.engine.commands import Run
-from exchanged.engine.machine import Machine
 from exchanged.engine.turn import Turn
+from exchanged.engine.virtual_host import VirtualHost
 from exchanged.state import holds, runs
-from exchanged.state.passes import id_hash
+from exchanged.state.routed_batch import id_hash
 from exchanged.state.runs import Runs
 from exchanged.v1.event_pb2 import Event, Hold
 from exchanged.v1.message_pb2 import Message
@@ -22,11 +22,11 @@ def soonest(turn: Turn, exchange: str, after: tuple[int, int]) -> Iterator[tuple
 
 
 def cancel_all(exchange: str) -> Run[int]:
-    def run(machine: Machine, turn: Turn) -> int:
+    def run(vhost: VirtualHost, turn: Turn) -> int:
         holds.require_delayed(turn.state, exchange)
         if count := turn.state.held[exchange]:
             turn.emit(Event(delays_cleared=exchange))
-            turn.then(lambda: machine.meters.count_cancels(exchange, count))
+            turn.then(lambda: vhost.meters.count_cancels(exchange, count))
         return count
 
     return run
@@ -35,17 +35,17 @@ def cancel_all(exchange: str) -> Run[int]:
 def cancel(exchange: str, which: int | str) -> Run[int]:
     """`which` is a sequence or a message id."""
 
-    def run(machine: Machine, turn: Turn) -> int:
+    def run(vhost: VirtualHost, turn: Turn) -> int:
         found, chosen = _find(turn, exchange, which)
         turn.emit(holds.rehold(found, chosen, None))
-        turn.then(lambda: machine.meters.count_cancels(exchange, runs.count(chosen)))
+        turn.then(lambda: vhost.meters.count_cancels(exchange, runs.count(chosen)))
         return runs.count(chosen)
 
     return run
 
 
 def reschedule(exchange: str, which: int | str, time: int, from_now: bool) -> Run[int]:
-    def run(machine: Machine, turn: Turn) -> int:
+    def run(vhost: VirtualHost, turn: Turn) -> int:
         due = turn.now + limits.check_duration(
             "the new delay", max(0, time - turn.now * (not from_now))
         )

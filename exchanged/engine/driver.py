@@ -13,12 +13,12 @@ from typing import TypeVar
 
 from exchanged import limits
 from exchanged.engine.commands import Run
-from exchanged.engine.logs import LocalLog, Log
-from exchanged.engine.machine import Command, Machine
+from exchanged.engine.config import VhostConfig
+from exchanged.engine.local_log import LocalLog, Log
 from exchanged.engine.meters import Meters
-from exchanged.engine.policy import Policy
 from exchanged.engine.rules import How
 from exchanged.engine.subscription import FULL_FRAME, Subscription
+from exchanged.engine.virtual_host import Command, VirtualHost
 from exchanged.errors import Reason, Refused, quote
 from exchanged.log.seal import StoreError
 from exchanged.log.store import Commit
@@ -44,7 +44,7 @@ class Driver:
         self,
         name: str,
         path: Path,
-        policy: Policy,
+        config: VhostConfig,
         clock: Callable[[], int] = time.time_ns,
         *,
         log: Log | None = None,
@@ -56,13 +56,13 @@ class Driver:
         # What has ended it, if not a `stop`.
         self.failure: Exception | None = None
         # Set while it serves. Otherwise `_out_of_service` says why not.
-        self.machine: Machine | None = None
+        self.vhost: VirtualHost | None = None
         self._out_of_service = STARTING
         self._stopping: Refused | None = None
         self._failed_read: Exception | None = None
-        self._policy = policy
+        self._config = config
         self._failures_in_a_row = 0
-        self._log = log or LocalLog(name, path, policy.suspect_damage)
+        self._log = log or LocalLog(name, path, config.suspect_damage)
         self._has_served = self._log.is_shared
         self._clock = clock
         self._wake = asyncio.Event()
@@ -77,8 +77,8 @@ class Driver:
     async def stop(self, why: Refused = STOPPING) -> None:
         """Commits and answers what has been submitted, ends the subscriptions, closes the store."""
         self._stopping = self._stopping or why
-        if self.machine:
-            self.machine.draining = True
+        if self.vhost:
+            self.vhost.draining = True
         self._wake.set()
         await asyncio.shield(self._task)
 
@@ -92,16 +92,16 @@ class Driver:
 
     @property
     def takes_commands(self) -> bool:
-        return self.machine is not None and not self._stopping
+        return self.vhost is not None and not self._stopping
 
-    def serving(self) -> Machine:
-        if not self.machine:
+    def serving(self) -> VirtualHost:
+        if not self.vhost:
             raise (self._stopping or self._out_of_service).fresh()
-        return self.machine
+        return self.vhost
 
     async def next_commit(self) -> None:
         """Returns when the log has grown, or the virtual host has stopped serving."""
-        if self.machine:
+        if self.vhost:
             await self._grown.wait()
 
     def _announce(self) -> None:
@@ -115,8 +115,8 @@ class Driver:
         return reply
 
     def enqueue(self, command: Command) -> None:
-        if self.machine and not self._stopping:
-            self.machine.submit(command)
+        if self.vhost and not self._stopping:
+            self.vhost.submit(command)
             self._wake.set()
         else:
             command.reply.set_exception((self._stopping or self._out_of_service).fresh())
@@ -124,16 +124,16 @@ class Driver:
     def settle(
         self, subscription: Subscription, how: How, sequences: Iterable[int], wait: int = 0
     ) -> None:
-        if self.machine and not self._stopping:
-            self.machine.consumers.settle(subscription, how, sequences, wait)
+        if self.vhost and not self._stopping:
+            self.vhost.consumers.settle(subscription, how, sequences, wait)
             self._wake.set()
 
     def next_frame(self, subscription: Subscription, room: int = FULL_FRAME) -> bytes:
         """For a subscription that has something unsent."""
         with self.reading() as tables:
             frame = subscription.next_frame(tables.messages, room)
-        if subscription.paced and self.machine and not self._stopping:
-            self.machine.consumers.sent(self.machine.state, subscription)
+        if subscription.paced and self.vhost and not self._stopping:
+            self.vhost.consumers.sent(self.vhost.state, subscription)
             self._wake.set()
         return frame
 
@@ -220,42 +220,42 @@ class Driver:
                     return
             self.meters.replay_seconds = time.monotonic() - began
             logger.debug("virtual host %s: recovery ends", quote(self.name))
-            self.machine = Machine(store, replay, self._policy, self.meters, self._has_served)
+            self.vhost = VirtualHost(store, replay, self._config, self.meters, self._has_served)
             if self._failures_in_a_row:
-                self.machine.housekeeper.rest(self._clock())
+                self.vhost.housekeeper.rest(self._clock())
             self._failures_in_a_row = 0
             self._started.set()
-            await self._serve(self.machine)
+            await self._serve(self.vhost)
             self._abandon(self._stopping or STOPPING)
         except Exception as error:
             self._abandon(self._explain(error))
             raise
         finally:
-            self.machine = None
+            self.vhost = None
             self._announce()
             self._log.close(store)
 
     def _abandon(self, why: Refused) -> None:
         """It stops serving first, since a door may answer a failure with a further command."""
-        machine, self.machine, self._out_of_service = self.machine, None, why
-        if machine:
-            machine.abandon(why)
+        vhost, self.vhost, self._out_of_service = self.vhost, None, why
+        if vhost:
+            vhost.abandon(why)
 
-    async def _serve(self, machine: Machine) -> None:
+    async def _serve(self, vhost: VirtualHost) -> None:
         while True:
             if failure := self._failed_read:
                 self._failed_read = None
                 raise failure
             now = self._clock()
-            if machine.has_work(now):
-                if machine.can_wait(now + _ACK_PATIENCE) and not self._stopping:
+            if vhost.has_work(now):
+                if vhost.can_wait(now + _ACK_PATIENCE) and not self._stopping:
                     await self._sleep(now + _ACK_PATIENCE, now)
                     now = self._clock()
-                turn = machine.decide(now)
+                turn = vhost.decide(now)
                 if turn.commit.changes_anything:
-                    await self._commit(machine, turn.commit)
-                self._log.vouch()
-                machine.committed(turn, self._clock())
+                    await self._commit(vhost, turn.commit)
+                self._log.check_ownership()
+                vhost.committed(turn, self._clock())
                 self._has_served = True
                 if turn.events:
                     self._announce()
@@ -265,11 +265,11 @@ class Driver:
             elif self._stopping:
                 return
             else:
-                await self._sleep(machine.next_due(now), now)
+                await self._sleep(vhost.next_due(now), now)
 
-    async def _commit(self, machine: Machine, commit: Commit) -> None:
+    async def _commit(self, vhost: VirtualHost, commit: Commit) -> None:
         began = time.monotonic()
-        if size := await self._log.commit(machine.store, commit, machine.is_lone):
+        if size := await self._log.commit(vhost.store, commit, vhost.is_lone):
             self.meters.commit_seconds.observe(time.monotonic() - began)
             self.meters.commit_bytes.observe(size)
 

@@ -8,8 +8,8 @@ import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from exchanged.engine.config import VhostConfig
 from exchanged.engine.meters import Meters
-from exchanged.engine.policy import Policy
 from exchanged.engine.retention import SECOND, Retention
 from exchanged.errors import quote
 from exchanged.log.compaction import (
@@ -42,14 +42,14 @@ _REST_PER_WORK = 100
 
 
 class Housekeeper:
-    def __init__(self, replay: Replay, policy: Policy, meters: Meters) -> None:
+    def __init__(self, replay: Replay, config: VhostConfig, meters: Meters) -> None:
         self.mark = replay.mark
         # Set while publishes are refused. History then gives way.
         self.short_of_space = False
         self._state = replay.state
         self._history = replay.history
-        self.retention = Retention(replay.history, policy)
-        self._policy = policy
+        self.retention = Retention(replay.history, config)
+        self._config = config
         self._meters = meters
         self._tail_bytes = replay.tail_bytes
         self._tables: Tables | None = None
@@ -143,7 +143,7 @@ class Housekeeper:
         return self.retention.expiry_due(self.mark, now, self.short_of_space)
 
     def _keys_due(self) -> int | None:
-        return self._oldest_key and self._oldest_key + self._policy.dedup_ns + SECOND
+        return self._oldest_key and self._oldest_key + self._config.dedup_ns + SECOND
 
     def _sweep_due(self, now: int) -> int | None:
         if not self._dead:
@@ -158,18 +158,18 @@ class Housekeeper:
                 self._compacting = self._compact()
             elif _reached(self._sweep_due(now), now):
                 self._compacting = self._sweep_old()
-        self._compacting = _advance(self._compacting, self._policy.step_bytes + self._turn_work)
+        self._compacting = _advance(self._compacting, self._config.step_bytes + self._turn_work)
         if not self._tidying and (self._void_holds or _reached(self._keys_due(), now)):
             self._tidying = self._tidy()
-        self._tidying = _advance(self._tidying, self._policy.step_bytes + self._turn_work)
+        self._tidying = _advance(self._tidying, self._config.step_bytes + self._turn_work)
         if not self._snapshotting and _reached(self._snapshot_due(now), now):
             self._snapshotting = self._take_snapshot()
-        self._snapshotting = _advance(self._snapshotting, self._policy.step_bytes)
+        self._snapshotting = _advance(self._snapshotting, self._config.step_bytes)
         self._tables = None
 
     def hurry(self) -> None:
         """For a stopped store, where there is nobody to make way for: all is due at once."""
-        self._tail_bytes = self._policy.tail_bytes
+        self._tail_bytes = self._config.tail_bytes
         self._sweep_rest = (0, 0)
 
     def _current(self) -> Tables:
@@ -181,11 +181,11 @@ class Housekeeper:
             taken = Snapshot(mark=self.mark)
             position = self._snapshot_position = taken.mark.position
             self._tail_bytes = 0
-            for part in snapshot.capture(self._state, taken.mark, self._policy.step_bytes):
+            for part in snapshot.capture(self._state, taken.mark, self._config.step_bytes):
                 taken.size += self._current().save_part(position, taken.parts, part)
                 taken.parts += 1
                 if not part.HasField("end"):
-                    yield self._policy.step_bytes
+                    yield self._config.step_bytes
             self.retention.add(taken)
             self._current().save_history(self._history)
             self._snapshot_position = None
@@ -200,9 +200,9 @@ class Housekeeper:
         history, now = self._history, self.mark.time
         before = history.SerializeToString()
         self._fresh = False
-        history.retain_nanoseconds = self._policy.retain_ns
-        history.retain_bytes = self._policy.retain_bytes
-        history.dedup_nanoseconds = self._policy.dedup_ns
+        history.retain_nanoseconds = self._config.retain_ns
+        history.retain_bytes = self._config.retain_bytes
+        history.dedup_nanoseconds = self._config.dedup_ns
         if not history.snapshots[0].mark.time:
             history.snapshots[0].mark.time = now
         while _reached(self._expiry_due(now), now):
@@ -223,7 +223,7 @@ class Housekeeper:
         yield from drop_snapshots(self._current, self._wants_snapshot)
 
     def _tidy(self) -> Job:
-        yield from forget_keys(self._current, lambda: self.mark.time - self._policy.dedup_ns)
+        yield from forget_keys(self._current, lambda: self.mark.time - self._config.dedup_ns)
         self._oldest_key = self._current().keys.oldest()
         if self._void_holds:
             self._void_holds = False

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 from exchanged.errors import Reason, Refused
 from exchanged.state import runs
-from exchanged.state.passes import Decision, outcome_of
+from exchanged.state.routed_batch import RoutedBatch, outcome_of
 from exchanged.v1.event_pb2 import Event, Portion
 
 _SECONDS = (0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10, 60)
@@ -68,7 +68,7 @@ class Meters:
     def count_refusals(self, refusals: Iterable[Refused]) -> None:
         self.refusals.update(refusal.reason for refusal in refusals)
 
-    def count_pass(self, decision: Decision) -> None:
+    def count_pass(self, decision: RoutedBatch) -> None:
         self.duplicates += len(decision.duplicates)
         kind = decision.event.WhichOneof("kind")
         for route, sequences in decision.routes.items():

@@ -6,10 +6,10 @@ from typing import NamedTuple
 from exchanged import limits
 from exchanged.engine import rules
 from exchanged.engine.commands import Run
-from exchanged.engine.machine import Machine
 from exchanged.engine.sessions import Session
 from exchanged.engine.subscription import Subscription
 from exchanged.engine.turn import Turn
+from exchanged.engine.virtual_host import VirtualHost
 from exchanged.state import runs
 from exchanged.state.queue import Queue
 from exchanged.state.runs import Runs
@@ -27,13 +27,13 @@ class Pulled(NamedTuple):
 
 
 def pull(name: str, most: int, lease: int) -> Run[Pulled]:
-    def run(machine: Machine, turn: Turn) -> Pulled:
+    def run(vhost: VirtualHost, turn: Turn) -> Pulled:
         queue = turn.state.queue(name)
-        machine.sessions.check(name, None)
+        vhost.sessions.check(name, None)
         turn.used[name] = None
-        if _is_taken(machine, queue):
+        if _is_taken(vhost, queue):
             return Pulled()
-        frame, taken = _look(machine, queue, most, 0)
+        frame, taken = _look(vhost, queue, most, 0)
         if not taken:
             return Pulled()
         pulled = Pulled(frame, turn.state.last_lease + 1, turn.now + lease)
@@ -46,27 +46,29 @@ def pull(name: str, most: int, lease: int) -> Run[Pulled]:
     return run
 
 
-def get(machine: Machine, turn: Turn, holder: Subscription, session: Session | None) -> int | None:
+def get(
+    vhost: VirtualHost, turn: Turn, holder: Subscription, session: Session | None
+) -> int | None:
     """Hands it one message, with no lease to end. Returns how many are left, or None for none."""
     queue = turn.state.queue(holder.queue)
-    machine.sessions.check(queue.name, session)
+    vhost.sessions.check(queue.name, session)
     turn.used[queue.name] = None
-    if not queue.ready or _is_taken(machine, queue) or machine.lifecycle.is_behind(turn, queue):
+    if not queue.ready_count or _is_taken(vhost, queue) or vhost.timers.is_behind(turn, queue):
         return None
-    machine.consumers.hand_one(turn, queue, holder)
-    return len(queue.ready)
+    vhost.consumers.hand_one(turn, queue, holder)
+    return queue.ready_count
 
 
-def _is_taken(machine: Machine, queue: Queue) -> bool:
+def _is_taken(vhost: VirtualHost, queue: Queue) -> bool:
     """A lease counts as a consumer, of which such a queue has one at a time."""
-    busy = queue.leases or machine.consumers.count(queue.name)
+    busy = queue.leases or vhost.consumers.count(queue.name)
     return queue.settings.single_active and bool(busy)
 
 
 def settle(name: str, lease: int, named: Mapping[rules.How, Iterable[int]], wait: int) -> Run[int]:
     """Of a sequence that is named twice, the first settlement counts."""
 
-    def run(machine: Machine, turn: Turn) -> int:
+    def run(vhost: VirtualHost, turn: Turn) -> int:
         queue, settled = turn.state.queue(name), 0
         turn.used[name] = None
         for how, sequences in named.items():
@@ -82,12 +84,12 @@ def settle(name: str, lease: int, named: Mapping[rules.How, Iterable[int]], wait
 
 
 def peek(name: str, most: int, after: int) -> Run[bytes]:
-    return lambda machine, turn: _look(machine, turn.state.queue(name), most, after + 1)[0]
+    return lambda vhost, turn: _look(vhost, turn.state.queue(name), most, after + 1)[0]
 
 
-def _look(machine: Machine, queue: Queue, most: int, start: int) -> tuple[bytes, Runs]:
-    if machine.lifecycle.is_behind(turn := machine.turn, queue):
+def _look(vhost: VirtualHost, queue: Queue, most: int, start: int) -> tuple[bytes, Runs]:
+    if vhost.timers.is_behind(turn := vhost.turn, queue):
         return b"", []
-    sequences = queue.ready.first(most, start)
+    sequences = queue.upcoming(most, start)
     frame, count = turn.messages.frame(sequences, queue.redeliveries(sequences), _FRAME_BYTES)
     return frame, runs.split(sequences, count)[0]

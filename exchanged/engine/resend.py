@@ -6,14 +6,14 @@ from typing import NamedTuple
 
 from exchanged import limits
 from exchanged.engine.commands import Run
-from exchanged.engine.machine import Machine
-from exchanged.engine.turn import Allowance, Turn
+from exchanged.engine.turn import Budget, Turn
+from exchanged.engine.virtual_host import VirtualHost
 from exchanged.errors import Reason, Refused, quote
 from exchanged.log import entries
 from exchanged.routing.walk import Route
 from exchanged.state import dead_letters, rerouting, runs
-from exchanged.state.passes import Decision
-from exchanged.state.room import Room
+from exchanged.state.capacity import QueueCapacity
+from exchanged.state.routed_batch import RoutedBatch
 from exchanged.state.vhost import State
 from exchanged.v1.event_pb2 import DeathRecord, Event, Redriven, Replayed
 from exchanged.v1.message_pb2 import Message
@@ -42,21 +42,21 @@ class Redriving(NamedTuple):
     next_start: int | None
 
 
-def replay(sources: Sequence[Source], to_queue: str, dry_run: bool) -> Run[Decision]:
+def replay(sources: Sequence[Source], to_queue: str, dry_run: bool) -> Run[RoutedBatch]:
     """It takes the first of the sources: as many as the decision has outcomes."""
 
-    def run(machine: Machine, turn: Turn) -> Decision:
-        state, room = turn.state, machine.queue_room()
+    def run(vhost: VirtualHost, turn: Turn) -> RoutedBatch:
+        state, room = turn.state, vhost.queue_room()
         if to_queue:
             state.queue(to_queue)
         if not dry_run:
-            machine.require_disk(0)
-        allowance = Allowance(_STEP_MESSAGES, _STEP_BYTES)
+            vhost.require_disk(0)
+        budget = Budget(_STEP_MESSAGES, _STEP_BYTES)
         stored: list[bytes] = []
         routes: list[Route | None] = []
         refusals = {}
         for index, source in enumerate(sources):
-            if not allowance:
+            if not budget:
                 break
             if not turn.messages.has(source.sequence):
                 raise Refused(
@@ -64,7 +64,7 @@ def replay(sources: Sequence[Source], to_queue: str, dry_run: bool) -> Run[Decis
                     f"retention has dropped message {source.sequence} before the replay came to it",
                 )
             stored.append(turn.messages.entry(source.sequence))
-            allowance.spend(1, len(stored[-1]))
+            budget.spend(1, len(stored[-1]))
             try:
                 routes.append(_route(state, source, to_queue, entries.message_of(stored[-1]), room))
             except Refused as refusal:
@@ -75,13 +75,15 @@ def replay(sources: Sequence[Source], to_queue: str, dry_run: bool) -> Run[Decis
         decision = rerouting.resend(state, event, event.replayed.routed, messages, routes, turn.now)
         decision.refusals = refusals
         if not dry_run and any(routes):
-            _commit(machine, turn, decision, messages, stored)
+            _commit(vhost, turn, decision, messages, stored)
         return decision
 
     return run
 
 
-def _route(state: State, source: Source, to_queue: str, message: bytes, room: Room) -> Route:
+def _route(
+    state: State, source: Source, to_queue: str, message: bytes, room: QueueCapacity
+) -> Route:
     if to_queue:
         route = rerouting.straight_to(source.exchange, to_queue)
     else:
@@ -96,20 +98,20 @@ def _route(state: State, source: Source, to_queue: str, message: bytes, room: Ro
 def redrive(
     name: str, start: int, end: int, most: int, dry_run: bool, barred: Barred = lambda _: None
 ) -> Run[Redriving]:
-    def run(machine: Machine, turn: Turn) -> Redriving:
-        state, room = turn.state, machine.queue_room()
+    def run(vhost: VirtualHost, turn: Turn) -> Redriving:
+        state, room = turn.state, vhost.queue_room()
         queue = state.queue(name)
         if not dry_run:
-            machine.require_disk(0)
-        allowance = Allowance(_STEP_MESSAGES, _STEP_BYTES)
+            vhost.require_disk(0)
+        budget = Budget(_STEP_MESSAGES, _STEP_BYTES)
         stored: dict[int, bytes] = {}
         messages, routes, skipped = [], [], []
         next_start = None
-        for sequence in runs.each(runs.between(queue.ready.first(_STEP_MESSAGES, start), 0, end)):
-            if not allowance or len(stored) >= most:
+        for sequence in runs.each(runs.between(queue.upcoming(_STEP_MESSAGES, start), 0, end)):
+            if not budget or len(stored) >= most:
                 break
             entry, next_start = turn.messages.entry(sequence), sequence + 1
-            allowance.spend(1, len(entry))
+            budget.spend(1, len(entry))
             try:
                 message, route = _way_back(state, entries.message_of(entry), room, barred)
             except Refused as refusal:
@@ -123,13 +125,15 @@ def redrive(
             decision = rerouting.resend(
                 state, event, event.redriven.routed, messages, routes, turn.now
             )
-            _commit(machine, turn, decision, messages, list(stored.values()))
+            _commit(vhost, turn, decision, messages, list(stored.values()))
         return Redriving(len(stored), len(skipped), next(iter(skipped), ""), next_start)
 
     return run
 
 
-def _way_back(state: State, encoded: bytes, room: Room, barred: Barred) -> tuple[bytes, Route]:
+def _way_back(
+    state: State, encoded: bytes, room: QueueCapacity, barred: Barred
+) -> tuple[bytes, Route]:
     """The message with the address that it had before it died, and the route into that queue."""
     message = Message.FromString(encoded)
     if (death := dead_letters.last_death(message)) is None:
@@ -150,10 +154,14 @@ def _way_back(state: State, encoded: bytes, room: Room, barred: Barred) -> tuple
 
 
 def _commit(
-    machine: Machine, turn: Turn, decision: Decision, messages: list[bytes], stored: list[bytes]
+    vhost: VirtualHost,
+    turn: Turn,
+    decision: RoutedBatch,
+    messages: list[bytes],
+    stored: list[bytes],
 ) -> None:
     turn.emit(decision.event)
     for index, (message, entry) in enumerate(zip(messages, stored, strict=True)):
         if index not in decision.refusals:
             turn.store_again(decision.first_sequence + index, message, entry, DeathRecord())
-    turn.then(partial(machine.meters.count_pass, decision))
+    turn.then(partial(vhost.meters.count_pass, decision))

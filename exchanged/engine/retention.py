@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
-from exchanged.engine.policy import Policy
+from exchanged.engine.config import VhostConfig
 from exchanged.v1.snapshot_pb2 import History, Mark, Snapshot
 
 SECOND = 10**9
@@ -21,9 +21,9 @@ class Bookmark:
 
 
 class Retention:
-    def __init__(self, history: History, policy: Policy) -> None:
+    def __init__(self, history: History, config: VhostConfig) -> None:
         self._snapshots = history.snapshots
-        self._policy = policy
+        self._config = config
         self._bookmarks: list[Bookmark] = []
 
     @contextmanager
@@ -53,13 +53,13 @@ class Retention:
             return None
         milestone = (latest if self._latest_is_milestone() else self._snapshots[-2]).mark
         if (
-            tail_bytes >= self._policy.tail_bytes
+            tail_bytes >= self._config.tail_bytes
             or mark.volume - milestone.volume >= self._segment_bytes()
             or now < latest.mark.time - SECOND
         ):
             return now
         soonest = latest.mark.time + self._shortest_interval()
-        if shed or self.history_bytes(mark) > self._policy.retain_bytes:
+        if shed or self.history_bytes(mark) > self._config.retain_bytes:
             return soonest
         return max(soonest, milestone.time + self._segment_time())
 
@@ -69,11 +69,11 @@ class Retention:
             return None
         size, end = self.history_bytes(mark), self._snapshots[1].mark.position
         wanted = any(bookmark.position <= end for bookmark in self._bookmarks)
-        if wanted and not shed and size <= 2 * (self._policy.retain_bytes + self._segment_bytes()):
+        if wanted and not shed and size <= 2 * (self._config.retain_bytes + self._segment_bytes()):
             return now + SECOND
-        if shed or size > self._policy.retain_bytes:
+        if shed or size > self._config.retain_bytes:
             return now
-        return self._snapshots[1].mark.time + self._policy.retain_ns
+        return self._snapshots[1].mark.time + self._config.retain_ns
 
     def expire(self) -> None:
         del self._snapshots[0]
@@ -98,11 +98,11 @@ class Retention:
     # However little is retained, writing snapshots must stay a fraction of the work.
 
     def _segment_bytes(self) -> int:
-        floor = max(self._snapshots[-1].size, self._policy.step_bytes // 8)
-        return max(self._policy.retain_bytes // _SEGMENTS, floor)
+        floor = max(self._snapshots[-1].size, self._config.step_bytes // 8)
+        return max(self._config.retain_bytes // _SEGMENTS, floor)
 
     def _segment_time(self) -> int:
-        return max(self._policy.retain_ns // _SEGMENTS, self._shortest_interval())
+        return max(self._config.retain_ns // _SEGMENTS, self._shortest_interval())
 
     def _shortest_interval(self) -> int:
         return SECOND + self._snapshots[-1].size * 1000

@@ -3,12 +3,12 @@
 from collections.abc import Iterator
 from typing import TypeAlias
 
-from exchanged.engine.turn import Allowance, Turn
+from exchanged.engine.turn import Budget, Turn
 from exchanged.log import entries
 from exchanged.state import dead_letters, rerouting, runs
 from exchanged.state.batch import ttl_of
-from exchanged.state.passes import Decision
 from exchanged.state.queue import COUNTS_AS_RETURN, GONE, Queue
+from exchanged.state.routed_batch import RoutedBatch
 from exchanged.state.runs import Runs
 from exchanged.v1 import event_pb2
 from exchanged.v1.event_pb2 import DeadLettered, Dropped, Event, Settled
@@ -64,26 +64,26 @@ def _has_expired(turn: Turn, queue: Queue, sequence: int) -> bool:
 def drop(turn: Turn, queue: Queue, among: Runs, why: Why) -> None:
     """Takes those of them that are ready or waiting."""
     if sequences := queue.idle_among(among):
-        ready = queue.ready.within(sequences) if queue.waiting else None
+        ready = queue.ready_among(sequences) if queue.waiting else None
         turn.emit(Event(dropped=Dropped(messages=turn.portion(queue, sequences, ready), why=why)))
 
 
-def expire_head(turn: Turn, queue: Queue, allowance: Allowance) -> None:
+def expire_head(turn: Turn, queue: Queue, budget: Budget) -> None:
     """Messages enter a queue in order of time, so its own ttl needs no index: those that are too
     old are at its head, a block at a time."""
     ttl, end = queue.settings.ttl or 0, 0
-    while allowance and (oldest := queue.oldest_idle(end)):
+    while budget and (oldest := queue.oldest_idle(end)):
         block = turn.messages.block(oldest)
         if block.time + ttl > turn.now or oldest >= turn.first_sequence:
             break
         end = block.last + 1
-        allowance.spend(1, len(block.data))
+        budget.spend(1, len(block.data))
     drop(turn, queue, [1, end] if end else [], event_pb2.DEATH_EXPIRED)
 
 
 def overflows(queue: Queue) -> bool:
     length, size = queue.settings.max_length, queue.settings.max_bytes
-    too_long = length is not None and len(queue.ready) > length
+    too_long = length is not None and queue.ready_count > length
     too_large = size is not None and queue.ready_bytes > size
     return (too_long or too_large) and not queue.settings.rejects_publishes
 
@@ -92,31 +92,35 @@ def drop_overflow(turn: Turn, queue: Queue) -> None:
     settings = queue.settings
     if settings.rejects_publishes:
         return
-    if settings.max_length is not None and (excess := len(queue.ready) - settings.max_length) > 0:
-        drop(turn, queue, queue.ready.first(excess), event_pb2.DEATH_MAXLEN)
-    while settings.max_bytes is not None and queue.ready and queue.ready_bytes > settings.max_bytes:
+    if settings.max_length is not None and (excess := queue.ready_count - settings.max_length) > 0:
+        drop(turn, queue, queue.upcoming(excess), event_pb2.DEATH_MAXLEN)
+    while (
+        settings.max_bytes is not None
+        and queue.ready_count
+        and queue.ready_bytes > settings.max_bytes
+    ):
         excess, head = queue.ready_bytes - settings.max_bytes, []
-        for sequence in runs.each(queue.ready.first(1000)):
+        for sequence in runs.each(queue.upcoming(1000)):
             head.append(sequence)
             if (excess := excess - turn.body_size(sequence)) <= 0:
                 break
         drop(turn, queue, runs.of(head), event_pb2.DEATH_MAXLEN)
 
 
-def dead_letter(turn: Turn, queue: Queue, allowance: Allowance) -> Iterator[Decision]:
+def dead_letter(turn: Turn, queue: Queue, budget: Budget) -> Iterator[RoutedBatch]:
     """A dying message leaves its queue in the commit that routes it onward."""
-    for why in map(event_pb2.Death.ValueType, sorted(queue.dying)):
+    for why in map(event_pb2.Death.ValueType, sorted(queue.pending_dead_letters)):
         sources: dict[int, bytes] = {}
         messages, records = [], []
-        for sequence in runs.each(queue.dying[why].first(max(0, allowance.messages))):
-            if not allowance:
+        for sequence in runs.each(queue.pending_dead_letters[why].first(max(0, budget.messages))):
+            if not budget:
                 break
             sources[sequence] = entry = turn.messages.entry(sequence)
             message = Message.FromString(entries.message_of(entry))
             record = entries.death_record(entry)
             records.append(dead_letters.mark_dead(message, record, queue, why, turn.now))
             messages.append(message.SerializeToString(deterministic=True))
-            allowance.spend(1, len(entry))
+            budget.spend(1, len(entry))
         if not sources:
             return
         dead = DeadLettered(messages=turn.portion(queue, runs.of(sources), ready=[]), why=why)

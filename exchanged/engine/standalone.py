@@ -6,8 +6,8 @@ from collections.abc import AsyncGenerator, Sequence
 from exchanged import limits
 from exchanged.engine import backup
 from exchanged.engine.broker import DEFAULT_VHOST, Broker, Unusable, deleted, too_many_vhosts
+from exchanged.engine.config import VhostConfig
 from exchanged.engine.driver import STARTING, STOPPING, Driver
-from exchanged.engine.policy import Policy
 from exchanged.errors import Reason, Refused, quote
 from exchanged.log.directory import DataDirectory
 from exchanged.log.store import FILES_PER_STORE, map_size
@@ -23,10 +23,10 @@ _SPARE_BYTES = 2 << 30
 
 
 class Standalone(Broker):
-    def __init__(self, directory: DataDirectory, policy: Policy) -> None:
+    def __init__(self, directory: DataDirectory, config: VhostConfig) -> None:
         super().__init__()
         self._directory = directory
-        self._policy = policy
+        self._config = config
         stores = {DEFAULT_VHOST: None, **directory.vhosts()}
         try:
             require_files(len(stores) * FILES_PER_STORE + _SPARE_FILES_AT_START)
@@ -39,7 +39,7 @@ class Standalone(Broker):
     async def start(self, address: str) -> None:
         """Returns once every log has been replayed."""
         for name, path in self._directory.vhosts().items():
-            self.drivers[name] = Driver(name, path, self._policy)
+            self.drivers[name] = Driver(name, path, self._config)
         for driver in list(self.drivers.values()):
             await driver.started()
             if isinstance(driver.failure, LimitReached):
@@ -82,7 +82,7 @@ class Standalone(Broker):
         # An earlier attempt may have been unable even to remove its store.
         path = self._directory.vhosts().get(name)
         path = path or await asyncio.to_thread(self._directory.add, name)
-        driver = Driver(name, path, self._policy)
+        driver = Driver(name, path, self._config)
         await driver.started()
         try:
             if isinstance(driver.failure, LimitReached):

@@ -5,8 +5,8 @@ from copy import deepcopy
 from dataclasses import dataclass, field
 
 from exchanged.engine.driver import Driver
-from exchanged.engine.machine import Machine
 from exchanged.engine.meters import ExchangeMeters, Histogram, QueueMeters
+from exchanged.engine.virtual_host import VirtualHost
 from exchanged.errors import Reason, Refused
 
 
@@ -59,20 +59,20 @@ class VhostStatistics:
 
 
 def statistics(driver: Driver, now: int) -> VhostStatistics:
-    meters, machine = driver.meters, driver.machine
+    meters, vhost = driver.meters, driver.vhost
     found = VhostStatistics(
         name=driver.name,
-        serving=machine is not None,
+        serving=vhost is not None,
         damaged=_is_damaged(driver),
-        log_bytes=machine.store.size if machine else 0,
+        log_bytes=vhost.store.size if vhost else 0,
         duplicates=meters.duplicates,
         replays=meters.replays,
         redrives=meters.redrives,
         snapshots=meters.snapshots,
         compactions=meters.compactions,
-        history_bytes=machine.housekeeper.history_bytes() if machine else 0,
+        history_bytes=vhost.housekeeper.history_bytes() if vhost else 0,
         room_bytes=_room(driver),
-        min_free_bytes=machine.policy.min_free if machine else 0,
+        min_free_bytes=vhost.config.min_free if vhost else 0,
         replay_seconds=meters.replay_seconds,
         failed_commits=meters.failed_commits,
         refusals=dict(meters.refusals),
@@ -80,11 +80,11 @@ def statistics(driver: Driver, now: int) -> VhostStatistics:
         commit_bytes=deepcopy(meters.commit_bytes),
         lateness_seconds=deepcopy(meters.lateness_seconds),
     )
-    if machine:
-        found.exchanges.update(_exchanges(machine))
+    if vhost:
+        found.exchanges.update(_exchanges(vhost))
         # The driver reports a store that cannot be read; the other figures still stand.
         with suppress(Refused):
-            found.queues.update(_queues(driver, machine, now))
+            found.queues.update(_queues(driver, vhost, now))
     return found
 
 
@@ -102,33 +102,33 @@ def _room(driver: Driver) -> int:
     return 0
 
 
-def _exchanges(machine: Machine) -> dict[str, ExchangeStatistics]:
+def _exchanges(vhost: VirtualHost) -> dict[str, ExchangeStatistics]:
     found, idle = {}, ExchangeMeters()
-    for name in machine.state.exchanges:
-        meters = machine.meters.exchanges.get(name, idle)
+    for name in vhost.state.exchanges:
+        meters = vhost.meters.exchanges.get(name, idle)
         found[name] = ExchangeStatistics(
             dict(meters.publishes),
             meters.missing_alternates,
             dict(meters.releases),
-            machine.state.held.get(name),
+            vhost.state.held.get(name),
             meters.cancels,
         )
     return found
 
 
-def _queues(driver: Driver, machine: Machine, now: int) -> dict[str, QueueStatistics]:
-    oldest = {name: queue.oldest() for name, queue in machine.state.queues.items()}
+def _queues(driver: Driver, vhost: VirtualHost, now: int) -> dict[str, QueueStatistics]:
+    oldest = {name: queue.oldest() for name, queue in vhost.state.queues.items()}
     # State may be a turn ahead of the store. What that turn adds has no age yet.
-    stored = sorted({each for each in oldest.values() if each and each < machine.stored_below})
+    stored = sorted({each for each in oldest.values() if each and each < vhost.stored_below})
     with driver.reading() as tables:
         routed_at: dict[int | None, int] = {s: tables.messages.block(s).time for s in stored}
     found, idle = {}, QueueMeters()
-    for name, queue in machine.state.queues.items():
-        meters = machine.meters.queues.get(name, idle)
+    for name, queue in vhost.state.queues.items():
+        meters = vhost.meters.queues.get(name, idle)
         found[name] = QueueStatistics(
-            ready=len(queue.ready),
+            ready=queue.ready_count,
             unacked=len(queue.unacked),
-            consumers=machine.consumers.count(name),
+            consumers=vhost.consumers.count(name),
             oldest_age_seconds=max(0, now - routed_at.get(oldest[name], now)) / 1e9,
             deliveries=meters.deliveries,
             settlements=dict(meters.settlements),

@@ -6,23 +6,23 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 
-from exchanged.engine.pending import PendingDelays
+from exchanged.engine.pending_delays import PendingDelays
 from exchanged.log import entries
 from exchanged.log.block import Block, Kind, pack
 from exchanged.log.messages import Messages
 from exchanged.log.store import Commit
 from exchanged.log.tables import Tables
 from exchanged.state import runs
-from exchanged.state.events import pass_of, portion_of
+from exchanged.state.capacity import body_size
+from exchanged.state.events import pass_of, portion_of, queues_of
 from exchanged.state.queue import Queue
-from exchanged.state.room import body_size
 from exchanged.state.runs import Runs
 from exchanged.state.vhost import State
 from exchanged.v1.event_pb2 import DeathRecord, Event, Key, Portion, Record
 
 
 @dataclass(slots=True)
-class Allowance:
+class Budget:
     """How much of one kind of unasked work a turn may do. The rest waits for the next turn."""
 
     messages: int
@@ -36,10 +36,10 @@ class Allowance:
         self.size -= size
 
     @contextmanager
-    def share(self, parts: int) -> Iterator["Allowance"]:
+    def share(self, parts: int) -> Iterator["Budget"]:
         """One of so many equal parts. What is spent of it is spent of the whole."""
         messages, size = -(-self.messages // parts), -(-self.size // parts)
-        yield (part := Allowance(messages, size))
+        yield (part := Budget(messages, size))
         self.spend(messages - part.messages, size - part.size)
 
 
@@ -64,7 +64,7 @@ class Turn:
         self.first_sequence = state.next_sequence
         self.keys: dict[bytes, Key] = {}
         # Ordered sets of queues: those whose messages have moved, and those that someone has used.
-        self.stirred: dict[str, None] = {}
+        self.dirty: dict[str, None] = {}
         self.used: dict[str, None] = {}
         # By queue, the groups of the deadline index that concern it.
         self.deadline_groups = deadline_groups
@@ -86,9 +86,10 @@ class Turn:
         self.events.append(event)
         self.state.apply(event)
         if moved := portion_of(event):
-            self.stirred[moved.queue] = None
+            self.dirty[moved.queue] = None
         if routed := pass_of(event):
-            self.stirred.update({portion.queue: None for portion in routed.queued})
+            for portion in routed.queued:
+                self.dirty.update(dict.fromkeys(queues_of(portion)))
             self.keys.update({key.digest: key for key in routed.keys})
 
     def portion(self, queue: Queue, sequences: Runs, ready: Runs | None = None) -> Portion:

@@ -7,7 +7,7 @@ from exchanged.history.reach import timestamp
 from exchanged.log.tables import Tables
 from exchanged.state import runs
 from exchanged.state.dead_letters import CAUSES
-from exchanged.state.events import pass_of, portion_of
+from exchanged.state.events import pass_of, portion_of, queues_of
 from exchanged.state.holds import span
 from exchanged.state.runs import Runs
 from exchanged.v1 import event_pb2, messaging_pb2
@@ -126,7 +126,9 @@ def may_have(event: Event, outcomes: Collection[int], queue: str | None) -> bool
     }
     if outcomes and all(map(absent.get, outcomes)):
         return False
-    return queue is None or any(each and each.queue == queue for each in (left, *routed.queued))
+    return queue is None or any(
+        each and queue in queues_of(each) for each in (left, *routed.queued)
+    )
 
 
 def stored(tables: Tables, sequence: int) -> Delivery | None:
@@ -206,13 +208,14 @@ def _sources(event: Event) -> Iterable[int]:
 
 def _queues_reached(routed: Pass, ascending: Iterable[int]) -> Iterator[tuple[int, list[str]]]:
     """One sweep over all edges, since a batch may spread over as many queues as it has messages."""
-    edges = [(edge, portion.queue) for portion in routed.queued for edge in _edges(portion)]
+    names = list(map(queues_of, routed.queued))
+    edges = [(edge, index) for index, each in enumerate(routed.queued) for edge in _edges(each)]
     edges.sort(reverse=True)
-    reached: set[str] = set()
+    reached: set[int] = set()
     for sequence in ascending:
         while edges and edges[-1][0] <= sequence:
             reached ^= {edges.pop()[1]}
-        yield sequence, sorted(reached)
+        yield sequence, sorted(name for index in reached for name in names[index])
 
 
 def _of_reheld(reheld: Reheld, among: Sequences | None) -> Iterator[LogEntry]:

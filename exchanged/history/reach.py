@@ -4,8 +4,8 @@ from google.protobuf.timestamp_pb2 import Timestamp
 
 from exchanged import limits
 from exchanged.engine.driver import Driver
-from exchanged.engine.machine import Machine
 from exchanged.engine.turn import Turn
+from exchanged.engine.virtual_host import VirtualHost
 from exchanged.errors import Reason, Refused
 from exchanged.log.tables import Tables
 from exchanged.v1.history_pb2 import GetHistoryResponse, ReadLogRequest, ReplayRequest
@@ -51,8 +51,8 @@ def base(driver: Driver) -> Mark:
 async def head(driver: Driver) -> Mark:
     """The end of the log. Whatever was answered before the call lies at or before it."""
 
-    def read(machine: Machine, turn: Turn) -> Mark:
-        mark = machine.housekeeper.mark
+    def read(vhost: VirtualHost, turn: Turn) -> Mark:
+        mark = vhost.housekeeper.mark
         return Mark(position=mark.position, next_sequence=max(1, mark.next_sequence))
 
     return await driver.submit(read)

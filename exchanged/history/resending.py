@@ -152,7 +152,7 @@ async def redrive(
 ) -> AsyncGenerator[api.RedriveResponse, None]:
     # A message that dies again comes back under a sequence past the end, and is left alone.
     total, end = await driver.submit(
-        lambda _, turn: (len(turn.state.queue(request.queue).ready), turn.state.next_sequence)
+        lambda _, turn: (turn.state.queue(request.queue).ready_count, turn.state.next_sequence)
     )
     moved, skipped, refusal = 0, 0, ""
     limit = request.limit or end

@@ -2,8 +2,8 @@
 
 from exchanged import limits
 from exchanged.engine.driver import Driver
-from exchanged.engine.machine import Machine
 from exchanged.engine.turn import Turn
+from exchanged.engine.virtual_host import VirtualHost
 from exchanged.errors import Reason, Refused, quote
 from exchanged.history import reach, search
 from exchanged.history.entries import Sequences, add_message, entries_of, stored
@@ -130,7 +130,7 @@ async def _place(driver: Driver, story: Story, old: list[int], oldest: Snapshot)
             await pause()
 
     # A snapshot does not list holds, so only those that are still pending can be found.
-    def look(machine: Machine, turn: Turn) -> None:
+    def look(vhost: VirtualHost, turn: Turn) -> None:
         for exchange, count in turn.state.held.items():
             for sequence in old if count else ():
                 if turn.delays.pending(exchange, sequence):
@@ -153,8 +153,8 @@ async def _tell(
         else:
             response.entries.append(entry)
 
-    def look(machine: Machine, turn: Turn) -> tuple[list[Whereabouts], int]:
-        return list(story.whereabouts(turn)), machine.housekeeper.mark.position + bool(turn.events)
+    def look(vhost: VirtualHost, turn: Turn) -> tuple[list[Whereabouts], int]:
+        return list(story.whereabouts(turn)), vhost.housekeeper.mark.position + bool(turn.events)
 
     await scan.run(driver, take)
     # The log has moved on meanwhile. The entries must lead up to the whereabouts.

@@ -13,7 +13,7 @@ from exchanged.log.table import number_key
 from exchanged.log.tables import Tables
 from exchanged.state import runs
 from exchanged.state.holds import span
-from exchanged.state.passes import HOLD_SIZE
+from exchanged.state.routed_batch import HOLD_SIZE
 from exchanged.state.runs import Runs
 from exchanged.state.vhost import State
 from exchanged.v1.event_pb2 import Expiry, Hold

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 
 from exchanged.log.table import Table, number_key
 from exchanged.state.events import pass_of
-from exchanged.state.passes import HOLD_SIZE
+from exchanged.state.routed_batch import HOLD_SIZE
 from exchanged.v1.event_pb2 import Event, Hold
 
 _EPOCH_DUE_SEQUENCE = struct.Struct(">QQQ")

@@ -40,12 +40,12 @@ class Commit:
     next_sequence: int = 0
     blocks: list[Block] = field(default_factory=list)
     # A step of a snapshot or a compaction.
-    chore: Callable[[Tables], None] | None = None
+    housekeeping: Callable[[Tables], None] | None = None
     met_deadlines: list[bytes] = field(default_factory=list)
 
     @property
     def changes_anything(self) -> bool:
-        return bool(self.record.events or self.chore or self.met_deadlines)
+        return bool(self.record.events or self.housekeeping or self.met_deadlines)
 
 
 class Store:
@@ -167,8 +167,8 @@ class Store:
                 tables.delays.apply(event)
                 tables.deadlines.apply(event)
                 tables.keys.apply(event, commit.record.time)
-            if commit.chore:
-                commit.chore(tables)
+            if commit.housekeeping:
+                commit.housekeeping(tables)
             yield tables, len(record) + sum(len(block.data) for block in commit.blocks)
         if record:
             head = _HEAD.pack(commit.position, commit.next_sequence)

@@ -6,9 +6,9 @@ from dataclasses import replace
 from pathlib import Path
 
 from exchanged import limits
+from exchanged.engine.config import VhostConfig
 from exchanged.engine.housekeeper import Housekeeper
 from exchanged.engine.meters import Meters
-from exchanged.engine.policy import Policy
 from exchanged.log.backup import Progress, load, rows_of
 from exchanged.log.directory import make_store, sync
 from exchanged.log.recovery import Replay, finish
@@ -53,24 +53,24 @@ def _apply_retention(
 ) -> None:
     replay = Replay(store, name)
     finish(replay.steps())
-    policy, history = Policy(step_bytes=16 * limits.MIB), replay.history
+    config, history = VhostConfig(step_bytes=16 * limits.MIB), replay.history
     if history.HasField("retain_bytes"):
-        policy = replace(
-            policy,
+        config = replace(
+            config,
             retain_ns=history.retain_nanoseconds,
             retain_bytes=history.retain_bytes,
             dedup_ns=history.dedup_nanoseconds,
         )
     if retain_ns is not None:
-        policy = replace(policy, retain_ns=retain_ns)
+        config = replace(config, retain_ns=retain_ns)
     if retain_bytes is not None:
-        policy = replace(policy, retain_bytes=retain_bytes)
-    housekeeper = Housekeeper(replay, policy, Meters())
+        config = replace(config, retain_bytes=retain_bytes)
+    housekeeper = Housekeeper(replay, config, Meters())
     # First a snapshot as of the last record, so that history can expire right up to there.
     for time in (min(replay.mark.time or now, now), now):
         housekeeper.hurry()
         while housekeeper.is_due(time):
-            commit = Commit(Record(time=time), chore=housekeeper.step)
+            commit = Commit(Record(time=time), housekeeping=housekeeper.step)
             housekeeper.note(commit)
             store.append(commit)
             housekeeper.hurry()

@@ -10,7 +10,7 @@ from exchanged.log.seal import Damaged
 from exchanged.log.table import number_key
 from exchanged.log.tables import Tables
 from exchanged.state import runs, snapshot, topology
-from exchanged.state.events import pass_of, portion_of
+from exchanged.state.events import pass_of, portion_of, queues_of
 from exchanged.state.queue import COUNTS_AS_RETURN, GONE, Queue
 from exchanged.state.runs import Runs
 from exchanged.state.vhost import State
@@ -21,7 +21,6 @@ from exchanged.v1.event_pb2 import (
     SETTLEMENT_REJECTED,
     Event,
     Pass,
-    Portion,
 )
 
 
@@ -65,7 +64,7 @@ class LenientReplay:
     def _apply(self, event: Event) -> None:
         state, checked = self.state, None
         if moved := portion_of(event):
-            self._move(event, self._named(moved), runs.from_proto(moved.sequences))
+            self._move(event, self._named(moved.queue), runs.from_proto(moved.sequences))
         if routed := pass_of(event):
             self._place(routed)
         for sign, holds in ((-1, ended_by(event)), (+1, added_by(event))):
@@ -83,9 +82,10 @@ class LenientReplay:
                 checked = topology.delete_exchange(state, event.exchange_deleted, False)
                 del self.held[event.exchange_deleted]
             case "queue_declared":
-                checked = topology.declare_queue(
+                is_new = topology.declare_queue(
                     state, event.queue_declared, keep_unknown=True, our_name=True
                 )
+                checked = event if is_new else None
             case "queue_deleted":
                 checked = topology.delete_queue(state, event.queue_deleted, 0, False, False)
             case "queue_purged":
@@ -106,7 +106,8 @@ class LenientReplay:
         self.skip_to(0, routed.first_sequence)
         self.state.next_sequence += routed.count
         for portion in routed.queued:
-            self._named(portion).ready.add(runs.from_proto(portion.sequences))
+            for name in queues_of(portion):
+                self._named(name).add(runs.from_proto(portion.sequences), 0)
         for name in (name for expiry in routed.expiries for name in expiry.queues):
             self.queue(name).has_own_ttls = True
 
@@ -115,22 +116,24 @@ class LenientReplay:
         letter.
         """
         kind, how = event.WhichOneof("kind"), event.settled.how
-        present = queue.ready.within(named)
+        present = queue.ready_among(named)
         if kind == "delivered":
-            queue.delivered_below = max(queue.delivered_below, named[-1])
+            queue.mark_delivered(named)
             self.state.last_lease = max(self.state.last_lease, event.delivered.lease)
         elif how in COUNTS_AS_RETURN:
             queue.returns.count_one_more(present)
         elif how in GONE or kind in ("dropped", "redriven", "dead_lettered"):
             why = DEATH_REJECTED if how == SETTLEMENT_REJECTED else event.dropped.why
-            queue.drop(present, 0, why)
-        for cause, dying in list(queue.dying.items()) if kind == "dead_lettered" else ():
-            queue.bury(dying.within(named), cause)
+            queue.remove(present, 0, why)
+        for cause, dying in (
+            list(queue.pending_dead_letters.items()) if kind == "dead_lettered" else ()
+        ):
+            queue.remove_dead_letters(dying.within(named), cause)
 
-    def _named(self, portion: Portion) -> Queue:
-        if portion.queue not in self.state.queues:
-            self.notes.append(f"the declaration of queue {quote(portion.queue)} is lost; made anew")
-        return self.queue(portion.queue)
+    def _named(self, name: str) -> Queue:
+        if name not in self.state.queues:
+            self.notes.append(f"the declaration of queue {quote(name)} is lost; made anew")
+        return self.queue(name)
 
 
 def _newest_whole_snapshot(tables: Tables, name: str) -> tuple[State, int]:

@@ -14,8 +14,8 @@ from exchanged.maintenance.lenient import LenientReplay
 from exchanged.maintenance.verify import hold_key
 from exchanged.state import runs, snapshot
 from exchanged.state.batch import ttl_of
+from exchanged.state.capacity import body_size
 from exchanged.state.holds import parts, span
-from exchanged.state.room import body_size
 from exchanged.state.runs import Runs
 from exchanged.state.sequence_set import SequenceSet
 from exchanged.v1.event_pb2 import Expiry, Hold
@@ -63,14 +63,14 @@ class Rebuild:
     def _mend_queues(self, tables: Tables) -> None:
         for name, queue in self._state.queues.items():
             lost = runs.without(queue.between(0, self._state.next_sequence), self._readable)
-            queue.drop(queue.ready.within(lost), 0, None)
-            for why, dying in list(queue.dying.items()):
-                queue.bury(dying.within(lost), why)
+            queue.remove(queue.ready_among(lost), 0, None)
+            for why, dying in list(queue.pending_dead_letters.items()):
+                queue.remove_dead_letters(dying.within(lost), why)
             self._lose(f"messages of queue {quote(name)}", lost)
             if self._replay.lost_records:
-                queue.delivered_below = self._state.next_sequence
+                queue.mark_delivered([0, self._state.next_sequence])
             if queue.settings.max_bytes is not None:
-                messages = map(tables.messages.message, runs.each(queue.ready.between()))
+                messages = map(tables.messages.message, runs.each(queue.upcoming(len(queue))))
                 queue.ready_bytes = sum(map(body_size, messages))
 
     def _mend_delays(self, tables: Tables, pending: list[Hold]) -> None:
@@ -99,7 +99,7 @@ class Rebuild:
         """Rebuilds the expiry index from the messages' own TTLs."""
         queues_of: defaultdict[int, list[str]] = defaultdict(list)
         for name, queue in self._state.queues.items():
-            for sequence in runs.each(queue.ready.between() if queue.has_own_ttls else []):
+            for sequence in runs.each(queue.upcoming(len(queue)) if queue.has_own_ttls else []):
                 queues_of[sequence].append(name)
         for sequence, queues in queues_of.items():
             if (message := Message.FromString(tables.messages.message(sequence))).HasField("ttl"):
@@ -112,8 +112,9 @@ class Rebuild:
     def _gather_unplaced(self) -> None:
         if self._unplaced:
             queue = self._replay.queue(RECOVERED)
-            queue.ready.add(runs.without(runs.of(self._unplaced), queue.ready.between()))
-            queue.delivered_below = self._state.next_sequence
+            unplaced = runs.of(self._unplaced)
+            queue.add(runs.without(unplaced, queue.ready_among(unplaced)), 0)
+            queue.mark_delivered([0, self._state.next_sequence])
             self.losses.append(
                 f"messages whose queue or delay is not known: {len(self._unplaced)}, now in the "
                 f"queue {quote(RECOVERED)}"

@@ -7,7 +7,7 @@ from exchanged import limits
 from exchanged.errors import Reason, Refused
 from exchanged.rpc.passage import Passage, Ticket
 from exchanged.rpc.status import number_of
-from exchanged.state.passes import Decision
+from exchanged.state.routed_batch import RoutedBatch
 from exchanged.v1 import messaging_pb2 as api
 
 _T = TypeVar("_T")
@@ -25,7 +25,7 @@ def failure_of(passage: Passage | None) -> Refused | None:
     return refusal if refusal and refusal.reason not in _OF_ONE_REQUEST else None
 
 
-def response_to(kind: type[_Response], decision: Decision, indexes: range) -> _Response:
+def response_to(kind: type[_Response], decision: RoutedBatch, indexes: range) -> _Response:
     response = kind(
         first_sequence=decision.first_sequence + indexes.start,
         outcomes=decision.outcomes[indexes.start : indexes.stop],

@@ -7,8 +7,8 @@ from exchanged import limits
 from exchanged.access.gate import Caller
 from exchanged.engine import delays
 from exchanged.engine.broker import Broker
-from exchanged.engine.machine import Machine
 from exchanged.engine.turn import Turn
+from exchanged.engine.virtual_host import VirtualHost
 from exchanged.errors import Reason, Refused
 from exchanged.rpc import paging
 from exchanged.state.holds import require_delayed
@@ -27,7 +27,7 @@ class DelayService:
         token = paging.read_token(request.page_token, _PLACE.size) if request.page_token else None
         due, sequence = _PLACE.unpack(token) if token else (0, 0)
 
-        def read(machine: Machine, turn: Turn) -> api.ListDelayedResponse:
+        def read(vhost: VirtualHost, turn: Turn) -> api.ListDelayedResponse:
             def render(place: tuple[int, int]) -> api.DelayedMessage:
                 held = api.DelayedMessage(sequence=place[1])
                 held.due_time.FromNanoseconds(place[0])

@@ -8,7 +8,7 @@ from exchanged.access.gate import Caller
 from exchanged.access.sending import enforce_rights
 from exchanged.errors import Refused
 from exchanged.state.batch import Batch
-from exchanged.state.passes import Decision
+from exchanged.state.routed_batch import RoutedBatch
 
 
 class Passage:
@@ -24,7 +24,7 @@ class Passage:
         self.weight = 0
         self._senders: list[tuple[range, Caller, str]] = []
         self._give_back = give_back
-        self._result: Decision | Refused | None = None
+        self._result: RoutedBatch | Refused | None = None
         self._answered = asyncio.Event()
 
     def add(self, messages: list[bytes], weight: int, caller: Caller, vhost: str) -> "Ticket":
@@ -46,7 +46,7 @@ class Passage:
     def done(self) -> bool:
         return self._result is not None
 
-    def set_result(self, result: Decision | Refused) -> None:
+    def set_result(self, result: RoutedBatch | Refused) -> None:
         self._result, self.messages = result, []
         self._give_back(self.weight)
         self._answered.set()
@@ -54,7 +54,7 @@ class Passage:
     def set_exception(self, refusal: Refused) -> None:
         self.set_result(refusal)
 
-    async def decision(self) -> Decision:
+    async def decision(self) -> RoutedBatch:
         while self._result is None:
             await self._answered.wait()
         if isinstance(self._result, Refused):

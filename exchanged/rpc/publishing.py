@@ -11,8 +11,8 @@ from exchanged.access.users import Right
 from exchanged.engine import commands
 from exchanged.engine.broker import DEFAULT_VHOST, Broker
 from exchanged.engine.driver import STOPPING
-from exchanged.engine.machine import Command, Machine
 from exchanged.engine.turn import Turn
+from exchanged.engine.virtual_host import Command, VirtualHost
 from exchanged.errors import Refused
 from exchanged.rpc.confirms import confirm, failure_of, response_to
 from exchanged.rpc.intake import Intake
@@ -22,7 +22,7 @@ from exchanged.rpc.rights import CHECKS
 from exchanged.rpc.status import Context, decode
 from exchanged.rpc.streams import drop, read, read_one
 from exchanged.state.batch import check_batch, check_count
-from exchanged.state.passes import Decision
+from exchanged.state.routed_batch import RoutedBatch
 from exchanged.v1 import messaging_pb2 as api
 from exchanged.v1.encoded_pb2 import EncodedPublish
 
@@ -181,7 +181,7 @@ class Publishing:
         try:
             if stranger:
                 raise stranger
-            run: commands.Run[Decision] = partial(self._check_and_publish, passage)
+            run: commands.Run[RoutedBatch] = partial(self._check_and_publish, passage)
             if not small:
                 check = partial(check_batch, messages, self._body_limit, frame)
                 batch = await asyncio.to_thread(check) if len(frame) > _LARGE_REQUEST else check()
@@ -208,10 +208,10 @@ class Publishing:
             return last.reply
         return None
 
-    def _check_and_publish(self, passage: Passage, machine: Machine, turn: Turn) -> Decision:
+    def _check_and_publish(self, passage: Passage, vhost: VirtualHost, turn: Turn) -> RoutedBatch:
         batch = check_batch(passage.messages, self._body_limit)
         passage.enforce_rights(batch)
-        return commands.publish(batch, all_or_nothing=False)(machine, turn)
+        return commands.publish(batch, all_or_nothing=False)(vhost, turn)
 
 
 def _decode(frame: bytes, caller: Caller) -> EncodedPublish:

@@ -11,9 +11,9 @@ from exchanged.access.gate import Caller
 from exchanged.access.users import Right
 from exchanged.engine import commands
 from exchanged.engine.broker import Broker
-from exchanged.engine.machine import Machine
 from exchanged.engine.sessions import new_name
 from exchanged.engine.turn import Turn
+from exchanged.engine.virtual_host import VirtualHost
 from exchanged.history.past import Past
 from exchanged.routing.explain import explain
 from exchanged.routing.router import Binding, Destination, Envelope
@@ -74,16 +74,14 @@ class TopologyService:
         self, request: api.GetExchangeRequest, caller: Caller
     ) -> api.GetExchangeResponse:
         driver = self._broker.vhost(request.vhost)
-        entry = await driver.submit(
-            lambda machine, turn: _exchange(turn.state, machine, request.name)
-        )
+        entry = await driver.submit(lambda vhost, turn: _exchange(turn.state, vhost, request.name))
         return api.GetExchangeResponse(exchange=entry.exchange, stats=entry.stats)
 
     async def ListExchanges(
         self, request: api.ListExchangesRequest, caller: Caller
     ) -> api.ListExchangesResponse:
-        def read(state: State, machine: Machine | None) -> api.ListExchangesResponse:
-            render = partial(_exchange, state, machine)
+        def read(state: State, vhost: VirtualHost | None) -> api.ListExchangesResponse:
+            render = partial(_exchange, state, vhost)
             entries, token = page(
                 request, _visible(caller, state, state.exchanges), str.encode, render
             )
@@ -110,14 +108,14 @@ class TopologyService:
 
     async def GetQueue(self, request: api.GetQueueRequest, caller: Caller) -> api.GetQueueResponse:
         driver = self._broker.vhost(request.vhost)
-        entry = await driver.submit(lambda machine, turn: _queue(turn.state, machine, request.name))
+        entry = await driver.submit(lambda vhost, turn: _queue(turn.state, vhost, request.name))
         return api.GetQueueResponse(queue=entry.queue, stats=entry.stats)
 
     async def ListQueues(
         self, request: api.ListQueuesRequest, caller: Caller
     ) -> api.ListQueuesResponse:
-        def read(state: State, machine: Machine | None) -> api.ListQueuesResponse:
-            render = partial(_queue, state, machine)
+        def read(state: State, vhost: VirtualHost | None) -> api.ListQueuesResponse:
+            render = partial(_queue, state, vhost)
             entries, token = page(
                 request, _visible(caller, state, state.queues), str.encode, render
             )
@@ -150,7 +148,7 @@ class TopologyService:
     async def ListBindings(
         self, request: api.ListBindingsRequest, caller: Caller
     ) -> api.ListBindingsResponse:
-        def read(state: State, machine: Machine | None) -> api.ListBindingsResponse:
+        def read(state: State, vhost: VirtualHost | None) -> api.ListBindingsResponse:
             chosen = _bindings(state, request)
             if not caller.user.may(Right.INSPECT, state.name, None):
                 seen = set(_visible(caller, state, [*state.exchanges, *state.queues]))
@@ -168,7 +166,7 @@ class TopologyService:
         for refusal in check_batch([encoded], self._body_limit).refusals.values():
             raise refusal
 
-        def read(machine: Machine, turn: Turn) -> api.ExplainRouteResponse:
+        def read(vhost: VirtualHost, turn: Turn) -> api.ExplainRouteResponse:
             state, message = turn.state, Envelope(request.message.routing_key, encoded)
             start = state.exchange(request.message.exchange)
             return finish(explain(state.exchanges, state.queues, start, message))
@@ -176,7 +174,7 @@ class TopologyService:
         return await driver.submit(read)
 
     async def _list(
-        self, request: _ListRequest, caller: Caller, read: Callable[[State, Machine | None], T]
+        self, request: _ListRequest, caller: Caller, read: Callable[[State, VirtualHost | None], T]
     ) -> T:
         """The past has no machine, and so no stats."""
         if refusal := caller.kept_out(request.vhost, Right.INSPECT):
@@ -184,7 +182,7 @@ class TopologyService:
         driver = self._broker.vhost(request.vhost)
         if request.HasField("at_time"):
             return await self._past.read(driver, request.at_time, lambda state: read(state, None))
-        return await driver.submit(lambda machine, turn: read(turn.state, machine))
+        return await driver.submit(lambda vhost, turn: read(turn.state, vhost))
 
 
 def _visible(caller: Caller, state: State, names: Iterable[str]) -> Iterable[str]:
@@ -192,28 +190,30 @@ def _visible(caller: Caller, state: State, names: Iterable[str]) -> Iterable[str
     return names if may(None) else filter(may, names)
 
 
-def _exchange(state: State, machine: Machine | None, name: str) -> api.ListExchangesResponse.Entry:
+def _exchange(
+    state: State, vhost: VirtualHost | None, name: str
+) -> api.ListExchangesResponse.Entry:
     exchange = state.exchange(name)
     entry = api.ListExchangesResponse.Entry(exchange=exchange.declaration)
-    if machine:
+    if vhost:
         entry.stats.delayed = state.held.get(name, 0)
         entry.stats.bindings = len(exchange.bindings)
-        if counts := machine.meters.exchanges.get(name):
+        if counts := vhost.meters.exchanges.get(name):
             entry.stats.published = counts.publishes.total()
             entry.stats.unrouted = (counts.publishes + counts.releases)[OUTCOME_UNROUTED]
     return entry
 
 
-def _queue(state: State, machine: Machine | None, name: str) -> api.ListQueuesResponse.Entry:
+def _queue(state: State, vhost: VirtualHost | None, name: str) -> api.ListQueuesResponse.Entry:
     queue = state.queue(name)
     entry = api.ListQueuesResponse.Entry(queue=queue.declaration)
-    if machine:
-        entry.stats.ready = len(queue.ready)
+    if vhost:
+        entry.stats.ready = queue.ready_count
         entry.stats.unacked = len(queue.unacked)
         entry.stats.waiting = len(queue.waiting)
-        entry.stats.consumers = machine.consumers.count(name)
-        entry.stats.enqueued = machine.meters.enqueued[name]
-        if counts := machine.meters.queues.get(name):
+        entry.stats.consumers = vhost.consumers.count(name)
+        entry.stats.enqueued = vhost.meters.enqueued[name]
+        if counts := vhost.meters.queues.get(name):
             entry.stats.delivered = counts.deliveries
             entry.stats.acked = counts.settlements[SETTLEMENT_ACKED]
     return entry

@@ -1,4 +1,7 @@
-"""What the kinds of event have in common."""
+"""What the kinds of event have in common.
+
+A `Pass` records how a batch of messages was routed, and a `Portion` is some messages of a queue.
+"""
 
 from exchanged.v1.event_pb2 import Event, Pass, Portion
 
@@ -23,3 +26,8 @@ def portion_of(event: Event) -> Portion | None:
         getattr(event, kind).messages if kind and kind in _WITH_A_PORTION else None
     )
     return moved
+
+
+def queues_of(portion: Portion) -> list[str]:
+    """All the queues that got the messages of a pass's portion."""
+    return [portion.queue, *portion.other_queues]

@@ -5,8 +5,8 @@ from collections.abc import Callable
 from exchanged.errors import Reason, Refused, quote
 from exchanged.routing.walk import Route
 from exchanged.state.batch import Batch
-from exchanged.state.passes import Decision, PassWriter, outcome_of
-from exchanged.state.room import Room
+from exchanged.state.capacity import QueueCapacity
+from exchanged.state.routed_batch import RoutedBatch, RoutedBatchWriter, outcome_of
 from exchanged.state.vhost import State
 from exchanged.v1.event_pb2 import Event, Key
 from exchanged.v1.messaging_pb2 import OUTCOME_DUPLICATE
@@ -16,10 +16,10 @@ def publish(
     state: State,
     batch: Batch,
     now: int,
-    room: Room,
+    room: QueueCapacity,
     seen: Callable[[bytes], Key | None],
     halt: bool = False,
-) -> Decision:
+) -> RoutedBatch:
     """`seen` finds the digest of an idempotency key among those of the window.
 
     With `halt`, a message that is refused for anything but a full queue takes all later ones with
@@ -47,7 +47,7 @@ def publish(
             keys[digest] = Key(digest=digest, sequence=sequence, outcome=outcome_of(route))
 
     event = Event()
-    writer = PassWriter(state, event, event.published, batch.messages, now)
+    writer = RoutedBatchWriter(state, event, event.published, batch.messages, now)
     decision = writer.write(routes, batch.ttls, batch.has_message_ids)
     decision.refusals, decision.duplicates = refusals, duplicates
     event.published.keys.extend(keys.values())

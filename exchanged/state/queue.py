@@ -1,18 +1,27 @@
-"""A queue: the state of each of its sequences, and the moves between those states.
+"""The interface of a queue, and what all kinds of queue have in common.
 
-ready <-> unacked -> waiting -> ready      and from each of them to dying, or gone
+A queue holds the sequences of its messages, each in one of these states:
+
+    ready <-> unacked -> waiting -> ready        and from each: pending dead letter, or gone
+
+This class owns the moves between the states. A kind of queue owns only the ready messages: how
+they are kept, and in which order they are delivered.
 """
 
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from copy import copy
 from sys import intern
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 from exchanged.state import runs
-from exchanged.state.queue_settings import settings_of
+from exchanged.state.queue_settings import QueueSettings
 from exchanged.state.returns import Returns
 from exchanged.state.runs import Runs
-from exchanged.state.sequence_set import BriefSet, SequenceSet
+from exchanged.state.sequence_set import SequenceSet, ShortLivedSet
 from exchanged.v1 import event_pb2, topology_pb2
+from exchanged.v1.event_pb2 import Delivered, Portion
+from exchanged.v1.snapshot_pb2 import QueueImage
 
 GONE = (event_pb2.SETTLEMENT_ACKED, event_pb2.SETTLEMENT_REJECTED)
 COUNTS_AS_RETURN = (event_pb2.SETTLEMENT_REQUEUED, event_pb2.SETTLEMENT_ABANDONED)
@@ -23,90 +32,138 @@ class Lease(NamedTuple):
     sequences: Runs
 
 
-class Queue:
-    """A method's `size` is the bytes of the bodies that enter or leave `ready`."""
+class Queue(ABC):
+    """A method's `size` is the total size of the bodies that become, or cease to be, ready."""
 
     __slots__ = (
-        *("name", "_declaration", "settings", "has_own_ttls", "delivered_below", "returns"),
-        *("ready", "ready_bytes", "unacked", "leases", "waiting", "dying"),
+        *("name", "_declaration", "settings", "has_own_ttls", "returns", "ready_bytes"),
+        *("unacked", "leases", "waiting", "pending_dead_letters"),
     )
 
-    def __init__(self, declaration: topology_pb2.Queue) -> None:
+    def __init__(self, declaration: topology_pb2.Queue, settings: QueueSettings) -> None:
         self.name = intern(declaration.name)
         self._declaration = declaration.SerializeToString()
-        self.settings = settings_of(declaration)
-        self.ready = SequenceSet()
-        # Kept only if the queue bounds it.
+        self.settings = settings
+        # It stays 0 unless the queue has x-max-length-bytes.
         self.ready_bytes = 0
-        self.unacked: SequenceSet = BriefSet()
-        # Those of the unacked that were pulled.
+        self.unacked: SequenceSet = ShortLivedSet()
+        # The unacked messages that were pulled, by the number of their lease.
         self.leases: dict[int, Lease] = {}
+        # Requeued with requeue_after, and hidden until that is over.
         self.waiting = SequenceSet()
-        # About to be dead-lettered, by cause. Mostly that happens in the same turn.
-        self.dying: dict[int, SequenceSet] = {}
-        # Sequences enter ascending and leave lowest first, so one mark tells which have been out.
-        self.delivered_below = 0
+        # By cause of death. They are usually dead-lettered in the turn in which they die.
+        self.pending_dead_letters: dict[int, SequenceSet] = {}
         self.returns = Returns()
-        # Whether it has ever had a message with a ttl of its own.
+        # Whether it has ever had a message with a TTL of its own.
         self.has_own_ttls = False
 
+    # What a kind of queue implements.
+
+    @property
+    @abstractmethod
+    def ready_count(self) -> int: ...
+
+    @abstractmethod
+    def upcoming(self, count: int, start: int = 0) -> Runs:
+        """Up to `count` ready messages that are next in line, ignoring sequences below `start`."""
+
+    @abstractmethod
+    def oldest_ready(self, start: int = 0) -> int | None:
+        """The lowest ready sequence from `start` on."""
+
+    @abstractmethod
+    def ready_among(self, sequences: Runs) -> Runs: ...
+
+    @abstractmethod
+    def delivered_among(self, sequences: Runs) -> Runs:
+        """Those that may have been delivered before."""
+
+    @abstractmethod
+    def mark_delivered(self, sequences: Runs) -> None: ...
+
+    @abstractmethod
+    def _add_ready(self, sequences: Runs | SequenceSet) -> None: ...
+
+    @abstractmethod
+    def _remove_ready(self, sequences: Runs | None) -> None:
+        """None removes all."""
+
+    @abstractmethod
+    def _save_ready(self) -> Iterator[QueueImage]:
+        """At least one image. It must copy what it needs before it yields the first."""
+
+    @abstractmethod
+    def _restore_ready(self, image: QueueImage) -> None: ...
+
+    # Questions.
+
     def __len__(self) -> int:
-        return sum(map(len, self._sets()))
+        return self.ready_count + sum(map(len, self._other_states()))
 
     @property
     def declaration(self) -> topology_pb2.Queue:
         return topology_pb2.Queue.FromString(self._declaration)
 
-    def copy(self) -> "Queue":
-        twin = copy(self)
-        twin.ready, twin.unacked, twin.waiting = (each.copy() for each in self._sets()[:3])
-        twin.leases = self.leases.copy()
-        twin.dying = {why: members.copy() for why, members in self.dying.items()}
-        twin.returns = Returns({count: members.copy() for count, members in self.returns.items()})
-        return twin
+    @property
+    def idle_count(self) -> int:
+        """Idle messages are those that are ready or waiting. Only they expire, or are purged."""
+        return self.ready_count + len(self.waiting)
 
-    def between(self, start: int, end: int) -> Runs:
-        """Its messages in that range of sequences, in whatever state."""
-        return runs.join([each.between(start, end) for each in self._sets() if each])
+    def idle_among(self, sequences: Runs) -> Runs:
+        return runs.toggle(self.ready_among(sequences), self.waiting.within(sequences))
+
+    def oldest_idle(self, start: int = 0) -> int | None:
+        return min(
+            filter(None, (self.oldest_ready(start), self.waiting.lowest(start))), default=None
+        )
 
     def oldest(self) -> int | None:
-        return min(filter(None, map(SequenceSet.lowest, self._sets())), default=None)
+        lowest = (self.oldest_ready(), *map(SequenceSet.lowest, self._other_states()))
+        return min(filter(None, lowest), default=None)
+
+    def between(self, start: int, end: int) -> Runs:
+        """Its messages in that range of sequences, in any state."""
+        others = [each.between(start, end) for each in self._other_states() if each]
+        return runs.join([self.ready_among([start, end]), *others])
 
     def state_of(self, sequence: int) -> str | None:
-        names = ("ready", "unacked", "waiting", *("dying" for _ in self.dying))
-        for name, members in zip(names, self._sets(), strict=True):
+        """The name that the API has for the message's state."""
+        if self.ready_among([sequence, sequence + 1]):
+            return "ready"
+        names = ("unacked", "waiting", *("dying" for _ in self.pending_dead_letters))
+        for name, members in zip(names, self._other_states(), strict=True):
             if members.between(sequence, sequence + 1):
                 return name
         return None
 
-    def idle_among(self, sequences: Runs) -> Runs:
-        """Those that are ready or waiting, which are the ones that can expire."""
-        return runs.toggle(self.ready.within(sequences), self.waiting.within(sequences))
-
-    def oldest_idle(self, start: int = 0) -> int | None:
-        return min(self.ready.first(1, start) + self.waiting.first(1, start), default=None)
-
     def redeliveries(self, sequences: Runs) -> dict[int, int]:
         """Those that have been delivered before, each with its count of returns."""
-        seen = runs.between(sequences, 0, self.delivered_below)
+        if not (seen := self.delivered_among(sequences)):
+            return {}
         found = dict.fromkeys(runs.each(seen), 0)
         for count, part in self.returns.among(seen).items():
             found.update(dict.fromkeys(runs.each(part), count))
         return found
 
-    def enqueue(self, sequences: Runs, size: int) -> None:
-        self.ready.add(sequences)
-        self.ready_bytes += size
+    # Changes, which only events cause.
 
-    def deliver(self, sequences: Runs, size: int, lease: int = 0, until: int = 0) -> None:
-        self.ready.remove(sequences)
+    def add(self, sequences: Runs | SequenceSet, size: int) -> None:
+        """Makes messages ready. A SequenceSet is shared with other queues, and is all new."""
+        self._add_ready(sequences)
+        if size and self.settings.max_bytes is not None:
+            self.ready_bytes += size
+
+    def take(self, sequences: Runs, size: int, lease: int = 0, until: int = 0) -> None:
+        """Hands ready messages to a consumer, or to a lease."""
+        self._remove_ready(sequences)
         self.ready_bytes -= size
         self.unacked.add(sequences)
-        self.delivered_below = max(self.delivered_below, sequences[-1])
+        self.mark_delivered(sequences)
         if lease:
             self.leases[lease] = Lease(until, sequences)
 
     def settle(self, sequences: Runs, size: int, how: int, wait: bool, lease: int) -> None:
+        """Removes unacked messages, or gives them back."""
         self.unacked.remove(sequences)
         if lease:
             until, held = self.leases.pop(lease)
@@ -118,37 +175,92 @@ class Queue:
         elif wait:
             self.waiting.add(sequences)
         else:
-            self.enqueue(sequences, size)
+            self.add(sequences, size)
         if how in COUNTS_AS_RETURN:
             self.returns.count_one_more(sequences)
 
     def wake(self, sequences: Runs, size: int) -> None:
         self.waiting.remove(sequences)
-        self.enqueue(sequences, size)
+        self.add(sequences, size)
 
-    def drop(self, sequences: Runs, size: int, why: int | None) -> None:
-        """Takes ready or waiting messages. With a cause, they are to be dead-lettered."""
+    def remove(self, sequences: Runs, size: int, why: int | None) -> None:
+        """Takes out idle messages. With a cause of death, they are to be dead-lettered."""
         waiting = self.waiting.within(sequences)
         self.waiting.remove(waiting)
-        self.ready.remove(runs.toggle(sequences, waiting))
+        self._remove_ready(runs.toggle(sequences, waiting))
         self.ready_bytes -= size
         self._leave(sequences, why)
 
-    def bury(self, sequences: Runs, why: int) -> None:
-        self.dying[why].remove(sequences)
-        if not self.dying[why]:
-            del self.dying[why]
+    def remove_dead_letters(self, sequences: Runs, why: int) -> None:
+        self.pending_dead_letters[why].remove(sequences)
+        if not self.pending_dead_letters[why]:
+            del self.pending_dead_letters[why]
 
     def purge(self) -> None:
-        self.ready, self.waiting, self.ready_bytes = SequenceSet(), SequenceSet(), 0
+        self._remove_ready(None)
+        self.waiting, self.ready_bytes = SequenceSet(), 0
         kept, self.returns = self.returns.among(self.unacked.between()), Returns()
         for count, part in kept.items():
             self.returns.put(count, part)
 
     def _leave(self, sequences: Runs, why: int | None) -> None:
-        self.returns.forget(sequences)
+        if self.returns:
+            self.returns.forget(sequences)
         if why and sequences and self.settings.dead_letter_exchange is not None:
-            self.dying.setdefault(why, SequenceSet()).add(sequences)
+            self.pending_dead_letters.setdefault(why, SequenceSet()).add(sequences)
 
-    def _sets(self) -> tuple[SequenceSet, ...]:
-        return self.ready, self.unacked, self.waiting, *self.dying.values()
+    def _other_states(self) -> tuple[SequenceSet, ...]:
+        return self.unacked, self.waiting, *self.pending_dead_letters.values()
+
+    # Snapshots.
+
+    def copy(self) -> Self:
+        """A cheap copy that later changes do not affect. A kind extends it."""
+        twin = copy(self)
+        twin.unacked, twin.waiting = self.unacked.copy(), self.waiting.copy()
+        twin.leases = self.leases.copy()
+        twin.pending_dead_letters = {n: s.copy() for n, s in self.pending_dead_letters.items()}
+        twin.returns = Returns({count: members.copy() for count, members in self.returns.items()})
+        return twin
+
+    def save(self) -> Iterator[QueueImage]:
+        """Its content when the first image is drawn, however it changes after that."""
+        rest = QueueImage(
+            ready_bytes=self.ready_bytes,
+            unacked=_encoded(self.unacked),
+            waiting=_encoded(self.waiting),
+            dying={why: runs.to_proto(s.between()) for why, s in self.pending_dead_letters.items()},
+            leases=[
+                Delivered(messages=Portion(sequences=runs.to_proto(held)), lease=lease, until=until)
+                for lease, (until, held) in self.leases.items()
+            ],
+            has_own_ttls=self.has_own_ttls,
+            returns={count: runs.to_proto(each.between()) for count, each in self.returns.items()},
+        )
+        for image in self._save_ready():
+            if image.last:
+                image.MergeFrom(rest)
+            if image != _EMPTY:
+                image.name = self.name
+                yield image
+
+    def restore(self, image: QueueImage) -> None:
+        self._restore_ready(image)
+        self.ready_bytes, self.has_own_ttls = image.ready_bytes, image.has_own_ttls
+        if image.HasField("unacked"):
+            self.unacked.add(runs.from_proto(image.unacked))
+        if image.HasField("waiting"):
+            self.waiting.add(runs.from_proto(image.waiting))
+        for why, sequences in image.dying.items():
+            self.pending_dead_letters.setdefault(why, SequenceSet()).add(runs.from_proto(sequences))
+        for count, sequences in image.returns.items():
+            self.returns.put(count, runs.from_proto(sequences))
+        for each in image.leases:
+            self.leases[each.lease] = Lease(each.until, runs.from_proto(each.messages.sequences))
+
+
+_EMPTY = QueueImage(last=True)
+
+
+def _encoded(sequences: SequenceSet) -> event_pb2.Runs | None:
+    return runs.to_proto(sequences.between()) if sequences else None

@@ -1,12 +1,13 @@
-"""A queue's arguments: which there are, what each may be, and what they come to."""
+"""A queue's arguments: which exist, which values they allow, and the settings that they give."""
 
-from dataclasses import dataclass
+from collections.abc import Collection
+from dataclasses import asdict, dataclass
 
 from exchanged import limits
 from exchanged.errors import Reason, Refused, quote
 from exchanged.routing.exchange import suggest
 from exchanged.routing.values import show
-from exchanged.v1 import topology_pb2
+from exchanged.v1 import event_pb2, topology_pb2
 from exchanged.v1.message_pb2 import Value
 
 _MOST = (1 << 63) - 1
@@ -22,12 +23,19 @@ _NUMBERS = {
 _NAMES = ("x-dead-letter-exchange", "x-dead-letter-routing-key")
 _OVERFLOWS = ("drop-head", "reject-publish")
 ARGUMENTS = (*_NUMBERS, *_NAMES, "x-overflow", "x-single-active-consumer")
+# Format 1 logged arguments and no settings. These had an effect then, so this list must not grow.
+FORMAT_1_ARGUMENTS = (
+    *("x-message-ttl", "x-expires", "x-max-length", "x-max-length-bytes", "x-delivery-limit"),
+    *("x-dead-letter-exchange", "x-dead-letter-routing-key"),
+    *("x-overflow", "x-single-active-consumer"),
+)
 
 
 @dataclass(frozen=True, slots=True)
 class QueueSettings:
-    """Times are in nanoseconds. None is no limit, or no such thing."""
+    """Durations are in nanoseconds. None means that the setting is off."""
 
+    kind: str = "fifo"
     ttl: int | None = None
     expires: int | None = None
     max_length: int | None = None
@@ -38,14 +46,31 @@ class QueueSettings:
     dead_letter_key: str | None = None
     single_active: bool = False
 
+    def to_proto(self) -> event_pb2.QueueSettings:
+        return _PLAIN_PROTO if self is PLAIN else event_pb2.QueueSettings(**asdict(self))
+
 
 PLAIN = QueueSettings()
+_PLAIN_PROTO = event_pb2.QueueSettings(kind=PLAIN.kind)
 
 
-def settings_of(declaration: topology_pb2.Queue) -> QueueSettings:
-    """The arguments have been checked."""
-    arguments = declaration.arguments
-    if not any(name in ARGUMENTS for name in arguments):
+def logged_settings(event: event_pb2.Event) -> QueueSettings:
+    """The settings of the queue that the event declares."""
+    if not event.HasField("queue_settings"):
+        return settings_of(event.queue_declared, FORMAT_1_ARGUMENTS)
+    if event.queue_settings == _PLAIN_PROTO:
+        return PLAIN
+    return QueueSettings(
+        **{field.name: value for field, value in event.queue_settings.ListFields()}
+    )
+
+
+def settings_of(
+    declaration: topology_pb2.Queue, known: Collection[str] = ARGUMENTS
+) -> QueueSettings:
+    """The settings that follow from its `known` arguments, which must have been checked."""
+    arguments = {name: value for name, value in declaration.arguments.items() if name in known}
+    if not arguments:
         return PLAIN
 
     def number(name: str, unit: int = 1) -> int | None:
@@ -90,7 +115,7 @@ def check_arguments(declaration: topology_pb2.Queue, keep_unknown: bool = False)
 
 
 def _fault(name: str, value: Value) -> str | None:
-    """What the value should have been, if it is wrong."""
+    """Says what the value must be, or returns None if it is valid."""
     if name in _NUMBERS:
         (least, most), number = _NUMBERS[name], _whole(value)
         if number is None or not least <= number <= most:

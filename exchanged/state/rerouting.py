@@ -10,7 +10,7 @@ from exchanged.errors import Refused
 from exchanged.routing.walk import Route
 from exchanged.state import dead_letters, labels
 from exchanged.state.batch import ttl_of
-from exchanged.state.passes import Decision, PassWriter
+from exchanged.state.routed_batch import RoutedBatch, RoutedBatchWriter
 from exchanged.state.vhost import State
 from exchanged.v1.event_pb2 import DeadLettered, DeathRecord, Event, Hold, Pass, Released
 from exchanged.v1.message_pb2 import Message
@@ -22,7 +22,7 @@ def release(
     messages: Sequence[bytes],
     record_of: Callable[[int], DeathRecord],
     now: int,
-) -> Decision:
+) -> RoutedBatch:
     """Routes the holds' messages, which come in the same order, by the bindings of this moment.
     `record_of` takes the index of a dead letter among them."""
     routes: list[Route | None] = []
@@ -39,7 +39,7 @@ def release(
             found = [route and _without_cycle(route, record_of(index)) for index, route in pairs]
         routes += found
     event = Event(released=Released(holds=holds))
-    writer = PassWriter(state, event, event.released.routed, messages, now)
+    writer = RoutedBatchWriter(state, event, event.released.routed, messages, now)
     return writer.write(routes, _ttls(messages) if any_ttl else {})
 
 
@@ -49,7 +49,7 @@ def dead_letter(
     messages: Sequence[bytes],
     records: Sequence[DeathRecord],
     now: int,
-) -> Decision:
+) -> RoutedBatch:
     """The messages are marked dead already. They were confirmed, so nothing may refuse them: with
     no such exchange they are unrouted, and with an x-delay that is no delay they are not held."""
     routes = []
@@ -63,7 +63,9 @@ def dead_letter(
                     break
         routes.append(_without_cycle(route, record))
     event = Event(dead_lettered=dead)
-    return PassWriter(state, event, event.dead_lettered.routed, messages, now).write(routes, {})
+    return RoutedBatchWriter(state, event, event.dead_lettered.routed, messages, now).write(
+        routes, {}
+    )
 
 
 def resend(
@@ -73,9 +75,9 @@ def resend(
     messages: Sequence[bytes],
     routes: Sequence[Route | None],
     now: int,
-) -> Decision:
+) -> RoutedBatch:
     """A message's own ttl starts anew."""
-    return PassWriter(state, event, routed, messages, now).write(routes, _ttls(messages))
+    return RoutedBatchWriter(state, event, routed, messages, now).write(routes, _ttls(messages))
 
 
 def _ttls(messages: Sequence[bytes]) -> dict[int, int]:

@@ -15,7 +15,7 @@ from exchanged.v1.snapshot_pb2 import Chunk
 
 _TAIL_EDGES = 64
 # For sequences that will soon leave again, and so are not worth encoding.
-_BRIEF_TAIL_EDGES = 1024
+_SHORT_LIVED_TAIL_EDGES = 1024
 _CHUNK_EDGES = 256
 # A smaller chunk takes in the next tail too, since each costs some fifty bytes of its own.
 _FULL_CHUNK_BYTES = 256
@@ -61,21 +61,47 @@ class SequenceSet:
 
     def add(self, added: Runs) -> None:
         """None of them may be in the set."""
-        if len(added) == 2 and self._tail and added[0] > self._tail[-1]:
-            # The commonest case by far, when a stream is scattered over many queues.
-            self._size += added[1] - added[0]
-            self._tail.fromlist(added)
-            self._seal_long_tail(self._tail_edges)
-        else:
+        tail = self._tail
+        if len(added) != 2 or (tail and added[0] < tail[-1]):
             self._change(added, runs.count(added))
+            return
+        # The commonest case by far: one run, after all the others.
+        self._size += added[1] - added[0]
+        if not tail:
+            self._tail = array("Q", added)
+        elif added[0] == tail[-1]:
+            tail[-1] = added[1]
+        else:
+            tail.fromlist(added)
+            self._encode_long_tail(self._tail_edges)
+
+    @classmethod
+    def encoded(cls, content: Runs) -> "SequenceSet":
+        """A set that is cheap to `extend` many others with."""
+        made = cls()
+        made.add(content)
+        made._encode_long_tail(2)
+        return made
+
+    def extend(self, later: "SequenceSet") -> None:
+        """Adds sequences that are all above its own. The two sets then share the encoded chunks."""
+        if self._chunks is _NO_CHUNKS:
+            self._chunks, self._starts = [], array("Q")
+        if self._tail:
+            self._chunks.append(_encode(self._tail.tolist()))
+            self._starts.append(self._tail[0])
+        self._chunks += later._chunks
+        self._starts += later._starts
+        self._tail = later._tail[:]
+        self._size += later._size
 
     def remove(self, removed: Runs) -> None:
         """All of them must be in the set."""
         if removed:
             self._change(removed, -runs.count(removed))
 
-    def lowest(self) -> int | None:
-        return next(iter(self._starts or self._tail), None)
+    def lowest(self, start: int = 0) -> int | None:
+        return next(iter(self.first(1, start) if start else self._starts or self._tail), None)
 
     def within(self, among: Runs) -> Runs:
         """Those of these that are in the set."""
@@ -144,9 +170,9 @@ class SequenceSet:
         else:
             self._tail = array("Q", self._toggled(tail.tolist(), changed))
         # A queue that was empty mostly has a consumer that keeps up.
-        self._seal_long_tail(self._tail_edges if tail else _BRIEF_TAIL_EDGES)
+        self._encode_long_tail(self._tail_edges if tail else _SHORT_LIVED_TAIL_EDGES)
 
-    def _seal_long_tail(self, most_edges: int) -> None:
+    def _encode_long_tail(self, most_edges: int) -> None:
         if len(tail := self._tail) > most_edges:
             start = end = len(self._chunks)
             content: Runs = []
@@ -172,11 +198,11 @@ class SequenceSet:
         self._starts[start:end] = array("Q", [content[cut] for cut in cuts])
 
 
-class BriefSet(SequenceSet):
+class ShortLivedSet(SequenceSet):
     """Trades memory for speed."""
 
     __slots__ = ()
-    _tail_edges = _BRIEF_TAIL_EDGES
+    _tail_edges = _SHORT_LIVED_TAIL_EDGES
 
 
 def _encode(content: Runs) -> bytes:

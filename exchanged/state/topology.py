@@ -3,12 +3,12 @@
 None means that there is nothing to change.
 """
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 
 from exchanged import limits
 from exchanged.errors import Reason, Refused, quote
 from exchanged.routing.exchange import arguments_of, check_declaration
-from exchanged.routing.router import Arguments, Binding
+from exchanged.routing.router import Arguments, Binding, Destination
 from exchanged.routing.values import canonical_table, show
 from exchanged.state.queue_settings import ARGUMENTS as QUEUE_ARGUMENTS
 from exchanged.state.queue_settings import check_arguments, settings_of
@@ -59,7 +59,7 @@ def delete_exchange(state: State, name: str, if_unused: bool) -> Event | None:
 def declare_queue(
     state: State, wanted: topology_pb2.Queue, keep_unknown: bool = False, our_name: bool = False
 ) -> Event | None:
-    """`our_name` says that the daemon chose it."""
+    """`our_name` says that the daemon has generated the name."""
     limits.check_name("the queue name", wanted.name)
     if not wanted.name:
         raise Refused(Reason.RESERVED_NAME, "a queue's name cannot be empty; give it one")
@@ -67,7 +67,7 @@ def declare_queue(
         _refuse_reserved("queue", wanted.name)
     check_arguments(wanted, keep_unknown)
     if wanted.name not in state.queues:
-        return Event(queue_declared=wanted)
+        return Event(queue_declared=wanted, queue_settings=settings_of(wanted).to_proto())
     existing = state.queues[wanted.name].declaration
     if existing.exclusive != wanted.exclusive:
         raise Refused(
@@ -89,7 +89,7 @@ def declare_queue(
 
 
 def purge_queue(state: State, name: str) -> Event | None:
-    return Event(queue_purged=name) if state.queue(name).oldest_idle() else None
+    return Event(queue_purged=name) if state.queue(name).idle_count else None
 
 
 def delete_queue(
@@ -129,6 +129,29 @@ def unbind(state: State, unwanted: topology_pb2.Binding) -> Event | None:
     binding = _checked(unwanted)
     source = state.exchanges.get(binding.source)
     return Event(unbound=unwanted) if source and binding in source.bindings else None
+
+
+def with_auto_deletes(state: State, event: Event | None) -> Iterator[Event]:
+    """An unbinding or a deletion, and then the deletion of each auto-delete exchange that loses
+    its last binding by it. Each event must be applied before the next is asked for."""
+    sources: list[str] = []
+    while event:
+        sources += _sources_unbound_by(state, event)
+        yield event
+        event = None
+        while sources and not event:
+            source = state.exchanges.get(sources.pop())
+            if source and source.declaration.auto_delete and not source.bindings:
+                event = Event(exchange_deleted=source.name)
+
+
+def _sources_unbound_by(state: State, event: Event) -> list[str]:
+    if event.HasField("unbound"):
+        return [event.unbound.source]
+    gone = Destination("exchange", event.exchange_deleted)
+    if event.HasField("queue_deleted"):
+        gone = Destination("queue", event.queue_deleted)
+    return list(dict.fromkeys(binding.source for binding in state.bindings_to(gone)))
 
 
 def flags(declared: _Declared) -> list[str]:

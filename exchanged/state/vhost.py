@@ -1,18 +1,24 @@
 """A virtual host's state, and `apply`: the only way that it changes, live or in replay."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Collection, Iterable
 
 from exchanged import limits
 from exchanged.errors import Reason, Refused, quote
 from exchanged.routing.cache import Routes
 from exchanged.routing.exchange import Exchange
 from exchanged.routing.router import Binding, Destination
+from exchanged.routing.walk import Route
 from exchanged.state import runs
-from exchanged.state.events import pass_of, portion_of
+from exchanged.state.events import pass_of, portion_of, queues_of
+from exchanged.state.fifo_queue import FifoQueue
 from exchanged.state.queue import Queue
+from exchanged.state.queue_settings import logged_settings
+from exchanged.state.runs import Runs
+from exchanged.state.sequence_set import SequenceSet
 from exchanged.v1 import topology_pb2
 from exchanged.v1.event_pb2 import Event, Hold, Pass, Portion
 
+QUEUE_KINDS: dict[str, type[Queue]] = {"fifo": FifoQueue}
 DEFAULT_EXCHANGE = ""
 BUILT_IN = {
     DEFAULT_EXCHANGE: "direct",
@@ -22,6 +28,9 @@ BUILT_IN = {
     "amq.headers": "headers",
     "amq.match": "headers",
 }
+# From this many queues and edges of runs on, the queues of a portion share its encoded sequences.
+_WORTH_SHARING = 16
+_LONGEST_LIST = 64
 
 
 class State:
@@ -38,19 +47,21 @@ class State:
         self.next_sequence = 1
         self.last_lease = 0
         self.binding_count = 0
-        # The queues with these settings, so that the others cost nothing.
+        # Of exchanges and queues. Routes that were found before one may have become invalid.
+        self.deletions = 0
+        # The queues that have each of these settings, so that other queues need not be asked.
         self.rejecting: set[str] = set()
         self.counting_bytes: set[str] = set()
         self.with_ttl: set[str] = set()
         self.transient: set[str] = set()
         self.exclusive: set[str] = set()
-        # Exchanges.
+        # The exchanges that take no publishes.
         self.internal: set[str] = set()
         self.publish_routes = Routes(self.exchanges, served=False)
         self.release_routes = Routes(self.exchanges, served=True)
         # The queues that a snapshot under way has yet to save, as they were when it began.
         self.unsaved: dict[str, Queue] = {}
-        self._bindings_to: dict[Destination, list[Binding]] = {}
+        self._bindings_to: dict[Destination, list[Binding] | dict[Binding, None]] = {}
 
     def exchange(self, name: str) -> Exchange:
         if name not in self.exchanges:
@@ -62,8 +73,16 @@ class State:
             raise self._missing(Reason.QUEUE_NOT_FOUND, "queue", name)
         return self.queues[name]
 
-    def bindings_to(self, destination: Destination) -> list[Binding]:
-        return self._bindings_to.get(destination, [])
+    def bindings_to(self, destination: Destination) -> Collection[Binding]:
+        return self._bindings_to.get(destination, ())
+
+    def still_exists(self, route: Route) -> bool:
+        """Whether everything that the route names is still there."""
+        return (
+            all(map(self.queues.__contains__, route.queues))
+            and all(map(self.epochs.__contains__, route.holders))
+            and all(map(self.exchanges.__contains__, (route.exchange, *route.missing_alternates)))
+        )
 
     def _missing(self, reason: Reason, kind: str, name: str) -> Refused:
         limits.check_name(f"the {kind} name", name)
@@ -88,8 +107,6 @@ class State:
             self._to_change(event.queue_purged).purge()
         elif kind not in ("published", "replayed"):
             self._change_topology(event)
-            self.publish_routes.forget()
-            self.release_routes.forget()
         if routed := pass_of(event):
             self._place(routed)
 
@@ -97,7 +114,7 @@ class State:
         queue, sequences = self._to_change(moved.queue), runs.from_proto(moved.sequences)
         match event.WhichOneof("kind"):
             case "delivered":
-                queue.deliver(sequences, moved.bytes, event.delivered.lease, event.delivered.until)
+                queue.take(sequences, moved.bytes, event.delivered.lease, event.delivered.until)
                 self.last_lease = max(self.last_lease, event.delivered.lease)
             case "settled":
                 settled = event.settled
@@ -107,11 +124,11 @@ class State:
             case "woken":
                 queue.wake(sequences, moved.bytes)
             case "dropped":
-                queue.drop(sequences, moved.bytes, event.dropped.why)
+                queue.remove(sequences, moved.bytes, event.dropped.why)
             case "redriven":
-                queue.drop(sequences, moved.bytes, None)
+                queue.remove(sequences, moved.bytes, None)
             case "dead_lettered":
-                queue.bury(sequences, event.dead_lettered.why)
+                queue.remove_dead_letters(sequences, event.dead_lettered.why)
 
     def _count_holds(self, holds: Iterable[Hold], sign: int) -> None:
         for hold in holds:
@@ -134,9 +151,15 @@ class State:
             raise ValueError(f"sequence {routed.first_sequence} where {self.next_sequence} is next")
         self.next_sequence += routed.count
         for portion in routed.queued:
-            self._to_change(portion.queue).enqueue(
-                runs.from_proto(portion.sequences), portion.bytes
+            names, found, size = (
+                queues_of(portion),
+                runs.from_proto(portion.sequences),
+                portion.bytes,
             )
+            is_shared = min(len(names), len(found)) > _WORTH_SHARING
+            sequences: Runs | SequenceSet = SequenceSet.encoded(found) if is_shared else found
+            for name in names:
+                self._to_change(name).add(sequences, size)
         for expiry in routed.expiries:
             for name in expiry.queues:
                 self._to_change(name).has_own_ttls = True
@@ -145,63 +168,108 @@ class State:
     def _change_topology(self, event: Event) -> None:
         match event.WhichOneof("kind"):
             case "exchange_declared":
-                exchange = Exchange(event.exchange_declared)
-                self.exchanges[exchange.name] = exchange
-                if exchange.declaration.internal:
-                    self.internal.add(exchange.name)
-                if exchange.delays:
-                    self._begin_epoch(exchange.name)
+                self._add_exchange(Exchange(event.exchange_declared))
             case "exchange_deleted":
-                name = event.exchange_deleted
-                self._unbind_all_to(Destination("exchange", name))
-                for destination in {each.destination for each in self.exchanges.pop(name).bindings}:
-                    self._keep_inbound(destination, lambda each: each.source != name)
-                self.held.pop(name, None)
-                self.epochs.pop(name, None)
-                self.internal.discard(name)
+                self._remove_exchange(event.exchange_deleted)
             case "queue_declared":
-                queue = Queue(event.queue_declared)
-                self.queues[queue.name] = queue
-                for names, wanted in (
-                    (self.rejecting, queue.settings.rejects_publishes),
-                    (self.counting_bytes, queue.settings.max_bytes is not None),
-                    (self.with_ttl, queue.settings.ttl is not None),
-                    (self.transient, event.queue_declared.transient),
-                    (self.exclusive, event.queue_declared.exclusive),
-                ):
-                    names.update([queue.name] * wanted)
-                self.exchanges[DEFAULT_EXCHANGE].router.add(_implicit_binding(queue.name))
+                settings = logged_settings(event)
+                queue = QUEUE_KINDS[settings.kind](event.queue_declared, settings)
+                self._add_queue(queue, event.queue_declared)
             case "queue_deleted":
-                name = event.queue_deleted
-                self._unbind_all_to(Destination("queue", name))
-                self.exchanges[DEFAULT_EXCHANGE].router.remove(_implicit_binding(name))
-                del self.queues[name]
-                for names in (self.rejecting, self.counting_bytes, self.with_ttl):
-                    names.discard(name)
-                self.transient.discard(name)
-                self.exclusive.discard(name)
+                self._remove_queue(event.queue_deleted)
             case "bound":
-                binding = Binding.from_proto(event.bound)
-                self.exchanges[binding.source].bind(binding)
-                self._bindings_to.setdefault(binding.destination, []).append(binding)
-                self.binding_count += 1
+                self._bind(Binding.from_proto(event.bound))
             case "unbound":
-                binding = Binding.from_proto(event.unbound)
-                self.exchanges[binding.source].unbind(binding)
-                self._keep_inbound(binding.destination, binding.__ne__)
+                self._unbind(Binding.from_proto(event.unbound))
             case _:
                 raise ValueError("an event of an unknown kind")
 
-    def _unbind_all_to(self, destination: Destination) -> None:
-        for binding in self._bindings_to.pop(destination, ()):
-            self.exchanges[binding.source].unbind(binding)
-            self.binding_count -= 1
+    def _add_exchange(self, exchange: Exchange) -> None:
+        self.exchanges[exchange.name] = exchange
+        if exchange.declaration.internal:
+            self.internal.add(exchange.name)
+        if exchange.delays:
+            self._begin_epoch(exchange.name)
+        self._forget_routes_through(exchange.name)
 
-    def _keep_inbound(self, destination: Destination, keep: Callable[[Binding], bool]) -> None:
-        inbound = self._bindings_to.pop(destination)
-        if kept := list(filter(keep, inbound)):
-            self._bindings_to[destination] = kept
-        self.binding_count -= len(inbound) - len(kept)
+    def _remove_exchange(self, name: str) -> None:
+        self._unbind_all_to(Destination("exchange", name))
+        for binding in self.exchanges.pop(name).bindings:
+            self._remove_inbound(binding)
+        self.held.pop(name, None)
+        self.epochs.pop(name, None)
+        self.internal.discard(name)
+        self.deletions += 1
+        self._forget_routes_through(name)
+
+    def _add_queue(self, queue: Queue, declaration: topology_pb2.Queue) -> None:
+        self.queues[queue.name] = queue
+        for names, wanted in (
+            (self.rejecting, queue.settings.rejects_publishes),
+            (self.counting_bytes, queue.settings.max_bytes is not None),
+            (self.with_ttl, queue.settings.ttl is not None),
+            (self.transient, declaration.transient),
+            (self.exclusive, declaration.exclusive),
+        ):
+            if wanted:
+                names.add(queue.name)
+        self.exchanges[DEFAULT_EXCHANGE].router.add(_implicit_binding(queue.name))
+        self._forget_routes_to(queue.name)
+
+    def _remove_queue(self, name: str) -> None:
+        self._unbind_all_to(Destination("queue", name))
+        self.exchanges[DEFAULT_EXCHANGE].router.remove(_implicit_binding(name))
+        del self.queues[name]
+        for names in (self.rejecting, self.counting_bytes, self.with_ttl):
+            names.discard(name)
+        self.transient.discard(name)
+        self.exclusive.discard(name)
+        self.deletions += 1
+        self._forget_routes_to(name)
+
+    def _bind(self, binding: Binding) -> None:
+        self.exchanges[binding.source].bind(binding)
+        # A list is smaller, and a dictionary is quick to remove from however large it is.
+        inbound = self._bindings_to.setdefault(binding.destination, [])
+        if isinstance(inbound, dict):
+            inbound[binding] = None
+        elif len(inbound) < _LONGEST_LIST:
+            inbound.append(binding)
+        else:
+            self._bindings_to[binding.destination] = dict.fromkeys((*inbound, binding))
+        self.binding_count += 1
+        self._forget_routes_through(binding.source)
+
+    def _unbind(self, binding: Binding) -> None:
+        self.exchanges[binding.source].unbind(binding)
+        self._remove_inbound(binding)
+        self._forget_routes_through(binding.source)
+
+    def _unbind_all_to(self, destination: Destination) -> None:
+        inbound = self._bindings_to.pop(destination, ())
+        for binding in inbound:
+            self.exchanges[binding.source].unbind(binding)
+        self.binding_count -= len(inbound)
+        for source in {binding.source for binding in inbound}:
+            self._forget_routes_through(source)
+
+    def _remove_inbound(self, binding: Binding) -> None:
+        inbound = self._bindings_to[binding.destination]
+        if isinstance(inbound, dict):
+            del inbound[binding]
+        else:
+            inbound.remove(binding)
+        if not inbound:
+            del self._bindings_to[binding.destination]
+        self.binding_count -= 1
+
+    def _forget_routes_through(self, exchange: str) -> None:
+        self.publish_routes.forget_exchange(exchange)
+        self.release_routes.forget_exchange(exchange)
+
+    def _forget_routes_to(self, queue: str) -> None:
+        self.publish_routes.forget_queue(queue)
+        self.release_routes.forget_queue(queue)
 
 
 def _implicit_binding(queue: str) -> Binding:

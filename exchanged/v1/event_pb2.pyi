@@ -129,6 +129,7 @@ class Event(_message.Message):
     REDRIVEN_FIELD_NUMBER: _builtins.int
     REHELD_FIELD_NUMBER: _builtins.int
     DELAYS_CLEARED_FIELD_NUMBER: _builtins.int
+    QUEUE_SETTINGS_FIELD_NUMBER: _builtins.int
     exchange_deleted: _builtins.str
     queue_deleted: _builtins.str
     queue_purged: _builtins.str
@@ -164,6 +165,10 @@ class Event(_message.Message):
     def redriven(self) -> Global___Redriven: ...
     @_builtins.property
     def reheld(self) -> Global___Reheld: ...
+    @_builtins.property
+    def queue_settings(self) -> Global___QueueSettings:
+        """With queue_declared. Format 1 lacks it."""
+
     def __init__(
         self,
         *,
@@ -185,16 +190,94 @@ class Event(_message.Message):
         redriven: Global___Redriven | None = ...,
         reheld: Global___Reheld | None = ...,
         delays_cleared: _builtins.str = ...,
+        queue_settings: Global___QueueSettings | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["bound", b"bound", "dead_lettered", b"dead_lettered", "delays_cleared", b"delays_cleared", "delivered", b"delivered", "dropped", b"dropped", "exchange_declared", b"exchange_declared", "exchange_deleted", b"exchange_deleted", "kind", b"kind", "published", b"published", "queue_declared", b"queue_declared", "queue_deleted", b"queue_deleted", "queue_purged", b"queue_purged", "redriven", b"redriven", "reheld", b"reheld", "released", b"released", "replayed", b"replayed", "settled", b"settled", "unbound", b"unbound", "woken", b"woken"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["bound", b"bound", "dead_lettered", b"dead_lettered", "delays_cleared", b"delays_cleared", "delivered", b"delivered", "dropped", b"dropped", "exchange_declared", b"exchange_declared", "exchange_deleted", b"exchange_deleted", "kind", b"kind", "published", b"published", "queue_declared", b"queue_declared", "queue_deleted", b"queue_deleted", "queue_purged", b"queue_purged", "queue_settings", b"queue_settings", "redriven", b"redriven", "reheld", b"reheld", "released", b"released", "replayed", b"replayed", "settled", b"settled", "unbound", b"unbound", "woken", b"woken"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["bound", b"bound", "dead_lettered", b"dead_lettered", "delays_cleared", b"delays_cleared", "delivered", b"delivered", "dropped", b"dropped", "exchange_declared", b"exchange_declared", "exchange_deleted", b"exchange_deleted", "kind", b"kind", "published", b"published", "queue_declared", b"queue_declared", "queue_deleted", b"queue_deleted", "queue_purged", b"queue_purged", "redriven", b"redriven", "reheld", b"reheld", "released", b"released", "replayed", b"replayed", "settled", b"settled", "unbound", b"unbound", "woken", b"woken"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["bound", b"bound", "dead_lettered", b"dead_lettered", "delays_cleared", b"delays_cleared", "delivered", b"delivered", "dropped", b"dropped", "exchange_declared", b"exchange_declared", "exchange_deleted", b"exchange_deleted", "kind", b"kind", "published", b"published", "queue_declared", b"queue_declared", "queue_deleted", b"queue_deleted", "queue_purged", b"queue_purged", "queue_settings", b"queue_settings", "redriven", b"redriven", "reheld", b"reheld", "released", b"released", "replayed", b"replayed", "settled", b"settled", "unbound", b"unbound", "woken", b"woken"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType_kind: _TypeAlias = _typing.Literal["exchange_declared", "exchange_deleted", "queue_declared", "queue_deleted", "bound", "unbound", "published", "released", "delivered", "settled", "queue_purged", "woken", "dropped", "dead_lettered", "replayed", "redriven", "reheld", "delays_cleared"]  # noqa: Y015
     _WhichOneofArgType_kind: _TypeAlias = _typing.Literal["kind", b"kind"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_kind) -> _WhichOneofReturnType_kind | None: ...
 
 Global___Event: _TypeAlias = Event  # noqa: Y015
+
+@_typing.final
+class QueueSettings(_message.Message):
+    """How a queue behaves. It is logged so that a later release, which may understand more arguments,
+    cannot change the meaning of an old log. Durations are nanoseconds.
+    """
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    KIND_FIELD_NUMBER: _builtins.int
+    TTL_FIELD_NUMBER: _builtins.int
+    EXPIRES_FIELD_NUMBER: _builtins.int
+    MAX_LENGTH_FIELD_NUMBER: _builtins.int
+    MAX_BYTES_FIELD_NUMBER: _builtins.int
+    REJECTS_PUBLISHES_FIELD_NUMBER: _builtins.int
+    DELIVERY_LIMIT_FIELD_NUMBER: _builtins.int
+    DEAD_LETTER_EXCHANGE_FIELD_NUMBER: _builtins.int
+    DEAD_LETTER_KEY_FIELD_NUMBER: _builtins.int
+    SINGLE_ACTIVE_FIELD_NUMBER: _builtins.int
+    kind: _builtins.str
+    ttl: _builtins.int
+    expires: _builtins.int
+    max_length: _builtins.int
+    max_bytes: _builtins.int
+    rejects_publishes: _builtins.bool
+    delivery_limit: _builtins.int
+    dead_letter_exchange: _builtins.str
+    dead_letter_key: _builtins.str
+    single_active: _builtins.bool
+    def __init__(
+        self,
+        *,
+        kind: _builtins.str = ...,
+        ttl: _builtins.int | None = ...,
+        expires: _builtins.int | None = ...,
+        max_length: _builtins.int | None = ...,
+        max_bytes: _builtins.int | None = ...,
+        rejects_publishes: _builtins.bool = ...,
+        delivery_limit: _builtins.int | None = ...,
+        dead_letter_exchange: _builtins.str | None = ...,
+        dead_letter_key: _builtins.str | None = ...,
+        single_active: _builtins.bool = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_dead_letter_exchange", b"_dead_letter_exchange", "_dead_letter_key", b"_dead_letter_key", "_delivery_limit", b"_delivery_limit", "_expires", b"_expires", "_max_bytes", b"_max_bytes", "_max_length", b"_max_length", "_ttl", b"_ttl", "dead_letter_exchange", b"dead_letter_exchange", "dead_letter_key", b"dead_letter_key", "delivery_limit", b"delivery_limit", "expires", b"expires", "max_bytes", b"max_bytes", "max_length", b"max_length", "ttl", b"ttl"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_dead_letter_exchange", b"_dead_letter_exchange", "_dead_letter_key", b"_dead_letter_key", "_delivery_limit", b"_delivery_limit", "_expires", b"_expires", "_max_bytes", b"_max_bytes", "_max_length", b"_max_length", "_ttl", b"_ttl", "dead_letter_exchange", b"dead_letter_exchange", "dead_letter_key", b"dead_letter_key", "delivery_limit", b"delivery_limit", "expires", b"expires", "kind", b"kind", "max_bytes", b"max_bytes", "max_length", b"max_length", "rejects_publishes", b"rejects_publishes", "single_active", b"single_active", "ttl", b"ttl"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__dead_letter_exchange: _TypeAlias = _typing.Literal["dead_letter_exchange"]  # noqa: Y015
+    _WhichOneofArgType__dead_letter_exchange: _TypeAlias = _typing.Literal["_dead_letter_exchange", b"_dead_letter_exchange"]  # noqa: Y015
+    _WhichOneofReturnType__dead_letter_key: _TypeAlias = _typing.Literal["dead_letter_key"]  # noqa: Y015
+    _WhichOneofArgType__dead_letter_key: _TypeAlias = _typing.Literal["_dead_letter_key", b"_dead_letter_key"]  # noqa: Y015
+    _WhichOneofReturnType__delivery_limit: _TypeAlias = _typing.Literal["delivery_limit"]  # noqa: Y015
+    _WhichOneofArgType__delivery_limit: _TypeAlias = _typing.Literal["_delivery_limit", b"_delivery_limit"]  # noqa: Y015
+    _WhichOneofReturnType__expires: _TypeAlias = _typing.Literal["expires"]  # noqa: Y015
+    _WhichOneofArgType__expires: _TypeAlias = _typing.Literal["_expires", b"_expires"]  # noqa: Y015
+    _WhichOneofReturnType__max_bytes: _TypeAlias = _typing.Literal["max_bytes"]  # noqa: Y015
+    _WhichOneofArgType__max_bytes: _TypeAlias = _typing.Literal["_max_bytes", b"_max_bytes"]  # noqa: Y015
+    _WhichOneofReturnType__max_length: _TypeAlias = _typing.Literal["max_length"]  # noqa: Y015
+    _WhichOneofArgType__max_length: _TypeAlias = _typing.Literal["_max_length", b"_max_length"]  # noqa: Y015
+    _WhichOneofReturnType__ttl: _TypeAlias = _typing.Literal["ttl"]  # noqa: Y015
+    _WhichOneofArgType__ttl: _TypeAlias = _typing.Literal["_ttl", b"_ttl"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__dead_letter_exchange) -> _WhichOneofReturnType__dead_letter_exchange | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__dead_letter_key) -> _WhichOneofReturnType__dead_letter_key | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__delivery_limit) -> _WhichOneofReturnType__delivery_limit | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__expires) -> _WhichOneofReturnType__expires | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__max_bytes) -> _WhichOneofReturnType__max_bytes | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__max_length) -> _WhichOneofReturnType__max_length | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__ttl) -> _WhichOneofReturnType__ttl | None: ...
+
+Global___QueueSettings: _TypeAlias = QueueSettings  # noqa: Y015
 
 @_typing.final
 class Runs(_message.Message):
@@ -229,21 +312,27 @@ class Portion(_message.Message):
     QUEUE_FIELD_NUMBER: _builtins.int
     SEQUENCES_FIELD_NUMBER: _builtins.int
     BYTES_FIELD_NUMBER: _builtins.int
+    OTHER_QUEUES_FIELD_NUMBER: _builtins.int
     queue: _builtins.str
     bytes: _builtins.int
     """The size of the bodies that become, or cease to be, ready. Only where the queue bounds that."""
     @_builtins.property
     def sequences(self) -> Global___Runs: ...
+    @_builtins.property
+    def other_queues(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """In a Pass only: further queues that got exactly the same messages."""
+
     def __init__(
         self,
         *,
         queue: _builtins.str = ...,
         sequences: Global___Runs | None = ...,
         bytes: _builtins.int = ...,
+        other_queues: _abc.Iterable[_builtins.str] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["sequences", b"sequences"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["bytes", b"bytes", "queue", b"queue", "sequences", b"sequences"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["bytes", b"bytes", "other_queues", b"other_queues", "queue", b"queue", "sequences", b"sequences"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -13,7 +13,7 @@ from grpc_reflection.v1alpha.proto_reflection_descriptor_database import (
 
 from exchanged.access.gate import Gate
 from exchanged.daemon.settings import Address, parse_size
-from exchanged.engine.policy import Policy
+from exchanged.engine.config import VhostConfig
 from exchanged.engine.standalone import Standalone
 from exchanged.log.directory import DataDirectory
 from exchanged.rpc.peers import Peers
@@ -121,7 +121,7 @@ def test_sigterm_ends_the_streams_and_keeps_all_that_was_confirmed(start_daemon)
 
 def test_health_says_serving_only_once_replay_is_done(tmp_path):
     async def observe(directory):
-        broker = Standalone(directory, Policy())
+        broker = Standalone(directory, VhostConfig())
         gate, peers = Gate(None, max_streams=1), Peers(broker, tls=lambda: None)
         server = Server(broker, gate, peers, amqp=None, body_limit=100, heartbeat_seconds=10)
         with Wire(f"127.0.0.1:{await server.listen(ANY_PORT, tls=None)}") as wire:

@@ -19,7 +19,7 @@ def test_a_key_counts_within_a_request_and_a_turn(rig):
     rig.run()
     outcomes = [reply.result().outcomes for reply in replies]
     assert outcomes == [[ROUTED, DUPLICATE, ROUTED], [DUPLICATE, ROUTED, ROUTED]]
-    assert len(rig.machine.state.queues["q"]) == 4
+    assert len(rig.vhost.state.queues["q"]) == 4
 
 
 def test_a_refused_message_does_not_use_its_key_and_a_stored_one_is_never_refused(rig):

@@ -105,7 +105,7 @@ def test_commands_see_what_their_own_turn_has_held_and_released(rig):
         for command in (
             *(delays.cancel("e", which) for which in ("a", 2, "f", "f", "c")),
             *(delays.reschedule("e", "e", after * MS, from_now=True) for after in (50, 50, 30)),
-            lambda machine, turn: [sequence for _, sequence in delays.soonest(turn, "e", (0, 0))],
+            lambda vhost, turn: [sequence for _, sequence in delays.soonest(turn, "e", (0, 0))],
         )
     ]
     rig.run()
@@ -132,4 +132,4 @@ def test_cancelling_all_is_one_event_and_the_rows_go_later(rig):
         assert not [
             n for n in ("delays", "pins", "ids", "messages") if tables.named[n].keys(b"", 1)
         ]
-    assert not rig.machine.state.queues["q"]
+    assert not rig.vhost.state.queues["q"]

@@ -39,7 +39,7 @@ def test_a_start_acts_on_the_flags_unasked_and_logs_what_it_removes(rig, snapsho
 
     rig.restart()
     rig.run()
-    state = rig.machine.state
+    state = rig.vhost.state
     assert {name: len(each) for name, each in state.queues.items()} == {
         "auto_delete": 0,
         GENERATED: 50,
@@ -57,7 +57,7 @@ def test_what_is_declared_in_the_first_turn_is_not_taken_for_a_leftover(rig):
     rig.restart()
     rig.do(commands.declare_queue(Queue(name="transient", transient=True)))
     rig.run(1000)
-    assert len(rig.machine.state.queues["transient"]) == 0
+    assert len(rig.vhost.state.queues["transient"]) == 0
 
 
 def test_the_end_of_a_session_spares_a_later_queue_of_the_same_name(rig):
@@ -66,4 +66,4 @@ def test_the_end_of_a_session_spares_a_later_queue_of_the_same_name(rig):
     rig.do(commands.delete_queue("q", False, False))
     rig.queue()
     rig.do(commands.close_session(session))
-    assert list(rig.machine.state.queues) == ["q"]
+    assert list(rig.vhost.state.queues) == ["q"]

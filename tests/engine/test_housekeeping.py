@@ -39,7 +39,7 @@ def test_a_snapshot_is_of_the_moment_it_began(rig):
     rig.publish(*[message("amq.fanout"), message("", "a")] * 100)
     then = Replay(rig.store, "/")
     finish(then.steps())
-    parts = snapshot.capture(rig.machine.state, Mark(next_sequence=201), part_work=1)
+    parts = snapshot.capture(rig.vhost.state, Mark(next_sequence=201), part_work=1)
     rig.do(commands.purge_queue("a"))
     rig.do(commands.delete_queue("b", False, False))
     rig.queue("b")
@@ -48,7 +48,7 @@ def test_a_snapshot_is_of_the_moment_it_began(rig):
     for part in parts:
         snapshot.restore(restored, part)
     assert snapshot.differences(restored, then.state) == []
-    assert len(snapshot.differences(restored, rig.machine.state)) == 4
+    assert len(snapshot.differences(restored, rig.vhost.state)) == 4
 
 
 def test_a_queue_deeper_than_one_image_is_restored_whole(rig):
@@ -56,11 +56,11 @@ def test_a_queue_deeper_than_one_image_is_restored_whole(rig):
     for _ in range(32):
         rig.publish(*[message(), message(key="nowhere")] * 5000)
     restored = State("/")
-    parts = list(snapshot.capture(rig.machine.state, Mark(next_sequence=320_001), MIB))
+    parts = list(snapshot.capture(rig.vhost.state, Mark(next_sequence=320_001), MIB))
     for part in parts:
         snapshot.restore(restored, part)
     assert sum(len(part.queues) for part in parts) > 1
-    assert snapshot.differences(restored, rig.machine.state) == []
+    assert snapshot.differences(restored, rig.vhost.state) == []
 
 
 def test_start_up_replays_only_the_tail(rig):
@@ -69,7 +69,7 @@ def test_start_up_replays_only_the_tail(rig):
     replay = Replay(rig.store, "/")
     finish(replay.steps())
     assert replay.tail_bytes < 2000
-    assert snapshot.differences(replay.state, rig.machine.state) == []
+    assert snapshot.differences(replay.state, rig.vhost.state) == []
 
 
 def test_history_is_kept_for_its_time_and_then_goes_without_any_traffic(rig):

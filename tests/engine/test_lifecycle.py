@@ -225,7 +225,7 @@ def test_a_cycle_without_a_consumer_ends(rig, later, rule, delay):
     rig.publish(message(headers={"x-delay": delay}))
     for _ in range(4):
         later(5)
-    state = rig.machine.state
+    state = rig.vhost.state
     assert (sum(map(len, state.queues.values())), state.held["e"]) == (0, 0)
 
 
@@ -259,7 +259,7 @@ def test_dead_letters_beyond_one_turn_survive_a_restart(rig):
     rig.restart()
     rig.now += 10 * MS
     rig.turn()
-    assert rig.machine.state.queues["q"].dying
+    assert rig.vhost.state.queues["q"].pending_dead_letters
     rig.restart()
     rig.run()
     assert text(peek(rig, "dead")) == "".join(f"{n}," for n in range(5000))
@@ -313,7 +313,7 @@ def test_a_single_active_consumer_hands_over_in_order(rig):
 
 
 def test_an_unused_queue_is_deleted(rig):
-    queues = rig.machine.state.queues
+    queues = rig.vhost.state.queues
     consumer = []
     for use in (
         lambda: rig.queue("q", {"x-expires": 100}),
@@ -334,9 +334,9 @@ def test_a_restart_counts_as_a_use(rig):
     rig.queue("q", {"x-expires": 100})
     rig.restart()
     rig.run(5000)
-    assert "q" in rig.machine.state.queues
+    assert "q" in rig.vhost.state.queues
     rig.run(100)
-    assert "q" not in rig.machine.state.queues
+    assert "q" not in rig.vhost.state.queues
 
 
 def test_a_redrive_gives_back_the_old_address_and_leaves_the_rest(rig, later):
@@ -422,7 +422,7 @@ def in_the_flood(rig, turns=2):
     rig.now += 10_000 * MS
     for _ in range(turns):
         rig.turn()
-    assert len(rig.machine.state.queues["flooded"].ready) > 1000
+    assert rig.vhost.state.queues["flooded"].ready_count > 1000
 
 
 @pytest.mark.parametrize("own", [False, True])
@@ -462,8 +462,8 @@ def test_one_queues_dead_letters_hold_up_no_others(rig):
     for _ in range(2):
         rig.now += 10 * MS
         rig.turn()
-    queues = rig.machine.state.queues
-    assert (len(queues["other"]), bool(queues["flooded"].dying)) == (1, True)
+    queues = rig.vhost.state.queues
+    assert (len(queues["other"]), bool(queues["flooded"].pending_dead_letters)) == (1, True)
 
 
 @pytest.mark.parametrize("death", ["own ttl", "queue ttl", "overflow", "rejection"])
@@ -489,7 +489,7 @@ def test_what_died_before_its_queue_goes_is_dead_lettered(rig, death, end):
         rig.publish(*messages)
     rig.do(commands.subscribe(consumer, session))
     received = [each.sequence for each in rig.receive(consumer)]
-    rig.machine.consumers.settle(consumer, REJECT, received)
+    rig.vhost.consumers.settle(consumer, REJECT, received)
     if death == "overflow":
         rig.submit(publishing(*messages))
     rig.now += 5000 * MS
@@ -507,6 +507,6 @@ def test_what_died_before_its_queue_goes_is_dead_lettered(rig, death, end):
         }[end]
         replies.append(rig.submit(command))
     rig.run()
-    queues = rig.machine.state.queues
+    queues = rig.vhost.state.queues
     assert [reply.exception(timeout=0) for reply in replies] == [None] * len(replies)
     assert (len(queues["dead"]), "q" in queues) == (count, end == "purge")

@@ -27,17 +27,17 @@ def bodies(rig, subscription):
 def test_nothing_is_answered_or_delivered_before_the_commit(rig):
     consumer = rig.subscribe()
     replies = [rig.submit(publishing(message(body=b"a"))), rig.submit(commands.purge_queue("no"))]
-    turn = rig.machine.decide(rig.now)
+    turn = rig.vhost.decide(rig.now)
     assert not any(reply.done() for reply in replies)
     assert not consumer.has_unsent
     rig.store.append(turn.commit)
-    rig.machine.committed(turn, rig.now)
+    rig.vhost.committed(turn, rig.now)
     assert all(reply.done() for reply in replies)
     assert bodies(rig, consumer) == "a"
 
 
 def test_waiting_commands_share_one_record(rig):
-    before = rig.machine.housekeeper.mark.position
+    before = rig.vhost.housekeeper.mark.position
     for _ in range(50):
         rig.submit(publishing(message()))
     rig.run()
@@ -48,17 +48,17 @@ def test_waiting_commands_share_one_record(rig):
 def test_an_abandoned_turn_fails_everyone_and_leaves_no_trace(rig):
     consumer = rig.subscribe()
     replies = [rig.submit(publishing(message())), rig.submit(commands.delete_queue("q", 0, 0))]
-    rig.machine.decide(rig.now)
+    rig.vhost.decide(rig.now)
     replies.append(rig.submit(publishing(message())))
-    rig.machine.abandon(Refused(Reason.COMMIT_FAILED, "the disk said no"))
+    rig.vhost.abandon(Refused(Reason.COMMIT_FAILED, "the disk said no"))
     assert {reply.exception().reason for reply in replies} == {Reason.COMMIT_FAILED}
     assert consumer.ended.reason == Reason.COMMIT_FAILED
     rig.restart()
-    assert len(rig.machine.state.queues["q"]) == 0
+    assert len(rig.vhost.state.queues["q"]) == 0
 
 
 def test_a_fault_in_one_command_spares_its_neighbours(rig):
-    broken, sound = rig.submit(lambda machine, turn: 1 / 0), rig.submit(publishing(message()))
+    broken, sound = rig.submit(lambda vhost, turn: 1 / 0), rig.submit(publishing(message()))
     rig.run()
     assert broken.exception().reason == Reason.INTERNAL
     assert sound.result().first_sequence == 1
@@ -76,7 +76,7 @@ def test_a_consumer_of_a_deleted_queue_cannot_touch_the_new_one(rig):
     rig.queue()
     rig.publish(message())
     assert old.ended.reason == Reason.QUEUE_NOT_FOUND
-    assert len(rig.machine.state.queues["q"].ready) == 1
+    assert rig.vhost.state.queues["q"].ready_count == 1
 
 
 def test_a_delay_is_never_early(rig):
@@ -113,7 +113,7 @@ def test_what_fell_due_during_a_stop_goes_out_at_the_start_and_only_once(rig):
         rig.restart()
         rig.run()
     assert bodies(rig, rig.subscribe()) == "a"
-    assert rig.machine.state.held["d"] == 1
+    assert rig.vhost.state.held["d"] == 1
 
 
 def test_a_new_exchange_does_not_inherit_the_delays_of_a_deleted_one(rig):
@@ -132,9 +132,9 @@ def test_a_flood_of_due_delays_lets_other_commands_through(rig):
     reply = rig.submit(publishing(message()))
     rig.turn()
     assert reply.done()
-    assert rig.machine.state.held["d"] > 8000
+    assert rig.vhost.state.held["d"] > 8000
     rig.run()
-    assert len(rig.machine.state.queues["q"]) == 10_001
+    assert len(rig.vhost.state.queues["q"]) == 10_001
 
 
 def test_only_acks_that_let_nothing_move_can_wait_for_another_commit(rig):
@@ -142,8 +142,8 @@ def test_only_acks_that_let_nothing_move_can_wait_for_another_commit(rig):
 
     def can_wait(how):
         (delivery,) = rig.receive(subscription)
-        rig.machine.consumers.settle(subscription, how, [delivery.sequence])
-        answer = rig.machine.can_wait(rig.now + 2 * MS)
+        rig.vhost.consumers.settle(subscription, how, [delivery.sequence])
+        answer = rig.vhost.can_wait(rig.now + 2 * MS)
         rig.run()
         return answer
 
@@ -156,7 +156,7 @@ def test_only_acks_that_let_nothing_move_can_wait_for_another_commit(rig):
 
 
 def test_a_refusal_after_a_change_of_state_is_a_fault_and_not_that_refusal(rig):
-    def broken(machine, turn):
+    def broken(vhost, turn):
         turn.emit(event_pb2.Event(queue_deleted="q"))
         raise Refused(Reason.EXCLUSIVE_CONSUMER, "only this client's business")
 

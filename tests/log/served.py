@@ -4,8 +4,8 @@ import asyncio
 from dataclasses import replace
 
 from exchanged.engine import pulling
+from exchanged.engine.config import VhostConfig
 from exchanged.engine.driver import Driver
-from exchanged.engine.policy import Policy
 from exchanged.log.table import join_key
 from exchanged.state import snapshot
 from exchanged.v1 import event_pb2
@@ -21,24 +21,24 @@ class Served(Rig):
         """`home` has a `name`, a `path`, and a coroutine `log` that gives the log to open next."""
         self.home = home
         self.wait = runner.run
-        self.policy = Policy(min_free=0)
+        self.config = VhostConfig(min_free=0)
         self.now = 1_700_000_000_000 * MS
         self.driver = None
         self.restart()
 
     @property
-    def machine(self):
+    def vhost(self):
         return self.driver.serving()
 
-    def restart(self, **policy):
-        self.policy = replace(self.policy, **policy)
+    def restart(self, **config):
+        self.config = replace(self.config, **config)
         self.stop()
         self.wait(self._start())
 
     async def _start(self):
         self.log = await self.home.log()
         self.driver = Driver(
-            self.home.name, self.home.path, self.policy, lambda: self.now, log=self.log
+            self.home.name, self.home.path, self.config, lambda: self.now, log=self.log
         )
         await self.driver.started()
 
@@ -53,7 +53,7 @@ class Served(Rig):
         return self.wait(self.submitted(run))
 
     def turn(self):
-        self.do(lambda machine, turn: None)
+        self.do(lambda vhost, turn: None)
 
     def run(self, milliseconds=0):
         self.now += milliseconds * MS
@@ -61,9 +61,9 @@ class Served(Rig):
 
     async def quiet(self):
         """Returns between two turns, with nothing left to do."""
-        await self.submitted(lambda machine, turn: None)
-        while self.machine.has_work(self.now):
-            await self.submitted(lambda machine, turn: None)
+        await self.submitted(lambda vhost, turn: None)
+        while self.vhost.has_work(self.now):
+            await self.submitted(lambda vhost, turn: None)
         await asyncio.sleep(0)
 
     def take(self, most=1000, name="q"):

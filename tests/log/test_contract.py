@@ -5,7 +5,7 @@ import random
 
 import pytest
 
-from exchanged.engine.logs import LocalLog
+from exchanged.engine.local_log import LocalLog
 from exchanged.errors import Refused
 from exchanged.limits import KIB, MIB
 from exchanged.log.directory import make_store
@@ -31,7 +31,7 @@ def in_the_next_transaction(served, act):
 
     async def once(store, staged, lone):
         del served.log.commit
-        staged.chore = act
+        staged.housekeeping = act
         return await commit(store, staged, lone)
 
     served.log.commit = once
@@ -66,9 +66,9 @@ class LogContract:
     def test_what_is_committed_is_there_after_reopening(self, served):
         served.publish(*numbered(1, 2, 3))
         assert served.bodies(1) == [b"1"]
-        before = picture(served.machine.state)
+        before = picture(served.vhost.state)
         served.restart()
-        assert picture(served.machine.state) == before
+        assert picture(served.vhost.state) == before
         assert served.publish(*numbered(4)).first_sequence == 4
         served.restart()
         assert served.bodies() == [b"2", b"3", b"4"]
@@ -94,7 +94,7 @@ class LogContract:
         assert served.bodies() == [b"now", b"later"]
 
     def test_a_reader_sees_nothing_of_a_commit_under_way(self, served):
-        store, seen = served.machine.store, []
+        store, seen = served.vhost.store, []
         before = rows_of(store)
         in_the_next_transaction(served, lambda _: seen.append(rows_of(store)))
         served.publish(*numbered(1, idempotency_key="a"))
@@ -106,24 +106,24 @@ class LogContract:
         for number in range(5):
             served.queue(f"q{number}")
             served.publish(*numbered(number, key=f"q{number}"))
-        before = picture(served.machine.state)
-        assert served.machine.has_work(served.now)
+        before = picture(served.vhost.state)
+        assert served.vhost.has_work(served.now)
         served.restart()
-        assert picture(served.machine.state) == before
+        assert picture(served.vhost.state) == before
         served.run()
         assert stored(served, "snapshots")
         served.restart()
-        assert served.machine.housekeeper.mark.position
-        assert picture(served.machine.state) == before
+        assert served.vhost.housekeeper.mark.position
+        assert picture(served.vhost.state) == before
         assert [served.bodies(name=f"q{n}") for n in range(5)] == [[b"%d" % n] for n in range(5)]
 
     @pytest.mark.parametrize(
-        ("policy", "wait"),
+        ("config", "wait"),
         [({"retain_ns": HOUR * MS}, HOUR), ({"retain_bytes": 8 * KIB}, 2000)],
         ids=["by age", "by size"],
     )
-    def test_retention_removes_the_rows_of_all_but_live_messages(self, served, policy, wait):
-        served.restart(**policy)
+    def test_retention_removes_the_rows_of_all_but_live_messages(self, served, config, wait):
+        served.restart(**config)
         served.queue("slow")
         for number in range(4):
             served.publish(*numbered(number, key="slow"), message(body=b"spent" * 10_000))
@@ -178,7 +178,7 @@ class _OwnDisk:
         return LocalLog(self.name, self.path, thorough=True)
 
     def stored(self, served):
-        return rows_of(served.machine.store)
+        return rows_of(served.vhost.store)
 
 
 class TestLocalLog(LogContract):

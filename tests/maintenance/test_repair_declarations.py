@@ -32,7 +32,7 @@ def test_repair_keeps_unknown_arguments_generated_names_and_flags(data):
     assert [contents[queue.name] for queue in QUEUES] == [[b"kept"]] * 2
     rig = Rig(store)
     with closing(rig.store):
-        state = rig.machine.state
+        state = rig.vhost.state
         assert [state.queues[queue.name].declaration for queue in QUEUES] == QUEUES
         assert state.exchanges["odd"].declaration == EXCHANGE
         assert len(state.exchanges["odd"].bindings) == 2

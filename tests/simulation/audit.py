@@ -14,18 +14,21 @@ def compare_with_replay(state, replayed):
     assert not (found := differences(state, replayed)), f"live and full replay: {found}"
 
 
-def compare_with_recovery(machine):
-    recovery = Replay(machine.store, machine.state.name)
+def compare_with_recovery(vhost):
+    recovery = Replay(vhost.store, vhost.state.name)
     list(recovery.steps())
-    found = differences(machine.state, recovery.state)
+    found = differences(vhost.state, recovery.state)
     assert not found, f"live and snapshot plus tail: {found}"
 
 
 def compare_with_model(state, model):
     live = {
         name: (
-            [_members(part) for part in (queue.ready, queue.unacked, queue.waiting)],
-            sorted(each for part in queue.dying.values() for each in _members(part)),
+            [
+                list(runs.each(queue.upcoming(len(queue)))),
+                *map(_members, (queue.unacked, queue.waiting)),
+            ],
+            sorted(each for part in queue.pending_dead_letters.values() for each in _members(part)),
             {n: (until, set(runs.each(held))) for n, (until, held) in queue.leases.items()},
         )
         for name, queue in state.queues.items()

@@ -54,15 +54,15 @@ class Client:
         self._note(f"{method.__name__}{arguments}")
         rehearsed = []
 
-        def run(machine, turn):
+        def run(vhost, turn):
             if self.events_before_commands is None:
                 self.events_before_commands = len(turn.events)
             if rehearse:
                 try:
-                    rehearsed.append(translation.choices([rehearse(machine, turn)]))
+                    rehearsed.append(translation.choices([rehearse(vhost, turn)]))
                 except Refused:
                     rehearsed.append(None)
-            return command(machine, turn)
+            return command(vhost, turn)
 
         reply = self.driver.submit(run, weight=1)
         self._asked.append(_Asked(reply, method, arguments, view, rehearsed))

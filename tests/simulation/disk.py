@@ -6,7 +6,7 @@ from unittest import mock
 
 from xxhash import xxh64
 
-from exchanged.engine.lifecycle import Lifecycle
+from exchanged.engine.queue_timers import QueueTimers
 from exchanged.log.store import Store
 from exchanged.state.vhost import State
 from exchanged.v1.event_pb2 import Record
@@ -17,7 +17,7 @@ class Fault(NamedTuple):
     stored: bool
     crash: bool = False
     # So that the middle of a snapshot or a compaction gets more than its share.
-    only_in_chore: bool = False
+    only_in_housekeeping: bool = False
 
 
 class InjectedError(OSError):
@@ -39,10 +39,10 @@ class Disk:
 
     @contextmanager
     def installed(self):
-        append, ring = Store.append, Lifecycle.ring
+        append, ring = Store.append, QueueTimers.ring
 
-        def ringing(timers, turn, allowance):
-            ring(timers, turn, allowance)
+        def ringing(timers, turn, budget):
+            ring(timers, turn, budget)
             late = set()
             for (kind, key), due in timers._due.items():
                 if due <= turn.now:
@@ -52,13 +52,13 @@ class Disk:
 
         with (
             mock.patch.object(Store, "append", lambda *args: self._append(append, *args)),
-            mock.patch.object(Lifecycle, "ring", ringing),
+            mock.patch.object(QueueTimers, "ring", ringing),
         ):
             yield
 
     def _append(self, append, store, commit, staged=lambda: None):
         fault, self._armed = self._armed, None
-        if fault and fault.only_in_chore and not commit.chore:
+        if fault and fault.only_in_housekeeping and not commit.housekeeping:
             fault = None
         self.struck = self.struck or fault
 

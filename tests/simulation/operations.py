@@ -82,8 +82,8 @@ def publish(client, random):
             messages.append(pattern._replace(body=body, id=random.choice(IDS), idempotency_key=key))
     batch = check_batch([client.encode(message) for message in messages], BODY_LIMIT)
 
-    def rehearse(machine, turn):
-        room, seen = machine.queue_room(), partial(machine.seen, turn)
+    def rehearse(vhost, turn):
+        room, seen = vhost.queue_room(), partial(vhost.seen, turn)
         return publishing.publish(turn.state, batch, turn.now, room, seen).event
 
     client.ask(
@@ -147,7 +147,7 @@ def list_delays(client, random):
     exchange, due, sequence = draws.some_held(client, random)
     after = random.choice(((0, 0), (due, sequence)))
 
-    def command(machine, turn):
+    def command(vhost, turn):
         holds.require_delayed(turn.state, exchange)
         return list(delays.soonest(turn, exchange, after))
 
@@ -179,8 +179,8 @@ def replay(client, random):
         sources.append(resend.Source(sequence, exchange, served=random.random() < 0.5))
     to_queue, dry_run = random.choice(("", random.choice(QUEUES))), random.random() < 0.2
 
-    def rehearse(machine, turn):
-        return resend.replay(sources, to_queue, dry_run=True)(machine, turn).event
+    def rehearse(vhost, turn):
+        return resend.replay(sources, to_queue, dry_run=True)(vhost, turn).event
 
     arguments = sources, to_queue, dry_run
     command = resend.replay(*arguments)
@@ -208,7 +208,7 @@ def explain_route(client, random):
     message = draws.some_message(random)
     batch = check_batch([client.encode(message)], BODY_LIMIT)
 
-    def command(machine, turn):
+    def command(vhost, turn):
         state, envelope = turn.state, Envelope(message.key, batch.messages[0])
         return finish(
             explain(state.exchanges, state.queues, state.exchange(message.exchange), envelope)
@@ -217,7 +217,7 @@ def explain_route(client, random):
     def view(told):
         return set(told.queues), {step.exchange for step in told.steps if step.held}
 
-    def rehearse(machine, turn):
+    def rehearse(vhost, turn):
         unbounded = SimpleNamespace(take=lambda queues, message: None)
         return publishing.publish(turn.state, batch, turn.now, unbounded, lambda key: None).event
 

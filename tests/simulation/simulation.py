@@ -14,7 +14,7 @@ from tempfile import TemporaryDirectory
 from unittest import mock
 
 from exchanged.engine import driver
-from exchanged.engine.policy import Policy
+from exchanged.engine.config import VhostConfig
 from exchanged.errors import Reason, Refused
 from exchanged.log.store import Store
 from exchanged.maintenance.compact import compact
@@ -65,7 +65,7 @@ class Simulation:
         self._finished = None
         self.counts = Counter()
         self.notes = deque(maxlen=25)
-        self.policy = Policy(
+        self.config = VhostConfig(
             retain_ns=random.choice((0, SECOND, 60 * SECOND, YEAR)),
             retain_bytes=random.choice((0, 20_000, 300_000)),
             min_free=0,
@@ -74,7 +74,7 @@ class Simulation:
             dedup_ns=random.choice((2 * SECOND, 60 * SECOND, YEAR)),
             step_messages=random.choice((1, 4, 256)),
         )
-        self.model = Model(self.policy.dedup_ns, self.policy.step_messages, self.counts)
+        self.model = Model(self.config.dedup_ns, self.config.step_messages, self.counts)
         self.disk = Disk(VHOST)
         self.client = Client(self.model, self._note, self.counts)
         # Seeds differ in their mix, so that some build deep backlogs and some keep none.
@@ -99,7 +99,7 @@ class Simulation:
         random = self.random
         self._move_clock()
         if self.model.has_work(self.now):
-            assert self.driver.machine.has_work(self.now), "the driver would have slept on"
+            assert self.driver.vhost.has_work(self.now), "the driver would have slept on"
         count = random.choice((0, 1, 1, 2, 3, 6))
         for operation in random.choices(list(WEIGHTS), self.weights, k=count):
             operation(self.client, random)
@@ -107,7 +107,7 @@ class Simulation:
             await self._restart()
         elif luck < 0.06:
             stored, crash = random.random() < 0.5, random.random() < 0.5
-            await self._turn(Fault(stored, crash, only_in_chore=luck > 0.025))
+            await self._turn(Fault(stored, crash, only_in_housekeeping=luck > 0.025))
         else:
             await self._turn()
 
@@ -130,7 +130,7 @@ class Simulation:
         self._note(f"the clock moves {move}, to {self.now}")
 
     async def _turn(self, fault=None):
-        housekeeper = self.driver.machine.housekeeper
+        housekeeper = self.driver.vhost.housekeeper
         self.disk.arm(fault)
         refusal = await self._next_turn()
         if not (fault := self.disk.struck):
@@ -162,7 +162,7 @@ class Simulation:
     async def _next_turn(self):
         """Returns why it failed, if it did."""
         try:
-            await self.driver.submit(lambda machine, turn: None, weight=1)
+            await self.driver.submit(lambda vhost, turn: None, weight=1)
         except Refused as refusal:
             return refusal
 
@@ -173,7 +173,7 @@ class Simulation:
             choices = translation.choices(events, self.client.events_before_commands, behind)
             self.model.begin_turn(self.now, choices)
             if not stopping:
-                self.model.passes.release_delays(self.policy.step_messages)
+                self.model.passes.release_delays(self.config.step_messages)
             self.client.judge_answers(stored=True, failed=failed)
             if not stopping:
                 self.model.end_turn()
@@ -185,15 +185,15 @@ class Simulation:
         self.client.judge_endings()
 
     def _audit(self):
-        machine = self.driver.machine
-        audit.compare_with_model(machine.state, self.model)
-        audit.compare_with_replay(machine.state, self.disk.replayed)
+        vhost = self.driver.vhost
+        audit.compare_with_model(vhost.state, self.model)
+        audit.compare_with_replay(vhost.state, self.disk.replayed)
         # These two cost more than all the rest, so most steps that finish no chore go without.
-        finished = machine.meters.snapshots, machine.meters.compactions
+        finished = vhost.meters.snapshots, vhost.meters.compactions
         if self.random.random() < 0.1 or finished != self._finished:
             self._finished = finished
-            audit.compare_with_recovery(machine)
-            audit.read_live_messages(machine.store, self.model)
+            audit.compare_with_recovery(vhost)
+            audit.read_live_messages(vhost.store, self.model)
 
     async def _restart(self):
         """What has been asked is still carried out, but nothing is released, dealt or
@@ -201,7 +201,7 @@ class Simulation:
         self._note("a clean stop")
         self.counts["restarts"] += 1
         self.disk.arm(None)
-        last = self.driver.submit(lambda machine, turn: None, weight=1)
+        last = self.driver.submit(lambda vhost, turn: None, weight=1)
         await self.driver.stop()
         await last
         self._judge_turns(stopping=True)
@@ -216,7 +216,7 @@ class Simulation:
             self.counts.update(snapshots=meters.snapshots, compactions=meters.compactions)
             self._move_clock()
             self._maintain()
-        self.driver = driver.Driver(VHOST, self.path, self.policy, lambda: self.now)
+        self.driver = driver.Driver(VHOST, self.path, self.config, lambda: self.now)
         self.client.driver = self.driver
         await self._recover()
 
@@ -241,9 +241,9 @@ class Simulation:
         self.counts["faults in a recovery"] += bool(self.disk.struck)
         self._judge_turns()
         self._audit()
-        audit.read_live_messages(self.driver.machine.store, self.model)
+        audit.read_live_messages(self.driver.vhost.store, self.model)
         self.counts["passes read in history"] += audit.read_history(
-            self.driver.machine.store, self.model.passes
+            self.driver.vhost.store, self.model.passes
         )
 
     async def _drain(self):
@@ -267,14 +267,14 @@ class Simulation:
         # For the last snapshot, for its expiry, and for the sweep of what that has unpinned.
         for _ in range(3):
             await self._idle_at(self.now + 2 * YEAR)
-        audit.expect_nothing_left(self.driver.machine.store, but=("keys", "key_times", "deadlines"))
+        audit.expect_nothing_left(self.driver.vhost.store, but=("keys", "key_times", "deadlines"))
         # Keys and deadlines from before the clock was set back last until it has caught up.
         await self._idle_at(max(self.now, self._latest) + 2 * YEAR)
-        audit.expect_nothing_left(self.driver.machine.store)
+        audit.expect_nothing_left(self.driver.vhost.store)
 
     async def _idle_at(self, time):
         self.now, turns = time, 0
-        while self.driver.machine.has_work(self.now):
+        while self.driver.vhost.has_work(self.now):
             assert (turns := turns + 1) < 10_000, "the chores never end"
             await self._turn()
 

@@ -5,16 +5,17 @@ from contextlib import suppress
 import pytest
 
 from exchanged.engine.committer import Committer
-from exchanged.engine.lifecycle import Lifecycle
-from exchanged.engine.machine import Machine
+from exchanged.engine.queue_timers import QueueTimers
+from exchanged.engine.virtual_host import VirtualHost
 from exchanged.errors import Refused
 from exchanged.log import compaction
 from exchanged.log.seal import Damaged
 from exchanged.log.table import Table
 from exchanged.routing import walk
-from exchanged.state import batch, dead_letters, holds, runs, snapshot
+from exchanged.state import batch, dead_letters, holds, runs
+from exchanged.state.capacity import QueueCapacity
+from exchanged.state.fifo_queue import FifoQueue
 from exchanged.state.queue import Queue
-from exchanged.state.room import Room
 from exchanged.state.sequence_set import SequenceSet
 from exchanged.state.vhost import State
 from exchanged.v1 import event_pb2
@@ -23,14 +24,14 @@ from tests.simulation.simulation import Failure, simulate
 
 
 def _snapshot_forgets(field, monkeypatch):
-    images = snapshot._images
+    images = Queue.save
 
     def forgetful(queue):
         for image in images(queue):
             image.ClearField(field)
             yield image
 
-    monkeypatch.setattr(snapshot, "_images", forgetful)
+    monkeypatch.setattr(Queue, "save", forgetful)
 
 
 def snapshot_forgets_returns(monkeypatch):
@@ -42,11 +43,11 @@ def snapshot_forgets_leases(monkeypatch):
 
 
 def snapshot_sees_later_changes(monkeypatch):
-    monkeypatch.setattr(Queue, "copy", lambda queue: queue)
+    monkeypatch.setattr(FifoQueue, "copy", lambda queue: queue)
 
 
 def compaction_ignores_unacked(monkeypatch):
-    monkeypatch.setattr(Queue, "between", lambda queue, *span: queue.ready.between(*span))
+    monkeypatch.setattr(Queue, "between", lambda queue, *span: queue.ready_among(list(span)))
 
 
 def compaction_ignores_delayed(monkeypatch):
@@ -74,7 +75,7 @@ def requeue_loses_its_place(monkeypatch):
 
     def noting(queue, *arguments):
         settle(queue, *arguments)
-        returned[queue.ready] = {
+        returned[queue._ready] = {
             n for part in queue.returns.values() for n in runs.each(part.between())
         }
 
@@ -109,16 +110,18 @@ def ttl_ends_a_nanosecond_early(monkeypatch):
 
 
 def queue_ttl_is_slept_through(monkeypatch):
-    alarm = Lifecycle._set
-    monkeypatch.setattr(Lifecycle, "_set", lambda to, at, due: at[0] == "ttl" or alarm(to, at, due))
+    alarm = QueueTimers._set
+    monkeypatch.setattr(
+        QueueTimers, "_set", lambda to, at, due: at[0] == "ttl" or alarm(to, at, due)
+    )
 
 
 def expired_messages_go_out_while_behind(monkeypatch):
-    monkeypatch.setattr(Lifecycle, "is_behind", lambda *_: False)
+    monkeypatch.setattr(QueueTimers, "is_behind", lambda *_: False)
 
 
 def queue_goes_with_its_dead_letters(monkeypatch):
-    monkeypatch.setattr(Lifecycle, "owes_dead_letters", lambda *_: False)
+    monkeypatch.setattr(QueueTimers, "owes_dead_letters", lambda *_: False)
 
 
 def dead_letter_is_lost(monkeypatch):
@@ -136,13 +139,13 @@ def cycle_goes_round_again(monkeypatch):
 
 
 def full_queue_takes_a_whole_batch(monkeypatch):
-    take = Room.take
+    take = QueueCapacity.take
 
     def forgetful(room, queues, message):
         room._levels.clear()
         return take(room, queues, message)
 
-    monkeypatch.setattr(Room, "take", forgetful)
+    monkeypatch.setattr(QueueCapacity, "take", forgetful)
 
 
 def cancel_leaves_the_hold(monkeypatch):
@@ -151,13 +154,13 @@ def cancel_leaves_the_hold(monkeypatch):
 
 
 def key_is_forgotten_within_a_turn(monkeypatch):
-    seen = Machine.seen
+    seen = VirtualHost.seen
 
-    def stored_only(machine, turn, digest):
+    def stored_only(vhost, turn, digest):
         turn.keys.clear()
-        return seen(machine, turn, digest)
+        return seen(vhost, turn, digest)
 
-    monkeypatch.setattr(Machine, "seen", stored_only)
+    monkeypatch.setattr(VirtualHost, "seen", stored_only)
 
 
 def ids_outlast_their_holds(monkeypatch):

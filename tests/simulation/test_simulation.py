@@ -22,7 +22,7 @@ MUST_HAPPEN = (
     "delayed dead letters",
     "idle queues deleted",
     *(f"dead letters: {cause}" for cause in ("rejected", "expired", "maxlen", "delivery_limit")),
-    *(f"events: {kind.name}" for kind in Event.DESCRIPTOR.fields),
+    *(f"events: {kind.name}" for kind in Event.DESCRIPTOR.oneofs_by_name["kind"].fields),
     "refusals",
     "leaps back",
     "snapshots",

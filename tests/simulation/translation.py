@@ -84,7 +84,7 @@ def _landings(routed):
     queues, holders = defaultdict(set), defaultdict(set)
     for portion in routed.queued:
         for sequence in _each(portion.sequences):
-            queues[sequence].add(portion.queue)
+            queues[sequence].update([portion.queue, *portion.other_queues])
     for hold in routed.held:
         for sequence in range(hold.first_sequence, hold.first_sequence + hold.count):
             holders[sequence].add(hold.exchange)

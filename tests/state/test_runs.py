@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from exchanged.state import runs
-from exchanged.state.sequence_set import BriefSet, SequenceSet
+from exchanged.state.sequence_set import SequenceSet, ShortLivedSet
 
 numbers = st.integers(0, 40)
 sets = st.sets(numbers)
@@ -36,7 +36,7 @@ def test_runs_behave_as_sets(a, b, m, n):
 def test_a_sequence_set_behaves_as_a_sorted_set(seed):
     dice = random.Random(seed)
     density = dice.choice([0.5, 0.5, 0.02])
-    real, model, top = BriefSet() if seed % 4 == 0 else SequenceSet(), set(), 1
+    real, model, top = ShortLivedSet() if seed % 4 == 0 else SequenceSet(), set(), 1
     for _ in range(150):
         size = dice.choice([1, 3, 40, round(300 / density)])
         match dice.choice(["append", "append", "insert", "scatter", "front"]):

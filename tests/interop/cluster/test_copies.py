@@ -147,8 +147,8 @@ class TestCopies(OnASite):
                 if draw.random() < 0.3:
                     follower.copy.close()
         served.run()
-        assert served.machine.housekeeper.retention.base.position > 20
-        state = served.machine.state
+        assert served.vhost.housekeeper.retention.base.position > 20
+        state = served.vhost.state
         served.stop()
         site.wait(stepped.finish())
         monkeypatch.undo()
@@ -218,9 +218,9 @@ class TestCopies(OnASite):
         served.restart(retain_bytes=16 * KIB, tail_bytes=KIB, step_bytes=8 * KIB)
         served.publish(message(body=b"kept"))
         served.run(2 * HOUR)
-        go_back, position = remember(site), served.machine.housekeeper.mark.position
+        go_back, position = remember(site), served.vhost.housekeeper.mark.position
         served.publish(message(body=b"lost"))
-        while served.machine.housekeeper.retention.base.position <= position + 1:
+        while served.vhost.housekeeper.retention.base.position <= position + 1:
             served.publish(message(key="nowhere", body=bytes(4 * KIB)))
             served.run(2000 * MS)
         served.stop()

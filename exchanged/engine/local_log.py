@@ -20,7 +20,7 @@ class Log(Protocol):
     async def commit(self, store: Store, commit: Commit, lone: bool) -> int:
         """Returns the bytes logged, once they cannot be lost. If it raises, they may be stored."""
 
-    def vouch(self) -> None:
+    def check_ownership(self) -> None:
         """Raises if another may have written to it."""
 
     def close(self, store: Store) -> None: ...
@@ -49,7 +49,7 @@ class LocalLog:
         assert self._committer
         return await self._committer.commit(store, commit, lone)
 
-    def vouch(self) -> None:
+    def check_ownership(self) -> None:
         """The data directory's lock does."""
 
     def close(self, store: Store) -> None:

@@ -12,7 +12,7 @@ def nanoseconds(duration: timedelta) -> int:
 
 
 @dataclass(frozen=True)
-class Policy:
+class VhostConfig:
     retain_ns: int = nanoseconds(timedelta(hours=24))
     retain_bytes: int = 1024 * MIB
     min_free: int = 256 * MIB

@@ -1,7 +1,7 @@
-"""Turns the routes of a batch of messages into the facts of a pass."""
+"""Writes down how a batch of messages was routed, as the `Pass` of an event."""
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import compress, pairwise
 from operator import is_not
@@ -12,21 +12,21 @@ from xxhash import xxh3_64_intdigest
 from exchanged.errors import Refused
 from exchanged.routing.walk import Route
 from exchanged.state import labels, runs
-from exchanged.state.room import body_size
+from exchanged.state.capacity import body_size
 from exchanged.state.runs import Runs
 from exchanged.state.vhost import State
 from exchanged.v1 import messaging_pb2
 from exchanged.v1.event_pb2 import Event, Key, Pass
 from exchanged.v1.message_pb2 import Message
 
-# The most messages in one hold. A hold is released whole, so this bounds the work of one step.
+# A `Hold` is a batch of delayed messages with one due time. It is released whole, so it is small.
 HOLD_SIZE = 256
 
 Outcome: TypeAlias = messaging_pb2.Outcome.ValueType
 
 
 @dataclass(slots=True)
-class Decision:
+class RoutedBatch:
     event: Event
     first_sequence: int
     outcomes: list[Outcome]
@@ -35,6 +35,18 @@ class Decision:
     # These two go by the message's index.
     refusals: dict[int, Refused] = field(default_factory=dict)
     duplicates: dict[int, Key] = field(default_factory=dict)
+
+    def part(self, indexes: range) -> "RoutedBatch":
+        """What became of some of the messages, with their indexes counted from the first."""
+        start = indexes.start
+        outcomes = self.outcomes[start : indexes.stop]
+        part = RoutedBatch(self.event, self.first_sequence + start, outcomes, {})
+        if self.refusals:
+            part.refusals = {n - start: self.refusals[n] for n in indexes if n in self.refusals}
+        if self.duplicates:
+            found = self.duplicates
+            part.duplicates = {n - start: found[n] for n in indexes if n in found}
+        return part
 
 
 def outcome_of(route: Route | None) -> Outcome:
@@ -59,6 +71,20 @@ def _sequences_by_route(routes: Sequence[Route | None], first: int) -> dict[Rout
     return found
 
 
+def _queues_by_routes(routes: Collection[Route]) -> Mapping[tuple[Route, ...], Sequence[str]]:
+    """Groups the queues that are reached by the same routes, and so get the same messages."""
+    if len(routes) == 1:
+        return {(route,): route.queues for route in routes}
+    reached_by: defaultdict[str, list[Route]] = defaultdict(list)
+    for route in routes:
+        for queue in route.queues:
+            reached_by[queue].append(route)
+    groups: defaultdict[tuple[Route, ...], list[str]] = defaultdict(list)
+    for queue, its_routes in reached_by.items():
+        groups[tuple(its_routes)].append(queue)
+    return groups
+
+
 def _id_hashes(messages: Sequence[bytes]) -> list[int]:
     """Empty if none of them has an id."""
     if len(messages) > 1 and not labels.fields_in(labels.frame_of(messages)).HasField("message_id"):
@@ -67,8 +93,8 @@ def _id_hashes(messages: Sequence[bytes]) -> list[int]:
     return ids if any(ids) else []
 
 
-class PassWriter:
-    """Fills in one pass. It works by runs of messages that share a route, not one by one."""
+class RoutedBatchWriter:
+    """Fills in one `Pass`. It works by runs of messages that share a route, not one by one."""
 
     def __init__(
         self, state: State, event: Event, routed: Pass, messages: Sequence[bytes], now: int
@@ -83,8 +109,8 @@ class PassWriter:
 
     def write(
         self, routes: Sequence[Route | None], ttls: Mapping[int, int], any_ids: bool = True
-    ) -> Decision:
-        """Routes and ttls go by the message's index. One without a route only uses a sequence."""
+    ) -> RoutedBatch:
+        """Routes and TTLs are by message index. A message without a route only uses a sequence."""
         self._routed.first_sequence, self._routed.count = self._first, len(routes)
         by_route = _sequences_by_route(routes, self._first)
         outcome = {route: outcome_of(route) for route in by_route}
@@ -94,36 +120,35 @@ class PassWriter:
             outcomes = list(map(outcome.__getitem__, routes))
         taken = {route: sequences for route, sequences in by_route.items() if route}
 
-        queued: dict[str, list[Runs]] = {}
         cycles: dict[str, list[Runs]] = {}
         unrouted: list[Runs] = []
         for route, sequences in taken.items():
-            for queue in route.queues:
-                queued.setdefault(queue, []).append(sequences)
             for queue in route.cycles:
                 cycles.setdefault(queue, []).append(sequences)
             if route.holders:
                 self._hold(route, sequences, any_ids)
             elif not route.queues:
                 unrouted.append(sequences)
-        for queue, parts in queued.items():
-            self._enqueue(queue, runs.join(parts))
+        for routes_in, queues in _queues_by_routes(taken).items():
+            if queues:
+                self._enqueue(queues, runs.join([taken[route] for route in routes_in]))
         for queue, parts in cycles.items():
             self._routed.cycles.add(queue=queue, sequences=runs.to_proto(runs.join(parts)))
         if unrouted:
             self._routed.unrouted.CopyFrom(runs.to_proto(runs.join(unrouted)))
-        self._expire(routes, ttls)
-        return Decision(self._event, self._first, outcomes, taken)
+        if ttls:
+            self._expire(routes, ttls)
+        return RoutedBatch(self._event, self._first, outcomes, taken)
 
-    def _enqueue(self, queue: str, sequences: Runs) -> None:
-        portion = self._routed.queued.add(queue=queue)
+    def _enqueue(self, queues: Sequence[str], sequences: Runs) -> None:
+        portion = self._routed.queued.add(queue=queues[0], other_queues=queues[1:])
         portion.sequences.steps.extend(runs.steps(sequences))
-        if queue in self._state.counting_bytes:
+        if (counting := self._state.counting_bytes) and not counting.isdisjoint(queues):
             messages = (self._messages[each - self._first] for each in runs.each(sequences))
             portion.bytes = sum(map(body_size, messages))
 
     def _hold(self, route: Route, sequences: Runs, any_ids: bool) -> None:
-        # Holds end whole, so two of the same messages would take them out of order.
+        # Batches are released whole, so two with the same messages would release them out of order.
         size = HOLD_SIZE if len(route.holders) == 1 else 1
         for start, end in zip(sequences[::2], sequences[1::2], strict=True):
             for first in range(start, end, size):

@@ -11,7 +11,7 @@ from typing import Any, Literal, NamedTuple
 
 from exchanged.engine import rules
 from exchanged.engine.consumers import Consumers
-from exchanged.engine.turn import Allowance, Turn
+from exchanged.engine.turn import Budget, Turn
 from exchanged.log import deadlines
 from exchanged.log.deadlines import FORMAT_1_GROUP, Deadline
 from exchanged.state import runs
@@ -31,7 +31,7 @@ class _Group(NamedTuple):
     queues: tuple[str, ...]
 
 
-class Lifecycle:
+class QueueTimers:
     """Memory has only the next due time of each timer. One may fire early, and is then reset."""
 
     def __init__(self, consumers: Consumers, delete_queue: Callable[[Turn, str], None]) -> None:
@@ -71,7 +71,7 @@ class Lifecycle:
             if queue.leases:
                 self._set(("lease", queue.name), turn.now)
             if queue.settings is not PLAIN:
-                turn.stirred[queue.name] = turn.used[queue.name] = None
+                turn.dirty[queue.name] = turn.used[queue.name] = None
 
     def is_behind(self, turn: Turn, queue: Queue) -> bool:
         """Whether the queue may still have messages that have expired. It delivers none then."""
@@ -87,41 +87,43 @@ class Lifecycle:
     def owes_dead_letters(self, turn: Turn, queue: Queue) -> bool:
         """Whether removing the queue's messages now would lose some that must be dead-lettered."""
         return queue.settings.dead_letter_exchange is not None and (
-            bool(queue.dying) or rules.overflows(queue) or self.is_behind(turn, queue)
+            bool(queue.pending_dead_letters)
+            or rules.overflows(queue)
+            or self.is_behind(turn, queue)
         )
 
     def _is_due(self, timer: _Timer, turn: Turn) -> bool:
         return self._due.get(timer, _NEVER) <= turn.now
 
-    def ring(self, turn: Turn, allowance: Allowance) -> None:
+    def ring(self, turn: Turn, budget: Budget) -> None:
         """It reads the deadlines on disk, so it must come before any command of its turn."""
         overdue, heap = self._overdue, self._heap
-        for _ in range(16 * allowance.messages):
+        for _ in range(16 * budget.messages):
             if not heap or heap[0][0] > turn.now:
                 break
             overdue.append(heapq.heappop(heap))
-        while overdue and allowance:
+        while overdue and budget:
             due, timer = overdue.popleft()
             if self._due.get(timer) != due:
                 continue
             del self._due[timer]
-            with allowance.share(1 + len(overdue)) as share:
+            with budget.share(1 + len(overdue)) as share:
                 if timer[0] == "deadlines":
                     self._meet_deadlines(turn, timer[1], share)
                 elif (queue := turn.state.queues.get(timer[1])) is not None:
                     self._fire(turn, timer, queue, share)
 
-    def _meet_deadlines(self, turn: Turn, group: bytes, allowance: Allowance) -> None:
+    def _meet_deadlines(self, turn: Turn, group: bytes, budget: Budget) -> None:
         queues = turn.state.queues
         living = list(filter(queues.__contains__, self._groups[group].queues))
-        turn.stirred.update(dict.fromkeys(living))
+        turn.dirty.update(dict.fromkeys(living))
         met: dict[tuple[bool, tuple[str, ...]], Runs] = {}
         for key, (wakes, messages) in turn.tables.deadlines.in_group(group):
-            if not allowance or (living and messages.due > turn.now):
+            if not budget or (living and messages.due > turn.now):
                 self._set(("deadlines", group), messages.due if living else turn.now)
                 break
             turn.commit.met_deadlines.append(key)
-            allowance.spend(len(messages.queues))
+            budget.spend(len(messages.queues))
             so_far = met.setdefault((wakes, tuple(messages.queues)), [])
             runs.toggle_in(so_far, runs.without(runs.from_proto(messages.sequences), so_far))
         else:
@@ -136,19 +138,19 @@ class Lifecycle:
                 elif waiting := queue.waiting.within(sequences):
                     turn.emit(Event(woken=turn.portion(queue, waiting)))
 
-    def _fire(self, turn: Turn, timer: _Timer, queue: Queue, allowance: Allowance) -> None:
+    def _fire(self, turn: Turn, timer: _Timer, queue: Queue, budget: Budget) -> None:
         if timer[0] == "ttl" and queue.settings.ttl is not None:
-            rules.expire_head(turn, queue, allowance)
-            turn.stirred[queue.name] = None
+            rules.expire_head(turn, queue, budget)
+            turn.dirty[queue.name] = None
             self._set_ttl(turn, queue)
         elif timer[0] == "lease":
             leases = sorted(queue.leases.items(), key=lambda pair: (pair[1].until, pair[0]))
             for number, (until, held) in leases:
-                if until > turn.now or not allowance:
+                if until > turn.now or not budget:
                     self._set(timer, until)
                     break
                 rules.settle(turn, queue, held, event_pb2.SETTLEMENT_ABANDONED, 0, number)
-                allowance.spend(1)
+                budget.spend(1)
                 turn.used[queue.name] = None
         elif timer[0] == "idle" and (expires := queue.settings.expires):
             if queue.name in turn.used or queue.leases or self._consumers.count(queue.name):
@@ -158,7 +160,7 @@ class Lifecycle:
                 self._set(timer, due)
             else:
                 self._delete_queue(turn, queue.name)
-                allowance.spend(1)
+                budget.spend(1)
 
     def finish(self, turn: Turn) -> None:
         """Sets the timers that the turn calls for."""
@@ -173,7 +175,7 @@ class Lifecycle:
                 for group in self.groups_of.get(name, ()):
                     if len(self._groups[group].queues) == 1:
                         self._set(("deadlines", group), turn.now)
-        for name in turn.state.with_ttl.intersection(turn.stirred):
+        for name in turn.state.with_ttl.intersection(turn.dirty):
             self._set_ttl(turn, queues[name])
         for name in filter(queues.__contains__, turn.used):
             if expires := queues[name].settings.expires:

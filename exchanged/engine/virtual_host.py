@@ -13,20 +13,20 @@ from typing import Any, Protocol
 
 from exchanged import limits
 from exchanged.engine import removal, rules
+from exchanged.engine.config import VhostConfig
 from exchanged.engine.consumers import Consumers
+from exchanged.engine.delay_scheduler import DelayScheduler
 from exchanged.engine.housekeeper import Housekeeper
-from exchanged.engine.lifecycle import Lifecycle
 from exchanged.engine.meters import Meters
-from exchanged.engine.policy import Policy
+from exchanged.engine.queue_timers import QueueTimers
 from exchanged.engine.sessions import Sessions
-from exchanged.engine.timers import Timers
-from exchanged.engine.turn import Allowance, Turn
+from exchanged.engine.turn import Budget, Turn
 from exchanged.errors import Reason, Refused, quote
 from exchanged.log.recovery import Replay
 from exchanged.log.seal import StoreError
 from exchanged.log.store import Store
+from exchanged.state.capacity import QueueCapacity
 from exchanged.state.queue_settings import PLAIN
-from exchanged.state.room import Room
 from exchanged.v1.event_pb2 import Event, Key
 
 logger = logging.getLogger(__name__)
@@ -49,26 +49,31 @@ class Reply(Protocol):
 class Command:
     # It refuses before it emits anything, or not at all. One that may have to wait returns a
     # generator, which is resumed at the end of each turn.
-    run: "Callable[[Machine, Turn], object]"
+    run: "Callable[[VirtualHost, Turn], object]"
     weight: int
     reply: Reply
 
 
-class Machine:
+class VirtualHost:
     def __init__(
-        self, store: Store, replay: Replay, policy: Policy, meters: Meters, resumed: bool = False
+        self,
+        store: Store,
+        replay: Replay,
+        config: VhostConfig,
+        meters: Meters,
+        resumed: bool = False,
     ) -> None:
         """`resumed` says that this is no new start, so that what is transient stays."""
         self.store = store
         self.state = state = replay.state
-        self.policy = policy
-        self.housekeeper = Housekeeper(replay, policy, meters)
+        self.config = config
+        self.housekeeper = Housekeeper(replay, config, meters)
         self.stored_below = state.next_sequence
         self.meters = meters
         self.consumers = Consumers()
         self.sessions = Sessions()
-        self.timers = Timers(store, state)
-        self.lifecycle = Lifecycle(self.consumers, self.delete_queue)
+        self.scheduler = DelayScheduler(store, state)
+        self.timers = QueueTimers(self.consumers, self.delete_queue)
         # While it drains, it finishes what was asked of it and starts nothing.
         self.draining = False
         self._started = False
@@ -91,7 +96,7 @@ class Machine:
         self._suspended: list[tuple[Command, Generator[None, None, object]]] = []
         self.turn: Turn
         # What the commands of the latest turn stored.
-        self._intake = Allowance(0, 0)
+        self._intake = Budget(0, 0)
         # Looked up once a turn at most.
         self._disk_room: int | None = None
         self._was_low = False
@@ -121,24 +126,24 @@ class Machine:
             return asked and not (self.draining and self._leftovers)
         if self._is_busy or (not self._started and self._starts_unasked):
             return True
-        return self.timers.is_due(now) or self.lifecycle.is_due(now) or self.housekeeper.is_due(now)
+        return self.scheduler.is_due(now) or self.timers.is_due(now) or self.housekeeper.is_due(now)
 
     def can_wait(self, until: int) -> bool:
         """Whether all the work until then is acknowledgements, which would let nothing move."""
         if self._waiting or self._is_busy or not self.consumers.only_acks(self.state):
             return False
-        return not (self.timers.is_due(until) or self.lifecycle.is_due(until))
+        return not (self.scheduler.is_due(until) or self.timers.is_due(until))
 
     def next_due(self, now: int) -> int | None:
-        times = (self.timers.next_due, self.lifecycle.next_due, self.housekeeper.next_due(now))
+        times = (self.scheduler.next_due, self.timers.next_due, self.housekeeper.next_due(now))
         return min(filter(None, times), default=None)
 
-    def queue_room(self) -> Room:
-        return Room(self.state, self.consumers.credit)
+    def queue_room(self) -> QueueCapacity:
+        return QueueCapacity(self.state, self.consumers.credit)
 
     def seen(self, turn: Turn, digest: bytes) -> Key | None:
         return turn.keys.get(digest) or turn.tables.keys.find(
-            digest, turn.now - self.policy.dedup_ns
+            digest, turn.now - self.config.dedup_ns
         )
 
     def delete_queue(self, turn: Turn, name: str) -> None:
@@ -149,13 +154,13 @@ class Machine:
     def dead_letters_sent(self, name: str) -> Generator[None, None, None]:
         """Waits until the queue's messages can be removed without losing a dead letter."""
         queues = self.state.queues
-        while name in queues and self.lifecycle.owes_dead_letters(self.turn, queues[name]):
+        while name in queues and self.timers.owes_dead_letters(self.turn, queues[name]):
             yield
 
     def disk_is_low(self) -> bool:
         if self._disk_room is None:
-            self._disk_room = self.store.room(self.policy.min_free)
-            low = self._disk_room < self.policy.min_free
+            self._disk_room = self.store.room(self.config.min_free)
+            low = self._disk_room < self.config.min_free
             if low != self._was_low:
                 text = (
                     "the disk is low; publishes are refused" if low else "the disk has room again"
@@ -171,7 +176,7 @@ class Machine:
             raise Refused(
                 Reason.DISK_LOW,
                 f"the disk has {self._disk_room} bytes of room for virtual host "
-                f"{quote(self.state.name)}, and --min-free is {self.policy.min_free}; consume or "
+                f"{quote(self.state.name)}, and --min-free is {self.config.min_free}; consume or "
                 "delete messages, or free some space, and publish again",
             )
 
@@ -179,42 +184,42 @@ class Machine:
         """If this raises, or the turn's commit fails, state is ahead of the log: call `abandon`."""
         self._disk_room = None
         if abs(now - self.housekeeper.mark.time) > _PAUSE:
-            self._intake = Allowance(0, 0)
+            self._intake = Budget(0, 0)
         with self.store.read() as tables:
-            self.turn = turn = Turn(self.state, tables, now, self.lifecycle.groups_of)
+            self.turn = turn = Turn(self.state, tables, now, self.timers.groups_of)
             if not self._started:
                 self._start(turn)
             self.consumers.record_settlements(turn)
-            self.lifecycle.ring(turn, self._allowance())
+            self.timers.ring(turn, self._allowance())
             if self._leftovers is not None:
                 self._remove_leftovers(turn, self._leftovers)
-            if not self.draining and not self._leftovers and self.timers.is_due(now):
-                released = self.timers.release(turn, self._allowance())
+            if not self.draining and not self._leftovers and self.scheduler.is_due(now):
+                released = self.scheduler.release(turn, self._allowance())
                 turn.then(partial(self.meters.count_pass, released))
             self._run_commands(turn)
             if not self.draining:
-                self._tend_queues(turn, allowance := self._allowance(steps=4))
+                self._tend_queues(turn, budget := self._allowance(steps=4))
                 if self._suspended:
                     self._resume(turn)
-                    self._tend_queues(turn, allowance)
-                self.lifecycle.finish(turn)
+                    self._tend_queues(turn, budget)
+                self.timers.finish(turn)
             turn.close()
         self.housekeeper.note(turn.commit)
         if not self.draining and self.housekeeper.is_due(now):
-            turn.commit.chore = self.housekeeper.step
+            turn.commit.housekeeping = self.housekeeper.step
         return turn
 
     def _start(self, turn: Turn) -> None:
         transient = self.state.transient if self._drops_transient else ()
         self._leftovers = sorted(self.state.exclusive.union(transient))
-        self.lifecycle.start(turn)
+        self.timers.start(turn)
         self._started = True
 
     def _remove_leftovers(self, turn: Turn, names: list[str]) -> None:
         """Transient exchanges go last, since dead letters may need them."""
         self._leftovers = []
         for name in filter(self.state.queues.__contains__, names):
-            if self.lifecycle.owes_dead_letters(turn, self.state.queues[name]):
+            if self.timers.owes_dead_letters(turn, self.state.queues[name]):
                 self._leftovers.append(name)
             else:
                 self.delete_queue(turn, name)
@@ -223,11 +228,11 @@ class Machine:
             if self._drops_transient:
                 removal.remove_transient_exchanges(turn)
 
-    def _allowance(self, steps: int = 1) -> Allowance:
+    def _allowance(self, steps: int = 1) -> Budget:
         """Small, so that a flood of due work lets other traffic through; but more than has just
         come in, so that no load outruns it."""
-        messages = steps * self.policy.step_messages + 2 * self._intake.messages
-        return Allowance(messages, 8 * limits.MIB + 2 * self._intake.size)
+        messages = steps * self.config.step_messages + 2 * self._intake.messages
+        return Budget(messages, 8 * limits.MIB + 2 * self._intake.size)
 
     def _run_commands(self, turn: Turn) -> None:
         first = self.state.next_sequence
@@ -235,38 +240,38 @@ class Machine:
             self._run(command, turn)
         turn.pack()
         size = sum(len(block.data) for block in turn.commit.blocks)
-        self._intake = Allowance(self.state.next_sequence - first, size)
+        self._intake = Budget(self.state.next_sequence - first, size)
 
-    def _tend_queues(self, turn: Turn, allowance: Allowance) -> None:
+    def _tend_queues(self, turn: Turn, budget: Budget) -> None:
         """Delivers, then enforces bounds, then dead-letters, which may stir further queues."""
         tended: dict[str, None] = {}
         while True:
             for name in self.consumers.unblocked():
                 self._tend(turn, name)
-            stirred, turn.stirred = turn.stirred, {}
-            tended.update(stirred)
-            for name in stirred:
+            dirty, turn.dirty = turn.dirty, {}
+            tended.update(dirty)
+            for name in dirty:
                 self._tend(turn, name)
-            if self._dying and allowance:
-                self._dead_letter(turn, allowance)
-            elif not turn.stirred:
+            if self._dying and budget:
+                self._dead_letter(turn, budget)
+            elif not turn.dirty:
                 break
-        turn.stirred = tended
+        turn.dirty = tended
 
     def _tend(self, turn: Turn, name: str) -> None:
         if (queue := self.state.queues.get(name)) is None:
             return
-        if not self.lifecycle.is_behind(turn, queue):
+        if not self.timers.is_behind(turn, queue):
             self.consumers.dispatch(turn, queue)
             if queue.settings is not PLAIN:
                 rules.drop_overflow(turn, queue)
-        if queue.dying:
+        if queue.pending_dead_letters:
             self._dying[name] = None
 
-    def _dead_letter(self, turn: Turn, allowance: Allowance) -> None:
+    def _dead_letter(self, turn: Turn, budget: Budget) -> None:
         """The first queue in line gets its share, and goes to the back if it has more."""
         name = next(iter(self._dying))
-        with allowance.share(min(len(self._dying), 16)) as share:
+        with budget.share(min(len(self._dying), 16)) as share:
             del self._dying[name]
             if (queue := self.state.queues.get(name)) is not None:
                 for decision in rules.dead_letter(turn, queue, share):
@@ -284,7 +289,7 @@ class Machine:
             effect()
         self._in_turn.clear()
         self.meters.count_events(turn.events, now)
-        self.timers.committed(turn.events)
+        self.scheduler.committed(turn.events)
 
     def abandon(self, why: Refused) -> None:
         """Fails every command and subscription. The machine is of no use afterwards."""

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from heapq import merge
 from itertools import takewhile
 
-from exchanged.engine.turn import Allowance, Turn
+from exchanged.engine.turn import Budget, Turn
 from exchanged.errors import quote
 from exchanged.log.block import LINK, Kind
 from exchanged.log.delays import added_by, ended_by
@@ -13,12 +13,12 @@ from exchanged.log.seal import Damaged
 from exchanged.log.store import Store
 from exchanged.state import rerouting, runs
 from exchanged.state.holds import span
-from exchanged.state.passes import Decision
+from exchanged.state.routed_batch import RoutedBatch
 from exchanged.state.vhost import State
 from exchanged.v1.event_pb2 import DeathRecord, Event, Hold
 
 
-class Timers:
+class DelayScheduler:
     """Keeps only each exchange's first due time in memory."""
 
     def __init__(self, store: Store, state: State) -> None:
@@ -41,7 +41,7 @@ class Timers:
     def is_due(self, now: int) -> bool:
         return self.next_due is not None and self.next_due <= now
 
-    def release(self, turn: Turn, allowance: Allowance) -> Decision:
+    def release(self, turn: Turn, budget: Budget) -> RoutedBatch:
         """It reads the index on disk, so it must come before any command of its turn."""
         holds: list[Hold] = []
         origins: list[int] = []
@@ -52,11 +52,11 @@ class Timers:
             if first <= turn.now
         ]
         in_order = merge(*due, key=lambda hold: (hold.due, hold.first_sequence, hold.exchange))
-        for hold in takewhile(lambda hold: hold.due <= turn.now and allowance, in_order):
+        for hold in takewhile(lambda hold: hold.due <= turn.now and budget, in_order):
             holds.append(hold)
             origins += runs.each(span(hold))
             messages += turn.messages.messages(span(hold))
-            allowance.spend(hold.count, sum(map(len, messages[-hold.count :])))
+            budget.spend(hold.count, sum(map(len, messages[-hold.count :])))
 
         def record_of(index: int) -> DeathRecord:
             return death_record(turn.messages.entry(origins[index]))

@@ -11,19 +11,19 @@ from exchanged.v1.message_pb2 import Message
 
 @dataclass(slots=True)
 class _Level:
-    # Below zero while consumers have credit to spare: what they take at once is never ready.
+    # Negative while consumers have spare credit, since what they take at once needs no room.
     length: int
     size: int
 
 
-class Room:
+class QueueCapacity:
     def __init__(self, state: State, credit: Callable[[Queue], int]) -> None:
         self._state = state
         self._credit = credit
         self._levels: dict[str, _Level] = {}
 
     def take(self, queues: Iterable[str], message: bytes) -> Refused | None:
-        """Room in all of the queues, or a refusal and room in none."""
+        """Reserves room in all of the queues, or returns a refusal and reserves none."""
         bounded = sorted(self._state.rejecting.intersection(queues))
         size = body_size(message) if bounded else 0
         for name in bounded:
@@ -47,7 +47,7 @@ class Room:
     def _level(self, name: str) -> _Level:
         if name not in self._levels:
             queue = self._state.queues[name]
-            length = len(queue.ready) - self._credit(queue)
+            length = queue.ready_count - self._credit(queue)
             self._levels[name] = _Level(length, queue.ready_bytes if length > 0 else 0)
         return self._levels[name]
 
