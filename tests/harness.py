@@ -31,6 +31,9 @@ def wait_until(predicate, timeout=60):
 
 
 class Daemon:
+    # The tree whose code it runs.
+    root = ROOT
+
     def __init__(self, directory, *flags):
         directory.mkdir(parents=True, exist_ok=True)
         self.data_dir = directory / "data"
@@ -55,7 +58,7 @@ class Daemon:
         command = [*EXCHANGED, "serve", *where, "--metrics-listen", "127.0.0.1:0", *self.flags]
         with self._log_file.open("w") as log:
             self.process = subprocess.Popen(
-                command, stdout=log, stderr=log, cwd=ROOT, env=clean_environment()
+                command, stdout=log, stderr=log, cwd=self.root, env=clean_environment()
             )
 
     def start(self):

@@ -39,7 +39,10 @@ def verify(
     damaged = 0
     with store_errors(), stopped(data_dir):
         for name, path in Catalog.read(data_dir).paths(data_dir).items():
-            with bar("verifying", size_of([path])) as shown:
+            with (
+                store_errors(f"virtual host {quote(name)}: "),
+                bar("verifying", size_of([path])) as shown,
+            ):
                 problems = check(path, name, shown.advance)
             verdict = f"damaged, in {path}" if problems else "whole"
             report_vhost(

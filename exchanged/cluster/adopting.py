@@ -44,6 +44,8 @@ async def adopt(url: str, stores: Mapping[str, Path], progress: Progress) -> Non
             with suppress(Away):
                 async with pool.connection(2 * LEASE_SECONDS) as connection:
                     await _until_known(connection)
+    except schema.UpgradeBlocked as blocked:
+        raise StoreError(f"{outcome}: {blocked}") from None
     except Away as away:
         raise StoreError(f"cannot use the cluster's database: {away.cause}; {outcome}") from None
 

@@ -12,6 +12,7 @@ import asyncpg
 from asyncpg.connect_utils import SessionAttribute
 
 from exchanged.errors import Reason, Refused
+from exchanged.log.seal import FORMAT
 
 if TYPE_CHECKING:
     Connection: TypeAlias = asyncpg.Connection[asyncpg.Record]
@@ -24,6 +25,8 @@ _CONNECT_SECONDS = 2
 # options in the URL, and any later reload.
 _SETTINGS = {
     "application_name": "exchanged",
+    # The database refuses the writes of a node with another format; see schema.py.
+    "exchanged.format": str(FORMAT),
     "search_path": "exchanged",
     "default_transaction_isolation": "read committed",
     # A warning is the only sign of a commit whose wait for the standby was cancelled.

@@ -21,7 +21,7 @@ from exchanged.engine.config import VhostConfig
 from exchanged.engine.driver import STOPPING, Driver
 from exchanged.errors import Refused
 from exchanged.log.copies import CopyDirectory
-from exchanged.log.seal import StoreError
+from exchanged.log.seal import StoreError, TooNew
 
 logger = logging.getLogger(__name__)
 
@@ -50,6 +50,8 @@ class Member:
         self.shards: dict[int, Shard] = {}
         # Why the latest view could not be read.
         self.away: Away | None = None
+        # Why the node is waiting to upgrade the database, or "" if it is not.
+        self.upgrade_blocked = ""
         self.risks = Risks()
         self._url = url
         self._is_leaving = self._has_left = False
@@ -73,13 +75,17 @@ class Member:
         while not self._is_leaving:
             try:
                 return await self._join()
+            except schema.UpgradeBlocked as blocked:
+                if str(blocked) != self.upgrade_blocked:
+                    logger.warning("waiting to join: %s", blocked)
+                self.upgrade_blocked = str(blocked)
             except StoreError as error:
                 raise Unusable(str(error)) from None
             except Away as away:
                 if away.is_lasting:
                     raise Unusable(f"cannot use the cluster's database: {away.cause}") from None
                 self._note(away)
-                await asyncio.sleep(2 * _TICK_SECONDS)
+            await asyncio.sleep(2 * _TICK_SECONDS)
         return ""
 
     async def _join(self) -> str:
@@ -87,6 +93,12 @@ class Member:
             async with pool.connection(10) as connection:
                 secret = await schema.set_up(connection)
                 await self.risks.check(connection)
+        self.upgrade_blocked = ""
+        try:
+            self.ground.directory.mark_format()
+        except OSError as error:
+            path = self.ground.directory.path
+            raise Unusable(f"cannot use the data directory {path}: {error}") from error
         await self.ground.registry.join()
         await self._tick()
         # They may raise the floor, which the owners here must know before clients come.
@@ -146,9 +158,15 @@ class Member:
                 return
             awaited, self._awaited = self._awaited, asyncio.Event()
             try:
+                if not self.ground.lease.holds:
+                    await self.ground.registry.check_format()
                 await self._tick()
             except Away as away:
                 self._note(away)
+            except schema.UpgradeBlocked as blocked:
+                self._note(Away(str(blocked)))
+            except TooNew as error:
+                raise Unusable(str(error)) from None
             except Unusable:
                 self.ground.lease.end()
                 raise

@@ -55,6 +55,8 @@ class Node(Broker):
             await self._member.leave()
 
     def check_open(self) -> None:
+        if self._closed is STARTING and self._joining and (why := self._joining.upgrade_blocked):
+            raise Refused(Reason.STARTING, f"this node is waiting to join: {why}")
         super().check_open()
         if not self._member.ground.lease.holds:
             raise (self._member.away or Away("no answer")).fresh()

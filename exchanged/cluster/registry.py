@@ -5,9 +5,9 @@ from collections.abc import Collection, Mapping
 import asyncpg
 
 from exchanged import limits
+from exchanged.cluster import schema
 from exchanged.cluster.database import Away, Pool
 from exchanged.cluster.risks import Risks
-from exchanged.cluster.schema import new_number
 from exchanged.cluster.view import NodeView, VhostView, View
 from exchanged.engine.broker import Unusable, too_many_vhosts
 
@@ -20,7 +20,7 @@ _IS_LIVE = "expires > clock_timestamp()"
 class Registry:
     def __init__(self, url: str, address: str) -> None:
         self.address = address
-        self._incarnation = new_number()
+        self._incarnation = schema.new_number()
         # The lease has a connection to itself, so that nothing holds up its renewal.
         self._beat = Pool(url, 1)
         self._pool = Pool(url, 4)
@@ -28,6 +28,13 @@ class Registry:
     def close(self) -> None:
         self._beat.close()
         self._pool.close()
+
+    async def check_format(self) -> None:
+        """While this node had no lease, a newer version may have upgraded the database, or a
+        failover may have undone an upgrade. Raises as `schema.set_up` does."""
+        async with self._beat.connection(_SECONDS) as connection:
+            if not await schema.is_current(connection):
+                await schema.set_up(connection)
 
     async def join(self) -> None:
         """Whoever had this address before is gone, so its virtual hosts need not wait."""
@@ -139,7 +146,7 @@ class Registry:
                 " WHERE (SELECT count(name) FROM vhosts) < $3"
                 " ON CONFLICT (name) DO UPDATE SET name = $2 RETURNING id)"
                 " SELECT EXISTS (SELECT FROM added) OR EXISTS (SELECT FROM vhosts WHERE name = $2)",
-                *(new_number(), name.encode(), limits.VHOSTS),
+                *(schema.new_number(), name.encode(), limits.VHOSTS),
             )
         if not exists:
             raise too_many_vhosts()

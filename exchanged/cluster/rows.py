@@ -7,6 +7,7 @@ from exchanged import limits
 from exchanged.cluster.database import Connection, Pool
 from exchanged.cluster.schema import ORIGIN
 from exchanged.engine.broker import deleted
+from exchanged.log.seal import FORMAT
 from exchanged.log.table import Changes, check_row, split_key
 from exchanged.v1.snapshot_pb2 import BackupFrame
 
@@ -21,11 +22,13 @@ _COMMITS_KEPT = "5 minutes"
 
 # One statement, so that a node that freezes cannot leave a transaction open. The update locks the
 # owner's row until the commit: a claim comes wholly before it, or wholly after. A database that has
-# gone backwards gives out epochs and versions a second time, so the token must match as well.
-_APPEND = """
+# gone backwards gives out epochs and versions a second time, so the token must match as well. It
+# may even have gone back to before an upgrade.
+_APPEND = f"""
 WITH fenced AS (
     UPDATE vhosts SET version = $3, token = $4
-    WHERE id = $1 AND epoch = $2 AND version = $3::bigint - 1 AND token = $8 RETURNING id
+    WHERE id = $1 AND epoch = $2 AND version = $3::bigint - 1 AND token = $8
+    AND (SELECT format FROM cluster) = {FORMAT} RETURNING id
 ), noted AS (
     INSERT INTO commits SELECT $1, $3, $4, now(), $7 FROM fenced
 ), removed AS (

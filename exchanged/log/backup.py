@@ -9,7 +9,7 @@ from exchanged.limits import MIB, REQUEST_BYTES
 from exchanged.log.seal import StoreError, seal, unseal
 from exchanged.log.store import Store
 from exchanged.log.table import check_row, number_key
-from exchanged.log.tables import Tables
+from exchanged.log.tables import Tables, is_name_row
 from exchanged.v1.snapshot_pb2 import BackupFrame
 
 MAGIC = b"exchanged backup\n"
@@ -47,7 +47,8 @@ def load(store: Store, batches: Iterable[Rows], progress: Progress, *, in_order:
                 table = tables.named[rows.table]
                 write = table.append_row if in_order and rows.table != "meta" else table.put_row
                 for key, value in zip(rows.keys, rows.values, strict=True):
-                    write(key, value)
+                    if not is_name_row(rows.table, key):
+                        write(key, value)
                 progress(batch := rows.ByteSize())
                 if (size := size + batch) >= _TRANSACTION_BYTES:
                     break

@@ -12,8 +12,8 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import NamedTuple
 
-from exchanged.log.directory import CATALOG, COPIES, lock, make_directory, sync
-from exchanged.log.seal import StoreError
+from exchanged.log.directory import CATALOG, COPIES, lock, make_directory, replace_file, sync
+from exchanged.log.seal import FORMAT, StoreError, TooNew
 from exchanged.log.store import Store
 
 _BOOT_ID = Path("/proc/sys/kernel/random/boot_id")
@@ -24,6 +24,7 @@ _TRASH = "aside-"
 _SET_ASIDE = "set-aside"
 _NAME = "name"
 _FORK = "fork.json"
+_FORMAT = "format"
 
 
 class Fork(NamedTuple):
@@ -57,6 +58,8 @@ class CopyDirectory:
                 f"{path} has the store of a single daemon; move that into the cluster with "
                 "`exchanged cluster adopt`, and give the node another --data-dir"
             )
+        if (found := _format_of(path)) > FORMAT:
+            raise TooNew(str(path), found)
         self.path = path
         self._copies = path / COPIES
         make_directory(self._copies)
@@ -68,6 +71,11 @@ class CopyDirectory:
         note.write_text(boot)
         for each in (note, self._copies, path):
             sync(each)
+
+    def mark_format(self) -> None:
+        """Call this before the first write to a copy, so that an older version leaves it alone."""
+        if _format_of(self.path) < FORMAT:
+            replace_file(self.path / _FORMAT, f"{FORMAT}\n")
 
     def path_of(self, vhost: int) -> Path:
         return self._copies / f"{vhost:016x}"
@@ -131,3 +139,11 @@ class CopyDirectory:
             pass
         finally:
             os.close(self._lock)
+
+
+def _format_of(directory: Path) -> int:
+    """Format 1 had no such file. If it is unreadable, each copy still states its own format."""
+    try:
+        return int((directory / _FORMAT).read_bytes())
+    except (FileNotFoundError, ValueError):
+        return 1

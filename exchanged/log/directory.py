@@ -5,6 +5,7 @@ A store's folder has a random name, so no user's text ever becomes a path.
 
 import fcntl
 import json
+import logging
 import os
 import re
 import secrets
@@ -19,6 +20,8 @@ from xxhash import xxh3_64_hexdigest
 from exchanged.log.seal import FORMAT, Damaged, StoreError, TooNew
 from exchanged.log.store import Store
 
+logger = logging.getLogger(__name__)
+
 CATALOG = "catalog.json"
 STORES = "vhosts"
 # Only a node of a cluster has it.
@@ -32,6 +35,7 @@ class Catalog:
     vhosts: dict[str, str] = field(default_factory=dict)
     # Folders whose making or removal was begun. Nothing else is ever removed.
     discard: list[str] = field(default_factory=list)
+    format: int = FORMAT
 
     @classmethod
     def read(cls, directory: Path) -> "Catalog":
@@ -44,7 +48,7 @@ class Catalog:
             fields = json.loads(file.read_bytes())
             if fields["format"] > FORMAT:
                 raise TooNew(str(directory), fields["format"])
-            catalog = cls(dict(fields["vhosts"]), list(fields["discard"]))
+            catalog = cls(dict(fields["vhosts"]), list(fields["discard"]), fields["format"])
             if not all(map(_FOLDER.fullmatch, [*catalog.vhosts.values(), *catalog.discard])):
                 raise ValueError("it names a folder that exchanged did not make")
             if fields != catalog._fields():
@@ -54,18 +58,13 @@ class Catalog:
         return catalog
 
     def write(self, directory: Path) -> None:
-        draft = directory / f"{CATALOG}.new"
-        draft.touch(mode=0o600)
-        draft.write_text(json.dumps(self._fields(), indent=2) + "\n")
-        sync(draft)
-        draft.replace(directory / CATALOG)
-        sync(directory)
+        replace_file(directory / CATALOG, json.dumps(self._fields(), indent=2) + "\n")
 
     def paths(self, directory: Path) -> dict[str, Path]:
         return {name: directory / STORES / folder for name, folder in self.vhosts.items()}
 
     def _fields(self) -> dict[str, object]:
-        fields = {"format": FORMAT, **asdict(self)}
+        fields = asdict(self)
         checksum = xxh3_64_hexdigest(json.dumps(fields, sort_keys=True).encode())
         return fields | {"checksum": checksum}
 
@@ -83,6 +82,7 @@ class DataDirectory:
         self._lock = lock(path)
         try:
             self._catalog = Catalog.read(path)
+            self._upgrade()
             self.sweep()
         except BaseException:
             self.close()
@@ -122,6 +122,12 @@ class DataDirectory:
 
     def close(self) -> None:
         os.close(self._lock)
+
+    def _upgrade(self) -> None:
+        """Makes older versions refuse the directory, before any store is written to."""
+        if (old := self._catalog.format) < FORMAT:
+            self._save(Catalog(self._catalog.vhosts, self._catalog.discard))
+            logger.info("upgraded %s from store format %d to %d", self.path, old, FORMAT)
 
     def _save(self, catalog: Catalog) -> None:
         catalog.write(self.path)
@@ -185,6 +191,16 @@ def make_store(path: Path, name: str) -> Path:
     Store(path, name, create=True).close()
     sync(path)
     return path
+
+
+def replace_file(file: Path, text: str) -> None:
+    """After a crash at any point, the file has either its old content or all of the new."""
+    draft = file.with_name(f"{file.name}.new")
+    draft.touch(mode=0o600)
+    draft.write_text(text)
+    sync(draft)
+    draft.replace(file)
+    sync(file.parent)
 
 
 def sync(path: Path) -> None:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from xxhash import xxh3_64, xxh3_64_digest, xxh3_64_intdigest
 
-FORMAT = 1
+FORMAT = 2
 _CHECKSUM = 8
 
 
@@ -43,3 +43,8 @@ def unseal(key: bytes, value: bytes, place: Callable[[], str]) -> memoryview:
     if content[0] > FORMAT:
         raise TooNew(place(), content[0])
     return content[1:]
+
+
+def format_of(value: bytes) -> int:
+    """The store format in which a checked value was written."""
+    return value[_CHECKSUM]

@@ -11,7 +11,7 @@ import lmdb
 
 from exchanged.errors import quote
 from exchanged.log.block import Block
-from exchanged.log.seal import Damaged, StoreError, seal, unseal
+from exchanged.log.seal import FORMAT, Damaged, StoreError, format_of, seal, unseal
 from exchanged.log.structure import check_structure
 from exchanged.log.table import Changes, Table, number_key
 from exchanged.log.tables import NAMES, VHOST_KEY, Tables
@@ -63,6 +63,9 @@ class Store:
         whose commits are safe elsewhere, goes without `sync`."""
         self.path = path
         self.size = 0
+        # The newest format in which any row may have been written.
+        self.format = FORMAT
+        self._name = name
         self._long_readers = 0
         file = path / DATA_FILE
         # LMDB would take either for a new store.
@@ -81,6 +84,7 @@ class Store:
             with self.read() as tables:
                 if bytes(tables.meta.get(VHOST_KEY) or b"") != name.encode():
                     raise Damaged(f"{DATA_FILE} is not the store of virtual host {quote(name)}")
+                self.format = format_of(next(tables.meta.rows(VHOST_KEY))[1])
             self._resources = self._resources.pop_all()
 
     def _open(self, create: bool, read_only: bool, sync: bool) -> None:
@@ -141,7 +145,12 @@ class Store:
             with suppress(LimitReached):
                 self._grow_map(slack)
         with _as_damage(), self._environment.begin(write=True) as transaction:
+            if self.format < FORMAT:
+                # Every version reads this row first, so an older one now refuses the store. Doing
+                # this at opening would overwrite free pages that a repair may need.
+                self._tables(transaction).meta.put(VHOST_KEY, self._name.encode())
             yield self._tables(transaction, changes)
+        self.format = FORMAT
         self.check_file()
 
     def append(self, commit: Commit, staged: Callable[[], None] = lambda: None) -> int:

@@ -74,7 +74,7 @@ class Tables:
                 raise Damaged(f"{place(name, key)} is of no table that a store has")
             if value is None:
                 self.named[name].discard(key)
-            else:
+            elif not is_name_row(name, key):
                 check_row(name, key, value)
                 self.named[name].put_row(key, value)
 
@@ -108,6 +108,11 @@ class Tables:
         data = part.SerializeToString()
         self.snapshots.put(part_key(position, number), data)
         return len(data)
+
+
+def is_name_row(table: str, key: bytes) -> bool:
+    """This row states the format of its store, so it is never copied from another store."""
+    return key == VHOST_KEY and table == "meta"
 
 
 def part_key(position: int, number: int) -> bytes:

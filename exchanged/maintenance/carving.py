@@ -9,7 +9,7 @@ import sys
 from collections.abc import Iterator
 from pathlib import Path
 
-from exchanged.log.seal import StoreError
+from exchanged.log.seal import Damaged
 from exchanged.log.table import check_row
 from exchanged.log.tables import NAMES
 
@@ -72,7 +72,7 @@ def _table_of(key: bytes, value: bytes) -> str | None:
     for table in sorted(NAMES, key=lambda name: name != likely):
         try:
             check_row(table, key, value)
-        except StoreError:
+        except Damaged:
             continue
         return table
     return None

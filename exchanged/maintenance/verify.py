@@ -13,7 +13,7 @@ from exchanged.log.backup import Progress
 from exchanged.log.block import Kind
 from exchanged.log.delays import added_by, ended_by
 from exchanged.log.recovery import Replay, finish
-from exchanged.log.seal import StoreError
+from exchanged.log.seal import Damaged, StoreError, TooNew
 from exchanged.log.store import Store
 from exchanged.log.table import check_row
 from exchanged.log.tables import Tables
@@ -38,6 +38,8 @@ def check(path: Path, name: str, progress: Progress = lambda _: None) -> list[st
             problems += islice(_checksums(store, progress), _MOST_PROBLEMS)
             if not problems:
                 problems += islice(_agreement(store, name), _MOST_PROBLEMS)
+    except TooNew:
+        raise
     except (StoreError, OSError, lmdb.Error) as error:
         problems.append(str(error))
     return problems
@@ -55,7 +57,7 @@ def _checksums(store: Store, progress: Progress) -> list[str]:
                 progress(len(key) + len(value))
                 try:
                     check_row(name, key, value)
-                except StoreError as error:
+                except Damaged as error:
                     problems.append(str(error))
     return problems
 

@@ -2,6 +2,7 @@ import pytest
 
 from ops.bench.brokers.rabbitmq import RABBITMQ
 from ops.bench.postgres import serve as serve_postgres
+from tests.interop.format_1_release import Release
 
 
 @pytest.fixture(scope="session")
@@ -16,3 +17,8 @@ def postgres():
     """A real PostgreSQL. Each test takes a database of its own."""
     with serve_postgres() as server:
         yield server
+
+
+@pytest.fixture(scope="session")
+def release(tmp_path_factory):
+    return Release(tmp_path_factory.mktemp("release"))

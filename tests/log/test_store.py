@@ -6,7 +6,7 @@ import pytest
 from xxhash import xxh3_64_digest, xxh3_64_intdigest
 
 from exchanged.log.directory import DataDirectory
-from exchanged.log.seal import Damaged, TooNew, seal, unseal
+from exchanged.log.seal import FORMAT, Damaged, TooNew, seal, unseal
 from exchanged.log.table import number_key
 from tests.wire import message
 
@@ -21,8 +21,8 @@ def test_a_seal_notices_any_changed_byte_and_a_wrong_key():
 
 
 def test_a_value_of_a_newer_format_is_not_read():
-    content = b"\x02payload"
-    with pytest.raises(TooNew, match="format 2"):
+    content = bytes([FORMAT + 1]) + b"payload"
+    with pytest.raises(TooNew, match=f"format {FORMAT + 1}"):
         unseal(b"key", xxh3_64_digest(content, xxh3_64_intdigest(b"key")) + content, lambda: "here")
 
 

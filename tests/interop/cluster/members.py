@@ -15,6 +15,7 @@ from exchanged.cluster.registry import Registry
 from exchanged.cluster.rows import Rows
 from exchanged.cluster.shared_log import SharedLog
 from exchanged.log.copies import CopyDirectory
+from exchanged.log.seal import FORMAT
 from tests.interop.cluster.nodes import new_database
 from tests.log.served import Served, rows_of
 
@@ -75,6 +76,7 @@ class Site:
 
     def connect(self, application="test"):
         settings = {"search_path": "exchanged", "application_name": application}
+        settings["exchanged.format"] = str(FORMAT)
         self._connections.append(self.wait(asyncpg.connect(self.url, server_settings=settings)))
         return self._connections[-1]
 

@@ -23,11 +23,14 @@ class Cluster:
         self._directory = directory
         self._flags = flags
 
-    def add(self, *flags, url=None):
+    def add(self, *flags, url=None, wait=True):
         """Starts a node. It is a `Daemon`, which `start` brings back on the same addresses."""
         flags = ("--cluster", url or self.url, *self._flags, *flags)
         self.nodes.append(node := Daemon(self._directory / f"node-{len(self.nodes)}", *flags))
-        return node.start()
+        if wait:
+            return node.start()
+        node.launch()
+        return node
 
     def node(self, address):
         return next(each for each in self.nodes if each.address == address)

@@ -8,7 +8,7 @@ from datetime import UTC, datetime, timedelta
 
 import pytest
 
-from exchanged.client import AmqpProperties, Client, OwnQueue
+from exchanged.client import AmqpProperties, Client, ExchangedError, OwnQueue
 from ops.bench.postgres import USER, serve
 from tests.harness import wait_until
 from tests.interop.cluster.nodes import Cluster, freeze, new_database, settled, thaw
@@ -105,6 +105,10 @@ def test_what_a_lagging_standby_lacks_comes_back_and_no_sequence_is_used_twice(t
             published = [each.sequence for each in client.read_log() if each.outcome]
             assert not set(published) & set(used[10:])
             assert client.trace(sequence=published[10]).entries[0].sequence == published[10]
+            for skipped in (used[10], published[10] - 1):
+                with pytest.raises(ExchangedError) as error:
+                    client.trace(sequence=skipped)
+                assert error.value.reason == "HISTORY_DROPPED"
             client.backup(tmp_path / "backup")
         assert "restored" in exchanged(
             "restore", tmp_path / "backup", "--data-dir", tmp_path / "out"
