@@ -8,16 +8,20 @@ stands still, as it does after a claim.
 import asyncio
 import logging
 import struct
-from collections.abc import Iterator
+from collections.abc import Generator
 from contextlib import suppress
+from functools import partial
 
 from exchanged.cluster import rollback
+from exchanged.cluster.pacer import Pacer
 from exchanged.cluster.rows import Head, Rows
 from exchanged.errors import quote
+from exchanged.limits import MIB
 from exchanged.log.copies import CopyDirectory, Fork
 from exchanged.log.recovery import Replay
 from exchanged.log.seal import Damaged, StoreError
 from exchanged.log.store import Store
+from exchanged.log.table import Changes
 from exchanged.log.tables import Tables
 
 logger = logging.getLogger(__name__)
@@ -25,16 +29,22 @@ logger = logging.getLogger(__name__)
 _KEY = b"copy"
 # The last version that it has all of, and the head of the round after that, if one was begun.
 _PROGRESS = struct.Struct("<QQQ")
+# The most that one step writes, unless a single row is larger.
+STEP_ROWS = 128
+STEP_BYTES = MIB
 
 
 class Copy:
-    def __init__(self, vhost: int, name: str, directory: CopyDirectory, rows: Rows) -> None:
+    def __init__(
+        self, vhost: int, name: str, directory: CopyDirectory, rows: Rows, pacer: Pacer
+    ) -> None:
         self.vhost = vhost
         self.name = name
         self.version = 0
         self.head = Head()
         self._directory = directory
         self._rows = rows
+        self._pacer = pacer
         self._store: Store | None = None
         self._replay: Replay | None = None
         # It has been found ahead of the database, and has yet to be set aside.
@@ -58,17 +68,16 @@ class Copy:
     async def set_aside_if_ahead(self) -> bool:
         """A copy with commits that the database has lost may be the only one that has them."""
         store = self._store or await self._open()
-        self._is_ahead = bool(self.head.version) and await rollback.is_ahead(
-            self._rows, store, self.vhost, self.head
-        )
+        comparison = rollback.Comparison(self._rows, store, self.vhost, self._pacer)
+        self._is_ahead = bool(self.head.version) and await comparison.is_ahead(self.head)
         if not self._is_ahead:
             return False
         fork, next_sequence = Fork(), 0
         # It is kept even if a part of it cannot be read.
         with suppress(StoreError):
-            extent = rollback.extent_of(store)
+            extent = await comparison.extent()
             next_sequence = extent.next_sequence
-            fork = await rollback.find_fork(self._rows, store, self.vhost, self.name, extent)
+            fork = await comparison.find_fork(self.name, extent)
         await self._rows.raise_floor(next_sequence)
         self.close()
         loss = (
@@ -97,8 +106,7 @@ class Copy:
             note_progress(tables, self.version, head)
         self.head = head
         async for changes in self._rows.changes(self.vhost, self.version, head.version):
-            with store.write() as tables:
-                tables.apply(changes)
+            await self._pacer.run(write_in_steps(store, changes))
         if not await self._rows.head(self.vhost, self.version, head):
             return False
         with store.write() as tables:
@@ -125,12 +133,13 @@ class Copy:
     async def _advance(self) -> None:
         store = self._store or await self._open()
         replay, self._replay = self._replay or Replay(store, self.name), None
-        await _in_steps(replay.steps())
-        replay.look_again()
+        await self._pacer.run(replay.steps())
+        replay.reload_history()
         self._replay = replay
 
     async def _open(self) -> Store:
-        self._store = store = await asyncio.to_thread(self._directory.open, self.vhost, self.name)
+        opening = partial(self._directory.open, self.vhost, self.name)
+        self._store = store = await self._pacer.run_in_thread(opening)
         with store.read() as tables:
             progress = tables.meta.get(_KEY)
         self.version, *head = _PROGRESS.unpack(progress) if progress else (0, 0, 0)
@@ -153,6 +162,15 @@ def note_progress(tables: Tables, version: int, head: Head) -> None:
     tables.meta.put(_KEY, _PROGRESS.pack(version, *head))
 
 
-async def _in_steps(steps: Iterator[None]) -> None:
-    for _ in steps:
-        await asyncio.sleep(0)
+def write_in_steps(store: Store, changes: Changes) -> Generator[None, None, None]:
+    """Each step is a transaction. That is safe, because an interrupted round is repeated."""
+    batch: Changes = {}
+    size = 0
+    for number, (key, value) in enumerate(changes.items(), 1):
+        batch[key] = value
+        size += len(value or b"")
+        if len(batch) == STEP_ROWS or size >= STEP_BYTES or number == len(changes):
+            with store.write() as tables:
+                tables.apply(batch)
+            batch, size = {}, 0
+            yield

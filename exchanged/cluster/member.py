@@ -147,12 +147,15 @@ class Member:
         await asyncio.gather(*(shard.task for shard in shards), return_exceptions=True)
 
     async def _beat(self, health: Callable[[bool], Awaitable[None]]) -> None:
-        was_healthy = True
+        was_healthy, began = True, now()
         while True:
             await asyncio.sleep(_HURRIED_SECONDS)
-            with suppress(TimeoutError):
-                async with asyncio.timeout(_TICK_SECONDS - _HURRIED_SECONDS):
-                    await self._hurried.wait()
+            # The time that a slow renewal took counts towards the pause after it.
+            if (pause := began + _TICK_SECONDS - now()) > 0:
+                with suppress(TimeoutError):
+                    async with asyncio.timeout(pause):
+                        await self._hurried.wait()
+            began = now()
             self._hurried.clear()
             if self._has_left:
                 return

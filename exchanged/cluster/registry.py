@@ -15,6 +15,24 @@ LEASE_SECONDS = 5
 _SECONDS = 3
 _LEASE = f"clock_timestamp() + interval '{LEASE_SECONDS} seconds'"
 _IS_LIVE = "expires > clock_timestamp()"
+# One statement, because each round trip waits for a pass of an event loop that may be busy. It
+# returns a row for each node and a row for each virtual host, all from one snapshot.
+_RENEW = f"""
+WITH renewed AS (
+    INSERT INTO nodes VALUES ($1, $2, {_LEASE}, false, $3, $4, $5, $6)
+    ON CONFLICT (address) DO UPDATE
+    SET expires = excluded.expires, abstains = $3, follows = $4, followed = $5, ready = $6,
+        incarnation = $2, draining = nodes.draining AND nodes.incarnation = $2
+    WHERE nodes.incarnation = $2 OR NOT nodes.{_IS_LIVE}
+    RETURNING *
+), members AS (
+    SELECT * FROM renewed UNION ALL SELECT * FROM nodes WHERE address <> $1
+)
+SELECT id, name, owner, epoch, version, token,
+    address, {_IS_LIVE}, draining, abstains, follows, followed, ready,
+    (SELECT coalesce(max(floor), 0) FROM lineage) AS floor
+FROM members FULL JOIN (SELECT * FROM vhosts WHERE name IS NOT NULL) AS named ON false
+"""
 
 
 class Registry:
@@ -66,33 +84,21 @@ class Registry:
         So only one whose lease holds can put this one out.
         """
         async with self._beat.connection(_SECONDS) as connection:
-            floor = await connection.fetchval(
-                f"INSERT INTO nodes VALUES ($1, $2, {_LEASE}, false, $3, $4, $5, $6)"
-                " ON CONFLICT (address) DO UPDATE"
-                " SET expires = excluded.expires, abstains = $3, follows = $4, followed = $5,"
-                " ready = $6, incarnation = $2,"
-                " draining = nodes.draining AND nodes.incarnation = $2"
-                f" WHERE nodes.incarnation = $2 OR NOT nodes.{_IS_LIVE}"
-                " RETURNING (SELECT coalesce(max(floor), 0) FROM lineage)",
+            found = await connection.fetch(
+                _RENEW,
                 *(self.address, self._incarnation, abstains),
                 *(list(followed), list(followed.values()), list(ready)),
             )
-            # In this order, so that an owner is never newer than the list of nodes.
-            vhosts = await connection.fetch(
-                "SELECT id, name, owner, epoch, version, token FROM vhosts WHERE name IS NOT NULL"
-            )
-            nodes = await connection.fetch(
-                f"SELECT address, {_IS_LIVE}, draining, abstains, follows, followed, ready"
-                " FROM nodes"
-            )
-        if floor is None:
+        nodes = [row for row in found if row["address"] is not None]
+        if not any(row["address"] == self.address for row in nodes):
             raise Unusable(
                 f"another node has joined as {self.address}; give each its own --advertise"
             )
+        vhosts = (_vhost(row) for row in found if row["address"] is None)
         return View(
-            {row[0]: _node(row) for row in nodes},
-            {row[1].decode(): VhostView(row[0], row[1].decode(), *row[2:]) for row in vhosts},
-            floor,
+            {row["address"]: _node(row) for row in nodes},
+            {vhost.name: vhost for vhost in vhosts},
+            found[0]["floor"],
         )
 
     async def claim(self, vhost: VhostView) -> int | None:
@@ -160,7 +166,11 @@ class Registry:
             )
 
 
+def _vhost(row: asyncpg.Record) -> VhostView:
+    return VhostView(row[0], row[1].decode(), *row[2:6])
+
+
 def _node(row: asyncpg.Record) -> NodeView:
-    address, is_live, draining, abstains, follows, followed, ready = row
+    address, is_live, draining, abstains, follows, followed, ready = row[6:13]
     versions = dict(zip(follows, followed, strict=True))
     return NodeView(address, is_live, draining, abstains, versions, frozenset(ready))

@@ -15,7 +15,7 @@ _SECONDS = 4
 # The slowest that a database may take in, or give out, a large commit.
 _BYTES_A_SECOND = 4 * limits.MIB
 _READ_SECONDS = 30
-_PAGE_ROWS = 5000
+_PAGE_ROWS = 2000
 _PAGE_BYTES = 2 * limits.MIB
 # A copy that is further behind is made anew.
 _COMMITS_KEPT = "5 minutes"
@@ -58,6 +58,16 @@ def _page(order: str, condition: str) -> str:
 
 
 _WRITTEN = _page("version, key", "version > 0 AND (version, key) > ($2, $3) AND version <= $4")
+# Whole commits, until their keys fill a page. The last row tells where to go on.
+_REMOVED = f"""
+SELECT version, removed FROM (
+    SELECT *, sum(cardinality(removed)) OVER (ORDER BY version) - cardinality(removed) AS before
+    FROM (
+        SELECT version, removed FROM commits WHERE vhost = $1 AND version > $2 AND version <= $3
+        AND cardinality(removed) > 0 ORDER BY version LIMIT 20
+    ) AS first
+) AS sized WHERE before < {_PAGE_ROWS} ORDER BY version
+"""
 _BY_KEY = _page("key", "key > $2")
 
 
@@ -157,14 +167,11 @@ class Rows:
         start = after
         while 0 < start < through:
             async with self._reading.connection(_READ_SECONDS) as connection:
-                found = await connection.fetch(
-                    "SELECT version, removed FROM commits WHERE vhost = $1 AND version > $2"
-                    " AND version <= $3 AND cardinality(removed) > 0 ORDER BY version LIMIT 20",
-                    *(vhost, start, through),
-                )
-            start = found[-1][0] if len(found) == 20 else through
-            if found:
-                yield {key: None for _, removed in found for key in removed}
+                found = await connection.fetch(_REMOVED, vhost, start, through)
+            if not found:
+                break
+            start = found[-1][0]
+            yield {key: None for _, removed in found for key in removed}
         place = after + 1, b""
         while True:
             async with self._reading.connection(_READ_SECONDS) as connection:

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 
 from exchanged.cluster.copy import Copy
 from exchanged.cluster.lease import Lease, now
+from exchanged.cluster.pacer import Pacer
 from exchanged.cluster.placement import Place
 from exchanged.cluster.registry import Registry
 from exchanged.cluster.rows import Head, Rows
@@ -43,6 +44,7 @@ class Ground:
     # Asks for a new view without delay.
     hurry: Callable[[], None]
     lease: Lease = field(default_factory=Lease)
+    pacer: Pacer = field(default_factory=Pacer)
     view: View = field(default_factory=View)
     places: dict[int, Place] = field(default_factory=dict)
     abstains_until: float = 0
@@ -52,7 +54,7 @@ class Ground:
 
 class Shard:
     def __init__(self, ground: Ground, vhost: VhostView) -> None:
-        self.copy = Copy(vhost.id, vhost.name, ground.directory, ground.rows)
+        self.copy = Copy(vhost.id, vhost.name, ground.directory, ground.rows, ground.pacer)
         self.is_owner = self.is_ready = False
         self.damage: Refused | None = None
         self._ground = ground

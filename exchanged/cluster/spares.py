@@ -55,7 +55,8 @@ class Spares:
         self.busy = vhost
         try:
             name = names.get(vhost) or directory.name_of(directory.path_of(vhost))
-            with closing(Copy(vhost, name or "", directory, self._ground.rows)) as copy:
+            rows, pacer = self._ground.rows, self._ground.pacer
+            with closing(Copy(vhost, name or "", directory, rows, pacer)) as copy:
                 # One that is damaged, or does not say what it is a copy of, is of no use.
                 with suppress(StoreError):
                     if await copy.set_aside_if_ahead() or (vhost in names and not is_due):

@@ -26,6 +26,8 @@ ROW_WORK = 2048
 # The sequences whose liveness is in memory at once, at a byte each.
 _WINDOW = 1 << 18
 _ROWS = 64
+# How much of the messages behind a block of links is copied at a time.
+_LINKED_BYTES = 256 * 1024
 
 
 class Sweep:
@@ -82,41 +84,60 @@ class Sweep:
             for last, kind in blocks:
                 if start >= end or last >= first + len(live):
                     return start
-                yield self._thin_block(live[start - first : last + 1 - first], start, last, kind)
+                covered = live[start - first : last + 1 - first]
+                yield from self._thin_block(covered, start, last, kind)
                 start = last + 1
         return start
 
-    def _thin_block(self, live: bytearray, start: int, last: int, kind: int) -> int:
-        """`live` covers the block and any gap before it. All or none of it needs no reading."""
+    def _thin_block(self, live: bytearray, start: int, last: int, kind: int) -> Job:
+        """`live` covers the block and any gap before it. The block is read only if it has to be
+        rewritten."""
         messages = self._tables().messages
         if 1 not in live:
             messages.drop(last, kind)
-            self.fruitful_work += ROW_WORK
-            return ROW_WORK
+            yield self._fruitful(ROW_WORK)
+            return
         if kind == Kind.ENTRIES and 0 not in live:
-            return ROW_WORK // 4
+            yield ROW_WORK // 4
+            return
         block = messages.block(last)
         kept = runs.of([each for each in runs.each(block.sequences) if live[each - start]])
         work = ROW_WORK + len(block.data) // 4
-        if kind == Kind.LINKS or kept != block.sequences:
-            work += messages.thin(block, kept) + ROW_WORK * runs.count(kept) // 4
-            self.fruitful_work += work
+        if kind == Kind.LINKS:
+            # A small block of links can stand for gigabytes of messages.
+            while kept:
+                messages, count = self._tables().messages, runs.count(kept)
+                size, kept = messages.resolve_links(messages.block(kept[0]), kept, _LINKED_BYTES)
+                yield self._fruitful(work + size + ROW_WORK * (count - runs.count(kept)) // 4)
+        elif kept != block.sequences:
+            size = messages.thin(block, kept)
+            yield self._fruitful(work + size + ROW_WORK * runs.count(kept) // 4)
+        else:
+            yield work
+
+    def _fruitful(self, work: int) -> int:
+        self.fruitful_work += work
         return work
 
 
 def trim_log(tables: Current, state: State, through: int, unpinned: Callable[[Runs], None]) -> Job:
-    """The links of these records must have been swept, since their pins go with them."""
+    """Deletes the records up to the position `through`, with their pins and unneeded deadlines.
+
+    A sweep must already have replaced their links, which need those pins.
+    """
     while (oldest := next(tables().every_record(), None)) and oldest[0] <= through:
         position, record = oldest
+        # This can be repeated after a crash, so it may take several transactions.
+        for event in record.events:
+            for deadline in deadlines.set_by(event):
+                if not _concerns_anyone(deadline.messages, state):
+                    tables().deadlines.remove(deadline)
+                yield ROW_WORK * max(1, len(deadline.messages.queues) // 4)
         rows = 2
         for event in record.events:
             for hold in event.released.holds:
                 rows += tables().delays.unpin(hold)
                 unpinned(span(hold))
-            for deadline in deadlines.set_by(event):
-                rows += 1
-                if not _concerns_anyone(deadline.messages, state):
-                    tables().deadlines.remove(deadline)
         tables().log.delete(number_key(position))
         yield ROW_WORK * rows + record.ByteSize()
 

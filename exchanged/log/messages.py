@@ -1,7 +1,7 @@
 """Finds stored messages by sequence, and cuts frames for consumers from them."""
 
 from bisect import bisect_right
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from itertools import islice
 
 from exchanged.log import entries
@@ -44,9 +44,31 @@ class Messages:
         """
         items = [self.entry(sequence) for sequence in runs.each(kept)]
         self.drop(block.last, block.kind)
-        for part in pack(Kind.ENTRIES, block.time, kept, items):
-            self._table.put(_key(part.last, part.kind), bytes(part.data))
+        self._put(pack(Kind.ENTRIES, block.time, kept, items))
         return sum(map(len, items))
+
+    def resolve_links(self, block: Block, kept: Runs, most_bytes: int) -> tuple[int, Runs]:
+        """Like `thin` for a block of links, but it stops once it has written `most_bytes`.
+
+        Returns the bytes written, and the kept sequences that are still links.
+        """
+        items: list[bytes] = []
+        size = 0
+        for sequence in runs.each(kept):
+            if size >= most_bytes:
+                break
+            items.append(self.entry(sequence))
+            size += len(items[-1])
+        done, rest = runs.split(kept, len(items))
+        links = [block.items(each, each + 1) for each in runs.each(rest)]
+        self.drop(block.last, block.kind)
+        self._put(pack(Kind.ENTRIES, block.time, done, items))
+        self._put(pack(Kind.LINKS, block.time, rest, links))
+        return size, rest
+
+    def _put(self, blocks: Iterable[Block]) -> None:
+        for block in blocks:
+            self._table.put(_key(block.last, block.kind), bytes(block.data))
 
     def has(self, sequence: int) -> bool:
         return self._find(sequence) is not None

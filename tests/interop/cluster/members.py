@@ -11,6 +11,7 @@ from exchanged.cluster import schema
 from exchanged.cluster.copy import Copy
 from exchanged.cluster.database import Pool
 from exchanged.cluster.lease import Lease, now
+from exchanged.cluster.pacer import Pacer
 from exchanged.cluster.registry import Registry
 from exchanged.cluster.rows import Rows
 from exchanged.cluster.shared_log import SharedLog
@@ -32,7 +33,7 @@ class Member:
         self.registry = Registry(site.url, address)
         self.rows = Rows(site.url)
         self.directory = CopyDirectory(site.path / f"member-{next(_numbers)}")
-        self.copy = Copy(site.id, site.name, self.directory, self.rows)
+        self.copy = Copy(site.id, site.name, self.directory, self.rows, Pacer())
         self.path = self.directory.path_of(site.id)
         self.lease = Lease()
         self.lease.renewed(now() + 3600)

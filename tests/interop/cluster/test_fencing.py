@@ -5,7 +5,7 @@ from contextlib import closing
 
 import pytest
 
-from exchanged.cluster.database import Away
+from exchanged.cluster.database import Away, Connection
 from exchanged.cluster.registry import Registry
 from exchanged.cluster.rows import Head
 from exchanged.engine.broker import Unusable
@@ -215,3 +215,22 @@ class TestFencing(OnASite):
 
         secrets, view = runner.run(together(postgres.url(database)))
         assert (len(set(secrets)), list(view.vhosts)) == (1, ["/"])
+
+    def test_a_renewal_takes_one_round_trip_and_sees_its_own_report(self, site, monkeypatch):
+        member, other, statements = site.join(), site.join(), []
+
+        def counted(call):
+            def count(connection, statement, *arguments, **options):
+                statements.append(statement)
+                return call(connection, statement, *arguments, **options)
+
+            return count
+
+        for name in ("execute", "fetch", "fetchrow", "fetchval"):
+            monkeypatch.setattr(Connection, name, counted(getattr(Connection, name)))
+        view = site.wait(member.registry.renew(True, {site.id: 7}, [site.id]))
+        assert len([each for each in statements if "synchronous_commit" not in each]) == 1
+        own = view.nodes[member.registry.address]
+        assert (own.is_live, own.followed, own.ready) == (True, {site.id: 7}, {site.id})
+        assert view.nodes[other.registry.address].followed == {}
+        assert view.vhosts[site.name].id == site.id
