@@ -1,4 +1,4 @@
-"""A work queue: a job that fails is tried again after a growing pause, and at last set aside."""
+"""A work queue: a job that fails is retried with back-off, and finally dead-lettered."""
 
 from datetime import timedelta
 
@@ -24,7 +24,8 @@ with Client() as client:
     for job in JOBS:
         client.publish("", "thumbnails", job.encode())
 
-    # Any number of processes can run this loop. A real worker would not count, and never end.
+    # Any number of processes can run this loop. A real worker would loop forever instead of
+    # counting.
     unfinished = len(JOBS)
     with client.consume("thumbnails", prefetch=10) as deliveries:
         for delivery in deliveries:

@@ -28,7 +28,9 @@ from exchanged.client import Client, ClusterStatus, NodeStatus, VhostStatus
 from exchanged.daemon.settings import parse_database
 from exchanged.errors import quote
 
-commands = typer.Typer(help="Look after a cluster, or move into one.", rich_markup_mode=None)
+commands = typer.Typer(
+    help="Administer a cluster, or move a store into one.", rich_markup_mode=None
+)
 
 _DRAIN_TIMEOUT = timedelta(minutes=1)
 _POLL_SECONDS = 0.1
@@ -37,7 +39,7 @@ _MOST_NAMED = 5
 
 @commands.command()
 def status(json: JsonObject = False, server: Server = None) -> None:
-    """Show the nodes, and who owns and who follows each virtual host."""
+    """Show the nodes, and each virtual host's owner and standby."""
     with connect(server, None) as client:
         found = client.cluster_status()
     if json:
@@ -82,7 +84,7 @@ def drain(
     json: JsonObject = False,
     server: Server = None,
 ) -> None:
-    """Have a node hand over its virtual hosts, and wait until it owns none."""
+    """Make a node hand over its virtual hosts, and wait until it owns none."""
     if node is None and "," in (server or ""):
         raise Failure(ExitCode.USAGE, "give the NODE, since --server has several addresses")
     with connect(server, None) as client:
@@ -99,7 +101,7 @@ def drain(
 
 
 def _wait_drained(client: Client, node: str, owned: set[str], timeout: timedelta) -> None:
-    """One that it has let go counts until another node has claimed it."""
+    """Waits until other nodes have claimed the node's virtual hosts, not just until it lets go."""
     deadline = time.monotonic() + timeout.total_seconds()
     while left := [
         vhost.name
@@ -123,7 +125,7 @@ def adopt(
         str, setting("--cluster", "URL", parse_database, "The cluster's PostgreSQL database.")
     ],
     data_dir: DataDir = DEFAULT_DATA_DIR,
-    config: Annotated[Path | None, config_option("A settings file to take those two from.")] = None,
+    config: Annotated[Path | None, config_option("A settings file for those two flags.")] = None,
     vhosts: Annotated[
         list[str] | None,
         text_option("--vhost", "NAME", "Only this virtual host; may repeat. By default all."),

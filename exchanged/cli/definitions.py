@@ -1,6 +1,7 @@
 """`exchanged import` and `exchanged export`: RabbitMQ's definitions JSON.
 
-Their work loads the daemon's rules, which would slow the start of every other command.
+Their implementation is imported lazily, because it loads the daemon's rules, which would slow the
+start of every other command.
 """
 
 from typing import Annotated

@@ -46,7 +46,7 @@ def run_import(
         raise Failure(ExitCode.USAGE, str(error)) from None
 
     with connect(server, "/") as client:
-        plans = asyncio.run(_rehearse(server, hosts, skip_dangling, findings))
+        plans = asyncio.run(_plan_all(server, hosts, skip_dangling, findings))
         if new := sum(each.is_new for each in plans):
             total = new + len(client.list_vhosts())
             if total > limits.VHOSTS:
@@ -95,7 +95,7 @@ def _client(server: str | None, vhost: str) -> AsyncClient:
     return AsyncClient(server, vhost=vhost, **credentials.given())
 
 
-async def _rehearse(
+async def _plan_all(
     server: str | None, hosts: list[Host], skip_dangling: bool, findings: Findings
 ) -> list[Plan]:
     plans = []
@@ -116,7 +116,8 @@ async def _carry_out(server: str | None, plans: list[Plan]) -> None:
             progress.advance(1)
 
         try:
-            # New ones first, so that a user who is no admin is stopped before any change.
+            # Create new virtual hosts first, so that a non-admin is refused before anything
+            # changes.
             for each in sorted(plans, key=lambda each: not each.is_new):
                 async with _client(server, each.vhost) as daemon:
                     await remote.carry_out(daemon, each, done)

@@ -1,4 +1,4 @@
-"""From RabbitMQ's arguments to those that the daemon takes, with a note for each difference."""
+"""Converts RabbitMQ's arguments to those that the daemon accepts, and notes each difference."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -70,7 +70,8 @@ def for_queue(
         differs(NO_DEFAULT_LIMIT)
     arguments = dict(given)
     if type == "quorum" and "x-delivery-limit" in given:
-        # An export adds this one, and so must not leave it behind.
+        # Drop x-queue-type. An export adds it to such queues, and importing that export must match
+        # them.
         arguments.pop("x-queue-type", None)
     _note_unknown(entry, arguments, [*queue_settings.ARGUMENTS, "x-queue-type"], findings)
     if arguments.get("x-overflow") == "reject-publish-dlx":
@@ -85,7 +86,7 @@ def for_queue(
 
 
 def dead_letter_target(arguments: Mapping[str, Any]) -> tuple[str, str] | None:
-    """The kind and name of what a queue's checked arguments send its dead letters to."""
+    """Returns the kind and name of a queue's dead-letter target, from its checked arguments."""
     exchange = arguments.get(_DEAD_LETTER_EXCHANGE)
     if exchange == "" and _DEAD_LETTER_KEY in arguments:
         return "queue", arguments[_DEAD_LETTER_KEY]
@@ -93,7 +94,7 @@ def dead_letter_target(arguments: Mapping[str, Any]) -> tuple[str, str] | None:
 
 
 def queue_faults(arguments: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
-    """The daemon stops at the first wrong argument, so it is shown one at a time."""
+    """Yields each invalid argument. The daemon's check stops at the first, so check them singly."""
     for name, value in _respelled(arguments).items():
         alone = topology_pb2.Queue()
         try:
@@ -104,7 +105,7 @@ def queue_faults(arguments: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
 
 
 def binding_differences(type: str, key: str, arguments: Mapping[str, Any]) -> Iterator[str]:
-    """Where a binding from an exchange of this type matches otherwise in the two brokers."""
+    """Describes how a binding from this type of exchange would match differently in RabbitMQ."""
     if type == HASH and key.isascii() and key.isdigit() and float(key) > MAX_WEIGHT:
         yield f"a weight above {MAX_WEIGHT} counts as {MAX_WEIGHT} in exchanged"
     elif type == "headers":

@@ -16,5 +16,5 @@ class Contents:
 
 
 def destination_of(binding: Binding) -> tuple[str, str]:
-    """Its kind and its name."""
+    """Returns the destination's kind ("queue" or "exchange") and its name."""
     return ("queue", binding.queue) if binding.HasField("queue") else ("exchange", binding.exchange)

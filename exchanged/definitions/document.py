@@ -1,6 +1,6 @@
 """A JSON file whose values can be traced back to their line and column.
 
-The standard parser reads it. Places are looked up afterwards, and only for mistakes.
+The standard parser reads it. Positions are looked up afterwards, and only for mistakes.
 """
 
 import json
@@ -31,7 +31,7 @@ _HINTS = (
 
 
 class Unreadable(Exception):
-    """The file is no JSON at all."""
+    """The file is not valid JSON."""
 
     def __init__(self, message: str, line: int | None = None, column: int | None = None) -> None:
         super().__init__(message)
@@ -55,7 +55,8 @@ class Document:
         )
         try:
             self.root: object = self._decoder.decode(self._text)
-            # What the parser lets pass, though it has no one meaning.
+            # What the parser accepts but is ambiguous: repeated keys, non-finite numbers and lone
+            # surrogates.
             self.oddities = list(_oddities(self.root, ())) if self._odd else []
         except json.JSONDecodeError as error:
             raise Unreadable(_syntax(error), error.lineno, error.colno) from None
@@ -65,7 +66,7 @@ class Document:
             raise Unreadable("it has a number with thousands of digits") from None
 
     def place(self, path: Path) -> tuple[int, int]:
-        """The line and column of an item or a key; if that is absent, of what would hold it."""
+        """Returns the line and column of an item or a key, or of its parent if it is missing."""
         offset = value = self._skip(_BLANK, 0)
         for step in path:
             if value not in self._children:
@@ -134,7 +135,7 @@ def _oddities(value: object, path: Path) -> Iterator[tuple[Path, str]]:
 
 
 def _syntax(error: json.JSONDecodeError) -> str:
-    """Quotes nothing from the file, which holds secrets."""
+    """Describes a syntax error without quoting the file, which contains secrets."""
     before, rest = error.doc[: error.pos].rstrip(), error.doc[error.pos :]
     if not error.doc.strip():
         return "it is empty"
@@ -150,7 +151,7 @@ def _syntax(error: json.JSONDecodeError) -> str:
 
 
 def show_path(path: Path) -> str:
-    """Such as queues[3].arguments."""
+    """Formats a path, such as queues[3].arguments."""
     return "".join(
         f"[{step}]"
         if isinstance(step, int)

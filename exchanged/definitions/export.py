@@ -59,7 +59,7 @@ class Export:
         self._sections["bindings"] += sorted(filter(None, items), key=order)
 
     def lines(self) -> list[str]:
-        """An entry to a line, for diff and grep. ASCII, which no terminal or pipe can spoil."""
+        """Puts one entry on each line, for diff and grep, in ASCII so that no encoding harms it."""
         lines = ["{"]
         for name, items in self._sections.items():
             lines.append(f'  "{name}": [')
@@ -69,7 +69,7 @@ class Export:
         return [*lines[:-1], "  ]", "}"]
 
     def _lasting(self, vhost: str, contents: Contents) -> Contents:
-        """Without the queues that no import could make, and their bindings."""
+        """Leaves out the queues that an import could not create, and their bindings."""
         left_out = set()
         for queue in contents.queues:
             if queue.exclusive or queue.name.startswith(GENERATED):
@@ -93,7 +93,7 @@ class Export:
 
     def _queue(self, vhost: str, queue: Queue) -> _Item:
         subject = Subject(f"queue {quote(queue.name)}", vhost)
-        # RabbitMQ refuses 5.0 where the daemon takes it for 5.
+        # The daemon accepts 5.0 as 5, but RabbitMQ refuses it.
         given = {
             name: int(value) if isinstance(value, float) and name in ARGUMENTS else value
             for name, value in self._as_json(read_table(queue.arguments), subject).items()
@@ -110,7 +110,7 @@ class Export:
         return _declared(vhost, queue, given)
 
     def _as_json(self, given: Mapping[str, Value], subject: Subject) -> dict[str, Value]:
-        """Only an unknown argument, which has no effect, can be of such a kind."""
+        """Drops values that JSON cannot hold. Only unknown, ineffective arguments can have them."""
         if not _fits_json(given):
             self.findings.note(Effect.LEFT_OUT, _UNFIT, subject)
         return {name: value for name, value in given.items() if _fits_json(value)}
@@ -141,8 +141,11 @@ class Export:
     async def _weights_that_count(
         self, vhost: str, contents: Contents, types: Mapping[str, str], daemon: AsyncClient
     ) -> dict[tuple[str, tuple[str, str]], str]:
-        """Of a hash's bindings to one destination the oldest counts, so it must be written first.
-        Lists do not tell age, but the explanation of a key that goes there shows that binding."""
+        """Finds the effective weight of each destination that a hash exchange binds more than once.
+
+        The oldest binding sets the weight, so it must be exported first. Lists do not show a
+        binding's age, but explaining a key that hashes to the destination shows the effective one.
+        """
         hashed = (each for each in contents.bindings if types.get(each.source) == arguments.HASH)
         counts = Counter((each.source, destination_of(each)) for each in hashed)
         weights: dict[tuple[str, tuple[str, str]], str] = {}

@@ -1,4 +1,4 @@
-"""What there is to say about a file: mistakes, which stop an import, and notes, which do not."""
+"""The findings about a file: mistakes, which stop an import, and notes, which do not."""
 
 from dataclasses import dataclass, field
 from enum import StrEnum
@@ -27,7 +27,7 @@ class Subject(NamedTuple):
 @dataclass
 class Findings:
     mistakes: list[tuple[Path, str]] = field(default_factory=list)
-    # One remark stands for all that it holds for, since that may be thousands of queues.
+    # Subjects are grouped by remark, since one remark may apply to thousands of queues.
     notes: dict[tuple[Effect, str], dict[Subject, None]] = field(default_factory=dict)
 
     def mistake(self, path: Path, message: str) -> None:

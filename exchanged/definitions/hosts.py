@@ -15,7 +15,7 @@ class BadChoice(Exception):
 @dataclass
 class Host:
     name: str
-    # If it is not, it must exist already: its name may be a slip.
+    # If false, the virtual host must already exist, because its name may be a typo.
     may_be_created: bool
     entries: list[Entry] = field(default_factory=list)
 
@@ -26,7 +26,10 @@ class Host:
 def sort_into_hosts(
     entries: list[Entry], default: str, only: str | None, into: str | None, findings: Findings
 ) -> list[Host]:
-    """`default` is for entries that name none. `only` picks one, and `into` renames it."""
+    """Groups the entries by virtual host.
+
+    `default` is for entries that name none. `only` selects one virtual host, and `into` renames it.
+    """
     listed = {entry.vhost for entry in entries if entry.kind == "vhost"}
     hosts: dict[str, Host] = {}
     if _is_of_one_host(entries):
@@ -79,7 +82,7 @@ def _is_well_named(host: Host, findings: Findings) -> bool:
         findings.mistake(path, refusal.detail)
         return False
     except UnicodeEncodeError:
-        return False  # It is among the document's oddities.
+        return False  # Already reported, as one of the document's oddities.
     if not host.name:
         findings.mistake(path, 'a virtual host\'s name cannot be empty; the default one is "/"')
     return bool(host.name)

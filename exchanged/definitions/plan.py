@@ -1,4 +1,4 @@
-"""Rehearses an import into one virtual host, with the daemon's own deciders on a scratch state."""
+"""Plans an import into one virtual host, by running the daemon's own checks on a scratch state."""
 
 from collections import Counter
 from collections.abc import Callable, Mapping, MutableMapping
@@ -48,35 +48,35 @@ class Plan:
     vhost: str
     is_new: bool
     additions: Contents = field(default_factory=Contents)
-    # By kind, the entries that ask for what is there already.
+    # Counts, by kind, the entries that already exist in the daemon.
     unchanged: Counter[str] = field(default_factory=Counter)
     # The exchanges for which the order of bindings matters.
     hashing: set[str] = field(default_factory=set)
 
 
 def plan(host: Host, existing: Contents | None, skip_dangling: bool, findings: Findings) -> Plan:
-    """`existing` is None if the virtual host is."""
+    """Plans one virtual host. `existing` is None if the daemon does not have it yet."""
     if existing is None and not host.may_be_created:
         findings.mistake(
             (*host.entries[0].path, "vhost"),
             f'virtual host {quote(host.name)} is neither under "vhosts" nor in the daemon',
         )
-    rehearsal = _Rehearsal(host, existing, skip_dangling, findings)
+    planner = _Planner(host, existing, skip_dangling, findings)
     for kind, take in (
-        ("exchange", rehearsal.exchange),
-        ("queue", rehearsal.queue),
-        ("binding", rehearsal.binding),
+        ("exchange", planner.exchange),
+        ("queue", planner.queue),
+        ("binding", planner.binding),
     ):
         for entry in host.sound(kind):
             take(entry)
-    rehearsal.note_lost_targets()
-    rehearsal.policies.note_the_rest(host.name)
+    planner.note_lost_targets()
+    planner.policies.note_the_rest(host.name)
     for entry in host.sound("parameter"):
         findings.note(Effect.LEFT_OUT, f"{quote(entry['component'], 60)} parameters", entry.subject)
-    return rehearsal.plan
+    return planner.plan
 
 
-class _Rehearsal:
+class _Planner:
     def __init__(
         self, host: Host, existing: Contents | None, skip_dangling: bool, findings: Findings
     ) -> None:
@@ -85,11 +85,11 @@ class _Rehearsal:
         self._state = _state_of(host.name, existing or Contents())
         self._skip_dangling = skip_dangling
         self._findings = findings
-        # These go by kind and name.
+        # These three are keyed by (kind, name).
         self._mentioned = {(e.kind, e.fields["name"]) for e in host.entries if "name" in e.fields}
         self._declared_at: dict[tuple[str, str], Path] = {}
         self._left_out: set[tuple[str, str]] = set()
-        # Where exchanges and queues send messages without a binding, and what those messages are.
+        # Each alternate or dead-letter target, with its entry and a description of the messages.
         self._targets: list[tuple[Entry, tuple[str, str], str]] = []
         self._weights: dict[tuple[str, tuple[str, str]], str] = {}
         self._default_queue_type = "classic"
@@ -174,7 +174,7 @@ class _Rehearsal:
                 self._findings.note(Effect.DIFFERS, f"{remark}, so they are dropped", entry.subject)
 
     def _built_in(self, entry: Entry) -> None:
-        """Like RabbitMQ, it takes no settings for such an exchange. The bindings still hold."""
+        """Like RabbitMQ, ignores settings for a built-in exchange. Its bindings are imported."""
         settings = [entry[key] for key in ("type", "durable", "auto_delete", "internal")]
         if settings == [BUILT_IN[entry["name"]], True, False, False] and not entry["arguments"]:
             self.plan.unchanged[entry.kind] += 1
@@ -183,7 +183,7 @@ class _Rehearsal:
             self._findings.note(Effect.LEFT_OUT, remark, entry.subject)
 
     def _queue_type(self, entry: Entry) -> str:
-        """It decides which policies apply, so a misspelt one must not pass unnoticed."""
+        """The type decides which policies apply, so a misspelt one gets a note."""
         given = entry["arguments"].get("x-queue-type") or entry["type"]
         # RabbitMQ writes "undefined" where no type was set.
         if not given or given == "undefined":
@@ -211,7 +211,7 @@ class _Rehearsal:
         if self._is_left_out(end):
             self._findings.note(Effect.LEFT_OUT, "bindings of what is left out", binding.subject)
         elif end in self._mentioned:
-            pass  # Its own mistake is reported.
+            pass  # Its own mistake is already reported.
         elif self._skip_dangling:
             self._findings.note(Effect.LEFT_OUT, "bindings with a missing end", binding.subject)
         else:

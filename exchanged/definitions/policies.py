@@ -28,7 +28,7 @@ _TARGETS = {
     "quorum_queues": ("quorum",),
     "streams": ("stream",),
 }
-# RabbitMQ passes over a whole policy if the queue's type does not support one of its keys.
+# RabbitMQ skips a whole policy if the queue's type does not support one of its keys.
 _STREAM_ONLY = ("max-age", "stream-max-segment-size-bytes", "initial-cluster-size")
 _CLASSIC_ONLY = (
     *("ha-mode", "ha-params", "ha-sync-mode", "ha-promote-on-shutdown", "ha-promote-on-failure"),
@@ -56,7 +56,7 @@ class _Policy:
 
 
 class Policies:
-    """Those of one virtual host."""
+    """The policies and operator policies of one virtual host."""
 
     def __init__(self, entries: Iterable[Entry], findings: Findings) -> None:
         self._findings = findings
@@ -156,7 +156,9 @@ class Policies:
 
 
 def _keeps(key: str, old: Any, new: Any, by_default: bool) -> bool:
-    """Of two bounds the lower holds. A negative delivery limit is none."""
+    """Whether `old` wins over `new`. The lower limit wins; a negative delivery limit is no
+    limit.
+    """
     if key not in _BOUNDS:
         return by_default
     if not is_whole(old):

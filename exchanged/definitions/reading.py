@@ -55,7 +55,8 @@ _TAKEN = {
     "parameters": "parameter",
 }
 _USERS = "users and their rights; add them with `exchanged user add`"
-# Of these only one key is read, so that no hash or URI can reach the output.
+# Sections that are not imported. Only one key of each is read, so that no password hash or URI can
+# reach the output.
 _NOT_TAKEN = {
     "users": ("name", "user", _USERS),
     "permissions": ("user", "permissions of", _USERS),
@@ -85,7 +86,7 @@ class Entry:
     path: Path
     fields: dict[str, Any]
     vhost: str | None
-    # It has a mistake in its shape. Only its name is of use, to keep quiet about its bindings.
+    # The entry is malformed. Only its name is used, to avoid further errors about its bindings.
     faulty: bool = False
 
     def __getitem__(self, key: str) -> Any:
@@ -188,8 +189,11 @@ def _expect(wanted: type, value: object, path: Path, findings: Findings) -> bool
 def _unknown_keys(
     item: dict[str, Any], known: Collection[str], path: Path, findings: Findings
 ) -> list[str]:
-    """A near miss is a slip of the hand, and anything else may be a newer RabbitMQ's. Gives the
-    keys that were meant."""
+    """Reports unknown keys, and returns the known keys that they were probably meant to be.
+
+    A near miss is a mistake. Any other key gets only a note, since a newer RabbitMQ may have added
+    it.
+    """
     meant = []
     for key in item:
         if key in known:

@@ -24,7 +24,7 @@ _PAGE = 1_000
 
 
 async def fetch(daemon: AsyncClient) -> Contents | None:
-    """All but what is built in, or None if there is no such virtual host."""
+    """Returns everything that is not built in, or None if there is no such virtual host."""
     try:
         exchanges, queues = await daemon.list_exchanges(), await daemon.list_queues()
     except NotFound as error:
@@ -54,7 +54,8 @@ async def fetch(daemon: AsyncClient) -> Contents | None:
             )
         )
         write_table(contents.queues[-1].arguments, queue.arguments, "arguments")
-    # The lists are of different moments, and the user may not see everything.
+    # Keep only bindings with both ends listed: the lists are read at different moments, and the
+    # user may not see everything.
     seen = {("exchange", each.name) for each in exchanges} | {("queue", q.name) for q in queues}
     for each in await _bindings(daemon, exchanges, queues):
         binding = encode_binding(each.source, each.queue, each.exchange, each.key, each.arguments)
@@ -66,7 +67,7 @@ async def fetch(daemon: AsyncClient) -> Contents | None:
 async def _bindings(
     daemon: AsyncClient, exchanges: list[client.Exchange], queues: list[client.Queue]
 ) -> list[client.Binding]:
-    """For each page the daemon scans the whole list, so many short lists beat one long one."""
+    """The daemon scans the whole list for each page, so many filtered lists can be faster."""
     total = sum(exchange.bindings for exchange in exchanges)
     if total**2 / _PAGE <= _STEPS_PER_CALL * (len(exchanges) + len(queues)):
         return await daemon.list_bindings()
@@ -113,7 +114,7 @@ async def carry_out(daemon: AsyncClient, plan: Plan, done: Callable[[], object])
             )
             done()
 
-    # A destination's oldest binding from a consistent hash gives its weight.
+    # Bind each hash destination in order, since its oldest binding sets its weight.
     chains: dict[object, list[Binding]] = {}
     for index, each in enumerate(plan.additions.bindings):
         chain = (each.source, destination_of(each)) if each.source in plan.hashing else index
@@ -128,7 +129,7 @@ async def carry_out(daemon: AsyncClient, plan: Plan, done: Callable[[], object])
 
 
 async def _for_each(items: Iterable[_T], call: Callable[[_T], Awaitable[None]]) -> None:
-    """After a failure no call starts, and those under way finish, so `done` counts them."""
+    """Runs the calls concurrently. After a failure it starts no more, but lets running ones end."""
     pending = iter(items)
     failures: list[Exception] = []
 
