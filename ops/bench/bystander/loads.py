@@ -262,9 +262,9 @@ async def _leave(session: Session, worker: amqp.Connection, queue: str, messages
 async def closing_consumers(session: Session, size: int) -> None:
     name, worker = f"shared-{size}", await session.connect()
     await session.call(amqp.declare_queue(name))
-    await session.publish([amqp.publish("", name)] * size)
     consumers = b"".join([amqp.consume(name, f"c{number}") for number in range(size)])
     await worker.call(amqp.prefetch(100, whole_channel=True) + consumers)
+    await session.publish([amqp.publish("", name)] * size)
     await _leave(session, worker, name, size)
 
 
