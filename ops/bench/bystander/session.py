@@ -13,7 +13,7 @@ from exchanged.v1 import topology_pb2
 from exchanged.v1.delay_pb2_grpc import DelayServiceStub
 from exchanged.v1.messaging_pb2_grpc import MessagingServiceStub
 from exchanged.v1.topology_pb2_grpc import TopologyServiceStub
-from ops.bench import BenchError
+from ops.bench import BenchError, machine
 from ops.bench.brokers.exchanged import serve
 from ops.bench.bystander import amqp
 from ops.bench.bystander.probe import GRPC_OPTIONS, Waits, bystander
@@ -22,6 +22,10 @@ from ops.bench.scale.footprint import Heap
 # Declarations on different channels share a commit, which makes setting up quick.
 CHANNELS = 250
 _SAMPLE_SECONDS = 0.05
+# A broker that uses less of a core than this, for this long, serves only the bystander.
+_QUIET_SHARE = 0.6
+_QUIET_SECONDS = 0.15
+_LONGEST_BACKGROUND_SECONDS = 20
 
 
 @dataclass(frozen=True)
@@ -118,7 +122,9 @@ class Session:
 
     @asynccontextmanager
     async def measured(self) -> AsyncIterator[Result]:
-        """Measures the block. The result is also kept in `result`, even if the block fails."""
+        """Measures the block. The waits also cover the background work that follows it, such as a
+        snapshot. The result is also kept in `result`, even if the block fails."""
+        await self._until_quiet()
         result = self.result = Result()
         heap = Heap(self.server)
         before = heap.now()
@@ -130,6 +136,7 @@ class Session:
                 try:
                     yield result
                     result.seconds = time.monotonic() - began
+                    await self._until_quiet()
                     result.waits = await self._bystander.waits()
                 finally:
                     watch.cancel()
@@ -138,6 +145,14 @@ class Session:
             why = result.failure or f"it did not end within {self._settings.timeout:g} s"
             raise BenchError(why) from None
         result.heap_bytes = max(result.heap_bytes, heap.now() - before)
+
+    async def _until_quiet(self) -> None:
+        for _ in range(round(_LONGEST_BACKGROUND_SECONDS / _QUIET_SECONDS)):
+            before = machine.cpu_seconds(self.server.group)
+            await asyncio.sleep(_QUIET_SECONDS)
+            used = machine.cpu_seconds(self.server.group) - before
+            if used < _QUIET_SHARE * _QUIET_SECONDS:
+                return
 
     async def _watch_heap(self, heap: Heap, before: int, deadline: asyncio.Timeout) -> None:
         while self.result.heap_bytes <= self._settings.memory_bytes:
