@@ -1,19 +1,17 @@
-"""Puts together all that a scrape reads."""
+"""Collects everything that a scrape reads."""
 
 import asyncio
-import time
-from collections.abc import Callable
+from collections.abc import Callable, Coroutine
 from typing import TYPE_CHECKING, TypeVar, cast
 
-from prometheus_client import CollectorRegistry, Gauge, ProcessCollector
+from prometheus_client import CollectorRegistry, Gauge, Metric, ProcessCollector
+from prometheus_client.registry import Collector
 
 from exchanged.amqp.server import AmqpServer
+from exchanged.daemon import metrics
 from exchanged.daemon.cluster_metrics import ClusterCollector, NodeFigures
-from exchanged.daemon.metrics import BrokerCollector
-from exchanged.daemon.metrics_endpoint import SCRAPE_TIMEOUT
 from exchanged.daemon.security import Security
 from exchanged.engine.broker import Broker
-from exchanged.engine.statistics import VhostStatistics, statistics
 from exchanged.rpc.peers import Peers
 
 if TYPE_CHECKING:
@@ -21,32 +19,55 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 
-
-def registry(
-    broker: Broker, security: Security, peers: Peers, amqp: AmqpServer
-) -> CollectorRegistry:
-    def vhosts() -> list[VhostStatistics]:
-        return [statistics(driver, time.time_ns()) for driver in broker.drivers.values()]
-
-    def node() -> NodeFigures:
-        return NodeFigures(cast("Node", broker).figures(), peers.forwarded)
-
-    made = CollectorRegistry()
-    made.register(BrokerCollector(_on_the_loop(vhosts)))
-    made.register(security)
-    if broker.is_cluster:
-        made.register(ClusterCollector(_on_the_loop(node)))
-    connections = Gauge("exchanged_amqp_connections", "Open AMQP connections.", registry=made)
-    connections.set_function(lambda: amqp.connections)
-    ProcessCollector(namespace="exchanged", registry=made)
-    return made
+SCRAPE_TIMEOUT = 30
 
 
-def _on_the_loop(read: Callable[[], T]) -> Callable[[], T]:
-    """State belongs to the loop; a scrape runs in a thread of its own."""
-    loop = asyncio.get_running_loop()
+class Collectors:
+    """It is created on the event loop, and its public methods run in the thread of a scrape."""
 
-    async def call() -> T:
-        return read()
+    def __init__(self, broker: Broker, security: Security, peers: Peers, amqp: AmqpServer) -> None:
+        self._loop = asyncio.get_running_loop()
+        self._broker = broker
+        self._peers = peers
+        # Scrapes take turns, or each would add a slice of work to every pass of the loop.
+        self._turn = asyncio.Lock()
+        # The metrics that have only a few series.
+        self.registry = registry = CollectorRegistry()
+        registry.register(security)
+        if broker.is_cluster:
+            registry.register(ClusterCollector(lambda: self.on_the_loop(self._node())))
+        gauge = Gauge("exchanged_amqp_connections", "Open AMQP connections.", registry=registry)
+        gauge.set_function(lambda: amqp.connections)
+        ProcessCollector(namespace="exchanged", registry=registry)
 
-    return lambda: asyncio.run_coroutine_threadsafe(call(), loop).result(SCRAPE_TIMEOUT)
+    def encode(self, encoder: Callable[[Collector], bytes]) -> list[bytes]:
+        """Returns the whole page in pieces. `encoder` is one of prometheus_client's."""
+        pieces = []
+        for metric, samples in self.on_the_loop(self._page()):
+            pieces += [encoder(_Description(metric)).removesuffix(b"# EOF\n"), *samples]
+        return [*pieces, encoder(self.registry)]
+
+    def on_the_loop(self, coroutine: Coroutine[None, None, T]) -> T:
+        """Runs it on the event loop, which owns the broker's state, and waits for its result."""
+        future = asyncio.run_coroutine_threadsafe(coroutine, self._loop)
+        try:
+            return future.result(SCRAPE_TIMEOUT)
+        finally:
+            future.cancel()
+
+    async def _page(self) -> metrics.Page:
+        async with self._turn:
+            return await metrics.page(self._broker.drivers.values())
+
+    async def _node(self) -> NodeFigures:
+        return NodeFigures(cast("Node", self._broker).figures(), self._peers.forwarded)
+
+
+class _Description(Collector):
+    """A metric with no samples, which encodes as its HELP and TYPE lines."""
+
+    def __init__(self, metric: Metric) -> None:
+        self._metric = metric
+
+    def collect(self) -> list[Metric]:
+        return [self._metric]

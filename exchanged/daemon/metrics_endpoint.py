@@ -1,6 +1,6 @@
 """Serves /metrics, behind the same TLS and the same users as the API."""
 
-import asyncio
+import gzip
 import logging
 import socket
 import ssl
@@ -10,12 +10,15 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from socketserver import ThreadingMixIn
 from typing import Any
+from urllib.parse import parse_qs
 from wsgiref.simple_server import WSGIRequestHandler, WSGIServer
 from wsgiref.types import StartResponse, WSGIEnvironment
 
-from prometheus_client import CollectorRegistry, make_wsgi_app
+from prometheus_client import make_wsgi_app
+from prometheus_client.exposition import choose_encoder, gzip_accepted
 
 from exchanged.access.logins import Credentials
+from exchanged.daemon.collectors import SCRAPE_TIMEOUT, Collectors
 from exchanged.daemon.security import Security
 from exchanged.daemon.settings import Address
 from exchanged.errors import Reason, Refused, quote
@@ -23,8 +26,7 @@ from exchanged.resources import limit_behind
 
 logger = logging.getLogger(__name__)
 
-SCRAPE_TIMEOUT = 30
-# Each has a thread. Further ones are closed at once.
+# Each connection has a thread. Any more are closed at once.
 _MOST_CONNECTIONS = 64
 _PAUSE_AFTER_FAILURE = 0.25
 _STATUS = {Reason.UNAUTHENTICATED: "401 Unauthorized", Reason.PERMISSION_DENIED: "403 Forbidden"}
@@ -32,10 +34,10 @@ _STATUS = {Reason.UNAUTHENTICATED: "401 Unauthorized", Reason.PERMISSION_DENIED:
 
 @contextmanager
 def metrics_endpoint(
-    address: Address, registry: CollectorRegistry, security: Security
+    address: Address, collectors: Collectors, security: Security
 ) -> Iterator[Address]:
     with _Server(address, security) as server:
-        server.set_app(_Guarded(registry, security))
+        server.set_app(_Guarded(collectors, security))
         threading.Thread(target=server.serve_forever, args=[0.1], daemon=True).start()
         try:
             yield Address(address.host, server.server_port)
@@ -44,16 +46,16 @@ def metrics_endpoint(
 
 
 class _Guarded:
-    def __init__(self, registry: CollectorRegistry, security: Security) -> None:
-        self._metrics = make_wsgi_app(registry)
+    def __init__(self, collectors: Collectors, security: Security) -> None:
+        self._collectors = collectors
+        self._other_requests = make_wsgi_app(collectors.registry)
         self._gate = security.gate
-        self._loop = asyncio.get_running_loop()
 
     def __call__(self, request: WSGIEnvironment, respond: StartResponse) -> Iterable[bytes]:
         shown = Credentials(request.get("HTTP_AUTHORIZATION"), request["exchanged.certificate"])
         checking = self._check(shown, f"a scrape from {request['REMOTE_ADDR']}")
         try:
-            asyncio.run_coroutine_threadsafe(checking, self._loop).result(SCRAPE_TIMEOUT)
+            self._collectors.on_the_loop(checking)
         except Refused as refusal:
             headers = [
                 ("Content-Type", "text/plain; charset=utf-8"),
@@ -61,14 +63,35 @@ class _Guarded:
             ]
             respond(_STATUS.get(refusal.reason, "503 Service Unavailable"), headers)
             return [f"{refusal.detail}\n".encode()]
-        body: Iterable[bytes] = self._metrics(request, respond)
+        if _wants_the_whole_page(request):
+            return self._page(request, respond)
+        body: Iterable[bytes] = self._other_requests(request, respond)
         return body
+
+    def _page(self, request: WSGIEnvironment, respond: StartResponse) -> list[bytes]:
+        encoder, content_type = choose_encoder(request.get("HTTP_ACCEPT", ""))
+        headers = [("Content-Type", content_type)]
+        # Joining and compressing both release the GIL.
+        page = b"".join(self._collectors.encode(encoder))
+        if gzip_accepted(request.get("HTTP_ACCEPT_ENCODING", "")):
+            page = gzip.compress(page, compresslevel=1)
+            headers.append(("Content-Encoding", "gzip"))
+        respond("200 OK", headers)
+        return [page]
 
     async def _check(self, shown: Credentials, peer: str) -> None:
         user = await self._gate.log_in(shown, peer)
         if not (user.metrics or user.admin):
             detail = f"user {quote(user.name)} may not read the metrics; that takes metrics = true"
             raise self._gate.denial(Reason.PERMISSION_DENIED, detail, peer)
+
+
+def _wants_the_whole_page(request: WSGIEnvironment) -> bool:
+    return (
+        request["REQUEST_METHOD"] == "GET"
+        and request["PATH_INFO"] != "/favicon.ico"
+        and "name[]" not in parse_qs(request.get("QUERY_STRING", ""))
+    )
 
 
 class _Handler(WSGIRequestHandler):
@@ -81,7 +104,7 @@ class _Handler(WSGIRequestHandler):
         return super().get_environ() | {"exchanged.certificate": tuple(names)}
 
     def log_message(self, format: str, *args: Any) -> None:
-        """A request's line is a stranger's text."""
+        """Logs nothing, since the request line is untrusted text."""
 
 
 class _Server(ThreadingMixIn, WSGIServer):
@@ -119,7 +142,7 @@ class _Server(ThreadingMixIn, WSGIServer):
         return self._places.acquire(blocking=False)
 
     def finish_request(self, request: Any, client_address: Any) -> None:
-        """In the connection's own thread, so that a stalled handshake holds up no other."""
+        """Runs in the connection's own thread, so a stalled handshake delays no other scrape."""
         try:
             with suppress(OSError):
                 request.settimeout(SCRAPE_TIMEOUT)

@@ -17,7 +17,7 @@ import uvloop
 
 from exchanged.access.document import SettingsError
 from exchanged.amqp.server import AmqpServer
-from exchanged.daemon.collectors import registry
+from exchanged.daemon.collectors import Collectors
 from exchanged.daemon.listening import listening, sockets
 from exchanged.daemon.metrics_endpoint import metrics_endpoint
 from exchanged.daemon.open_files import watch_open_files
@@ -95,7 +95,7 @@ async def _serve(settings: Settings) -> None:
                 with listening(address, "--amqp-listen"):
                     listeners = stack.enter_context(sockets(address))
             with listening(settings.metrics_listen, "--metrics-listen"):
-                collectors = registry(broker, security, peers, amqp)
+                collectors = Collectors(broker, security, peers, amqp)
                 metrics = stack.enter_context(
                     metrics_endpoint(settings.metrics_listen, collectors, security)
                 )

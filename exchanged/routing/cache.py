@@ -29,7 +29,7 @@ class Lookups(NamedTuple):
     # The exchange and the routing key.
     addresses: list[bytes]
     # The exchange and the headers, which are seldom needed. Empty if no message has a header.
-    headings: Callable[[], list[bytes]]
+    headers: Callable[[], list[bytes]]
 
 
 class _Unfinished(list[Route | None]):
@@ -103,7 +103,7 @@ class Routes:
         """
         routes = list(map(self._by_address.get, lookups.addresses) if known is None else known)
         if not all(routes):
-            headers = known.headers if isinstance(known, _Unfinished) else lookups.headings()
+            headers = known.headers if isinstance(known, _Unfinished) else lookups.headers()
             if headers and known is None:
                 routes = list(map(self._by_headers.get, headers, routes))
             stop = None if limit is None else self.work + max(limit, 0)

@@ -1,4 +1,12 @@
+import gzip
 import re
+from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
+from urllib.request import ProxyHandler, Request, build_opener
+
+import pytest
+from prometheus_client import exposition, parser
+from prometheus_client.openmetrics import parser as openmetrics_parser
 
 from tests.harness import ROOT, wait_until
 from tests.wire import message, refused
@@ -55,3 +63,33 @@ def test_the_manual_lists_every_metric(daemon):
     served = set(re.findall(r"^# TYPE (exchanged_(?!process_)\w+)", daemon.scrape(), re.MULTILINE))
     manual = (ROOT / "docs/operating.md").read_text()
     assert set(re.findall(r"^\| `(exchanged_\w+)`", manual, re.MULTILINE)) == served
+
+
+@pytest.mark.parametrize(
+    ("accept", "format_parser"),
+    [("text/plain", parser), ("application/openmetrics-text;version=1.0.0", openmetrics_parser)],
+)
+def test_the_page_is_what_prometheus_client_would_write(daemon, wire, accept, format_parser):
+    odd = 'a "quoted\\" name,\nwith {é}'
+    wire.queue(odd)
+    wire.publish(message(key=odd))
+    headers = {"Accept": accept, "Accept-Encoding": "gzip"}
+    request = Request(f"http://{daemon.metrics_address}/metrics", headers=headers)
+    with build_opener(ProxyHandler({})).open(request, timeout=30) as response:
+        content_type, page = response.headers["Content-Type"], gzip.decompress(response.read())
+    families = list(format_parser.text_string_to_metric_families(page.decode()))
+    encoder, expected_type = exposition.choose_encoder(accept)
+    assert content_type == expected_type
+    assert encoder(SimpleNamespace(collect=lambda: families)) == page
+    assert daemon.metric("exchanged_queue_ready_messages", vhost=wire.vhost, queue=odd) == 1
+
+
+def test_scrapes_at_once_each_have_every_queue_that_stays_while_others_go(daemon, wire):
+    for number in range(600):
+        wire.queue(f"{'stays' if number % 2 else 'goes'}-{number}")
+    with ThreadPoolExecutor(3) as threads:
+        pages = [threads.submit(daemon.scrape) for _ in range(12)]
+        for number in range(0, 600, 2):
+            wire.call("DeleteQueue", name=f"goes-{number}")
+    series = rf'exchanged_queue_consumers{{queue="stays-\d+",vhost="{re.escape(wire.vhost)}"}}'
+    assert [len(re.findall(series, page.result())) for page in pages] == [300] * 12
