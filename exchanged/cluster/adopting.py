@@ -11,7 +11,7 @@ from pathlib import Path
 
 from exchanged import limits
 from exchanged.cluster import schema
-from exchanged.cluster.database import Away, Connection, Pool
+from exchanged.cluster.database import Connection, DatabaseUnavailable, Pool
 from exchanged.cluster.registry import LEASE_SECONDS
 from exchanged.errors import quote
 from exchanged.log.backup import Progress, rows_of
@@ -41,12 +41,12 @@ async def adopt(url: str, stores: Mapping[str, Path], progress: Progress) -> Non
                 await _stage(connection, stores, progress)
                 outcome = "run this again, which is refused if the virtual hosts have arrived"
                 await connection.execute("COMMIT", timeout=_COMMIT_SECONDS)
-            with suppress(Away):
+            with suppress(DatabaseUnavailable):
                 async with pool.connection(2 * LEASE_SECONDS) as connection:
                     await _until_known(connection)
     except schema.UpgradeBlocked as blocked:
         raise StoreError(f"{outcome}: {blocked}") from None
-    except Away as away:
+    except DatabaseUnavailable as away:
         raise StoreError(f"cannot use the cluster's database: {away.cause}; {outcome}") from None
 
 

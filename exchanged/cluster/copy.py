@@ -51,7 +51,7 @@ class Copy:
         self._is_ahead = False
 
     async def catch_up(self) -> None:
-        """If it raises Away, the next call goes on from there."""
+        """If it raises DatabaseUnavailable, the next call goes on from there."""
         while True:
             store = self._store or await self._open()
             head = await self._rows.head(self.vhost, self.version, self.head)

@@ -66,7 +66,7 @@ _NOT_BY_WAITING = (
 )
 
 
-class Away(Refused):
+class DatabaseUnavailable(Refused):
     """Whether what was sent has been committed is unknown."""
 
     def __init__(self, cause: str, is_lasting: bool = False) -> None:
@@ -95,7 +95,7 @@ class Pool:
             async with asyncio.timeout(seconds):
                 await self._free.acquire()
         except TimeoutError:
-            raise Away("no answer") from None
+            raise DatabaseUnavailable("no answer") from None
         connection = None
         try:
             connection, pin_at = self._reuse() or (await self._connect(), 0.0)
@@ -107,13 +107,15 @@ class Pool:
                 yield connection
             # So a commit ends whose wait for the standby was cancelled.
             if warning := self._warned.pop(connection, None):
-                raise Away(warning)
+                raise DatabaseUnavailable(warning)
             self._idle.append((connection, pin_at))
             connection = None
         except _FAILURES as error:
             self.close()
             cause = "no answer" if isinstance(error, TimeoutError) else str(error)
-            raise Away(cause or type(error).__name__, isinstance(error, _NOT_BY_WAITING)) from error
+            raise DatabaseUnavailable(
+                cause or type(error).__name__, isinstance(error, _NOT_BY_WAITING)
+            ) from error
         finally:
             self._free.release()
             if connection:
@@ -143,20 +145,20 @@ class Pool:
                 )
             except (*_FAILURES, asyncpg.TargetServerAttributeNotMatched) as error:
                 if isinstance(error, asyncpg.ClientConfigurationError):
-                    raise Away(str(error), is_lasting=True) from None
+                    raise DatabaseUnavailable(str(error), is_lasting=True) from None
                 failures.append(error)
                 continue
             except (ValueError, OverflowError):
                 # Its text may quote a part of the password.
                 cause = "its URL cannot be read; percent-encode any / ? # or @ in the password"
-                raise Away(cause, is_lasting=True) from None
+                raise DatabaseUnavailable(cause, is_lasting=True) from None
             self._urls.sort(key=url.__ne__)
             return await self._prepared(connection)
         failure = next(
             (each for each in failures if isinstance(each, _NOT_BY_WAITING)), failures[0]
         )
         if isinstance(failure, asyncpg.TargetServerAttributeNotMatched):
-            raise Away("no host is a primary")
+            raise DatabaseUnavailable("no host is a primary")
         raise failure
 
     async def _prepared(self, connection: Connection) -> Connection:

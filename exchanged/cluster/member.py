@@ -7,7 +7,7 @@ from contextlib import closing, suppress
 from dataclasses import replace
 
 from exchanged.cluster import schema
-from exchanged.cluster.database import Away, Pool
+from exchanged.cluster.database import DatabaseUnavailable, Pool
 from exchanged.cluster.lease import now
 from exchanged.cluster.placement import place
 from exchanged.cluster.registry import Registry
@@ -49,7 +49,7 @@ class Member:
         self.address = address
         self.shards: dict[int, Shard] = {}
         # Why the latest view could not be read.
-        self.away: Away | None = None
+        self.away: DatabaseUnavailable | None = None
         # Why the node is waiting to upgrade the database, or "" if it is not.
         self.upgrade_blocked = ""
         self.risks = Risks()
@@ -81,7 +81,7 @@ class Member:
                 self.upgrade_blocked = str(blocked)
             except StoreError as error:
                 raise Unusable(str(error)) from None
-            except Away as away:
+            except DatabaseUnavailable as away:
                 if away.is_lasting:
                     raise Unusable(f"cannot use the cluster's database: {away.cause}") from None
                 self._note(away)
@@ -130,7 +130,7 @@ class Member:
         self._awaited.set()
         await self.stop_shards(list(self.shards.values()), STOPPING)
         if self.ground.lease.holds:
-            with suppress(Away):
+            with suppress(DatabaseUnavailable):
                 await self.ground.registry.leave()
         self.ground.registry.close()
         self.ground.rows.close()
@@ -164,10 +164,10 @@ class Member:
                 if not self.ground.lease.holds:
                     await self.ground.registry.check_format()
                 await self._tick()
-            except Away as away:
+            except DatabaseUnavailable as away:
                 self._note(away)
             except schema.UpgradeBlocked as blocked:
-                self._note(Away(str(blocked)))
+                self._note(DatabaseUnavailable(str(blocked)))
             except TooNew as error:
                 raise Unusable(str(error)) from None
             except Unusable:
@@ -202,7 +202,7 @@ class Member:
             if is_free and self.address in ground.places[vhost.id][:2]:
                 self.shards[vhost.id] = Shard(ground, vhost)
 
-    def _note(self, away: Away | None) -> None:
+    def _note(self, away: DatabaseUnavailable | None) -> None:
         if away and (not self.away or away.cause != self.away.cause):
             logger.warning("the database is away: %s", away.cause)
         elif self.away and not away:
@@ -219,7 +219,7 @@ class Member:
     async def _watch_database(self) -> None:
         """A reload can change the settings, and a failover brings another server's."""
         while not self._has_left:
-            with suppress(Away):
+            with suppress(DatabaseUnavailable):
                 await self.ground.registry.check(self.risks)
                 await self.ground.rows.floor()
             await asyncio.sleep(_WATCH_SECONDS)
@@ -234,7 +234,7 @@ class Member:
                 for id, shard in self.shards.items()
                 if shard.is_owner and live
             }
-            with suppress(Away):
+            with suppress(DatabaseUnavailable):
                 await ground.rows.tidy(needed)
 
 

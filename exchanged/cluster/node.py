@@ -4,10 +4,10 @@ from collections.abc import AsyncGenerator, Awaitable, Callable, Sequence
 from contextlib import aclosing
 
 from exchanged import limits
-from exchanged.cluster.database import Away
-from exchanged.cluster.figures import Figures
+from exchanged.cluster.database import DatabaseUnavailable
 from exchanged.cluster.lease import now
 from exchanged.cluster.member import Member
+from exchanged.cluster.statistics import NodeStatistics
 from exchanged.cluster.status import describe
 from exchanged.cluster.view import View
 from exchanged.engine.broker import DEFAULT_VHOST, Broker, deleted, moving
@@ -59,7 +59,7 @@ class Node(Broker):
             raise Refused(Reason.STARTING, f"this node is waiting to join: {why}")
         super().check_open()
         if not self._member.ground.lease.holds:
-            raise (self._member.away or Away("no answer")).fresh()
+            raise (self._member.away or DatabaseUnavailable("no answer")).fresh()
 
     def vhost(self, name: str) -> Driver:
         self.check_open()
@@ -129,12 +129,12 @@ class Node(Broker):
 
         return await self._member.ground.rows.size([vhosts[name].id for name in wanted]), frames()
 
-    def figures(self) -> Figures:
+    def statistics(self) -> NodeStatistics:
         set_aside = len(self._directory.copies_set_aside())
         if not self._joining:
-            return Figures(copies_set_aside=set_aside)
+            return NodeStatistics(copies_set_aside=set_aside)
         ground = self._member.ground
-        return Figures(
+        return NodeStatistics(
             describe(ground) if ground.lease.holds else None,
             ground.claims,
             ground.copy_failures,

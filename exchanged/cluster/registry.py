@@ -6,7 +6,7 @@ import asyncpg
 
 from exchanged import limits
 from exchanged.cluster import schema
-from exchanged.cluster.database import Away, Pool
+from exchanged.cluster.database import DatabaseUnavailable, Pool
 from exchanged.cluster.risks import Risks
 from exchanged.cluster.view import NodeView, VhostView, View
 from exchanged.engine.broker import Unusable, too_many_vhosts
@@ -125,7 +125,7 @@ class Registry:
                     " AND application_name = 'exchanged'",
                     vhost.id,
                 )
-                raise Away("an earlier commit has not ended") from None
+                raise DatabaseUnavailable("an earlier commit has not ended") from None
         return epoch
 
     async def release(self, vhost: int, epoch: int) -> None:

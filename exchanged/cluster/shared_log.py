@@ -1,7 +1,7 @@
 """The log of a virtual host for as long as this node owns it under one epoch."""
 
 from exchanged.cluster.copy import Copy, note_progress
-from exchanged.cluster.database import Away
+from exchanged.cluster.database import DatabaseUnavailable
 from exchanged.cluster.lease import Lease
 from exchanged.cluster.rows import Head, Rows
 from exchanged.cluster.schema import new_number
@@ -65,7 +65,7 @@ class SharedLog:
 
     def check_ownership(self) -> None:
         if not self._lease.holds or self._lease.term != self._term:
-            raise Away("this node's lease has run out")
+            raise DatabaseUnavailable("this node's lease has run out")
 
     def close(self, store: Store) -> None:
         """The store stays open, for following."""

@@ -6,7 +6,7 @@ from collections.abc import Callable, Container
 from contextlib import closing, suppress
 
 from exchanged.cluster.copy import Copy
-from exchanged.cluster.database import Away
+from exchanged.cluster.database import DatabaseUnavailable
 from exchanged.cluster.lease import now
 from exchanged.cluster.shard import Ground
 from exchanged.log.seal import StoreError
@@ -40,7 +40,7 @@ class Spares:
         directory, soonest = self._ground.directory, now() + _KEEP_AFTER_START_SECONDS
         await asyncio.to_thread(directory.sweep)
         while True:
-            with suppress(Away, OSError):
+            with suppress(DatabaseUnavailable, OSError):
                 spare = [each for each in directory.vhosts() if each not in self._in_use()]
                 self._kept_until = {each: self._kept_until.get(each, 0) for each in spare}
                 for vhost, until in self._kept_until.items():
@@ -62,7 +62,7 @@ class Spares:
                     if await copy.set_aside_if_ahead() or (vhost in names and not is_due):
                         return
                 await copy.discard()
-        except Away:
+        except DatabaseUnavailable:
             raise
         except Exception as error:
             logger.error("the copy in %s cannot be checked: %s", directory.path_of(vhost), error)

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from exchanged.cluster.figures import Figures
+from exchanged.cluster.statistics import NodeStatistics
 
 
 class NodeFigures(NamedTuple):
-    own: Figures
+    own: NodeStatistics
     forwarded: int
 
 

@@ -60,7 +60,7 @@ class Collectors:
             return await metrics.page(self._broker.drivers.values())
 
     async def _node(self) -> NodeFigures:
-        return NodeFigures(cast("Node", self._broker).figures(), self._peers.forwarded)
+        return NodeFigures(cast("Node", self._broker).statistics(), self._peers.forwarded)
 
 
 class _Description(Collector):

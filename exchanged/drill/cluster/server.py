@@ -9,7 +9,7 @@ from urllib.parse import unquote
 
 import asyncpg
 
-from exchanged.cluster.database import Away, Pool
+from exchanged.cluster.database import DatabaseUnavailable, Pool
 from exchanged.drill.report import DrillError
 
 _URL = re.compile(r"postgres(?:ql)?://([^/?#]*@)?([^/?#]*)(/[^?#]*)?(?:\?([^#]*))?")
@@ -42,23 +42,23 @@ class ScratchDatabase:
             await self._execute("SELECT")
             self._may_exist = True
             await self._execute(f"CREATE DATABASE {self.name} TEMPLATE template0")
-        except Away as away:
-            if isinstance(away.__cause__, asyncpg.InsufficientPrivilegeError):
+        except DatabaseUnavailable as error:
+            if isinstance(error.__cause__, asyncpg.InsufficientPrivilegeError):
                 self._may_exist = False
                 raise DrillError(
                     f"the drill needs a scratch database, and this user may not make one "
-                    f"({away.cause}); use a role with CREATEDB"
+                    f"({error.cause}); use a role with CREATEDB"
                 ) from None
-            raise DrillError(f"cannot make a scratch database: {away.cause}") from None
+            raise DrillError(f"cannot make a scratch database: {error.cause}") from None
 
     async def drop(self) -> None:
         """Drops the database, also after a failed `create`, whose outcome may be unknown."""
         try:
             if self._may_exist:
                 await self._execute(f"DROP DATABASE IF EXISTS {self.name} WITH (FORCE)")
-        except Away as away:
+        except DatabaseUnavailable as error:
             raise DrillError(
-                f"cannot drop the scratch database ({away.cause}); run DROP DATABASE {self.name}"
+                f"cannot drop the scratch database ({error.cause}); run DROP DATABASE {self.name}"
             ) from None
 
     async def _execute(self, statement: str) -> None:

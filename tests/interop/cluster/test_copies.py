@@ -6,7 +6,7 @@ from contextlib import closing, suppress
 
 import pytest
 
-from exchanged.cluster.database import Away
+from exchanged.cluster.database import DatabaseUnavailable
 from exchanged.cluster.recovering import LostPart
 from exchanged.cluster.rows import _PAGE_ROWS, _WRITTEN
 from exchanged.engine import commands
@@ -102,7 +102,7 @@ class Stepped:
 
     async def _follow(self):
         try:
-            with suppress(Away):
+            with suppress(DatabaseUnavailable):
                 await self._member.copy.catch_up()
                 await self._member.copy.warm_up()
         finally:
@@ -123,7 +123,7 @@ class Stepped:
 
     async def interrupt(self):
         if self._task:
-            self._go.set_exception(Away("cut"))
+            self._go.set_exception(DatabaseUnavailable("cut"))
             await self._task
 
 

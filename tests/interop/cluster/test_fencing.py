@@ -5,7 +5,7 @@ from contextlib import closing
 
 import pytest
 
-from exchanged.cluster.database import Away, Connection
+from exchanged.cluster.database import Connection, DatabaseUnavailable
 from exchanged.cluster.registry import Registry
 from exchanged.cluster.rows import Head
 from exchanged.engine.broker import Unusable
@@ -117,7 +117,7 @@ class TestFencing(OnASite):
         async def claim():
             try:
                 return await heir.claim()
-            except Away:
+            except DatabaseUnavailable:
                 return await claim()
 
         claiming = loop.create_task(claim())
@@ -133,7 +133,7 @@ class TestFencing(OnASite):
         frozen, heir = site.connect("exchanged"), site.join()
         site.wait(frozen.execute(f"BEGIN; UPDATE vhosts SET version = 2 WHERE id = {site.id}"))
         site.set_lease(owner, -1)
-        with pytest.raises(Away, match="an earlier commit has not ended"):
+        with pytest.raises(DatabaseUnavailable, match="an earlier commit has not ended"):
             site.wait(heir.claim())
         assert site.wait(heir.claim()) == 2
         assert site.wait(heir.view()).version == 1
@@ -147,7 +147,7 @@ class TestFencing(OnASite):
         async def unanswered(*arguments):
             monkeypatch.undo()
             assert await real(*arguments)
-            raise Away("no answer")
+            raise DatabaseUnavailable("no answer")
 
         monkeypatch.setattr(member.rows, "append", unanswered)
         before = member.copied()

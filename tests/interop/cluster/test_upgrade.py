@@ -13,7 +13,7 @@ import pytest
 
 from exchanged.client import Client
 from exchanged.cluster import schema
-from exchanged.cluster.database import Away, Pool
+from exchanged.cluster.database import DatabaseUnavailable, Pool
 from exchanged.drill.cluster.load import Load
 from exchanged.log.seal import FORMAT
 from tests.fixtures import format_1
@@ -219,7 +219,7 @@ def test_a_kill_after_any_statement_of_the_upgrade_changes_nothing(old_url):
             with closing(Pool(old_url, 1)) as pool:
                 async with pool.connection(60) as connection:
                     await schema.set_up(Dying(connection, statements))
-        except Away:
+        except DatabaseUnavailable:
             return False
         return True
 

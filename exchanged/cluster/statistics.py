@@ -7,7 +7,7 @@ from exchanged.v1.cluster_pb2 import GetClusterResponse
 
 
 @dataclass(frozen=True)
-class Figures:
+class NodeStatistics:
     # None while the database is away.
     status: GetClusterResponse | None = None
     claims: int = 0
