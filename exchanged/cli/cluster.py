@@ -161,7 +161,7 @@ def recover(
     json: JsonObject = False,
     server: Server = None,
 ) -> None:
-    """Publish again what the database has lost, from a copy that a node has set aside."""
+    """Republish the messages that the database has lost, from a copy that a node has set aside."""
     from exchanged.cluster import recovering
     from exchanged.log.copies import CopyDirectory, Fork
     from exchanged.log.seal import Damaged
@@ -171,26 +171,27 @@ def recover(
         fork, name = Fork.read(copy), CopyDirectory.name_of(copy) or ""
         try:
             with closing(Store(copy, name, read_only=True)) as store:
-                lost = recovering.LostPart(store, name, fork)
+                lost = recovering.LostTail(store, name, fork)
                 if dry_run:
-                    tally = recovering.Tally(missing=sum(1 for _ in lost.messages()))
+                    result = recovering.RecoveryReport(missing=sum(1 for _ in lost.messages()))
                 else:
                     with connect(server, name) as client:
-                        tally = recovering.recover(lost, client)
+                        result = recovering.recover(lost, client)
         except Damaged as error:
             raise Failure(
                 ExitCode.FAILED,
                 f"the copy in {copy} is not whole ({error}); use the one that another node has set "
                 "aside",
             ) from None
-    verdict = f"the database has lost {counted(tally.missing, 'message')}"
+    verdict = f"the database has lost {counted(result.missing, 'message')}"
     if not dry_run:
-        verdict += f"; {tally.published} published again, {tally.duplicates} already there"
-    problems = [f"{text} ({counted(count, 'time')})" for text, count in tally.problems.items()]
-    report_vhost(json, name, verdict, problems, **vars(tally) | {"problems": problems})
+        verdict += f"; {result.published} published again, {result.duplicates} already there"
+    problems = [f"{text} ({counted(count, 'time')})" for text, count in result.problems.items()]
+    report_vhost(json, name, verdict, problems, **vars(result) | {"problems": problems})
     if problems:
         raise Failure(
-            ExitCode.FAILED, "not all is back; keep the copy, mend that, and run this again"
+            ExitCode.FAILED,
+            "not everything was recovered; keep the copy, fix these problems, and run this again",
         )
 
 

@@ -1,1 +1,1 @@
-"""Several daemons whose logs live in PostgreSQL. Only this room needs asyncpg."""
+"""Several daemons that keep their logs in PostgreSQL. Only this package needs asyncpg."""

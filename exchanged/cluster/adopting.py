@@ -1,7 +1,7 @@
 """Loads the stores of a single daemon into the cluster's database: all of them, or none.
 
-The rows go in first, under new ids that no node knows. Only then are the names taken, so that
-nothing of a running cluster is locked for long.
+The rows go in first, under new ids that no node knows. The names are assigned last, so that nothing
+in a running cluster is locked for long.
 """
 
 import asyncio
@@ -19,9 +19,9 @@ from exchanged.log.seal import StoreError
 from exchanged.log.store import Store
 from exchanged.log.table import join_key
 
-# For one step, the largest of which is a single message.
+# The time limit for one step. The largest step is a single message.
 _SECONDS = 60
-# A synchronous standby may have most of the rows still to take in.
+# At the commit, a synchronous standby may still have most of the rows to receive.
 _COMMIT_SECONDS = 600
 _WITH_HISTORY = r"""
 SELECT name FROM vhosts WHERE name = ANY ($1) AND (
@@ -32,7 +32,7 @@ SELECT name FROM vhosts WHERE name = ANY ($1) AND (
 
 
 async def adopt(url: str, stores: Mapping[str, Path], progress: Progress) -> None:
-    """The stores must be whole, and stand still. It fails with StoreError."""
+    """The stores must have been verified, and must not be in use. Raises StoreError."""
     outcome = "nothing was adopted"
     try:
         with closing(Pool(url, 1)) as pool:
@@ -43,18 +43,19 @@ async def adopt(url: str, stores: Mapping[str, Path], progress: Progress) -> Non
                 await connection.execute("COMMIT", timeout=_COMMIT_SECONDS)
             with suppress(DatabaseUnavailable):
                 async with pool.connection(2 * LEASE_SECONDS) as connection:
-                    await _until_known(connection)
+                    await _wait_until_nodes_know(connection)
     except schema.UpgradeBlocked as blocked:
         raise StoreError(f"{outcome}: {blocked}") from None
-    except DatabaseUnavailable as away:
-        raise StoreError(f"cannot use the cluster's database: {away.cause}; {outcome}") from None
+    except DatabaseUnavailable as error:
+        raise StoreError(f"cannot use the cluster's database: {error.cause}; {outcome}") from None
 
 
 async def _stage(connection: Connection, stores: Mapping[str, Path], progress: Progress) -> None:
+    """Writes everything in a transaction, and leaves that open."""
     async with asyncio.timeout(_SECONDS):
         await schema.set_up(connection)
         await connection.execute("BEGIN; SET LOCAL lock_timeout = 0")
-        await _check_room(connection, stores)
+        await _check_can_adopt(connection, stores)
     ids = {name: schema.new_number() for name in sorted(stores)}
     for name, vhost in ids.items():
         await _copy(connection, vhost, name, stores[name], progress)
@@ -64,12 +65,12 @@ async def _stage(connection: Connection, stores: Mapping[str, Path], progress: P
         await _check_limit(connection, ids)
 
 
-async def _check_room(connection: Connection, names: Collection[str]) -> None:
-    await _check_untouched(connection, names)
+async def _check_can_adopt(connection: Connection, names: Collection[str]) -> None:
+    await _check_no_history(connection, names)
     await _check_limit(connection, names)
 
 
-async def _check_untouched(connection: Connection, names: Collection[str]) -> None:
+async def _check_no_history(connection: Connection, names: Collection[str]) -> None:
     if found := await connection.fetch(_WITH_HISTORY, [name.encode() for name in names]):
         taken = ", ".join(quote(row[0].decode()) for row in found)
         raise StoreError(
@@ -104,15 +105,18 @@ async def _copy(
 
 
 async def _take_name(connection: Connection, vhost: int, name: str) -> None:
-    """An append holds the owner's row until it commits. So once that row is locked here, the
-    first append has either been committed, and is seen, or will be fenced off."""
+    """Gives the name to the adopted virtual host, replacing one that has no history.
+
+    An append locks the virtual host's row until it commits. So once the row is locked here, a first
+    append has either been committed and is seen, or will be fenced off.
+    """
     token, is_taken = schema.new_number(), False
-    # Once more, if somebody has declared the name in between.
+    # Repeat if somebody has declared the name in the meantime.
     while not is_taken:
         old = await connection.fetchval(
             "SELECT id FROM vhosts WHERE name = $1 FOR UPDATE", name.encode()
         )
-        await _check_untouched(connection, [name])
+        await _check_no_history(connection, [name])
         await connection.execute(
             "UPDATE vhosts SET name = NULL, owner = NULL, epoch = epoch + 1 WHERE id = $1", old
         )
@@ -124,9 +128,9 @@ async def _take_name(connection: Connection, vhost: int, name: str) -> None:
     await connection.execute("INSERT INTO commits VALUES ($1, 1, $2)", vhost, token)
 
 
-async def _until_known(connection: Connection) -> None:
-    """A node reads the virtual hosts after it renews its lease. So after two renewals it no
-    longer answers for one that was replaced."""
+async def _wait_until_nodes_know(connection: Connection) -> None:
+    """A node reads the list of virtual hosts with each renewal of its lease. So after two renewals,
+    it no longer serves a virtual host that was replaced."""
     for _ in range(2):
         since = await connection.fetchval("SELECT clock_timestamp()")
         while await connection.fetchval(

@@ -1,8 +1,9 @@
-"""A node's copy of one virtual host: an ordinary store that is never synced, and can be made anew.
+"""A node's copy of one virtual host: an ordinary store that is never synced, and can be rebuilt.
 
-It catches up in rounds, each to the head as the round found it. A row that a later commit has
-changed comes with a later round. So the copy is exact whenever a round ends at a head that
-stands still, as it does after a claim.
+It catches up in rounds. A round fetches the rows written up to the head, the commit that was the
+latest when the round began. If a later commit changes a row meanwhile, that row arrives in a later
+round. So a copy is exact only if nothing was committed during its last round, which is always true
+just after a claim.
 """
 
 import asyncio
@@ -14,7 +15,7 @@ from functools import partial
 
 from exchanged.cluster import rollback
 from exchanged.cluster.pacer import Pacer
-from exchanged.cluster.rows import Head, Rows
+from exchanged.cluster.rows import CommitId, Rows
 from exchanged.errors import quote
 from exchanged.limits import MIB
 from exchanged.log.copies import CopyDirectory, Fork
@@ -27,7 +28,7 @@ from exchanged.log.tables import Tables
 logger = logging.getLogger(__name__)
 
 _KEY = b"copy"
-# The last version that it has all of, and the head of the round after that, if one was begun.
+# The last version that was copied in full, then the head of the latest round, finished or not.
 _PROGRESS = struct.Struct("<QQQ")
 # The most that one step writes, unless a single row is larger.
 STEP_ROWS = 128
@@ -41,17 +42,17 @@ class Copy:
         self.vhost = vhost
         self.name = name
         self.version = 0
-        self.head = Head()
+        self.head = CommitId()
         self._directory = directory
         self._rows = rows
         self._pacer = pacer
         self._store: Store | None = None
         self._replay: Replay | None = None
-        # It has been found ahead of the database, and has yet to be set aside.
+        # The copy is known to be ahead of the database, but has not been set aside yet.
         self._is_ahead = False
 
     async def catch_up(self) -> None:
-        """If it raises DatabaseUnavailable, the next call goes on from there."""
+        """Copies up to the latest commit. After DatabaseUnavailable, the next call resumes."""
         while True:
             store = self._store or await self._open()
             head = await self._rows.head(self.vhost, self.version, self.head)
@@ -66,14 +67,15 @@ class Copy:
                 return
 
     async def set_aside_if_ahead(self) -> bool:
-        """A copy with commits that the database has lost may be the only one that has them."""
+        """If the copy has commits that the database has lost, keeps it for recovery and returns
+        True. It may be the only place where those commits still exist."""
         store = self._store or await self._open()
         comparison = rollback.Comparison(self._rows, store, self.vhost, self._pacer)
         self._is_ahead = bool(self.head.version) and await comparison.is_ahead(self.head)
         if not self._is_ahead:
             return False
         fork, next_sequence = Fork(), 0
-        # It is kept even if a part of it cannot be read.
+        # The copy is kept even if a part of it cannot be read.
         with suppress(StoreError):
             extent = await comparison.extent()
             next_sequence = extent.next_sequence
@@ -85,7 +87,7 @@ class Copy:
             f"confirmed messages from sequence {fork.sequence} on"
         )
 
-        # In one thread with its report, which a cancellation cannot then hold back.
+        # The move and the log line share a thread, so a cancellation cannot come between them.
         def move() -> None:
             path = self._directory.set_aside(self.vhost, fork)
             advice = f"get them back with `exchanged cluster recover {path}`"
@@ -98,24 +100,26 @@ class Copy:
         self._is_ahead = False
         return True
 
-    async def _round(self, store: Store, head: Head) -> bool:
-        """False if the commits have meanwhile been forgotten, or undone by a failover."""
+    async def _round(self, store: Store, head: CommitId) -> bool:
+        """Returns False if the database no longer lists these commits, because they are too old or
+        a failover has undone them."""
         if head.version == self.version:
             return True
         with store.write() as tables:
-            note_progress(tables, self.version, head)
+            save_progress(tables, self.version, head)
         self.head = head
         async for changes in self._rows.changes(self.vhost, self.version, head.version):
             await self._pacer.run(write_in_steps(store, changes))
         if not await self._rows.head(self.vhost, self.version, head):
             return False
         with store.write() as tables:
-            note_progress(tables, head.version, head)
+            save_progress(tables, head.version, head)
         self.version = head.version
         return True
 
     async def warm_up(self) -> bool:
-        """Brings the state in memory as far as the copy goes. False if that has gaps for now."""
+        """Replays what has been copied into the state in memory. Returns False if the copy has
+        gaps, which a later round will fill."""
         try:
             await self._advance()
         except Damaged:
@@ -123,7 +127,7 @@ class Copy:
         return self._replay is not None
 
     async def take_replay(self) -> Replay:
-        """For a copy that is exact."""
+        """Hands the replayed state to the new owner's driver. The copy must be exact."""
         if not await self.warm_up():
             await self._advance()
         replay, self._replay = self._replay, None
@@ -143,22 +147,23 @@ class Copy:
         with store.read() as tables:
             progress = tables.meta.get(_KEY)
         self.version, *head = _PROGRESS.unpack(progress) if progress else (0, 0, 0)
-        self.head = Head(*head)
+        self.head = CommitId(*head)
         return store
 
     def close(self) -> None:
         if self._store:
             self._store.close()
         self._store = self._replay = None
-        self.version, self.head = 0, Head()
+        self.version, self.head = 0, CommitId()
 
     async def discard(self) -> None:
+        """Deletes the copy, unless it is waiting to be set aside."""
         self.close()
         if not self._is_ahead:
             await asyncio.to_thread(self._directory.remove, self.vhost)
 
 
-def note_progress(tables: Tables, version: int, head: Head) -> None:
+def save_progress(tables: Tables, version: int, head: CommitId) -> None:
     tables.meta.put(_KEY, _PROGRESS.pack(version, *head))
 
 

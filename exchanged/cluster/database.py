@@ -1,4 +1,4 @@
-"""Connections to PostgreSQL's primary, and one kind of error for all that can go wrong there."""
+"""Connections to PostgreSQL's primary. Every failure there is raised as DatabaseUnavailable."""
 
 import asyncio
 import re
@@ -19,10 +19,10 @@ if TYPE_CHECKING:
 else:
     Connection = asyncpg.Connection
 
-# For each host.
+# The time limit for connecting to each host.
 _CONNECT_SECONDS = 2
-# Sent when a session starts, they outrank the server's, the database's and the role's settings, the
-# options in the URL, and any later reload.
+# These are sent when a session starts. So they override the settings of the server, the database
+# and the role, the options in the URL, and any later reload.
 _SETTINGS = {
     "application_name": "exchanged",
     # The database refuses the writes of a node with another format; see schema.py.
@@ -36,7 +36,7 @@ _SETTINGS = {
     "statement_timeout": "0",
     "lock_timeout": "1s",
     "idle_in_transaction_session_timeout": "2min",
-    # A plan that is made while a table is empty must still suit it when it is full.
+    # A plan that was made while a table was empty must still be fast when the table is full.
     "enable_seqscan": "off",
     "jit": "off",
     "tcp_keepalives_idle": "5",
@@ -48,7 +48,8 @@ _NO_LIMITS = """
 SELECT set_config(name, '0', false) FROM pg_settings
 WHERE name IN ('idle_session_timeout', 'transaction_timeout')
 """
-# No reload can lower what a session has set, but none can raise it either. So this is repeated.
+# A session's own setting survives a reload, so a reload cannot weaken it. But it would also miss a
+# change to remote_apply, so this is repeated every few seconds.
 _PIN_COMMITS = """
 RESET synchronous_commit;
 SELECT set_config('synchronous_commit', CASE current_setting('synchronous_commit')
@@ -56,7 +57,7 @@ SELECT set_config('synchronous_commit', CASE current_setting('synchronous_commit
 """
 _PIN_SECONDS = 2
 _FAILURES = (OSError, asyncpg.PostgresError, asyncpg.InterfaceError, asyncpg.InternalClientError)
-_NOT_BY_WAITING = (
+_PERMANENT_FAILURES = (
     asyncpg.InvalidAuthorizationSpecificationError,
     asyncpg.InvalidCatalogNameError,
     asyncpg.InsufficientPrivilegeError,
@@ -67,30 +68,30 @@ _NOT_BY_WAITING = (
 
 
 class DatabaseUnavailable(Refused):
-    """Whether what was sent has been committed is unknown."""
+    """A statement that was already sent may or may not have been committed."""
 
-    def __init__(self, cause: str, is_lasting: bool = False) -> None:
+    def __init__(self, cause: str, is_permanent: bool = False) -> None:
         detail = f"the cluster's database is not available ({cause}); try again"
         super().__init__(Reason.DATABASE_UNAVAILABLE, detail)
         self.cause = cause
-        # An operator has to change something.
-        self.is_lasting = is_lasting
+        # Retrying will not help until an operator changes something.
+        self.is_permanent = is_permanent
 
 
 class Pool:
-    """asyncpg's own waits for the server to confirm a cancellation. This one never waits for a
-    server that has gone silent: a connection that fails in any way is dropped."""
+    """A pool that drops a connection after any failure. asyncpg's own pool waits for the server to
+    confirm a cancellation, which takes for ever if the server has gone silent."""
 
     def __init__(self, url: str, size: int) -> None:
         self._urls = _by_host(url)
         self._free = asyncio.Semaphore(size)
-        # Each with the time at which its synchronous_commit is to be pinned again.
+        # Idle connections, each with the time at which to set its synchronous_commit again.
         self._idle: list[tuple[Connection, float]] = []
         self._warned: dict[object, str] = {}
 
     @asynccontextmanager
     async def connection(self, seconds: float | None) -> AsyncIterator[Connection]:
-        """`seconds` is for the wait for a free one, and then again for the work."""
+        """`seconds` limits the wait for a free connection, and then separately the work."""
         try:
             async with asyncio.timeout(seconds):
                 await self._free.acquire()
@@ -105,7 +106,7 @@ class Pool:
                         await connection.execute(_PIN_COMMITS)
                     pin_at = time.monotonic() + _PIN_SECONDS
                 yield connection
-            # So a commit ends whose wait for the standby was cancelled.
+            # If the wait for the standby is cancelled, a commit succeeds with only a warning.
             if warning := self._warned.pop(connection, None):
                 raise DatabaseUnavailable(warning)
             self._idle.append((connection, pin_at))
@@ -114,7 +115,7 @@ class Pool:
             self.close()
             cause = "no answer" if isinstance(error, TimeoutError) else str(error)
             raise DatabaseUnavailable(
-                cause or type(error).__name__, isinstance(error, _NOT_BY_WAITING)
+                cause or type(error).__name__, isinstance(error, _PERMANENT_FAILURES)
             ) from error
         finally:
             self._free.release()
@@ -133,7 +134,7 @@ class Pool:
         return None
 
     async def _connect(self) -> Connection:
-        """Tries the hosts in turn, from the one that last answered."""
+        """Tries the hosts in turn, starting with the one that last answered."""
         failures: list[Exception] = []
         for url in list(self._urls):
             try:
@@ -145,17 +146,17 @@ class Pool:
                 )
             except (*_FAILURES, asyncpg.TargetServerAttributeNotMatched) as error:
                 if isinstance(error, asyncpg.ClientConfigurationError):
-                    raise DatabaseUnavailable(str(error), is_lasting=True) from None
+                    raise DatabaseUnavailable(str(error), is_permanent=True) from None
                 failures.append(error)
                 continue
             except (ValueError, OverflowError):
-                # Its text may quote a part of the password.
+                # The error's own text may contain a part of the password.
                 cause = "its URL cannot be read; percent-encode any / ? # or @ in the password"
-                raise DatabaseUnavailable(cause, is_lasting=True) from None
+                raise DatabaseUnavailable(cause, is_permanent=True) from None
             self._urls.sort(key=url.__ne__)
             return await self._prepared(connection)
         failure = next(
-            (each for each in failures if isinstance(each, _NOT_BY_WAITING)), failures[0]
+            (each for each in failures if isinstance(each, _PERMANENT_FAILURES)), failures[0]
         )
         if isinstance(failure, asyncpg.TargetServerAttributeNotMatched):
             raise DatabaseUnavailable("no host is a primary")
@@ -176,7 +177,8 @@ class Pool:
 
 
 def _by_host(url: str) -> list[str]:
-    """asyncpg has one time limit for all hosts, which a silent first one would use up."""
+    """One URL for each host. asyncpg has a single time limit for all hosts, which a silent first
+    host would use up."""
     if not (parts := re.fullmatch(r"(\w+://(?:[^/?#]*@)?)([^/?#]*)(.*)", url, re.DOTALL)):
         return [url]
     return [parts[1] + host + parts[3] for host in parts[2].split(",")]

@@ -1,24 +1,26 @@
-"""A node's own reckoning of its lease, which always ends before the database's does.
+"""A node's own estimate of its lease, which always ends before the lease in the database does.
 
-The fence keeps an old owner from writing. This keeps it from answering out of its memory.
+The epoch in the database keeps a former owner from writing. This keeps it from answering reads from
+its memory.
 """
 
 import time
 
 from exchanged.cluster.registry import LEASE_SECONDS
 
-# For clocks that run at different rates.
+# In seconds. It allows for clocks that run at different rates.
 _MARGIN = 0.5
 
 
 def now() -> float:
-    """This clock goes on while the machine is suspended."""
+    """Seconds on a monotonic clock that keeps running while the machine is suspended."""
     return time.clock_gettime(getattr(time, "CLOCK_BOOTTIME", time.CLOCK_MONOTONIC))
 
 
 class Lease:
     def __init__(self) -> None:
-        # Counts up after each gap. What was owned in one term must be claimed again in the next.
+        # Increases each time that the lease is regained after running out. A virtual host that was
+        # owned in one term must be claimed again in the next.
         self.term = 0
         self._began = self._ends = 0.0
 
@@ -28,9 +30,11 @@ class Lease:
 
     @property
     def age(self) -> float:
+        """Seconds since this term began."""
         return now() - self._began
 
     def renewed(self, asked_at: float) -> None:
+        """`asked_at` is when the renewal was sent, which is before the database's lease began."""
         if not self.holds:
             self.term += 1
             self._began = now()

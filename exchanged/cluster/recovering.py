@@ -1,6 +1,7 @@
-"""Gets back what the database has lost, from a copy that a node has set aside.
+"""Recovers what the database has lost, from a copy that a node has set aside.
 
-It reads the copy as a stopped store, and sends to the cluster as any client does.
+This runs in the `exchanged cluster recover` command. It reads the copy as a stopped store, and
+publishes to the cluster as an ordinary client.
 """
 
 import heapq
@@ -44,19 +45,20 @@ from exchanged.v1.messaging_pb2 import ConsumeResponse, Delivery
 _DELAY = "x-delay"
 _UNCONFIRMED = 1000
 _ROUTES_KEPT = 1000
-# These concern one message. Any other error would meet all the rest too.
+# These errors concern one message. Any other error would affect all the remaining ones too.
 _REFUSALS = (FailedPrecondition, InvalidArgument, NotFound, PermissionDenied, ResourceExhausted)
 
 
-class Missing(NamedTuple):
+class LostMessage(NamedTuple):
     delivery: Delivery
     queues: list[str]
-    # The delayed exchanges that held it, each with the due time.
+    # The delayed exchanges that held the message, each with the due time.
     holders: dict[str, int]
 
 
-class LostPart:
-    """What a copy has beyond its fork, and still had use for at its end."""
+class LostTail:
+    """The topology and the unconsumed messages that a copy gained after its fork, the point where
+    it and the database diverge."""
 
     def __init__(self, store: Store, name: str, fork: Fork) -> None:
         replay = Replay(store, name)
@@ -64,7 +66,7 @@ class LostPart:
         self.state = state = replay.state
         self._store = store
         self._fork = fork
-        # The others would not have outlasted their consumers.
+        # Exclusive queues, and empty auto-delete queues, would have gone with their consumers.
         self._queues = {
             name: queue
             for name, queue in state.queues.items()
@@ -83,7 +85,8 @@ class LostPart:
             self._keep_only_new_topology()
 
     def _keep_only_new_topology(self) -> None:
-        """The database has the rest, unless somebody has deleted it since."""
+        """The database still has what was declared before the fork, unless it was deleted on
+        purpose."""
         exchanges, queues, bindings = set(), set(), set()
         with self._store.read() as tables:
             for _, record in tables.records(after=self._fork.position):
@@ -98,8 +101,8 @@ class LostPart:
         self.queues = [each for each in self.queues if each in queues]
         self.bindings = [each for each in self.bindings if each in bindings]
 
-    def messages(self) -> Iterator[Missing]:
-        """In the order of their sequences."""
+    def messages(self) -> Iterator[LostMessage]:
+        """Yields the lost messages in the order of their sequences."""
         start, end = self._fork.sequence, self.state.next_sequence
         places = [_at(queue.between(start, end), name, 0) for name, queue in self._queues.items()]
         with self._store.read() as tables:
@@ -111,11 +114,13 @@ class LostPart:
             ]
             for sequence, group in groupby(heapq.merge(*places), itemgetter(0)):
                 (delivery,) = ConsumeResponse.FromString(tables.messages.entry(sequence)).deliveries
-                # The database has an older message in its earlier place, and goes on from there.
+                # If the message was first published before the fork, the database still has it
+                # where it was then, and will move it on from there.
                 if (delivery.origin or sequence) >= start:
                     found = list(group)
                     queues = [name for _, name, due in found if not due]
-                    yield Missing(delivery, queues, {name: due for _, name, due in found if due})
+                    holders = {name: due for _, name, due in found if due}
+                    yield LostMessage(delivery, queues, holders)
 
 
 def _at(sequences: runs.Runs, name: str, due: int) -> Iterator[tuple[int, str, int]]:
@@ -123,28 +128,28 @@ def _at(sequences: runs.Runs, name: str, due: int) -> Iterator[tuple[int, str, i
 
 
 @dataclass
-class Tally:
+class RecoveryReport:
     missing: int = 0
     published: int = 0
-    # The cluster knew their idempotency keys.
+    # Messages that the cluster already had, going by their idempotency keys.
     duplicates: int = 0
-    # How often each has happened.
+    # The text of each problem, with how often it occurred.
     problems: Counter[str] = field(default_factory=Counter)
 
 
-def recover(lost: LostPart, client: Client) -> Tally:
-    tally = Tally()
-    _declare(lost, client, tally)
-    sender = _Sender(lost, client, tally)
+def recover(lost: LostTail, client: Client) -> RecoveryReport:
+    report = RecoveryReport()
+    _declare(lost, client, report)
+    sender = _Sender(lost, client, report)
     for missing in lost.messages():
-        tally.missing += 1
+        report.missing += 1
         sender.send(missing)
     sender.await_confirms(0)
-    return tally
+    return report
 
 
-def _declare(lost: LostPart, client: Client, tally: Tally) -> None:
-    """What has been declared again meanwhile stays as it is."""
+def _declare(lost: LostTail, client: Client, report: RecoveryReport) -> None:
+    """Declares the lost topology. Anything that has been declared again since is left as it is."""
     state = lost.state
     if state.name not in [vhost.name for vhost in client.list_vhosts()]:
         client.declare_vhost(state.name)
@@ -172,10 +177,10 @@ def _declare(lost: LostPart, client: Client, tally: Tally) -> None:
         try:
             client.bind(**vars(binding))
         except _REFUSALS as error:
-            tally.problems[error.detail] += 1
+            report.problems[error.detail] += 1
 
 
-class _Reach(NamedTuple):
+class _Destinations(NamedTuple):
     queues: frozenset[str] = frozenset()
     holders: frozenset[str] = frozenset()
 
@@ -183,86 +188,92 @@ class _Reach(NamedTuple):
 class _Sent(NamedTuple):
     confirmation: Confirmation
     message: Message
-    # One that no publisher has used.
+    # An idempotency key that no publisher has used.
     key: str
 
 
 class _Sender:
-    """A message goes through its own exchange if that leads to where it was, and so keeps its
-    address. Otherwise it goes straight there."""
+    """Publishes each message through its original exchange if that still routes it to where it was,
+    so that it keeps its exchange and routing key. Otherwise it is sent there directly."""
 
-    def __init__(self, lost: LostPart, client: Client, tally: Tally) -> None:
+    def __init__(self, lost: LostTail, client: Client, report: RecoveryReport) -> None:
         self._client = client
-        self._tally = tally
+        self._report = report
         self._internal = lost.state.internal
         self._queues = {queue.name for queue in client.list_queues()}
-        self._routes: dict[str, _Reach] = {}
+        self._routes: dict[str, _Destinations] = {}
         self._own_keys: set[str] = set()
-        self._may_claim: dict[str, bool] = {}
+        self._accepts_user_id: dict[str, bool] = {}
         self._unconfirmed: deque[_Sent] = deque()
 
-    def send(self, missing: Missing) -> None:
+    def send(self, missing: LostMessage) -> None:
         delivery, queues, holders = missing
         if absent := [name for name in queues if name not in self._queues]:
-            # Sent to the others now, it would be a duplicate when this one is there again.
-            self._tally.problems[f"there is no queue {quote(absent[0])}; declare it first"] += 1
+            # If it were sent to its other queues now, a later run would duplicate it there.
+            self._report.problems[f"there is no queue {quote(absent[0])}; declare it first"] += 1
             return
         message = read_message(delivery.message)
         key = f"recovered-{delivery.sequence}-{delivery.publish_time.ToNanoseconds()}"
-        if not holders and _DELAY in (message.headers or {}) and self._reach(message).holders:
+        if (
+            not holders
+            and _DELAY in (message.headers or {})
+            and self._destinations(message).holders
+        ):
             message = _with_headers(message, {_DELAY: 0})
-        reach = self._reach(message)
+        reached = self._destinations(message)
         if holders:
             left = max(holders.values()) - time.time_ns()
             message = _with_headers(message, {_DELAY: max(0, -(-left // 10**6))})
-        if reach.queues.intersection(queues) or reach.holders.intersection(holders):
+        if reached.queues.intersection(queues) or reached.holders.intersection(holders):
             self._publish(message, key, self._own_key(delivery))
         address = {"x-original-exchange": message.exchange}
         for name in holders:
-            if name not in reach.holders:
+            if name not in reached.holders:
                 moved = replace(_with_headers(message, address), exchange=name)
                 self._publish(moved, f"{key}-held-{xxh3_64_hexdigest(name.encode())}")
         address["x-original-routing-key"] = message.routing_key
         for name in queues:
-            if name not in reach.queues:
+            if name not in reached.queues:
                 moved = replace(_with_headers(message, address), exchange="", routing_key=name)
                 self._publish(moved, f"{key}-queued-{xxh3_64_hexdigest(name.encode())}")
 
     def _own_key(self, delivery: Delivery) -> str | None:
-        """It catches the publisher's own retry. But a dead letter has the key of its original,
-        and a publisher may use one again after the window."""
+        """The publisher's idempotency key, which catches the publisher's own retry. None if the key
+        may belong to another message too: a dead letter has the key of its original, and a
+        publisher may reuse a key after the deduplication window."""
         key = delivery.message.idempotency_key
         if not key or delivery.origin or key in self._own_keys:
             return None
         self._own_keys.add(key)
         return key
 
-    def _reach(self, message: Message) -> _Reach:
+    def _destinations(self, message: Message) -> _Destinations:
         if message.exchange in self._internal:
-            return _Reach()
+            return _Destinations()
         address = repr((message.exchange, message.routing_key, message.headers))
         if address not in self._routes:
             if len(self._routes) >= _ROUTES_KEPT:
                 self._routes.clear()
-            self._routes[address] = _Reach()
+            self._routes[address] = _Destinations()
             with suppress(NotFound, InvalidArgument):
                 route = self._client.explain(
                     message.exchange, message.routing_key, headers=message.headers
                 )
                 holders = frozenset(step.exchange for step in route.steps if step.held)
-                self._routes[address] = _Reach(frozenset(route.queues), holders)
+                self._routes[address] = _Destinations(frozenset(route.queues), holders)
         return self._routes[address]
 
     def _publish(self, message: Message, key: str, own_key: str | None = None) -> None:
         message = replace(message, idempotency_key=own_key or key)
         if message.amqp and (user := message.amqp.user_id) is not None:
-            if user not in self._may_claim:
-                # Only a refusal tells whether the cluster has users, and this is another one.
-                self._may_claim[user] = not _is_wrong_user(first := self._submit(message, key))
-                if self._may_claim[user]:
+            if user not in self._accepts_user_id:
+                # The only way to learn whether the cluster accepts this user_id is to try it.
+                first = self._submit(message, key)
+                self._accepts_user_id[user] = not _is_wrong_user(first)
+                if self._accepts_user_id[user]:
                     self._unconfirmed.append(first)
                     return
-            if not self._may_claim[user]:
+            if not self._accepts_user_id[user]:
                 message = replace(message, amqp=replace(message.amqp, user_id=None))
                 message = _with_headers(message, {"x-original-user-id": user})
         self._unconfirmed.append(self._submit(message, key))
@@ -271,22 +282,23 @@ class _Sender:
     def _submit(self, message: Message, key: str) -> _Sent:
         return _Sent(self._client.publish_nowait(**vars(message)), message, key)
 
-    def await_confirms(self, but: int) -> None:
-        while len(self._unconfirmed) > but:
+    def await_confirms(self, leaving: int) -> None:
+        """Waits until at most `leaving` publishes are unconfirmed."""
+        while len(self._unconfirmed) > leaving:
             confirmation, message, key = self._unconfirmed.popleft()
             try:
                 receipt = confirmation.result()
             except _REFUSALS as error:
-                self._tally.problems[error.detail] += 1
+                self._report.problems[error.detail] += 1
                 continue
             if (receipt.duplicate_of or receipt).outcome is not Outcome.UNROUTED:
-                self._tally.duplicates += bool(receipt.duplicate_of)
-                self._tally.published += not receipt.duplicate_of
+                self._report.duplicates += bool(receipt.duplicate_of)
+                self._report.published += not receipt.duplicate_of
             elif message.idempotency_key != key:
                 # The publisher's retry came while the binding was missing.
                 self._unconfirmed.append(self._submit(replace(message, idempotency_key=key), key))
             else:
-                self._tally.problems["a message reached no queue; its route has just changed"] += 1
+                self._report.problems["a message reached no queue; its route has just changed"] += 1
 
 
 def _is_wrong_user(sent: _Sent) -> bool:

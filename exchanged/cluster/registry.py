@@ -1,4 +1,4 @@
-"""Who is in the cluster and who owns what: the leases, and the epochs that fence an old owner."""
+"""The nodes and virtual hosts in the database: leases, owners, and the epochs that fence them."""
 
 from collections.abc import Collection, Mapping
 
@@ -40,23 +40,24 @@ class Registry:
         self.address = address
         self._incarnation = schema.new_number()
         # The lease has a connection to itself, so that nothing holds up its renewal.
-        self._beat = Pool(url, 1)
+        self._lease_pool = Pool(url, 1)
         self._pool = Pool(url, 4)
 
     def close(self) -> None:
-        self._beat.close()
+        self._lease_pool.close()
         self._pool.close()
 
     async def check_format(self) -> None:
         """While this node had no lease, a newer version may have upgraded the database, or a
         failover may have undone an upgrade. Raises as `schema.set_up` does."""
-        async with self._beat.connection(_SECONDS) as connection:
+        async with self._lease_pool.connection(_SECONDS) as connection:
             if not await schema.is_current(connection):
                 await schema.set_up(connection)
 
     async def join(self) -> None:
-        """Whoever had this address before is gone, so its virtual hosts need not wait."""
-        async with self._beat.connection(_SECONDS) as connection, connection.transaction():
+        """Replaces any earlier process at this address. Its virtual hosts are released at once,
+        without waiting for its lease to run out."""
+        async with self._lease_pool.connection(_SECONDS) as connection, connection.transaction():
             await connection.execute(
                 "DELETE FROM nodes WHERE address = $1 OR expires < now() - interval '1 day'",
                 self.address,
@@ -69,7 +70,7 @@ class Registry:
             )
 
     async def leave(self) -> None:
-        async with self._beat.connection(_SECONDS) as connection:
+        async with self._lease_pool.connection(_SECONDS) as connection:
             await connection.execute(
                 "DELETE FROM nodes WHERE address = $1 AND incarnation = $2",
                 *(self.address, self._incarnation),
@@ -78,12 +79,12 @@ class Registry:
     async def renew(
         self, abstains: bool, followed: Mapping[int, int], ready: Collection[int]
     ) -> View:
-        """Extends the lease, tells the others how this node stands, and reads how they do.
+        """Extends the lease, reports this node's state, and returns a view of the cluster.
 
         A database that has gone backwards may have the row of an earlier process at this address.
-        So only one whose lease holds can put this one out.
+        So another process's row stops this node only if that row's lease is still valid.
         """
-        async with self._beat.connection(_SECONDS) as connection:
+        async with self._lease_pool.connection(_SECONDS) as connection:
             found = await connection.fetch(
                 _RENEW,
                 *(self.address, self._incarnation, abstains),
@@ -102,9 +103,11 @@ class Registry:
         )
 
     async def claim(self, vhost: VhostView) -> int | None:
-        """Returns the new epoch, unless another holds it or has had it since the view.
+        """Makes this node the owner, and returns the new epoch. Returns None if another live node
+        owns the virtual host, or its epoch has changed since the view.
 
-        It waits for an append that is under way. After it, no other can succeed.
+        It waits for an append that is under way. After the claim, no append of an earlier epoch can
+        succeed.
         """
         async with self._pool.connection(_SECONDS) as connection:
             try:
@@ -118,7 +121,8 @@ class Registry:
                     *(vhost.id, vhost.epoch, self.address, self._incarnation),
                 )
             except asyncpg.LockNotAvailableError:
-                # An owner can freeze between the last two messages of an append, holding the row.
+                # An owner can freeze between the last two protocol messages of an append, and so
+                # keep the row locked.
                 await connection.execute(
                     "SELECT pg_terminate_backend(pid) FROM pg_stat_activity, vhosts"
                     " WHERE id = $1 AND backend_xid = vhosts.xmax AND wait_event = 'ClientRead'"
@@ -158,7 +162,7 @@ class Registry:
             raise too_many_vhosts()
 
     async def remove_vhost(self, name: str) -> None:
-        """Its rows are cleared away later."""
+        """Only frees the name. `Rows.clean_up` deletes the rows later."""
         async with self._pool.connection(_SECONDS) as connection:
             await connection.execute(
                 "UPDATE vhosts SET name = NULL, owner = NULL, epoch = epoch + 1 WHERE name = $1",

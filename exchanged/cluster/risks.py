@@ -1,4 +1,4 @@
-"""What a node cannot pin for its own sessions, and can only warn of."""
+"""Warns of unsafe database settings that a node cannot override for its own sessions."""
 
 import configparser
 import ipaddress
@@ -12,7 +12,7 @@ from exchanged.cluster.database import Connection
 
 logger = logging.getLogger(__name__)
 
-# By their names in the metric: the condition, and what to say of it.
+# For each value of the metric's label: the SQL condition, and the warning.
 _RISKS = {
     "fsync": (
         "current_setting('fsync') = 'off'",
@@ -48,7 +48,7 @@ _VARIABLES = {"host": "PGHOST", "sslmode": "PGSSLMODE", "sslrootcert": "PGSSLROO
 
 
 class Risks:
-    """Logs each when it appears, and when it is gone."""
+    """Logs each risk when it appears, and again when it is gone."""
 
     def __init__(self) -> None:
         # Empty until the first check.
@@ -81,10 +81,12 @@ def unverified_hosts(url: str) -> str | None:
         given = _parameters(url)
         hosts = [_without_port(each) for each in given.get("host", "").split(",")]
     except (ValueError, configparser.Error):
-        # Connecting will say what is wrong with it.
+        # The attempt to connect will report what is wrong with the URL.
         return None
     mode = given.get("sslmode", "prefer").replace("_", "-")
-    has_root = given.get("sslrootcert") or os.access(_at_home(".postgresql/root.crt"), os.R_OK)
+    has_root = given.get("sslrootcert") or os.access(
+        _in_home_directory(".postgresql/root.crt"), os.R_OK
+    )
     if mode in ("verify-ca", "verify-full") or (mode == "require" and has_root):
         return None
     if not (remote := [host for host in hosts if not _is_local(host)]):
@@ -97,7 +99,8 @@ def unverified_hosts(url: str) -> str | None:
 
 
 def _parameters(url: str) -> Mapping[str, str]:
-    """As asyncpg ranks them: the URL, then the service that it names, then the environment."""
+    """The connection's parameters in asyncpg's order of precedence: the URL, then the service that
+    it names, then the environment."""
     scheme, _, rest = url.partition("://")
     # urlsplit rejects a list of hosts that has an IPv6 address in it.
     parts = urlsplit(f"{scheme}://{rest.replace('[', '%5B').replace(']', '%5D')}")
@@ -106,14 +109,14 @@ def _parameters(url: str) -> Mapping[str, str]:
         given["host"] = hosts
     if service := given.get("service"):
         services = configparser.ConfigParser()
-        services.read(os.environ.get("PGSERVICEFILE", _at_home(".pg_service.conf")))
+        services.read(os.environ.get("PGSERVICEFILE", _in_home_directory(".pg_service.conf")))
         if service in services:
             given = {**services[service], **given}
     inherited = {name: os.environ.get(variable) for name, variable in _VARIABLES.items()}
     return {name: value for name, value in inherited.items() if value} | given
 
 
-def _at_home(name: str) -> str:
+def _in_home_directory(name: str) -> str:
     return os.path.expanduser(f"~/{name}")  # noqa: PTH111  # Path raises if there is no home.
 
 

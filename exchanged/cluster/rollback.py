@@ -8,7 +8,7 @@ from collections.abc import Generator, Iterator
 from typing import NamedTuple
 
 from exchanged.cluster.pacer import Pacer
-from exchanged.cluster.rows import Head, Rows
+from exchanged.cluster.rows import CommitId, Rows
 from exchanged.log.copies import Fork
 from exchanged.log.store import Store
 from exchanged.log.table import check_row, join_key, number_key
@@ -32,7 +32,7 @@ class Comparison:
         self._vhost = vhost
         self._pacer = pacer
 
-    async def is_ahead(self, head: Head) -> bool:
+    async def is_ahead(self, head: CommitId) -> bool:
         """Whether the database has lost the commit `head`, which the copy got from it."""
         if (has := await self._rows.has_commit(self._vhost, head)) is not None:
             return not has

@@ -1,4 +1,4 @@
-"""The stores in the database: every row of every table, with the commit that last wrote it."""
+"""Reads and writes the stores in the database. Each row notes the commit that last wrote it."""
 
 from collections.abc import AsyncGenerator, AsyncIterator, Collection, Mapping
 from typing import NamedTuple
@@ -12,18 +12,18 @@ from exchanged.log.table import Changes, check_row, split_key
 from exchanged.v1.snapshot_pb2 import BackupFrame
 
 _SECONDS = 4
-# The slowest that a database may take in, or give out, a large commit.
+# The time limit for a large commit assumes at least this rate.
 _BYTES_A_SECOND = 4 * limits.MIB
 _READ_SECONDS = 30
 _PAGE_ROWS = 2000
 _PAGE_BYTES = 2 * limits.MIB
-# A copy that is further behind is made anew.
+# How long commits stay listed. A copy that is further behind is rebuilt.
 _COMMITS_KEPT = "5 minutes"
 
-# One statement, so that a node that freezes cannot leave a transaction open. The update locks the
-# owner's row until the commit: a claim comes wholly before it, or wholly after. A database that has
-# gone backwards gives out epochs and versions a second time, so the token must match as well. It
-# may even have gone back to before an upgrade.
+# This is one statement, so that a node that freezes cannot leave a transaction open. The update
+# locks the virtual host's row until the commit, so a claim comes entirely before or after it. A
+# database that has gone backwards reuses epochs and versions, and may even be from before an
+# upgrade, so the token and the format must match as well.
 _APPEND = f"""
 WITH fenced AS (
     UPDATE vhosts SET version = $3, token = $4
@@ -40,13 +40,14 @@ WITH fenced AS (
 )
 SELECT true FROM fenced
 """
-# Nobody may be left who knows the last sequence that was lost. But no virtual host uses a million
-# sequences a second, so none has caught up with the clock in microseconds.
+# After a loss, there may be no node left that knows the last sequence assigned. But no virtual host
+# uses a million sequences a second, so the time in microseconds is above them all.
 _NEW_FLOOR = "greatest(floor + 1, (extract(epoch FROM clock_timestamp()) * 1000000)::bigint)"
 
 
 def _page(order: str, condition: str) -> str:
-    """The size of a value is known without reading it."""
+    """A query for a page that is limited in rows and in bytes. PostgreSQL knows the size of a value
+    without reading it."""
     return f"""
     SELECT version, key, value FROM (
         SELECT *, sum(octet_length(value)) OVER (ORDER BY {order}) - octet_length(value) AS before
@@ -71,8 +72,9 @@ SELECT version, removed FROM (
 _BY_KEY = _page("key", "key > $2")
 
 
-class Head(NamedTuple):
-    """A commit. Its random token tells it from one of that number that a failover has undone."""
+class CommitId(NamedTuple):
+    """Identifies a commit. The random token distinguishes it from another commit with the same
+    version, which a failover may have undone."""
 
     version: int = 0
     token: int = 0
@@ -82,18 +84,18 @@ class Rows:
     def __init__(self, url: str) -> None:
         self._writing = Pool(url, 8)
         self._reading = Pool(url, 4)
-        self._tidying = Pool(url, 1)
+        self._cleaning = Pool(url, 1)
         self._backups = Pool(url, 2)
 
     def close(self) -> None:
-        for pool in (self._writing, self._reading, self._tidying, self._backups):
+        for pool in (self._writing, self._reading, self._cleaning, self._backups):
             pool.close()
 
     async def append(
-        self, vhost: int, epoch: int, head: Head, changes: Changes, after: int
+        self, vhost: int, epoch: int, head: CommitId, changes: Changes, after: int
     ) -> bool:
-        """`after` is the token of the commit before it. False if it is fenced off. If it raises,
-        the commit may have happened, or may yet."""
+        """Stores a commit. `after` is the token of the previous one. Returns False if this owner
+        has been fenced off. If it raises, the commit may have happened, or may still happen."""
         written = {key: value for key, value in changes.items() if value is not None}
         removed = [key for key in changes if key not in written]
         seconds = _SECONDS + sum(map(len, written.values())) / _BYTES_A_SECOND
@@ -103,8 +105,9 @@ class Rows:
             )
         return bool(stored)
 
-    async def head(self, vhost: int, since: int, known: Head) -> Head | None:
-        """The latest commit, if it descends from `known` and all after `since` are on record."""
+    async def head(self, vhost: int, since: int, known: CommitId) -> CommitId | None:
+        """The latest commit. None if the database lacks the commit `known`, or no longer lists all
+        the commits after the version `since`."""
         async with self._reading.connection(_SECONDS) as connection:
             found = await connection.fetchrow(
                 "SELECT version, token FROM vhosts WHERE id = $1 AND ($3::bigint = 0 OR"
@@ -112,10 +115,11 @@ class Rows:
                 " AND EXISTS (SELECT FROM commits WHERE vhost = $1 AND version = $2))",
                 *(vhost, since or known.version, *known),
             )
-        return Head(*found) if found else None
+        return CommitId(*found) if found else None
 
-    async def has_commit(self, vhost: int, head: Head) -> bool | None:
-        """True also if it went with its virtual host. None if it is too old to tell."""
+    async def has_commit(self, vhost: int, head: CommitId) -> bool | None:
+        """Whether the database has the commit, or had it when its virtual host was deleted. None if
+        the commit is too old to tell."""
         async with self._reading.connection(_SECONDS) as connection:
             found = await connection.fetchrow(
                 "SELECT version, name IS NULL,"
@@ -144,8 +148,8 @@ class Rows:
         return value
 
     async def floor(self) -> int:
-        """The lowest sequence that may still be given out, in any virtual host. It rises if the
-        database has been promoted or restored, whether or not a node can see a loss."""
+        """The lowest sequence that any virtual host may still assign. This call raises the floor if
+        the database has been promoted or restored, whether or not a node can see a loss."""
         async with self._reading.connection(_SECONDS) as connection:
             await connection.execute(
                 f"UPDATE lineage SET origin = {ORIGIN}, floor = {_NEW_FLOOR}"
@@ -154,7 +158,8 @@ class Rows:
             return int(await connection.fetchval("SELECT floor FROM lineage"))
 
     async def raise_floor(self, next_sequence: int) -> None:
-        """For a copy that is ahead, and has got this far. The first of several does for all."""
+        """Raises the floor above the next sequence of a copy that is ahead of the database. If
+        several nodes do this after one loss, only the first has an effect."""
         async with self._reading.connection(_SECONDS) as connection:
             await connection.execute(
                 f"UPDATE lineage SET origin = {ORIGIN},"
@@ -163,7 +168,8 @@ class Rows:
             )
 
     async def changes(self, vhost: int, after: int, through: int) -> AsyncIterator[Changes]:
-        """What these commits removed, and then the rows that no later one has touched."""
+        """Yields, in pages, the keys that these commits removed, and then the rows that they wrote
+        and no later commit has changed."""
         start = after
         while 0 < start < through:
             async with self._reading.connection(_READ_SECONDS) as connection:
@@ -186,7 +192,7 @@ class Rows:
             for name in names:
                 yield BackupFrame(vhost=name)
                 async with connection.transaction(isolation="repeatable_read", readonly=True):
-                    async for rows in _whole(connection, name):
+                    async for rows in _all_rows(connection, name):
                         yield BackupFrame(rows=rows)
         yield BackupFrame(end=True)
 
@@ -197,10 +203,10 @@ class Rows:
             )
         return int(size or 0)
 
-    async def tidy(self, needed: Mapping[int, int]) -> None:
-        """Forgets old commits of these virtual hosts, short of the version that is needed of
-        each, and clears away those that have been deleted."""
-        async with self._tidying.connection(_READ_SECONDS) as connection:
+    async def clean_up(self, needed: Mapping[int, int]) -> None:
+        """Removes old entries from the list of commits, and the rows of deleted virtual hosts.
+        `needed` has, by virtual host, the oldest version that a copy still depends on."""
+        async with self._cleaning.connection(_READ_SECONDS) as connection:
             for vhost, version in needed.items():
                 await connection.execute(
                     "DELETE FROM commits WHERE vhost = $1 AND version < least($2, (SELECT"
@@ -208,14 +214,14 @@ class Rows:
                     f" time > now() - interval '{_COMMITS_KEPT}'))",
                     *(vhost, version),
                 )
-            nameless = await connection.fetch("SELECT id FROM vhosts WHERE name IS NULL")
-        for (vhost,) in nameless:
-            await self._clear_away(vhost)
+            deleted_ids = await connection.fetch("SELECT id FROM vhosts WHERE name IS NULL")
+        for (vhost,) in deleted_ids:
+            await self._remove_deleted(vhost)
 
-    async def _clear_away(self, vhost: int) -> None:
-        """In small steps, which several nodes may share."""
+    async def _remove_deleted(self, vhost: int) -> None:
+        """Deletes in small batches, so that several nodes can share the work."""
         while True:
-            async with self._tidying.connection(_READ_SECONDS) as connection:
+            async with self._cleaning.connection(_READ_SECONDS) as connection:
                 done = await connection.execute(
                     "DELETE FROM rows WHERE ctid = ANY (ARRAY (SELECT ctid FROM rows"
                     " WHERE vhost = $1 LIMIT 500 FOR UPDATE SKIP LOCKED))",
@@ -232,13 +238,13 @@ class Rows:
                     return
 
 
-async def _whole(connection: Connection, name: str) -> AsyncIterator[BackupFrame.Rows]:
+async def _all_rows(connection: Connection, name: str) -> AsyncIterator[BackupFrame.Rows]:
     vhost = await connection.fetchval(
         "SELECT id FROM vhosts WHERE name = $1", name.encode(), timeout=_READ_SECONDS
     )
     if vhost is None:
         raise deleted(name)
-    # So that one without rows is restored too.
+    # There is always one frame, so that a virtual host without rows is restored too.
     rows, last = BackupFrame.Rows(table="meta"), b""
     while found := await connection.fetch(_BY_KEY, vhost, last, timeout=_READ_SECONDS):
         for _, last, value in found:

@@ -10,7 +10,7 @@ from exchanged.log.seal import FORMAT, StoreError, TooNew
 
 logger = logging.getLogger(__name__)
 
-# Any number that other users of advisory locks are unlikely to choose.
+# An arbitrary key that other users of advisory locks are unlikely to choose.
 _SETUP_LOCK = 0x65786368616E6765
 _FORMAT_1_TABLES = """
 CREATE TABLE cluster (format integer NOT NULL, secret text NOT NULL);
@@ -52,8 +52,8 @@ ALTER TABLE rows ALTER value SET STORAGE EXTERNAL;
 -- The condition always holds. It keeps a search by key from choosing this index.
 CREATE INDEX rows_by_version ON rows (vhost, version, key) WHERE version > 0;
 """
-# What a promotion, a recovery to a point in time or the restore of a dump changes: the server, its
-# timeline, the database or the tables. A restart changes none of them.
+# Identifies the server, its timeline, the database and the tables. A promotion, a point-in-time
+# recovery or the restore of a dump changes one of these. A restart changes none.
 ORIGIN = """concat_ws(' ',
     (SELECT system_identifier FROM pg_control_system()),
     left(pg_walfile_name(pg_current_wal_insert_lsn()), 8),

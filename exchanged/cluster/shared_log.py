@@ -1,9 +1,9 @@
-"""The log of a virtual host for as long as this node owns it under one epoch."""
+"""The log that a driver commits to in a cluster, for as long as this node owns it in one epoch."""
 
-from exchanged.cluster.copy import Copy, note_progress
+from exchanged.cluster.copy import Copy, save_progress
 from exchanged.cluster.database import DatabaseUnavailable
 from exchanged.cluster.lease import Lease
-from exchanged.cluster.rows import Head, Rows
+from exchanged.cluster.rows import CommitId, Rows
 from exchanged.cluster.schema import new_number
 from exchanged.engine.broker import moving
 from exchanged.log.recovery import Replay
@@ -16,18 +16,18 @@ class SharedLog:
     is_shared = True
 
     def __init__(self, copy: Copy, rows: Rows, epoch: int, lease: Lease, term: int) -> None:
-        """`epoch` has been claimed within `term` of the lease."""
+        """`term` is the term of the lease in which `epoch` was claimed."""
         self._copy = copy
         self._rows = rows
         self._epoch = epoch
         self._lease = lease
         self._term = term
-        # It gives out no sequence below this.
+        # The sequence floor when the log was opened.
         self.floor = 0
         self._unlogged_skip: Event | None = None
 
     async def open(self) -> Replay:
-        """The claim has fenced off every earlier append, so what is read now is all there is."""
+        """The claim has fenced off every earlier owner, so what is read now is the whole log."""
         await self._copy.catch_up()
         self.floor = await self._rows.floor()
         replay = await self._copy.take_replay()
@@ -41,7 +41,8 @@ class SharedLog:
             record = Record(time=mark.time, events=[skip], volume=mark.volume)
             await self.commit(replay.store, Commit(record, mark.position + 1, self.floor), True)
         else:
-            # It waits for the first record, since only an empty log can give way to a backup.
+            # The skip is logged with the first real record, because `cluster adopt` can replace a
+            # virtual host only while its log is empty.
             replay.state.apply(skip)
             self._unlogged_skip = skip
 
@@ -49,7 +50,7 @@ class SharedLog:
         """The copy's transaction stays open until the database has committed, so nothing that
         reads the copy sees more than the database has."""
         self.check_ownership()
-        copy, head = self._copy, Head(self._copy.version + 1, new_number())
+        copy, head = self._copy, CommitId(self._copy.version + 1, new_number())
         if self._unlogged_skip and commit.record.events:
             commit.record.events.insert(0, self._unlogged_skip)
             self._unlogged_skip = None
@@ -59,7 +60,7 @@ class SharedLog:
                 return size
             if not await self._rows.append(copy.vhost, self._epoch, head, changes, copy.head.token):
                 raise moving(copy.name)
-            note_progress(tables, head.version, head)
+            save_progress(tables, head.version, head)
         copy.version, copy.head = head.version, head
         return size
 
@@ -68,4 +69,4 @@ class SharedLog:
             raise DatabaseUnavailable("this node's lease has run out")
 
     def close(self, store: Store) -> None:
-        """The store stays open, for following."""
+        """The store stays open, so that the replica can go on as a follower."""

@@ -1,4 +1,4 @@
-"""What a node tells its metrics."""
+"""The values that a node reports in its metrics."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -8,10 +8,10 @@ from exchanged.v1.cluster_pb2 import GetClusterResponse
 
 @dataclass(frozen=True)
 class NodeStatistics:
-    # None while the database is away.
+    # None while the database is unavailable.
     status: GetClusterResponse | None = None
     claims: int = 0
     copy_failures: int = 0
     copies_set_aside: int = 0
-    # Whether each risk was there at the last check.
+    # Whether each of the database's risks was present at the last check.
     risks: Mapping[str, bool] = field(default_factory=dict)

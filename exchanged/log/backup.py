@@ -18,12 +18,12 @@ _FRAME_ROWS = 2000
 _TRANSACTION_BYTES = 32 * MIB
 
 Rows = BackupFrame.Rows
-# Is told the bytes of each piece of work that is done.
+# Called with the number of bytes after each piece of work.
 Progress = Callable[[int], object]
 
 
 def rows_of(tables: Tables) -> Iterator[Rows]:
-    """Every row, checked, so that damage is never copied."""
+    """Every row of the store, in batches. Checksums are verified, so damage is never copied."""
     for name, table in tables.named.items():
         rows, size = Rows(table=name), 0
         for key, value in table.rows():
@@ -38,7 +38,8 @@ def rows_of(tables: Tables) -> Iterator[Rows]:
 
 
 def load(store: Store, batches: Iterable[Rows], progress: Progress, *, in_order: bool) -> None:
-    """Fills a new store. Rows in order are appended, which packs the pages full."""
+    """Fills a new store. If the rows are `in_order` they are appended, which packs the pages
+    full."""
     pending, size = iter(batches), _TRANSACTION_BYTES
     while size >= _TRANSACTION_BYTES:
         size = 0
@@ -55,13 +56,13 @@ def load(store: Store, batches: Iterable[Rows], progress: Progress, *, in_order:
 
 
 def encode(number: int, frame: BackupFrame) -> bytes:
-    """A frame is sealed under its number, so one that is lost or repeated shows."""
+    """A frame's checksum covers its number, so a missing or repeated frame is detected."""
     sealed = seal(number_key(number), frame.SerializeToString())
     return (b"" if number else MAGIC) + len(sealed).to_bytes(4) + sealed
 
 
 def decode(file: BinaryIO) -> Iterator[BackupFrame]:
-    """Every frame before the one that marks the end."""
+    """Yields the frames of a backup file, except the last one, which only marks the end."""
     if file.read(len(MAGIC)) != MAGIC:
         raise StoreError("it is not a backup that `exchanged backup` wrote")
     offset = len(MAGIC)

@@ -1,6 +1,7 @@
-"""A block: the messages of some ascending sequences, as one stored value.
+"""A block: one stored value that holds the messages of several ascending sequences.
 
-Blocks are small so that one message is cheap to read and check, however large its batch was.
+Blocks are small, so that one message is cheap to read and check, however large its batch was. A set
+of sequences is stored as runs, and an edge is the start or the excluded end of a run.
 """
 
 import struct
@@ -17,16 +18,17 @@ from exchanged.state.runs import Runs
 
 BLOCK_BYTES = 60 * 1024
 
-# Kind, time, number of edges. Then the edges, the offsets of the items and of their end, the items.
+# The kind, the time and the number of edges. After the header come the edges, the offset of each
+# item and of the end, and the items.
 _HEADER = struct.Struct("<BqI")
 _OFFSET = struct.Struct("<I")
 LINK = struct.Struct("<Q")
 
 
 class Kind(IntEnum):
-    # Each item is an entry.
+    # Each item is an entry, which is an encoded delivery; see entries.py.
     ENTRIES = 1
-    # Each item is the sequence whose entry has the message. This is what a released delay stores.
+    # Each item is the sequence of the entry that has the message. The end of a delay stores these.
     LINKS = 2
 
 
@@ -59,7 +61,7 @@ class Block:
         return self.sequences[edge] if edge % 2 else None
 
     def items(self, start: int, end: int) -> bytes:
-        """Those of the sequences from `start` up to `end`, end to end."""
+        """The concatenated items of the sequences from `start` up to `end`."""
         run, inside = divmod(bisect_right(self.sequences, start), 2)
         if not inside or end > self.sequences[2 * run + 1]:
             raise Damaged(f"a message among the sequences {start} to {end - 1} is missing")
@@ -67,10 +69,10 @@ class Block:
         return bytes(self.data[self._offset(first) : self._offset(first + end - start)])
 
     def gather(self, sequences: Runs) -> bytes:
-        """Their items, end to end."""
+        """The concatenated items of these sequences."""
         own = self.sequences
         if len(own) == 2 < len(sequences) and own[0] <= sequences[0] < sequences[-1] <= own[1]:
-            # A queue's share of a stream that is scattered over several.
+            # A fast path for a block of one run whose messages were spread over several queues.
             offsets = struct.unpack_from(f"<{own[1] - own[0] + 1}I", self.data, self._offsets)
             edges = [offsets[edge - own[0]] for edge in sequences]
             items = self.data[self._items :]
@@ -78,11 +80,11 @@ class Block:
         return b"".join(map(self.items, sequences[::2], sequences[1::2]))
 
     def origins(self, sequences: Runs) -> tuple[int, ...]:
-        """What the links with these sequences point at."""
+        """The sequences that these links point at."""
         return struct.unpack(f"<{runs.count(sequences)}Q", self.gather(sequences))
 
     def origin(self, sequence: int) -> int:
-        """What the link with this sequence points at."""
+        """The sequence that this link points at."""
         return int(LINK.unpack(self.items(sequence, sequence + 1))[0])
 
     def _offset(self, index: int) -> int:
@@ -91,7 +93,7 @@ class Block:
 
 
 def pack(kind: Kind, time: int, sequences: Runs, items: Sequence[bytes]) -> Iterator[Block]:
-    """Cuts the items into blocks of BLOCK_BYTES at most; a larger item gets one to itself."""
+    """Cuts the items into blocks of at most BLOCK_BYTES. A larger item gets a block to itself."""
     offsets = [0, *accumulate(map(len, items))]
     start = 0
     while start < len(items):

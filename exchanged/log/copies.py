@@ -1,7 +1,7 @@
-"""The data directory of a cluster's node. Its copies are never synced, and can be made anew.
+"""The data directory of a cluster's node. Its copies are never synced, and can be rebuilt.
 
-The exception is a copy that has been set aside, because it has commits that the database has lost.
-Only an operator deletes that.
+The exception is a copy that has been set aside because it has commits that the database has lost.
+Only an operator deletes such a copy.
 """
 
 import json
@@ -17,7 +17,7 @@ from exchanged.log.seal import FORMAT, StoreError, TooNew
 from exchanged.log.store import Store
 
 _BOOT_ID = Path("/proc/sys/kernel/random/boot_id")
-# It is there while the copies may have unsynced writes, and says since which start of the machine.
+# This file exists while the copies may have unsynced writes. It holds the machine's boot id.
 _UNSYNCED = "unsynced"
 # The prefix of a copy that is being deleted.
 _TRASH = "aside-"
@@ -28,7 +28,7 @@ _FORMAT = "format"
 
 
 class Fork(NamedTuple):
-    """Where a copy and the database part."""
+    """The point where a copy and the database diverge."""
 
     # The last record that both have.
     position: int = 0
@@ -50,7 +50,7 @@ class Fork(NamedTuple):
 
 
 class CopyDirectory:
-    """Holds the lock from when it is made until `close`."""
+    """Holds the directory's lock until `close`."""
 
     def __init__(self, path: Path) -> None:
         if (path / CATALOG).exists():
@@ -81,7 +81,7 @@ class CopyDirectory:
         return self._copies / f"{vhost:016x}"
 
     def open(self, vhost: int, name: str) -> Store:
-        """An empty store, if there is no copy."""
+        """Opens the copy's store, or creates an empty one if there is no copy."""
         is_new = not (path := self.path_of(vhost)).exists()
         make_directory(path)
         if self.name_of(path) is None:
@@ -90,7 +90,7 @@ class CopyDirectory:
 
     @staticmethod
     def name_of(copy: Path) -> str | None:
-        """That of its virtual host, which the database may no longer know."""
+        """The name of the copy's virtual host, which the database may no longer know."""
         try:
             return (copy / _NAME).read_bytes().decode(errors="replace") or None
         except FileNotFoundError:
@@ -100,7 +100,7 @@ class CopyDirectory:
         return [int(path.name, 16) for path in self._copies.glob("[0-9a-f]" * 16)]
 
     def remove(self, vhost: int) -> None:
-        """Renamed first, so that a crash leaves no half of a copy."""
+        """The folder is renamed first, so that a crash cannot leave half a copy."""
         if (path := self.path_of(vhost)).exists():
             trash = path.rename(self._copies / (_TRASH + secrets.token_hex(8)))
             shutil.rmtree(trash, ignore_errors=True)
@@ -110,12 +110,13 @@ class CopyDirectory:
             self.remove(vhost)
 
     def sweep(self) -> None:
-        """Finishes removals that were cut short. It may run beside anything."""
+        """Finishes removals that were interrupted. It is safe to run beside any other method."""
         for path in list(self._copies.glob(_TRASH + "*")):
             shutil.rmtree(path, ignore_errors=True)
 
     def set_aside(self, vhost: int, fork: Fork) -> Path:
-        """Its store must be closed. Returns where it is now, synced."""
+        """Syncs the copy, moves it to set-aside/, and returns its new path. Its store must be
+        closed."""
         copy, folder = self.path_of(vhost), self.path / _SET_ASIDE
         make_directory(folder)
         (copy / _FORK).write_text(json.dumps(fork._asdict()) + "\n")
@@ -130,7 +131,7 @@ class CopyDirectory:
         return sorted(note.parent.absolute() for note in self.path.glob(f"{_SET_ASIDE}/*/{_FORK}"))
 
     def close(self) -> None:
-        """The stores must be closed. Synced, they outlast a restart of the machine."""
+        """Syncs the copies, so that they survive a reboot. Their stores must be closed."""
         try:
             for path in (*self._copies.glob("*/*"), *self._copies.glob("*"), self._copies):
                 sync(path)

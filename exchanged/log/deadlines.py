@@ -1,8 +1,8 @@
-"""The index of the moments at which queued messages expire, or their requeue_after ends.
+"""The index of the times at which queued messages expire, or their requeue_after ends.
 
-A row is added with its event and deleted when its time comes. Its messages may be gone by then.
+A row is added with its event, and deleted when its time comes. Its messages may be gone by then.
 Rows are grouped by the queues that they concern, and ordered by time within a group, so that one
-queue's overdue rows are never in the way of another's.
+queue's overdue rows never delay another's.
 """
 
 from collections.abc import Iterator
@@ -24,12 +24,15 @@ FORMAT_1_GROUP = b""
 
 
 class Deadline(NamedTuple):
+    """The end of a requeue_after if `wakes` is true, and otherwise the end of a message's own
+    TTL."""
+
     wakes: bool
     messages: Expiry
 
     @property
     def group(self) -> bytes:
-        # No UTF-8 text has the byte 0xff.
+        # The byte 0xff is a safe separator, because it never occurs in UTF-8.
         names = b"\xff".join(map(str.encode, self.messages.queues))
         return (_WAKE if self.wakes else _EXPIRY) + xxh3_64_digest(names)
 
@@ -47,6 +50,7 @@ class Deadline(NamedTuple):
 
 
 def set_by(event: Event) -> list[Deadline]:
+    """The deadlines that the event creates."""
     if routed := pass_of(event):
         return [Deadline(False, expiry) for expiry in routed.expiries]
     if until := event.settled.until:
@@ -78,7 +82,7 @@ class Deadlines:
         return (deadline for _, deadline in self._rows(b""))
 
     def in_group(self, group: bytes, due: int = 0) -> Iterator[tuple[bytes, Deadline]]:
-        """With their keys, soonest first, from the time `due` on."""
+        """The group's deadlines from the time `due` on, soonest first, each with its key."""
         rows = self._rows(group + number_key(due))
         return takewhile(lambda row: _group_of(row[0]) == group, rows)
 
@@ -89,6 +93,7 @@ class Deadlines:
             start = group + b"\xff" if group else _EXPIRY
 
     def will_expire(self, group: bytes, sequence: int, due: int) -> bool:
+        """Whether the group has a row that expires this sequence at the time `due`."""
         for _, (wakes, messages) in self.in_group(group, due):
             if (messages.due, messages.sequences.steps[0]) > (due, sequence):
                 break

@@ -1,9 +1,9 @@
-"""The delay index: every pending hold, by exchange, then due time, then sequence.
+"""The delay index. A hold is a run of messages that a delayed exchange keeps until one due time.
 
-It changes in the transaction that stores the event which changes it. A second table, the pins,
-has the holds by sequence. A pin keeps compaction away from a hold's messages, and outlasts the
-hold until its release has left the log, since until then links point at those messages. A third
-finds the pinned messages by their ids.
+The index changes in the same transaction as the log, and has three tables. `delays` has the pending
+holds by exchange, due time and sequence. `pins` has holds by sequence, and keeps compaction from
+deleting their messages. A pin stays until the record of the hold's release leaves the log, because
+links point at those messages until then. `ids` finds pinned messages by their message ids.
 """
 
 import struct
@@ -28,7 +28,7 @@ def ended_by(event: Event) -> list[Hold]:
 
 
 def key_of(hold: Hold) -> bytes:
-    """Unique, and in the order in which an exchange's holds end."""
+    """A unique key, which sorts an exchange's holds by due time."""
     place = _EPOCH_DUE_SEQUENCE.pack(hold.epoch, hold.due, hold.first_sequence)
     return _name(hold.exchange) + place
 
@@ -58,7 +58,7 @@ class DelayIndex:
         return 1 + self.unpin(hold)
 
     def unpin(self, hold: Hold) -> int:
-        """Returns the number of rows that went."""
+        """Returns the number of rows deleted."""
         keys = _id_keys(Hold.FromString(bytes(self._pins.get(_pin_key(hold)) or b"")))
         self._pins.delete(_pin_key(hold))
         for key in keys:
@@ -66,14 +66,14 @@ class DelayIndex:
         return 1 + len(keys)
 
     def holds(self, exchange: str, epoch: int, due: int = 0) -> Iterator[Hold]:
-        """Soonest first, from `due` on, and without their ids."""
+        """The exchange's holds from `due` on, soonest first, without their message ids."""
         for hold in self.every_hold(key_of(Hold(exchange=exchange, epoch=epoch, due=due))):
             if (hold.exchange, hold.epoch) != (exchange, epoch):
                 return
             yield hold
 
     def every_hold(self, start: bytes = b"") -> Iterator[Hold]:
-        """Those of earlier epochs too, until they have been cleared away."""
+        """Includes the void holds of earlier epochs, until compaction has removed them."""
         for key, value in self._delays.scan(start):
             epoch, due, first = _EPOCH_DUE_SEQUENCE.unpack_from(key, key[0] + 1)
             count, dead = _COUNT_AND_DEAD.unpack(value)
@@ -87,6 +87,7 @@ class DelayIndex:
             )
 
     def pending(self, exchange: str, epoch: int, sequence: int) -> Hold | None:
+        """The hold in which the exchange still keeps this sequence, if there is one."""
         for pin in self.pins(max(0, sequence - HOLD_SIZE)):
             if pin.first_sequence > sequence:
                 break
@@ -96,7 +97,7 @@ class DelayIndex:
         return None
 
     def with_id(self, exchange: str, id_hash: int) -> Iterator[int]:
-        """Sequences that are or were held there, and may have the id."""
+        """The sequences that the exchange holds or has held, and whose message id has this hash."""
         prefix = number_key(id_hash) + _name(exchange)
         for key, _ in self._ids.scan(prefix):
             if not key.startswith(prefix):
@@ -104,7 +105,7 @@ class DelayIndex:
             yield int.from_bytes(key[-8:])
 
     def pins(self, start: int = 0) -> Iterator[Hold]:
-        """By their first sequence, from `start` on."""
+        """The pinned holds in the order of their first sequences, from `start` on."""
         return (Hold.FromString(bytes(value)) for _, value in self._pins.scan(number_key(start)))
 
 

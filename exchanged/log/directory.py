@@ -24,7 +24,7 @@ logger = logging.getLogger(__name__)
 
 CATALOG = "catalog.json"
 STORES = "vhosts"
-# Only a node of a cluster has it.
+# Only the data directory of a cluster's node has this folder.
 COPIES = "copies"
 _LOCK = "lock"
 _FOLDER = re.compile(r"[0-9a-f]{16}")
@@ -33,7 +33,7 @@ _FOLDER = re.compile(r"[0-9a-f]{16}")
 @dataclass(frozen=True)
 class Catalog:
     vhosts: dict[str, str] = field(default_factory=dict)
-    # Folders whose making or removal was begun. Nothing else is ever removed.
+    # Folders whose creation or removal has begun. No other folder is ever removed.
     discard: list[str] = field(default_factory=list)
     format: int = FORMAT
 
@@ -70,7 +70,7 @@ class Catalog:
 
 
 class DataDirectory:
-    """Holds the lock from when it is made until `close`."""
+    """Opens a directory for writing, and upgrades an older format. Holds the lock until `close`."""
 
     def __init__(self, path: Path) -> None:
         self.path = path
@@ -92,7 +92,8 @@ class DataDirectory:
         return self._catalog.paths(self.path)
 
     def add(self, name: str) -> Path:
-        """If it fails, it removes what it has made, or leaves that to the next `sweep`."""
+        """Creates a virtual host's store. After a failure, its files are removed now or by the next
+        `sweep`."""
         before, folder = self._catalog, secrets.token_hex(8)
         begun = Catalog(before.vhosts, [*before.discard, folder])
         self._save(begun)
@@ -108,11 +109,13 @@ class DataDirectory:
         return path
 
     def remove(self, name: str) -> None:
-        """Its files stay until the next `sweep`, so its store may still be open."""
+        """Removes a virtual host from the catalog. Its files stay until the next `sweep`, so its
+        store may still be open."""
         kept = dict(self._catalog.vhosts)
         self._save(Catalog(kept, [*self._catalog.discard, kept.pop(name)]))
 
     def sweep(self) -> None:
+        """Deletes the folders that the catalog lists for removal."""
         if self._catalog.discard:
             for folder in self._catalog.discard:
                 if (path := self.path / STORES / folder).exists():
@@ -162,7 +165,7 @@ def stopped(path: Path) -> Iterator[None]:
 
 @contextmanager
 def building(path: Path) -> Iterator[Callable[[str], Path]]:
-    """Makes a new data directory. Gives a function that adds a virtual host's empty store.
+    """Creates a new data directory, and yields a function that adds a virtual host's empty store.
 
     The catalog is written last, so a daemon refuses a directory that was left half built.
     """
@@ -212,7 +215,7 @@ def sync(path: Path) -> None:
 
 
 def make_directory(path: Path) -> None:
-    """With its parents, and durably: a new entry is on disk only once its parent is synced."""
+    """Creates it and its parents durably. A new entry is on disk only once its parent is synced."""
     if not path.is_dir():
         make_directory(path.parent)
         path.mkdir(mode=0o700)
@@ -220,7 +223,8 @@ def make_directory(path: Path) -> None:
 
 
 def lock(path: Path) -> int:
-    """LMDB would let a second process write. The kernel drops this lock when its holder dies."""
+    """Takes the directory's lock, because LMDB itself would let a second process write. The kernel
+    releases the lock when its holder dies."""
     descriptor = os.open(path / _LOCK, os.O_RDWR | os.O_CREAT, 0o600)
     try:
         _take(descriptor, fcntl.LOCK_EX, path)

@@ -1,7 +1,8 @@
-"""Protobuf by hand, so that a message is never decoded or encoded on its way through.
+"""Builds and cuts protobuf bytes directly, so that a message is never decoded on its way through.
 
-An entry is a ConsumeResponse with one delivery, its message first. Entries laid end to end are a
-ConsumeResponse with all of their deliveries, so a frame is a slice of what is stored.
+An entry is an encoded ConsumeResponse with one delivery, whose first field is the message.
+Concatenated entries are a valid ConsumeResponse with all of their deliveries, so a frame for a
+consumer is a slice of what is stored.
 """
 
 from collections.abc import Callable, Iterable, Sequence
@@ -23,6 +24,7 @@ _ONLY_BITS = [bytes([low]) for low in range(128)]
 
 
 def encode(sequences: Runs, messages: Sequence[bytes], time: int) -> list[bytes]:
+    """The entries of these encoded messages, published at `time`."""
     seconds, nanos = divmod(time, 10**9)
     stamp = Delivery(publish_time=Timestamp(seconds=seconds, nanos=nanos)).SerializeToString()
     stamp += _SEQUENCE
@@ -40,7 +42,8 @@ def encode(sequences: Runs, messages: Sequence[bytes], time: int) -> list[bytes]
 
 
 def renumbered(frame: bytes, sequences: Iterable[int]) -> bytes:
-    """A frame whose deliveries continue the stories of these, under the next of `sequences`."""
+    """Gives each delivery of the frame the next of `sequences`. Its first sequence stays in
+    `origin`."""
     decoded = EncodedDeliveries.FromString(frame)
     for delivery, sequence in zip(decoded.deliveries[:], sequences, strict=False):
         delivery.origin = delivery.origin or delivery.sequence
@@ -53,14 +56,15 @@ def messages_of(frame: bytes) -> list[bytes]:
 
 
 def amended(entry: bytes, fields: Delivery) -> bytes:
-    """Overrides scalar fields. On the wire, the last value of a field is the one that counts."""
+    """Overrides scalar fields by appending them. In protobuf, the last value of a field wins."""
     _, start = _read_varint(entry, 1)
     tail = fields.SerializeToString()
     return b"".join((_DELIVERY, varint(len(entry) - start + len(tail)), entry[start:], tail))
 
 
 def again(sequence: int, message: bytes, source: bytes, record: DeathRecord | None = None) -> bytes:
-    """An entry that continues the story of the entry `source`, perhaps with a new death record."""
+    """The entry for the message of `source` when it is routed again under a new sequence. It keeps
+    the publish time and the origin, and the death record unless a new one is given."""
     fields = Delivery.FromString(source[_message_in(source).stop :])
     fields.origin, fields.sequence = fields.origin or fields.sequence, sequence
     if record is not None:
@@ -86,7 +90,7 @@ def _message_in(entry: bytes) -> slice:
 
 @cache
 def _heads(tail_size: int) -> Callable[[int], bytes]:
-    """`_head` by the size of the message alone, which is the quickest kind of key to look up."""
+    """`_head`, cached by the size of the message alone, because an int is the fastest cache key."""
     return lru_cache(maxsize=4096)(partial(_head, tail_size=tail_size))
 
 

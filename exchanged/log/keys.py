@@ -1,4 +1,6 @@
-"""The idempotency keys of the deduplication window. They are on disk, so any number fits."""
+"""The idempotency keys of the deduplication window. They are on disk, so memory does not limit
+them.
+"""
 
 import struct
 from itertools import islice
@@ -12,7 +14,7 @@ _KEYS_TO_A_ROW = 256
 
 
 class Keys:
-    """One table finds a key by its digest, and one finds the oldest, to forget them."""
+    """One table finds a key by its digest. The other orders keys by time, to expire the oldest."""
 
     def __init__(self, by_digest: Table, by_time: Table) -> None:
         self._by_digest = by_digest
@@ -29,6 +31,7 @@ class Keys:
             self._by_time.put(number_key(time) + number_key(some[0].sequence), digests)
 
     def find(self, digest: bytes, after: int) -> Key | None:
+        """The key, if it was first used later than the time `after`."""
         if (value := self._by_digest.get(digest)) is None:
             return None
         time, sequence, outcome = _TIME_SEQUENCE_OUTCOME.unpack(value)
@@ -38,7 +41,8 @@ class Keys:
         return next((int.from_bytes(key[:8]) for key in self._by_time.keys(b"", 1)), None)
 
     def forget_oldest(self) -> int:
-        """Returns how many it looked at. A key that has come again since then stays."""
+        """Deletes the oldest row of keys, and returns how many it had. A key that has been used
+        again since then is kept."""
         ((row, digests),) = islice(self._by_time.scan(), 1)
         for start in range(0, len(digests), DIGEST_BYTES):
             digest = bytes(digests[start : start + DIGEST_BYTES])

@@ -14,18 +14,19 @@ from exchanged.v1.messaging_pb2 import Delivery
 
 
 class Messages:
-    """The table of blocks, each under its last sequence and its kind."""
+    """The table of blocks. A block's key is its last sequence and its kind."""
 
     def __init__(self, table: Table) -> None:
         self._table = table
-        # Two, since reading goes back and forth between links and what they point at.
+        # The last block read of each kind, because reading alternates between links and their
+        # entries.
         self._recent: dict[int, Block] = {}
 
     def append(self, block: Block) -> None:
         self._table.append(_key(block.last, block.kind), bytes(block.data))
 
     def blocks(self, start: int, most: int) -> list[tuple[int, int]]:
-        """The last sequence and the kind of each, from the first that ends at `start` or later."""
+        """The last sequence and the kind of up to `most` blocks that end at `start` or later."""
         return [
             (int.from_bytes(key[:8]), key[8]) for key in self._table.keys(number_key(start), most)
         ]
@@ -38,9 +39,9 @@ class Messages:
         self._recent.clear()
 
     def thin(self, block: Block, kept: Runs) -> int:
-        """Leaves only these of the block's sequences, and returns the bytes written.
+        """Rewrites the block with only the sequences in `kept`, and returns the bytes written.
 
-        A link becomes an entry, so that what it pointed at can go.
+        A link becomes an entry, so that the entry that it pointed at can be deleted.
         """
         items = [self.entry(sequence) for sequence in runs.each(kept)]
         self.drop(block.last, block.kind)
@@ -96,7 +97,7 @@ class Messages:
         return entries.again(sequence, entries.message_of(source), source)
 
     def message(self, sequence: int) -> bytes:
-        """As the publisher encoded it."""
+        """The message as the publisher encoded it."""
         return entries.message_of(self.entry(sequence))
 
     def messages(self, sequences: Runs) -> list[bytes]:
@@ -106,8 +107,8 @@ class Messages:
     def frame(
         self, sequences: Runs, redeliveries: Mapping[int, int], room: int
     ) -> tuple[bytes, int]:
-        """An encoded ConsumeResponse with the first of them, and how many those are. It has no
-        more than `room` bytes, unless it is a single piece."""
+        """An encoded ConsumeResponse with as many of the sequences as fit in `room` bytes, and
+        their count. The first piece is included even if it does not fit."""
         pieces: list[bytes] = []
         taken = 0
         for count, piece in self._pieces(sequences, redeliveries):
@@ -121,9 +122,9 @@ class Messages:
     def _pieces(
         self, sequences: Runs, redeliveries: Mapping[int, int]
     ) -> Iterator[tuple[int, bytes]]:
-        """Their deliveries in order, as pieces of one block at most, each with its count.
+        """The encoded deliveries in order, in pieces of at most one block, each with its count.
 
-        `redeliveries` has the count of returns for those that have been delivered before.
+        `redeliveries` has the number of returns of each sequence that has been delivered before.
         """
         marked_below = max(redeliveries, default=0) + 1
         for sequence in runs.each(runs.between(sequences, 0, marked_below)):

@@ -1,4 +1,4 @@
-"""The wrapping of every stored value: a checksum and a format version. LMDB has neither."""
+"""Wraps every stored value with a checksum and a format version, since LMDB provides neither."""
 
 from collections.abc import Callable
 
@@ -21,6 +21,8 @@ class Damaged(StoreError):
 
 
 class TooNew(StoreError):
+    """A newer version of exchanged has written this. It is not damaged."""
+
     def __init__(self, place: str, version: object) -> None:
         super().__init__(
             f"{place} has store format {version}, and this version of exchanged reads only up to "
@@ -29,7 +31,7 @@ class TooNew(StoreError):
 
 
 def seal(key: bytes, payload: bytes) -> bytes:
-    """The checksum covers the key too, so a value under the wrong key does not pass."""
+    """The value to store. The checksum covers the key too, so a value under the wrong key fails."""
     version = bytes([FORMAT])
     checksum = xxh3_64(version, xxh3_64_intdigest(key))
     checksum.update(payload)
@@ -37,6 +39,7 @@ def seal(key: bytes, payload: bytes) -> bytes:
 
 
 def unseal(key: bytes, value: bytes, place: Callable[[], str]) -> memoryview:
+    """Returns the payload. `place` names the value if this raises Damaged or TooNew."""
     content = memoryview(value)[_CHECKSUM:]
     if not content or xxh3_64_digest(content, xxh3_64_intdigest(key)) != value[:_CHECKSUM]:
         raise Damaged(f"{place()} fails its checksum")

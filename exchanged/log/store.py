@@ -22,18 +22,18 @@ from exchanged.v1.snapshot_pb2 import History, Mark, Snapshot
 DATA_FILE = "data.mdb"
 HEAD_FILE = "head"
 _HEAD = struct.Struct("<QQ")
-# The map is kept this far ahead of the data, to twice as far. A vast one for each virtual host
-# would use up the address space. Growing it ends open transactions, so it waits for a backup
-# until only the last of it is left.
+# LMDB's memory map is kept between one and two times this much larger than the data. A huge map for
+# each virtual host would use up the address space. Growing the map ends open transactions, so
+# during a backup it is put off until only _LAST_OF_THE_MAP is left.
 _MAP_SLACK = 16 << 30
 _LAST_OF_THE_MAP = 1 << 30
-# An open store has LMDB's three, and two of its own.
+# File descriptors: LMDB opens three, and the store two more.
 FILES_PER_STORE = 5
 
 
 @dataclass(slots=True)
 class Commit:
-    """What is stored in one transaction, or not at all. Without events there is no record."""
+    """What one transaction stores. If it has no events, no record is added to the log."""
 
     record: Record
     position: int = 0
@@ -59,8 +59,8 @@ class Store:
         thorough: bool = False,
         sync: bool = True,
     ) -> None:
-        """A thorough or read-only opening checks every page of the file first. Only a copy,
-        whose commits are safe elsewhere, goes without `sync`."""
+        """With `thorough` or `read_only`, every page of the file is checked first. Only a cluster's
+        copy, whose commits are safe in the database, may turn `sync` off."""
         self.path = path
         self.size = 0
         # The newest format in which any row may have been written.
@@ -68,7 +68,7 @@ class Store:
         self._name = name
         self._long_readers = 0
         file = path / DATA_FILE
-        # LMDB would take either for a new store.
+        # LMDB would treat a missing or empty file as a new store.
         if not create and not (file.is_file() and file.stat().st_size):
             raise Damaged(f"{DATA_FILE} is {'empty' if file.exists() else 'missing'}")
         with naming_limits(), ExitStack() as self._resources:
@@ -119,14 +119,16 @@ class Store:
 
     @contextmanager
     def read(self) -> Iterator[Tables]:
-        """Keep it short, and never await inside: a reader stops LMDB from reusing pages."""
+        """A read transaction. Keep it short, and never await inside it, because a reader stops LMDB
+        from reusing pages."""
         self.check_file()
         with _as_damage(), self._environment.begin() as transaction:
             yield self._tables(transaction)
 
     @contextmanager
     def read_at_length(self) -> Iterator[Tables]:
-        """While this lasts, the file grows by all that is written."""
+        """A read transaction that may last. Meanwhile the file grows by everything that is
+        written."""
         self._long_readers += 1
         try:
             with self.read() as tables:
@@ -136,7 +138,8 @@ class Store:
 
     @contextmanager
     def write(self, changes: Changes | None = None) -> Iterator[Tables]:
-        """Commits, with fsync, on leaving. What it writes is noted in `changes`."""
+        """A write transaction, committed with fsync on exit. Its writes are also added to
+        `changes`."""
         self.check_file()
         slack = self._environment.info()["map_size"] - self._allocated()
         if slack < _LAST_OF_THE_MAP:
@@ -163,7 +166,7 @@ class Store:
     def appending(
         self, commit: Commit, changes: Changes | None = None
     ) -> Iterator[tuple[Tables, int]]:
-        """Gives the open transaction with all of the commit in it, and the bytes logged."""
+        """Writes the commit, and yields the still open transaction and the bytes logged."""
         record = commit.record.SerializeToString() if commit.record.events else b""
         with self.write(changes) as tables:
             if record:
@@ -184,7 +187,8 @@ class Store:
             os.pwrite(self._head, seal(HEAD_FILE.encode(), head), 0)
 
     def room(self, enough: float = float("inf")) -> int:
-        """The disk's free bytes and, if those are not enough, the store's reusable ones too."""
+        """The free bytes on the disk. If those are fewer than `enough`, the reusable bytes inside
+        the store's file are added."""
         disk = os.fstatvfs(self._file)
         free = disk.f_bavail * disk.f_frsize
         if free >= enough or self._long_readers:
@@ -199,7 +203,7 @@ class Store:
         return pages * self._page_size
 
     def check_file(self) -> None:
-        """Notices a file that is cut or removed under a running daemon, before LMDB reads it."""
+        """Raises if the file was truncated or removed while open, before LMDB can crash on it."""
         known = self.size
         status = os.fstat(self._file)
         if not status.st_nlink:
@@ -212,7 +216,7 @@ class Store:
         self._resources.close()
 
     def _grow_map(self, slack: int) -> None:
-        # LMDB gives up the old map before it asks for the new one, so it must not be refused.
+        # LMDB unmaps the old map before it requests the new one, so that request must not fail.
         require_address_space(2 * _MAP_SLACK - slack)
         self._environment.set_mapsize(self._allocated() + 2 * _MAP_SLACK)
 
@@ -224,7 +228,7 @@ class Store:
 
 
 def map_size(path: Path | None = None) -> int:
-    """The address space that opening a store for writing takes. No path is a new store."""
+    """The address space needed to open a store for writing. Without a path, that of a new store."""
     stored = 0
     if path:
         with suppress(OSError):
@@ -246,8 +250,8 @@ def _is_indexed(event: Event) -> bool:
 def head(path: Path) -> Mark:
     """A position and a next sequence that the log is known to have reached.
 
-    One changed byte can make LMDB fall back, without a word, to its previous commit; this shows
-    it. The file is written after each commit and never synced, so it may lag, or be unreadable.
+    One changed byte can make LMDB silently fall back to its previous commit, and this file reveals
+    that. It is written after each commit and never synced, so it may lag, or be unreadable.
     """
     try:
         data = unseal(HEAD_FILE.encode(), (path / HEAD_FILE).read_bytes(), lambda: HEAD_FILE)

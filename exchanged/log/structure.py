@@ -1,7 +1,7 @@
-"""Checks LMDB's own pages before LMDB reads them. Damage there can end the process with a signal.
+"""Checks LMDB's own pages before LMDB reads them, because damage there can crash the process.
 
-py-lmdb's verifier walks the file without LMDB. It offers only a walk of everything, which takes
-seconds for each million rows, so this extends its private class; pyproject.toml pins the version.
+py-lmdb's verifier walks the file without LMDB. It can only walk everything, which takes seconds for
+each million rows, so this extends its private class. pyproject.toml pins the version.
 """
 
 import struct
@@ -12,7 +12,7 @@ import lmdb.verify
 
 from exchanged.log.seal import Damaged
 
-# In rows; about half a second.
+# How many rows a quick check covers. That takes about half a second.
 _QUICK_WORK = 200_000
 _PAGES_TO_A_ROW = 4
 
@@ -26,12 +26,13 @@ class _Verifier(lmdb.verify._Verifier):
 
     @property
     def is_short(self) -> bool:
-        """Only suspect: LMDB may leave free pages at the end unwritten."""
+        """The file ends before its last page. That alone is not damage, because LMDB may leave free
+        pages at the end unwritten."""
         return self._size < getattr(self, "next_pgno", 0) * getattr(self, "psize", 0)
 
     def _verify_tree(self, name: str, db: Any, *args: Any, **kwargs: Any) -> Any:
         work = db.entries + db.overflow_pages // _PAGES_TO_A_ROW
-        # A count that the file has no room for is damage, and no reason to look away.
+        # A count that is too large for the file is itself damage, so such a table is never skipped.
         if name.startswith("main/") and not self.is_short and work < self._size // 8:
             if work > self._budget:
                 self._skipped = True
@@ -45,7 +46,8 @@ class _Verifier(lmdb.verify._Verifier):
 
 
 def check_structure(file: Path, thorough: bool) -> None:
-    """Unless it is thorough, it passes over the large tables of a file that is long enough."""
+    """Raises Damaged. Unless it is `thorough` or the file looks truncated, it skips large
+    tables."""
     size = file.stat().st_size
     with file.open("rb") as opened:
         verifier = _Verifier(opened, size, thorough)

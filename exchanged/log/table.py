@@ -1,4 +1,4 @@
-"""One table of a store within one transaction. Every value goes in sealed and comes out checked."""
+"""One table of a store within one transaction. Writes add a checksum, and reads verify it."""
 
 from collections.abc import Iterator
 from itertools import islice
@@ -30,11 +30,13 @@ def number_key(number: int) -> bytes:
 
 
 def check_row(table: str, key: bytes, value: bytes) -> memoryview:
-    """The payload. The seal covers the table's name, so a row in the wrong table does not pass."""
+    """Verifies a stored value, and returns its payload. The checksum covers the table's name, so a
+    row in the wrong table fails."""
     return unseal(join_key(table, key), value, lambda: place(table, key))
 
 
 def place(table: str, key: bytes) -> str:
+    """Names a row for an error message."""
     number = int.from_bytes(key[:8])
     match table:
         case "log":
@@ -64,12 +66,12 @@ class Table:
         return None if value is None else check_row(self.name, key, bytes(value))
 
     def scan(self, start: bytes = b"") -> Iterator[tuple[bytes, memoryview]]:
-        """Ascending, from the first key that is not below `start`."""
+        """The keys and verified payloads in ascending order, from `start` on."""
         for key, value in self.rows(start):
             yield key, check_row(self.name, key, value)
 
     def rows(self, start: bytes = b"") -> Iterator[tuple[bytes, bytes]]:
-        """As they are stored: sealed, and not checked."""
+        """Like `scan`, but yields values as they are stored, without verifying their checksums."""
         cursor = self._transaction.cursor(self._database)
         if cursor.set_range(start):
             for key, value in cursor:

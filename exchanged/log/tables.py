@@ -29,7 +29,7 @@ _HISTORY_KEY = b"history"
 
 
 class Tables:
-    """Each is set up on first use: most transactions touch one or two."""
+    """Each table is set up on first use, because most transactions touch only one or two."""
 
     def __init__(self, table: Callable[[str], Table]) -> None:
         self.table = table
@@ -67,7 +67,8 @@ class Tables:
         return Keys(self.table("keys"), self.table("key_times"))
 
     def apply(self, changes: Changes) -> None:
-        """Those of another store. They are checked, so that damage is never copied."""
+        """Writes the changes of another store. They are verified, so that damage is never
+        copied."""
         for joined, value in changes.items():
             name, key = split_key(joined)
             if name not in self.named:
@@ -79,14 +80,14 @@ class Tables:
                 self.named[name].put_row(key, value)
 
     def records(self, after: int) -> Iterator[tuple[int, Record]]:
-        """With their positions, which have no gaps."""
+        """The records after this position, each with its own. Raises Damaged at a gap."""
         for position, (key, data) in enumerate(self.log.scan(number_key(after + 1)), after + 1):
             if key != number_key(position):
                 raise Damaged(f"record {position} of the log is missing")
             yield position, Record.FromString(bytes(data))
 
     def every_record(self) -> Iterator[tuple[int, Record]]:
-        """Whatever is there, gaps or not."""
+        """All stored records with their positions, even if there are gaps."""
         for key, data in self.log.scan():
             yield int.from_bytes(key), Record.FromString(bytes(data))
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import pytest
 
-from exchanged.cluster.placement import Place, place
+from exchanged.cluster.placement import Placement, place
 from exchanged.cluster.view import NodeView, VhostView, View
 
 SEEDS = range(200)
@@ -136,12 +136,12 @@ def test_the_order_in_which_a_view_was_read_does_not_matter():
 @pytest.mark.parametrize(
     ("a", "b", "expected"),
     [
-        ({"is_live": False}, {"is_live": False}, Place()),
-        ({"is_live": False}, {"abstains": True}, Place("b")),
-        ({"abstains": True}, {"draining": True}, Place("b")),
-        ({"draining": True, "ready": frozenset([1])}, {}, Place("b")),
-        ({}, {"followed": {1: 0}}, Place("b", "a")),
-        ({"followed": {1: 9}}, {"followed": {1: 0}, "ready": frozenset([1])}, Place("b", "a")),
+        ({"is_live": False}, {"is_live": False}, Placement()),
+        ({"is_live": False}, {"abstains": True}, Placement("b")),
+        ({"abstains": True}, {"draining": True}, Placement("b")),
+        ({"draining": True, "ready": frozenset([1])}, {}, Placement("b")),
+        ({}, {"followed": {1: 0}}, Placement("b", "a")),
+        ({"followed": {1: 9}}, {"followed": {1: 0}, "ready": frozenset([1])}, Placement("b", "a")),
     ],
 )
 def test_who_gets_a_virtual_host_without_an_owner(a, b, expected):

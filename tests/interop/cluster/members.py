@@ -104,7 +104,7 @@ class Site:
     def forget_commits(self, member, needed):
         """As the owner does once they are old."""
         self.sql("UPDATE commits SET time = time - interval '1 hour' WHERE vhost = $1", self.id)
-        self.wait(member.rows.tidy({self.id: needed}))
+        self.wait(member.rows.clean_up({self.id: needed}))
 
     def close(self):
         for served in self._served:

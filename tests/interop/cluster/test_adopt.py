@@ -16,7 +16,7 @@ from exchanged.client import Client
 from exchanged.cluster import schema
 from exchanged.cluster.adopting import adopt
 from exchanged.cluster.database import Pool
-from exchanged.cluster.rows import Head, Rows
+from exchanged.cluster.rows import CommitId, Rows
 from exchanged.log.directory import Catalog, DataDirectory
 from exchanged.log.seal import StoreError
 from tests.harness import Daemon
@@ -166,7 +166,7 @@ def test_of_a_first_append_and_an_adoption_only_one_succeeds(source, cluster, ta
         vhost = await other.fetchval("SELECT id FROM exchanged.vhosts")
         if first == "adoption":
             await adopt(cluster.url, stores, lambda _: None)
-            assert not await rows.append(vhost, 0, Head(1, 1), {b"log\0k": b"v"}, 0)
+            assert not await rows.append(vhost, 0, CommitId(1, 1), {b"log\0k": b"v"}, 0)
             return
         # An append that is under way: it holds the owner's row, and nobody sees its record yet.
         async with other.transaction():

@@ -7,7 +7,7 @@ from contextlib import closing, suppress
 import pytest
 
 from exchanged.cluster.database import DatabaseUnavailable
-from exchanged.cluster.recovering import LostPart
+from exchanged.cluster.recovering import LostTail
 from exchanged.cluster.rows import _PAGE_ROWS, _WRITTEN
 from exchanged.engine import commands
 from exchanged.limits import KIB
@@ -76,7 +76,7 @@ def remember(site):
 def lost_bodies(member):
     (path,) = member.directory.copies_set_aside()
     with closing(Store(path, member.name, read_only=True)) as store:
-        lost = LostPart(store, member.name, Fork.read(path))
+        lost = LostTail(store, member.name, Fork.read(path))
         return [each.delivery.message.body for each in lost.messages()]
 
 
@@ -233,7 +233,7 @@ class TestCopies(OnASite):
         served.stop()
         site.wait(owner.registry.remove_vhost(site.name))
         assert not site.wait(owner.copy.set_aside_if_ahead())
-        site.wait(owner.rows.tidy({}))
+        site.wait(owner.rows.clean_up({}))
         assert not site.wait(owner.copy.set_aside_if_ahead())
         site.sql("DELETE FROM deleted WHERE vhost = $1", site.id)
         assert site.wait(owner.copy.set_aside_if_ahead())

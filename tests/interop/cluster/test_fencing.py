@@ -7,7 +7,7 @@ import pytest
 
 from exchanged.cluster.database import Connection, DatabaseUnavailable
 from exchanged.cluster.registry import Registry
-from exchanged.cluster.rows import Head
+from exchanged.cluster.rows import CommitId
 from exchanged.engine.broker import Unusable
 from exchanged.errors import Reason, Refused
 from exchanged.log.seal import FORMAT, TooNew
@@ -24,7 +24,9 @@ CREATE TRIGGER pause BEFORE INSERT ON commits FOR EACH ROW EXECUTE FUNCTION paus
 
 
 def append(site, member, version, changes):
-    return member.rows.append(site.id, member.epoch, Head(version, version), changes, version - 1)
+    return member.rows.append(
+        site.id, member.epoch, CommitId(version, version), changes, version - 1
+    )
 
 
 def await_waiters(site, count):
@@ -65,7 +67,7 @@ class TestFencing(OnASite):
                 site.wait(owner.registry.remove_vhost(site.name))
         assert not site.wait(append(site, owner, 2, {b"a": None, b"b": b"2", b"c": b"2"}))
         assert site.stored() == {b"a": b"1", b"b": b"1"}
-        assert site.wait(owner.rows.head(site.id, 0, Head())) == Head(1, 1)
+        assert site.wait(owner.rows.head(site.id, 0, CommitId())) == CommitId(1, 1)
         assert len(site.sql("SELECT FROM commits WHERE vhost = $1", site.id)) == 1
 
     @pytest.mark.parametrize("version", [1, 3])
@@ -125,7 +127,7 @@ class TestFencing(OnASite):
         hold_appends()
         site.wait(asyncio.wait([claiming]))
         assert claiming.result() == 2
-        assert site.wait(heir.rows.head(site.id, 0, Head())) == Head(2, 2)
+        assert site.wait(heir.rows.head(site.id, 0, CommitId())) == CommitId(2, 2)
         site.wait(asyncio.wait([appending]))
         assert appending.result()
 
@@ -189,12 +191,12 @@ class TestFencing(OnASite):
     def test_the_rows_of_a_deleted_virtual_host_are_cleared_away(self, site, owner):
         assert site.wait(append(site, owner, 2, {b"%d" % n: b"" for n in range(1200)}))
         others = "SELECT vhost, key FROM rows WHERE vhost <> $1 ORDER BY 1, 2"
-        site.wait(owner.rows.tidy({}))
+        site.wait(owner.rows.clean_up({}))
         before = site.sql(others, site.id)
         assert len(site.stored()) == 1202
         site.wait(owner.registry.remove_vhost(site.name))
         site.wait(owner.registry.add_vhost(site.name))
-        site.wait(owner.rows.tidy({}))
+        site.wait(owner.rows.clean_up({}))
         for rest in ("rows WHERE vhost", "commits WHERE vhost", "vhosts WHERE id"):
             assert not site.sql(f"SELECT FROM {rest} = $1", site.id)
         assert site.sql(others, site.id) == before

@@ -224,4 +224,4 @@ def test_nodes_whose_copies_are_gone_or_damaged_rebuild_them(cluster, connect):
     await_balance(cluster)
     for name in VHOSTS:
         assert bodies(connect(wiped, name), "kept") == [b"0", b"1"]
-    assert "making its copy anew" in damaged.log
+    assert "rebuilding its copy" in damaged.log
