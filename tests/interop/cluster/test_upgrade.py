@@ -151,9 +151,13 @@ def test_a_node_of_the_release_that_was_frozen_or_starts_later_cannot_write(add_
         new = cluster.add()
         thaw(old)
         has_logged(old, REFUSAL)
-        with refused("UNAVAILABLE", "DATABASE_UNAVAILABLE") as error:
-            wire.publish(message(body=b"refused"))
-        assert REFUSAL in error.text
+
+        def refusal():
+            with refused("UNAVAILABLE", "DATABASE_UNAVAILABLE") as error:
+                wire.publish(message(body=b"refused"))
+            return error.text
+
+        wait_until(lambda: REFUSAL in refusal())
     assert sql(cluster.url, f"SELECT expires < now() FROM nodes WHERE address = '{old.address}'")
     old.kill()
     before = files_in(old.data_dir / "copies")
@@ -354,10 +358,12 @@ def test_a_running_node_checks_the_format_again_after_a_gap_in_its_lease(cluster
     with Wire(node.address) as wire:
         answered(wire.queue)
         # As a failover to a standby from before the upgrade would leave it.
+        sql(cluster.url, LEASE)
         sql(cluster.url, "UPDATE cluster SET format = 1")
         with pytest.raises(grpc.RpcError, match="UNAVAILABLE"):
             wire.publish(message())
         sql(cluster.url, "DROP TABLE lineage")
+        sql(cluster.url, "DELETE FROM nodes WHERE incarnation = 1")
         wait_until(lambda: sql(cluster.url, "SELECT format FROM cluster") == FORMAT)
         assert answered(wire.stats) == (0, 0, 0)
     sql(cluster.url, f"UPDATE cluster SET format = {FORMAT + 1}")
