@@ -4,12 +4,17 @@ The epoch in the database keeps a former owner from writing. This keeps it from 
 its memory.
 """
 
+import asyncio
 import time
+from contextlib import suppress
 
 from exchanged.cluster.registry import LEASE_SECONDS
 
 # In seconds. It allows for clocks that run at different rates.
 _MARGIN = 0.5
+# With less than this left, several renewals in a row have come late.
+_LOW_SECONDS = 3
+YIELD_SECONDS = 1.0
 
 
 def now() -> float:
@@ -23,6 +28,7 @@ class Lease:
         # owned in one term must be claimed again in the next.
         self.term = 0
         self._began = self._ends = 0.0
+        self._renewal = asyncio.Event()
 
     @property
     def holds(self) -> bool:
@@ -39,6 +45,19 @@ class Lease:
             self.term += 1
             self._began = now()
         self._ends = asked_at + LEASE_SECONDS - _MARGIN
+        self._renewal.set()
+        self._renewal.clear()
+
+    async def yield_to_renewal(self) -> None:
+        """If the lease is running low, waits a while for its renewal.
+
+        Many busy virtual hosts can together make each pass of the loop so slow that a renewal
+        takes seconds. Each calls this between two turns, which frees the loop for the renewal.
+        """
+        if 0 < self._ends - now() < _LOW_SECONDS:
+            with suppress(TimeoutError):
+                async with asyncio.timeout(YIELD_SECONDS):
+                    await self._renewal.wait()
 
     def end(self) -> None:
         self._ends = 0

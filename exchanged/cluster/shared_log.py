@@ -62,6 +62,7 @@ class SharedLog:
                 raise moving(copy.name)
             save_progress(tables, head.version, head)
         copy.version, copy.head = head.version, head
+        await self._lease.yield_to_renewal()
         return size
 
     def check_ownership(self) -> None:

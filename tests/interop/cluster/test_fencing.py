@@ -5,6 +5,7 @@ from contextlib import closing
 
 import pytest
 
+from exchanged.cluster import lease
 from exchanged.cluster.database import Connection, DatabaseUnavailable
 from exchanged.cluster.registry import Registry
 from exchanged.cluster.rows import CommitId
@@ -13,6 +14,7 @@ from exchanged.errors import Reason, Refused
 from exchanged.log.seal import FORMAT, TooNew
 from tests.harness import wait_until
 from tests.interop.cluster.members import OnASite, set_up
+from tests.rig import publishing
 from tests.wire import message
 
 # It stops an append when that has passed the fence.
@@ -236,3 +238,25 @@ class TestFencing(OnASite):
         assert (own.is_live, own.followed, own.ready) == (True, {site.id: 7}, {site.id})
         assert view.nodes[other.registry.address].followed == {}
         assert view.vhosts[site.name].id == site.id
+
+    def test_an_owner_pauses_after_a_commit_while_its_lease_runs_low(self, site, monkeypatch):
+        served = site.serve(owner := site.join())
+        served.queue()
+        served.run()
+        monkeypatch.setattr(lease, "YIELD_SECONDS", 3600)
+        monkeypatch.setattr(lease, "now", lambda: 100)
+        owner.lease.renewed(asked_at=98)
+
+        async def publish():
+            version = owner.copy.version
+            reply = asyncio.create_task(served.submitted(publishing(message())))
+            while owner.copy.version == version:
+                await asyncio.sleep(0.001)
+            for _ in range(100):
+                await asyncio.sleep(0)
+            assert not reply.done()
+            owner.lease.renewed(asked_at=100)
+            await reply
+
+        site.wait(publish())
+        assert len(served.take()) == 1
