@@ -1,24 +1,36 @@
-"""The real machine on a real store, with the test as its driver and its clock."""
+"""A real virtual host on a real store, with the test as its driver and its clock."""
 
+from collections.abc import Callable
 from concurrent.futures import Future
 from dataclasses import replace
 from functools import partial
 
 from exchanged import limits
-from exchanged.engine import commands
+from exchanged.engine.commands import Command
+from exchanged.engine.commands.consuming import Subscribe
+from exchanged.engine.commands.publishing import Publish
+from exchanged.engine.commands.topology import Bind, DeclareExchange, DeclareQueue
 from exchanged.engine.config import VhostConfig
 from exchanged.engine.meters import Meters
-from exchanged.engine.subscription import Subscription
-from exchanged.engine.virtual_host import Command, VirtualHost
+from exchanged.engine.subscription import Settlement, Subscription
+from exchanged.engine.virtual_host import VirtualHost
+from exchanged.errors import Refused
 from exchanged.log.recovery import Replay
 from exchanged.log.store import Store
-from exchanged.state import topology
-from exchanged.state.batch import check_batch
 from exchanged.v1 import topology_pb2
 from exchanged.v1.messaging_pb2 import ConsumeResponse
 from tests.wire import binding, table
 
 MS = 10**6
+
+
+class Run(Command):
+    """Lets a test look into a turn."""
+
+    function: Callable
+
+    def execute(self, vhost):
+        return self.function(vhost)
 
 
 class Rig:
@@ -35,12 +47,15 @@ class Rig:
         self.store = Store(self.path, "/")
         replay = Replay(self.store, "/")
         list(replay.steps())
-        self.vhost = VirtualHost(self.store, replay, self.config, Meters())
+        self.vhost = VirtualHost(replay, self.config, Meters(), resumed=False)
 
-    def submit(self, run):
-        reply = Future()
-        self.vhost.submit(Command(run, 1, reply))
-        return reply
+    def submit(self, command, lane=None):
+        def reply(result):
+            (future.set_exception if isinstance(result, Refused) else future.set_result)(result)
+
+        future = Future()
+        self.vhost.submit(command, reply, lane)
+        return future
 
     def turn(self):
         turn = self.vhost.decide(self.now)
@@ -58,31 +73,27 @@ class Rig:
         self.run()
         return reply.result(timeout=0)
 
-    def change(self, decide, *args):
-        self.do(commands.change(lambda state: decide(state, *args)))
-
     def exchange(self, name, kind, arguments=None):
         declared = topology_pb2.Exchange(name=name, type=kind, arguments=table(arguments))
-        self.change(topology.declare_exchange, declared)
+        self.do(DeclareExchange(declared))
 
     def queue(self, name="q", arguments=None):
-        self.do(commands.declare_queue(topology_pb2.Queue(name=name, arguments=table(arguments))))
+        self.do(DeclareQueue(topology_pb2.Queue(name=name, arguments=table(arguments))))
 
     def bind(self, *args, **kwargs):
-        self.change(topology.bind, binding(*args, **kwargs))
+        self.do(Bind(binding(*args, **kwargs)))
 
     def publish(self, *messages):
         return self.do(publishing(*messages))
 
     def subscribe(self, name="q", prefetch=limits.PREFETCH):
         subscription = Subscription(name, prefetch, limit=0, wake=lambda: None)
-        self.do(commands.subscribe(subscription))
+        self.do(Subscribe(subscription))
         return subscription
 
     def settle(self, subscription, how, deliveries, wait_ms=0):
-        self.vhost.consumers.settle(
-            subscription, how, [each.sequence for each in deliveries], wait_ms * MS
-        )
+        sequences = [each.sequence for each in deliveries]
+        self.vhost.consumers.settle([Settlement(subscription, how, sequences, wait_ms * MS)])
         self.run()
 
     def receive(self, subscription):
@@ -94,5 +105,4 @@ class Rig:
 
 
 def publishing(*messages):
-    encoded = [each.SerializeToString() for each in messages]
-    return commands.publish(check_batch(encoded, limits.DEFAULT_BODY_BYTES), all_or_nothing=False)
+    return Publish([each.SerializeToString() for each in messages])

@@ -2,10 +2,13 @@
 
 from contextlib import closing
 
-from exchanged.engine import commands, delays, pulling, resend
+from exchanged.engine.commands.consuming import Pull, SettlePulled
+from exchanged.engine.commands.delays import CancelDelayed, RescheduleDelayed
+from exchanged.engine.commands.resending import Redrive, ReplayMessages, Source
+from exchanged.engine.commands.topology import DeleteQueue, PurgeQueue, Unbind
 from exchanged.log.recovery import Replay, finish
 from exchanged.log.store import Store
-from exchanged.state import runs, topology
+from exchanged.state import runs
 from exchanged.v1 import event_pb2
 from exchanged.v1.message_pb2 import Message
 from exchanged.v1.messaging_pb2 import ConsumeResponse
@@ -40,10 +43,10 @@ def fill(rig):
         rig.settle(busy, event_pb2.SETTLEMENT_ACKED, rig.receive(busy))
     rig.restart(retain_bytes=200_000)
     rig.bind("amq.direct", "k", queue="gone")
-    rig.change(topology.unbind, binding("amq.direct", "k", queue="gone"))
+    rig.do(Unbind(binding("amq.direct", "k", queue="gone")))
     rig.publish(message("", "gone"), message("", "busy", b"returned"), message("", "busy", b"no"))
-    rig.do(commands.purge_queue("gone"))
-    rig.do(commands.delete_queue("gone", False, False))
+    rig.do(PurgeQueue("gone"))
+    rig.do(DeleteQueue("gone", False, False))
     busy = rig.subscribe("busy")
     returned, rejected = rig.receive(busy)
     rig.settle(busy, event_pb2.SETTLEMENT_REJECTED, [rejected])
@@ -62,7 +65,7 @@ def _use_the_lifecycle(rig):
         tag, year = b"%07d" % tail_bytes, {"seconds": YEAR_MS // 1000}
         sent = [message("", "ruled", b"%d-%s" % (n, tag), ttl=year) for n in range(9)]
         rig.publish(*sent, *[message("", "dead", tag, idempotency_key=tag.decode())] * 2)
-        pulled = rig.do(pulling.pull("ruled", 4, 3600 * 10**9))
+        pulled = rig.do(Pull("ruled", 4, 3600 * 10**9))
         first, *_ = sequences = [
             d.sequence for d in ConsumeResponse.FromString(pulled.frame).deliveries
         ]
@@ -71,14 +74,14 @@ def _use_the_lifecycle(rig):
             (event_pb2.SETTLEMENT_REQUEUED, sequences[1], 10**6),
             (event_pb2.SETTLEMENT_REQUEUED, sequences[2], 10**15),
         ):
-            rig.do(pulling.settle("ruled", pulled.lease, {how: [sequence]}, wait))
+            rig.do(SettlePulled("ruled", pulled.lease, {how: [sequence]}, wait))
         rig.run(1)
-        rig.do(resend.replay([resend.Source(first, "", False)], "dead", dry_run=False))
-        rig.do(resend.redrive("dead", 0, 10**6, 1, dry_run=False))
+        rig.do(ReplayMessages([Source(first, "", False)], "dead", dry_run=False))
+        rig.do(Redrive("dead", 0, 10**6, 1, dry_run=False))
         far = {"x-delay": 9 * YEAR_MS}
         rig.publish(*(message("later", "", tag + x.encode(), far, message_id=x) for x in "abc"))
-        rig.do(delays.cancel("later", "b"))
-        rig.do(delays.reschedule("later", "c", 8 * YEAR_MS * 10**6, from_now=True))
+        rig.do(CancelDelayed("later", "b"))
+        rig.do(RescheduleDelayed("later", "c", 8 * YEAR_MS * 10**6, from_now=True))
 
 
 def contents(path, name="/"):

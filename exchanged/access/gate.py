@@ -141,7 +141,7 @@ class Caller:
         self.credentials = credentials
         self._task = task
         # The rights that the call depends on. They are checked again when the users change.
-        self._held: list[tuple[str, Need]] = []
+        self._held: Counter[tuple[str, Need]] = Counter()
         self._as_admin = False
         self._within: str | None = None
 
@@ -151,7 +151,7 @@ class Caller:
 
     def require(self, vhost: str, needs: Iterable[Need]) -> None:
         """Requires these rights now and for the rest of the call."""
-        self._held += [(vhost, need) for need in needs]
+        self._held.update((vhost, need) for need in needs)
         self._check()
 
     def enter(self, vhost: str) -> None:
@@ -162,10 +162,12 @@ class Caller:
     def hold(self, vhost: str, need: Need) -> None:
         """Requires a right now and until `release`, for example while one consumer lasts."""
         self._check_one(vhost, need)
-        self._held.append((vhost, need))
+        self._held[vhost, need] += 1
 
     def release(self, vhost: str, need: Need) -> None:
-        self._held.remove((vhost, need))
+        self._held[vhost, need] -= 1
+        if not self._held[vhost, need]:
+            del self._held[vhost, need]
 
     def refusal(self, vhost: str, need: Need) -> Refused | None:
         """Returns the denial instead of raising it, so that the rest of the call can continue."""

@@ -1,66 +1,97 @@
-"""A channel's consumers, its gets, and its prefetch."""
+"""A channel's consumers and gets: it sends them stored messages, and keeps their delivery tags."""
 
+import logging
+import struct
+from collections import OrderedDict
+from collections.abc import Iterable
 from functools import partial
-from weakref import WeakSet
+from itertools import groupby, repeat, takewhile
+from operator import itemgetter
+from typing import TYPE_CHECKING
+from weakref import WeakKeyDictionary
 
 from exchanged import limits
 from exchanged.access.needs import Need
 from exchanged.access.users import Right
-from exchanged.amqp import tables
-from exchanged.amqp.deliveries import Deliveries
-from exchanged.amqp.faults import Code, Fault
-from exchanged.amqp.flow import REPLY_TO
-from exchanged.amqp.line import Line
+from exchanged.amqp import frames, methods, properties, tables
+from exchanged.amqp.errors import AmqpError, Code
 from exchanged.amqp.methods import Method
-from exchanged.amqp.topology import Topology, warn_once
-from exchanged.engine import commands, pulling
+from exchanged.amqp.topology import REPLY_TO, Topology, warn_once
+from exchanged.engine.commands import Sync
+from exchanged.engine.commands.consuming import Get, SetPrefetch, Subscribe, Unsubscribe
+from exchanged.engine.commands.topology import DeclareQueue
 from exchanged.engine.sessions import new_name
-from exchanged.engine.subscription import Subscription, Window
-from exchanged.engine.turn import Turn
-from exchanged.engine.virtual_host import VirtualHost
+from exchanged.engine.subscription import How, Settlement, SharedPrefetch, Subscription
 from exchanged.errors import Reason, quote
+from exchanged.log import entries
 from exchanged.routing.router import Arguments
-from exchanged.v1 import event_pb2
+from exchanged.state import projection
+from exchanged.v1.encoded_pb2 import AmqpDeliveries
+from exchanged.v1.event_pb2 import SETTLEMENT_ACKED, SETTLEMENT_REQUEUED
+from exchanged.v1.message_pb2 import Message
 from exchanged.v1.topology_pb2 import Queue
+
+if TYPE_CHECKING:
+    from exchanged.amqp.channel import Channel
+
+logger = logging.getLogger(__name__)
+
+# The tag, whether it is redelivered, and the size of the exchange's name.
+_TAG = struct.Struct(">Q?B")
+# So much is translated in one go.
+_STORED_BYTES = 128 * limits.KIB
+_WARNINGS_PER_CONNECTION = 20
+
+# A delivery's tag, who holds it, and its sequence.
+Unacked = tuple[int, Subscription, int]
+
+
+def by_consumer(unacked: list[Unacked], how: How, after: int = 0) -> list[Settlement]:
+    if len(unacked) == 1:
+        return [Settlement(unacked[0][1], how, [unacked[0][2]], 0, after)]
+    groups = groupby(unacked, itemgetter(1))
+    return [Settlement(who, how, list(map(itemgetter(2), its)), 0, after) for who, its in groups]
 
 
 class Consuming:
-    def __init__(
-        self, line: Line, topology: Topology, deliveries: Deliveries, reply_queue: str
-    ) -> None:
-        self._line = line
-        self._visit = line.visit
+    def __init__(self, channel: "Channel", topology: Topology, reply_queue: str) -> None:
+        self._channel = channel
+        self._connection = channel.connection
+        self._client = channel.connection.client
         self._topology = topology
-        self._deliveries = deliveries
         self._reply_queue = reply_queue
-        self._consumers: dict[bytes, Subscription] = {}
-        # Those that may hold messages. The engine keeps each for as long as it does.
-        self._holders: WeakSet[Subscription] = WeakSet()
+        self._reply_tag = b""
+        self._consumers = self._client.channels[channel.number] = {}
+        # An ordered set of all that may hold messages. The engine keeps each alive while it does.
+        self._holders: WeakKeyDictionary[Subscription, None] = WeakKeyDictionary()
         self._getter: Subscription | None = None
         self._prefetch = 0
-        self._window = Window()
+        self._shared = SharedPrefetch()
+        self._last_tag = 0
+        self._unacked: OrderedDict[int, Unacked] = OrderedDict()
 
     @property
     def takes_replies(self) -> bool:
-        return any(each.queue == self._reply_queue for each in self._consumers.values())
+        consumer = self._consumers.get(self._reply_tag)
+        return consumer is not None and consumer.queue == self._reply_queue
 
-    def basic_qos(self, size: int, count: int, shared: bool) -> None:
+    def close(self) -> Unsubscribe:
+        """Sends nothing more. The command returns what the channel holds to its queues."""
+        self._client.close_channel(self._channel.number)
+        return Unsubscribe(list(self._holders))
+
+    def basic_qos(self, size: int, count: int, is_global: bool) -> None:
         if size:
-            raise Fault(Code.NOT_IMPLEMENTED, "prefetch_size is not supported; leave it 0")
-
-        def run(vhost: VirtualHost, turn: Turn) -> None:
-            if shared:
-                self._window.limit = count
-            else:
-                # RabbitMQ lifts the channel's limit here too.
-                self._window.limit, self._prefetch = 0, count
-            for each in self._window.consumers:
-                # Celery counts on this from every server that does not call itself RabbitMQ.
-                if not shared and self._visit.hello.product == "py-amqp":
-                    each.prefetch = count or limits.PREFETCH
-                turn.dirty[each.queue] = None
-
-        self._line.ask(run, self._line.answer(Method.BASIC_QOS_OK, False))
+            raise AmqpError(Code.NOT_IMPLEMENTED, "prefetch_size is not supported; leave it 0")
+        command = SetPrefetch(self._shared, count)
+        if not is_global:
+            # As in RabbitMQ, this lifts the channel's limit. Celery expects every server that does
+            # not call itself RabbitMQ to apply it to running consumers too.
+            self._prefetch, is_celery = count, self._connection.hello.product == "py-amqp"
+            command = SetPrefetch(
+                self._shared, 0, (count or limits.PREFETCH) if is_celery else None
+            )
+        self._channel.ask(command, self._channel.answer(Method.BASIC_QOS_OK, False))
 
     def basic_consume(
         self,
@@ -72,119 +103,163 @@ class Consuming:
         no_wait: bool,
         arguments: Arguments,
     ) -> None:
-        visit, tag = self._visit, tag or new_name("amq.ctag-").encode()
-        if tag in self._consumers:
+        channel, session = self._channel, self._connection.session
+        if (tag := tag or new_name("amq.ctag-").encode()) in self._consumers:
             detail = f"the channel has a consumer with the tag {quote(tables.text(tag))} already"
-            raise Fault(Code.NOT_ALLOWED, detail)
-        if visit.consumers >= limits.CONSUMERS_PER_CONNECTION:
+            raise AmqpError(Code.NOT_ALLOWED, detail)
+        if self._client.has_all_its_consumers:
             detail = f"the limit is {limits.CONSUMERS_PER_CONNECTION} consumers for a connection"
-            raise Fault(Code.RESOURCE_ERROR, detail)
-        if (for_replies := queue == REPLY_TO) and (self.takes_replies or not no_ack):
+            raise AmqpError(Code.RESOURCE_ERROR, detail)
+        declare = None
+        if queue != REPLY_TO:
+            channel.require(Need(Right.CONSUME, queue := self._topology.named(queue)))
+        elif self.takes_replies or not no_ack:
             detail = "a channel has one consumer of direct replies at most, and that with no-ack"
-            raise Fault(Code.PRECONDITION_FAILED, detail)
-        if not for_replies:
-            self._line.require(Need(Right.CONSUME, queue := self._topology.named(queue)))
+            raise AmqpError(Code.PRECONDITION_FAILED, detail)
+        else:
+            queue, self._reply_tag = self._reply_queue, tag
+            own = Queue(name=queue, transient=True, auto_delete=True, exclusive=True)
+            declare = DeclareQueue(own, our_name=True, session=session)
         warn_once("consumer", arguments, known=())
 
         def send() -> None:
             self._serve(tag, subscription, no_ack, start)
 
+        def subscribed(_: None) -> None:
+            self._holders[subscription] = None
+            self._client.add_consumer(channel.number, tag, subscription, needs_right=not declare)
+            channel.answer(Method.BASIC_CONSUME_OK, no_wait, tag)(None)
+
         start = Method.BASIC_DELIVER.to_bytes(4) + tables.short(tag)
         prefetch = 0 if no_ack else self._prefetch
         subscription = Subscription(
-            self._reply_queue if for_replies else queue,
+            queue,
             prefetch or limits.PREFETCH,
             0,
-            partial(visit.when_writable, send),
+            partial(self._connection.when_writable, send),
             exclusive=exclusive,
             paced=not prefetch,
-            window=None if no_ack else self._window,
+            shared=None if no_ack else self._shared,
         )
-        subscribe = commands.subscribe(subscription, visit.session)
-        if for_replies:
-            own = Queue(name=self._reply_queue, transient=True, auto_delete=True, exclusive=True)
-            subscribe = commands.subscribe_to_own(subscription, visit.session, own, our_name=True)
-
-        def subscribed(_: None) -> None:
-            self._holders.add(subscription)
-            if not for_replies:
-                visit.caller.hold(visit.vhost, Need(Right.CONSUME, queue))
-            self._consumers[tag] = subscription
-            visit.consumers += 1
-            if not no_wait:
-                self._line.send(Method.BASIC_CONSUME_OK, tag)
-
-        self._line.ask(subscribe, subscribed)
+        channel.ask(Subscribe(subscription, session, declare), subscribed)
 
     def _serve(self, tag: bytes, subscription: Subscription, no_ack: bool, start: bytes) -> None:
-        if self._consumers.get(tag) is not subscription or self._visit.link.is_lost:
+        if self._consumers.get(tag) is not subscription or self._connection.transport.is_lost:
             return
         if subscription.has_unsent:
-            self._deliveries.send(subscription, no_ack, start)
+            self._send(subscription, no_ack, start)
             if subscription.has_unsent:
                 subscription.wake()
         elif subscription.ended and subscription.ended.reason is Reason.QUEUE_NOT_FOUND:
-            self._forget(tag)
-            if self._visit.hello.can("consumer_cancel_notify"):
-                self._line.send(Method.BASIC_CANCEL, tag, True)
+            self._client.remove_consumer(self._channel.number, tag)
+            if self._connection.hello.can("consumer_cancel_notify"):
+                self._channel.send(Method.BASIC_CANCEL, tag, True)
 
     def basic_cancel(self, tag: bytes, no_wait: bool) -> None:
-        subscription = self._consumers.get(tag)
+        def cancelled(_: None) -> None:
+            self._client.remove_consumer(self._channel.number, tag)
+            self._channel.answer(Method.BASIC_CANCEL_OK, no_wait, tag)(None)
 
-        def run(vhost: VirtualHost, turn: Turn) -> commands.Steps[None]:
-            if subscription:
-                self._forget(tag)
-                yield from commands.stop_consuming(vhost, [subscription], let_go=False)
-
-        self._line.ask(run, self._line.answer(Method.BASIC_CANCEL_OK, no_wait, tag))
-
-    def _forget(self, tag: bytes) -> None:
-        if subscription := self._consumers.pop(tag, None):
-            self._visit.consumers -= 1
-            if subscription.queue != self._reply_queue:
-                need = Need(Right.CONSUME, subscription.queue)
-                self._visit.caller.release(self._visit.vhost, need)
+        consumers = [self._consumers[tag]] if tag in self._consumers else []
+        self._channel.ask(Unsubscribe(consumers, keep_unacked=True), cancelled)
 
     def basic_get(self, queue: str, no_ack: bool) -> None:
-        self._line.require(Need(Right.CONSUME, queue := self._topology.named(queue)))
+        def got(result: tuple[Subscription, int] | None) -> None:
+            if result:
+                self._getter, self._holders[result[0]] = result[0], None
+            if not connection.has_ended:
+                connection.when_writable(self._channel.pause(partial(send, result)))
 
-        def run(vhost: VirtualHost, turn: Turn) -> tuple[Subscription, int | None]:
-            holder = self._getter
-            if not holder or holder.queue != queue or holder not in vhost.consumers:
-                holder = self._getter = Subscription(queue, 0, 0, lambda: None)
-                self._holders.add(holder)
-            return holder, pulling.get(vhost, turn, holder, self._visit.session)
-
-        def got(result: tuple[Subscription, int | None]) -> None:
-            if not self._visit.ended.is_set():
-                self._visit.when_writable(self._line.pause("peer", partial(send, *result)))
-
-        def send(holder: Subscription, left: int | None) -> None:
-            if left is not None and holder.has_unsent and not self._visit.link.is_lost:
-                start, end = Method.BASIC_GET_OK.to_bytes(4), min(left, 0xFFFFFFFF).to_bytes(4)
-                self._deliveries.send(holder, no_ack, start, end)
+        def send(result: tuple[Subscription, int] | None) -> None:
+            if result and result[0].has_unsent and not connection.transport.is_lost:
+                left = min(result[1], 0xFFFFFFFF).to_bytes(4)
+                self._send(result[0], no_ack, Method.BASIC_GET_OK.to_bytes(4), left)
             else:
-                self._line.send(Method.BASIC_GET_EMPTY, b"")
+                self._channel.send(Method.BASIC_GET_EMPTY, b"")
 
-        self._line.ask(run, got)
+        connection = self._connection
+        self._channel.require(Need(Right.CONSUME, queue := self._topology.named(queue)))
+        self._channel.ask(Get(queue, self._getter, connection.session), got)
 
     def basic_recover(self, requeue: bool, no_wait: bool = False) -> None:
         if not requeue:
-            raise Fault(Code.NOT_IMPLEMENTED, "recover without requeue is not supported")
-
-        def run(vhost: VirtualHost, turn: Turn) -> None:
-            for _, holder, sequence in self._deliveries.take_all():
-                vhost.consumers.settle(holder, event_pb2.SETTLEMENT_REQUEUED, [sequence])
-            vhost.consumers.record_settlements(turn)
-
-        self._line.ask(run, self._line.answer(Method.BASIC_RECOVER_OK, no_wait))
+            raise AmqpError(Code.NOT_IMPLEMENTED, "recover without requeue is not supported")
+        self._connection.driver.settle(by_consumer(self.take(0, True), SETTLEMENT_REQUEUED))
+        self._channel.ask(Sync(), self._channel.answer(Method.BASIC_RECOVER_OK, no_wait))
 
     def basic_recover_async(self, requeue: bool) -> None:
         self.basic_recover(requeue, no_wait=True)
 
-    def close(self) -> commands.Run[None]:
-        """Sends nothing more. The command puts back what the channel holds."""
-        for tag in list(self._consumers):
-            self._forget(tag)
+    def take(self, tag: int, multiple: bool) -> list[Unacked]:
+        """Forgets the deliveries that a settlement names, and returns them."""
+        unacked = self._unacked
+        if multiple and not tag:
+            self._unacked = OrderedDict()
+            return list(unacked.values())
+        if tag not in unacked:
+            detail = f"unknown delivery tag {tag}; settle each delivery once, on its own channel"
+            raise AmqpError(Code.PRECONDITION_FAILED, detail)
+        return list(map(unacked.pop, list(takewhile(tag.__ge__, unacked)) if multiple else [tag]))
 
-        return lambda vhost, turn: commands.stop_consuming(vhost, list(self._holders), True)
+    def restore(self, taken: Iterable[Unacked]) -> None:
+        if again := {each[0]: each for each in taken}:
+            self._unacked = OrderedDict(sorted((self._unacked | again).items()))
+
+    def _send(self, holder: Subscription, no_ack: bool, start: bytes, end: bytes = b"") -> None:
+        """Some of what it has unsent. basic.deliver and basic.get-ok differ only in the bytes
+        before the tag and after the routing key."""
+        driver, transport = self._connection.driver, self._connection.transport
+        stored = driver.next_frame(holder, _STORED_BYTES)
+        headers = map(_properties, projection.properties(entries.messages_of(stored)))
+        deliveries = AmqpDeliveries.FromString(stored).deliveries
+        tags = range(self._last_tag + 1, self._last_tag + 1 + len(deliveries))
+        self._last_tag += len(deliveries)
+        sequences, parts = [], []
+        number, frame_max = self._channel.number, transport.frames.frame_max
+        largest_header = frame_max - frames.HEADER_OVERHEAD
+        for tag, delivery, header in zip(tags, deliveries, headers, strict=True):
+            message = delivery.message
+            exchange, key = message.exchange, message.routing_key
+            middle = _TAG.pack(tag, delivery.redelivered, len(exchange))
+            method = b"%b%b%b%c%b%b" % (start, middle, exchange, len(key), key, end)
+            parts.append(frames.content(number, method, header, message.body, frame_max))
+            sequences.append(delivery.sequence)
+            if len(header) > largest_header:
+                self._warn_of_header(f"{delivery.sequence} of queue {quote(holder.queue)}", header)
+        transport.write(b"".join(parts))
+        if no_ack:
+            driver.settle([Settlement(holder, SETTLEMENT_ACKED, sequences)])
+        else:
+            self._unacked.update(zip(tags, zip(tags, repeat(holder), sequences), strict=True))
+
+    def send_back(self, encoded: bytes, sequence: int) -> None:
+        """Returns a mandatory message that was unrouted."""
+        message, code, transport = (
+            Message.FromString(encoded),
+            Code.NO_ROUTE,
+            self._connection.transport,
+        )
+        address = message.exchange, message.routing_key
+        method = methods.encode(Method.BASIC_RETURN, code, code.name, *address)
+        header, frame_max = properties.encode(message), transport.frames.frame_max
+        transport.reply(
+            frames.content(self._channel.number, method, header, message.body, frame_max)
+        )
+        if len(header) > frame_max - frames.HEADER_OVERHEAD:
+            self._warn_of_header(str(sequence), header)
+
+    def _warn_of_header(self, message: str, header: bytes) -> None:
+        connection = self._connection
+        connection.header_warnings += 1
+        if connection.header_warnings <= _WARNINGS_PER_CONNECTION:
+            logger.warning(
+                "AMQP: message %s in virtual host %s has %d bytes of properties, more than the "
+                "frame_max of %s allows. They cannot be split, so they were sent whole, and the "
+                "client may close its connection; raise its frame_max",
+                *(message, quote(connection.driver.name), len(header), self._client.caller.peer),
+            )
+
+
+@properties.remembered
+def _properties(fields: bytes) -> bytes:
+    return properties.encode(Message.FromString(fields))

@@ -3,7 +3,7 @@
 import struct
 from collections.abc import Iterator
 
-from exchanged.amqp.faults import Code, Fault
+from exchanged.amqp.errors import AmqpError, Code
 
 PROTOCOL = b"AMQP\0\0\x09\x01"
 METHOD, HEADER, BODY, HEARTBEAT = 1, 2, 3, 8
@@ -21,7 +21,7 @@ Frame = tuple[int, int, bytes]
 
 
 class Parser:
-    """It never holds more than one frame beside what it was last fed."""
+    """Holds at most one unfinished frame, beside the bytes that it was last fed."""
 
     def __init__(self, frame_max: int) -> None:
         self.frame_max = frame_max
@@ -31,9 +31,15 @@ class Parser:
     def feed(self, data: bytes) -> None:
         self._data, self._at = self._data[self._at :] + data, 0
 
-    def take_rest(self) -> bytes:
-        rest, self._data, self._at = self._data[self._at :], b"", 0
-        return rest
+    @property
+    def unread(self) -> int:
+        return len(self._data) - self._at
+
+    def take(self, size: int | None = None) -> bytes:
+        """Unread bytes as they are; by default all of them."""
+        taken = self._data[self._at : None if size is None else self._at + size]
+        self._data, self._at = self._data[self._at + len(taken) :], 0
+        return taken
 
     def __iter__(self) -> Iterator[Frame]:
         """The whole frames that it has. One may stop early, and go on with a new iterator."""
@@ -43,12 +49,12 @@ class Parser:
             # The limit is meant for the whole frame, but some clients apply it to the payload.
             if size > self.frame_max:
                 detail = f"a frame has {size} bytes; the agreed limit is {self.frame_max}"
-                raise Fault(Code.FRAME_ERROR, detail)
+                raise AmqpError(Code.FRAME_ERROR, detail)
             end = at + 7 + size
             if end >= len(data):
                 return
             if data[end] != 0xCE:
-                raise Fault(Code.FRAME_ERROR, "a frame does not end where its size says")
+                raise AmqpError(Code.FRAME_ERROR, "a frame does not end where its size says")
             self._at = at = end + 1
             yield kind, channel, data[end - size : end]
 
@@ -66,3 +72,11 @@ def content(channel: int, method: bytes, properties: bytes, body: bytes, frame_m
         piece = body[start : start + step]
         parts += HEAD.pack(BODY, channel, len(piece)), piece, END
     return b"".join(parts)
+
+
+def unexpected(kind: int, channel: int) -> AmqpError:
+    """The error for a frame that has no place where it came."""
+    if name := {METHOD: "method", HEADER: "header", BODY: "body", HEARTBEAT: "heartbeat"}.get(kind):
+        detail = f"a {name} frame is out of place on channel {channel}"
+        return AmqpError(Code.UNEXPECTED_FRAME, detail)
+    return AmqpError(Code.FRAME_ERROR, f"there is no kind of frame {kind}")

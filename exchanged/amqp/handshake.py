@@ -9,14 +9,14 @@ from typing import Any
 from exchanged import limits
 from exchanged.access.logins import Credentials
 from exchanged.amqp import frames, methods, tables
-from exchanged.amqp.faults import Code, Fault
-from exchanged.amqp.link import Link, unexpected
+from exchanged.amqp.connection import Transport
+from exchanged.amqp.errors import AmqpError, Code
 from exchanged.amqp.methods import Method
 from exchanged.errors import quote
 from exchanged.v1.message_pb2 import Value, ValueTable
 
 # What a client may send first: 0-9-1, or 0-9, which differs in nothing that is served.
-PROTOCOLS = (frames.PROTOCOL, b"AMQP\x01\x01\0\x09")
+_PROTOCOLS = (frames.PROTOCOL, b"AMQP\x01\x01\0\x09")
 _CHANNEL_MAX = 2047
 _FRAME_MIN = 4 * limits.KIB
 _FRAME_MAX = 128 * limits.KIB
@@ -40,7 +40,7 @@ _SERVER = {
 
 @dataclass(frozen=True)
 class Hello:
-    """What a client has said of itself."""
+    """What a client has said about itself."""
 
     credentials: Credentials
     name: str
@@ -55,14 +55,23 @@ class Hello:
         return self.properties.get("product", Value()).string_value
 
 
-async def greet(link: Link, certificate: tuple[str, ...]) -> Hello:
+async def speaks_our_protocol(transport: Transport) -> bool:
+    """If it does not, the client is told which one is spoken here."""
+    while transport.frames.unread < len(frames.PROTOCOL):
+        await transport.receive()
+    if not (is_ours := transport.frames.take(len(frames.PROTOCOL)) in _PROTOCOLS):
+        transport.write(frames.PROTOCOL)
+    return is_ours
+
+
+async def greet(transport: Transport, certificate: tuple[str, ...]) -> Hello:
     """`certificate` has the names by which the client could log in without a secret."""
     mechanisms = ["PLAIN", "AMQPLAIN", *["EXTERNAL"] * bool(certificate)]
-    link.send(0, Method.CONNECTION_START, 0, 9, _SERVER, " ".join(mechanisms), "en_US")
-    properties, chosen, response, _ = await _expect(link, Method.CONNECTION_START_OK)
+    transport.send(0, Method.CONNECTION_START, 0, 9, _SERVER, " ".join(mechanisms), "en_US")
+    properties, chosen, response, _ = await _expect(transport, Method.CONNECTION_START_OK)
     if (mechanism := tables.text(chosen)) not in mechanisms:
         detail = f"the mechanism {quote(mechanism, 40)} is not one of {', '.join(mechanisms)}"
-        raise Fault(Code.COMMAND_INVALID, detail, Method.CONNECTION_START_OK)
+        raise AmqpError(Code.COMMAND_INVALID, detail, Method.CONNECTION_START_OK)
     if mechanism == "EXTERNAL":
         return Hello(Credentials(certificate=certificate), certificate[0], properties)
     name, secret = (_plain if mechanism == "PLAIN" else _amqplain)(response)
@@ -72,7 +81,9 @@ async def greet(link: Link, certificate: tuple[str, ...]) -> Hello:
 
 def _plain(response: bytes) -> list[bytes]:
     if len(parts := response.split(b"\0")) != 3:
-        raise Fault(Code.FRAME_ERROR, "the response is not a user and a secret, as PLAIN has them")
+        raise AmqpError(
+            Code.FRAME_ERROR, "the response is not a user and a secret, as PLAIN has them"
+        )
     return parts[1:]
 
 
@@ -80,38 +91,40 @@ def _amqplain(response: bytes) -> list[bytes]:
     fields = ValueTable().fields
     tables.decode(response, fields)
     if "LOGIN" not in fields or "PASSWORD" not in fields:
-        raise Fault(Code.FRAME_ERROR, "the response lacks LOGIN or PASSWORD")
+        raise AmqpError(Code.FRAME_ERROR, "the response lacks LOGIN or PASSWORD")
     return [fields[name].string_value.encode() for name in ("LOGIN", "PASSWORD")]
 
 
-async def tune(link: Link) -> int:
-    """Sets the link's limits, and returns the highest channel."""
-    link.send(0, Method.CONNECTION_TUNE, _CHANNEL_MAX, _FRAME_MAX, _HEARTBEAT_SECONDS)
-    channel_max, frame_max, heartbeat = await _expect(link, Method.CONNECTION_TUNE_OK)
+async def tune(transport: Transport) -> int:
+    """Sets the transport's limits, and returns the highest channel."""
+    transport.send(0, Method.CONNECTION_TUNE, _CHANNEL_MAX, _FRAME_MAX, _HEARTBEAT_SECONDS)
+    channel_max, frame_max, heartbeat = await _expect(transport, Method.CONNECTION_TUNE_OK)
     for name, asked, least, most in (
         ("channel_max", channel_max, 1, _CHANNEL_MAX),
         ("frame_max", frame_max, _FRAME_MIN, _FRAME_MAX),
     ):
         if not least <= asked <= most:
             detail = f"{name} is {asked}, but must be from {least} to {most}"
-            raise Fault(Code.NOT_ALLOWED, detail, Method.CONNECTION_TUNE_OK)
-    link.frames.frame_max, link.heartbeat = frame_max, heartbeat
+            raise AmqpError(Code.NOT_ALLOWED, detail, Method.CONNECTION_TUNE_OK)
+    transport.frames.frame_max, transport.heartbeat = frame_max, heartbeat
     return int(channel_max)
 
 
-async def wanted_vhost(link: Link) -> str:
-    return str((await _expect(link, Method.CONNECTION_OPEN))[0])
+async def wanted_vhost(transport: Transport) -> str:
+    return str((await _expect(transport, Method.CONNECTION_OPEN))[0])
 
 
-async def _expect(link: Link, wanted: Method) -> list[Any]:
+async def _expect(transport: Transport, wanted: Method) -> list[Any]:
     while True:
-        for kind, channel, payload in link.frames:
+        for kind, channel, payload in transport.frames:
             if (kind, channel, payload) == (frames.HEARTBEAT, 0, b""):
                 continue
             if kind != frames.METHOD or channel:
-                raise unexpected(kind, channel)
+                raise frames.unexpected(kind, channel)
             if (method := methods.method_of(payload)) is not wanted:
-                raise Fault(Code.CHANNEL_ERROR, f"{method.title} came for {wanted.title}", method)
-            link.handshake.append(frames.frame(kind, channel, payload))
+                raise AmqpError(
+                    Code.CHANNEL_ERROR, f"{method.title} came for {wanted.title}", method
+                )
+            transport.handshake.append(frames.frame(kind, channel, payload))
             return methods.decode(method, payload)
-        await link.receive()
+        await transport.receive()

@@ -8,7 +8,7 @@ from enum import IntEnum
 from typing import Any, Self
 
 from exchanged.amqp import tables
-from exchanged.amqp.faults import Code, Fault
+from exchanged.amqp.errors import AmqpError, Code
 from exchanged.amqp.tables import Reader
 from exchanged.v1.message_pb2 import ValueTable
 
@@ -110,11 +110,11 @@ _BY_START = {method.to_bytes(4): method for method in Method}
 def method_of(payload: bytes) -> Method:
     if method := _BY_START.get(payload[:4]):
         return method
-    raise Fault(Code.FRAME_ERROR, f"there is no method 0x{payload[:4].hex()}")
+    raise AmqpError(Code.FRAME_ERROR, f"there is no method 0x{payload[:4].hex()}")
 
 
 def decode(method: Method, payload: bytes) -> list[Any]:
-    """Its arguments. A table that nests too deeply is refused; any other mistake is a Fault."""
+    """Its arguments. Too deep a table raises Refused, and any other mistake an AmqpError."""
     reader, bits = Reader(payload, 4), 1
     arguments: list[Any] = []
     try:
@@ -129,11 +129,11 @@ def decode(method: Method, payload: bytes) -> list[Any]:
             else:
                 arguments.append(_decode_one(letter, reader))
         reader.finish()
-    except Fault as fault:
-        raise Fault(fault.code, f"in {method.title}, {fault.detail}", method) from None
+    except AmqpError as fault:
+        raise AmqpError(fault.code, f"in {method.title}, {fault.detail}", method) from None
     except UnicodeDecodeError:
         detail = f"in {method.title}, a name or a key is not UTF-8"
-        raise Fault(Code.FRAME_ERROR, detail, method) from None
+        raise AmqpError(Code.FRAME_ERROR, detail, method) from None
     return arguments
 
 

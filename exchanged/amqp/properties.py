@@ -10,7 +10,7 @@ from functools import lru_cache, wraps
 
 from exchanged import limits
 from exchanged.amqp import tables
-from exchanged.amqp.faults import Code, Fault
+from exchanged.amqp.errors import AmqpError, Code
 from exchanged.amqp.tables import Reader
 from exchanged.errors import Reason, Refused, quote
 from exchanged.v1.message_pb2 import Message
@@ -71,7 +71,7 @@ def encode(message: Message) -> bytes:
     """It is quickest for a message with nothing but properties."""
     try:
         sent = decode(encoded := message.amqp.encoded or b"\0\0")
-    except (Fault, Refused):
+    except (AmqpError, Refused):
         sent = decode(encoded := b"\0\0")
     if sent == message:
         return encoded
@@ -121,7 +121,7 @@ def _split(encoded: bytes) -> _Parts:
     reader, parts = Reader(encoded), {}
     flags = int.from_bytes(reader.take(2))
     if flags & _MORE_FLAGS:
-        raise Fault(Code.FRAME_ERROR, "a message has more properties than there are")
+        raise AmqpError(Code.FRAME_ERROR, "a message has more properties than there are")
     for name, flag in _FLAGS.items():
         if flags & flag:
             if size := _NUMBER_BYTES.get(name):

@@ -1,27 +1,24 @@
-"""Accepts AMQP connections, and lets each in or turns it out."""
+"""Accepts AMQP connections, takes them through the handshake, and serves or forwards them."""
 
 import asyncio
 import errno
 import logging
 import socket
 import ssl
-from collections.abc import Callable
-from contextlib import AsyncExitStack, suppress
-from typing import Any
+from collections.abc import AsyncIterator, Callable
+from contextlib import AsyncExitStack, asynccontextmanager, suppress
 
 from exchanged import limits
-from exchanged.access.gate import Caller, Gate
+from exchanged.access.gate import Caller
 from exchanged.access.logins import Credentials
-from exchanged.amqp import frames, handshake, tunnel
-from exchanged.amqp.connection import Connection
-from exchanged.amqp.faults import Code, Fault
-from exchanged.amqp.link import READ_BYTES, Link, patience
+from exchanged.amqp import handshake, tunnel
+from exchanged.amqp.connection import Connection, SharedLimits, Transport
+from exchanged.amqp.errors import AmqpError, Code
 from exchanged.amqp.methods import Method
-from exchanged.amqp.visit import Door, Visit
-from exchanged.engine.broker import Broker
+from exchanged.doors.certificates import names_from_ssl
+from exchanged.doors.connections import ClientConnection, Doors
 from exchanged.engine.driver import Driver
 from exchanged.errors import Reason, Refused
-from exchanged.rpc.peers import Peers
 
 logger = logging.getLogger(__name__)
 
@@ -31,19 +28,10 @@ _GRACE_SECONDS = 1.0
 
 
 class AmqpServer:
-    def __init__(
-        self,
-        broker: Broker,
-        gate: Gate,
-        peers: Peers,
-        body_limit: int,
-        tls: Callable[[], ssl.SSLContext | None],
-    ) -> None:
+    def __init__(self, doors: Doors, tls: Callable[[], ssl.SSLContext | None]) -> None:
         """`tls` is asked for each connection."""
-        self._broker = broker
-        self._gate = gate
-        self._peers = peers
-        self._door = Door(body_limit)
+        self._doors = doors
+        self._shared = SharedLimits()
         self._tls = tls
         self._accepting: list[asyncio.Task[None]] = []
         self._serving: set[asyncio.Task[None]] = set()
@@ -82,99 +70,97 @@ class AmqpServer:
             self._begin(accepted, f"{where[0]}:{where[1]}", None)
 
     def serve_tunnel(self, end: socket.socket, caller: Caller) -> asyncio.Task[None]:
-        """For a client of another node, which has done TLS."""
+        """For a client that another node forwards. That node has done TLS."""
         return self._begin(end, caller.peer, caller.credentials)
 
     def _begin(
-        self, accepted: socket.socket, peer: str, vouched: Credentials | None
+        self, accepted: socket.socket, peer: str, forwarded: Credentials | None
     ) -> asyncio.Task[None]:
-        task = asyncio.create_task(self._serve(accepted, peer, vouched))
+        task = asyncio.create_task(self._serve(accepted, peer, forwarded))
         self._serving.add(task)
         task.add_done_callback(self._serving.remove)
         return task
 
-    async def _serve(self, accepted: socket.socket, peer: str, vouched: Credentials | None) -> None:
+    async def _serve(self, accepted: socket.socket, peer: str, shown: Credentials | None) -> None:
+        tls, transport = None if shown else self._tls(), Transport(self._shared.pacer)
         try:
-            reader, writer = await _streams(accepted, None if vouched else self._tls())
+            # This finds a client that has gone and has no heartbeats, if slowly.
+            accepted.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+            link, _ = await asyncio.get_running_loop().connect_accepted_socket(
+                lambda: transport,
+                accepted,
+                ssl=tls,
+                ssl_handshake_timeout=_HANDSHAKE_SECONDS if tls else None,
+            )
         except OSError:
             accepted.close()
             return
-        link = Link(reader, writer)
-        shown = vouched or Credentials(certificate=_names(writer.get_extra_info("peercert")))
+        shown = shown or Credentials(certificate=names_from_ssl(link.get_extra_info("peercert")))
         try:
             with suppress(EOFError, OSError):
-                await self._converse(link, reader, shown, peer)
-            await link.close()
+                await self._converse(transport, shown, peer)
+            await transport.close()
         finally:
             link.abort()
 
-    async def _converse(
-        self, link: Link, reader: asyncio.StreamReader, shown: Credentials, peer: str
-    ) -> None:
-        is_open, names = False, shown.certificate
+    async def _converse(self, transport: Transport, shown: Credentials, peer: str) -> None:
+        is_open, names, gate = False, shown.certificate, self._doors.gate
         try:
             async with AsyncExitStack() as stack:
-                async with patience(_HANDSHAKE_SECONDS):
-                    if await reader.readexactly(len(frames.PROTOCOL)) not in handshake.PROTOCOLS:
-                        link.write(frames.PROTOCOL)
+                async with _handshake_timeout():
+                    if not await handshake.speaks_our_protocol(transport):
                         return
-                    hello = await handshake.greet(link, names if self._gate.knows(names) else ())
+                    hello = await handshake.greet(transport, names if gate.knows(names) else ())
                     credentials = hello.credentials._replace(hops=shown.hops)
-                    admission = self._gate.admit(credentials, peer, is_stream=True)
-                    caller = await stack.enter_async_context(admission)
-                    channel_max = await handshake.tune(link)
-                    vhost = await handshake.wanted_vhost(link)
+                    caller = await stack.enter_async_context(gate.admit(credentials, peer, True))
+                    channel_max = await handshake.tune(transport)
+                    vhost = await handshake.wanted_vhost(transport)
                 place = await self._find(vhost, caller)
                 is_open = True
                 if isinstance(place, Driver):
-                    visit = Visit(self._door, link, hello, caller, place)
-                    await Connection(visit, channel_max).serve()
-                    return
-            # The owner holds it to its rights from here on.
-            await tunnel.forward(link, self._peers, place, caller)
-        except Fault as fault:
-            logger.debug("AMQP: closed %s: %s", peer, fault)
-            await link.turn_out(fault)
+                    client = stack.enter_context(
+                        ClientConnection(self._doors, "amqp", caller, vhost)
+                    )
+                    connection = Connection(
+                        client, transport, hello, place, self._shared, channel_max
+                    )
+                    was_closed = await connection.serve()
+            if not isinstance(place, Driver):
+                # From here on, the owner checks the user's rights.
+                await tunnel.forward(transport, self._doors.peers, place, caller)
+            elif was_closed:
+                await transport.say_goodbye(None)
+        except AmqpError as error:
+            logger.debug("AMQP: closed %s: %s", peer, error)
+            await transport.say_goodbye(error)
         except Refused as refusal:
-            why = Fault.of(refusal)
+            why = AmqpError.of(refusal)
             if is_open and not why.ends_connection:
                 # Its user has lost a right.
                 why.code = Code.CONNECTION_FORCED
-            await link.turn_out(why)
+            await transport.say_goodbye(why)
 
     async def _find(self, name: str, caller: Caller) -> Driver | str:
-        """Its driver, or the address of its owner."""
+        """The virtual host's driver, or the address of its owner."""
         try:
             if not name:
                 raise Refused(Reason.VHOST_NOT_FOUND, 'no virtual host is named; the usual is "/"')
             caller.enter(name)
-            return await self._peers.owner(name, caller) or self._broker.vhost(name)
+            return await self._doors.peers.owner(name, caller) or self._doors.broker.vhost(name)
         except Refused as refusal:
             if refusal.reason not in (Reason.VHOST_NOT_FOUND, Reason.PERMISSION_DENIED):
                 raise
-            raise Fault(Code.NOT_ALLOWED, refusal.detail, Method.CONNECTION_OPEN) from None
+            raise AmqpError(Code.NOT_ALLOWED, refusal.detail, Method.CONNECTION_OPEN) from None
 
 
-async def _streams(
-    accepted: socket.socket, tls: ssl.SSLContext | None
-) -> tuple[asyncio.StreamReader, asyncio.StreamWriter]:
-    # This finds a peer that has gone and has no heartbeats, if slowly.
-    accepted.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
-    loop, reader = asyncio.get_running_loop(), asyncio.StreamReader(READ_BYTES)
-    protocol = asyncio.StreamReaderProtocol(reader)
-    transport, _ = await loop.connect_accepted_socket(
-        lambda: protocol,
-        accepted,
-        ssl=tls,
-        ssl_handshake_timeout=_HANDSHAKE_SECONDS if tls else None,
-    )
-    return reader, asyncio.StreamWriter(transport, protocol, reader, loop)
-
-
-def _names(certificate: Any) -> tuple[str, ...]:
-    """Those of a client certificate that TLS has verified, the common name first."""
-    if not certificate:
-        return ()
-    subject = (pair for part in certificate.get("subject", ()) for pair in part)
-    common = [value for key, value in subject if key == "commonName"]
-    return (*common, *(str(value) for _, value in certificate.get("subjectAltName", ())))
+@asynccontextmanager
+async def _handshake_timeout() -> AsyncIterator[None]:
+    """After a pause of the daemon, timers fire before sockets are read. So the last second of the
+    wait begins only when the loop runs again."""
+    loop = asyncio.get_running_loop()
+    async with asyncio.timeout(None) as timeout:
+        timer = loop.call_later(_HANDSHAKE_SECONDS - 1, lambda: timeout.reschedule(loop.time() + 1))
+        try:
+            yield
+        finally:
+            timer.cancel()

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping, MutableMapping
 from typing import Any
 
 from exchanged import limits
-from exchanged.amqp.faults import Code, Fault
+from exchanged.amqp.errors import AmqpError, Code
 from exchanged.v1.message_pb2 import Value
 
 _SIZE = struct.Struct(">I")
@@ -35,7 +35,7 @@ class Reader:
         start = self.at
         self.at = end = start + size
         if end > len(self.data):
-            raise Fault(Code.FRAME_ERROR, "a field is cut short")
+            raise AmqpError(Code.FRAME_ERROR, "a field is cut short")
         return self.data[start:end]
 
     def unpack(self, form: struct.Struct) -> tuple[Any, ...]:
@@ -49,7 +49,7 @@ class Reader:
 
     def finish(self) -> None:
         if self.has_more:
-            raise Fault(Code.FRAME_ERROR, "a frame goes on after its last field")
+            raise AmqpError(Code.FRAME_ERROR, "a frame goes on after its last field")
 
 
 def short(data: bytes) -> bytes:
@@ -118,7 +118,7 @@ def _decode_value(reader: Reader, value: Value, depth: int) -> None:
         while items.has_more:
             _decode_value(items, value.list_value.values.add(), depth + 1)
     elif code != b"V":
-        raise Fault(Code.FRAME_ERROR, f"a table has a value of the unknown type 0x{code.hex()}")
+        raise AmqpError(Code.FRAME_ERROR, f"a table has a value of the unknown type 0x{code.hex()}")
 
 
 def encode(table: Mapping[str, Value]) -> bytes:

@@ -2,44 +2,43 @@
 
 import logging
 from collections.abc import Collection
-from functools import lru_cache, partial
+from functools import lru_cache
+from typing import TYPE_CHECKING
 
 from exchanged.access import needs
 from exchanged.access.needs import Need
 from exchanged.access.users import Right
-from exchanged.amqp.faults import Code, Fault
-from exchanged.amqp.flow import REPLY_TO
-from exchanged.amqp.line import Line
+from exchanged.amqp.errors import AmqpError, Code
 from exchanged.amqp.methods import Method
-from exchanged.engine import commands
-from exchanged.engine.commands import Run, T
+from exchanged.engine.commands import Command, topology
+from exchanged.engine.commands.inspection import GetExchange
 from exchanged.engine.sessions import new_name
-from exchanged.engine.turn import Turn
-from exchanged.engine.virtual_host import VirtualHost
 from exchanged.errors import quote
 from exchanged.routing.exchange import ARGUMENTS as EXCHANGE_ARGUMENTS
-from exchanged.routing.exchange import TYPES, suggest
 from exchanged.routing.router import Arguments
 from exchanged.routing.values import show
-from exchanged.state import topology
 from exchanged.state.queue_settings import ARGUMENTS as QUEUE_ARGUMENTS
 from exchanged.v1.topology_pb2 import Binding, Exchange, Queue
 
+if TYPE_CHECKING:
+    from exchanged.amqp.channel import Channel
+
 logger = logging.getLogger(__name__)
 
+REPLY_TO = "amq.rabbitmq.reply-to"
 _QUEUE_TYPES = ("classic", "quorum", "stream")
 
 
 class Topology:
-    def __init__(self, line: Line) -> None:
-        self._line = line
-        self._visit = line.visit
+    def __init__(self, channel: "Channel") -> None:
+        self._channel = channel
+        self._session = channel.connection.session
         self._last_queue = ""
 
     def named(self, queue: str) -> str:
-        """No name stands for the queue that the channel declared last."""
+        """An empty name stands for the queue that the channel declared last."""
         if not queue and not self._last_queue:
-            raise Fault(Code.NOT_FOUND, "no queue is named, and the channel has declared none")
+            raise AmqpError(Code.NOT_FOUND, "no queue is named, and the channel has declared none")
         return queue or self._last_queue
 
     def exchange_declare(
@@ -54,27 +53,23 @@ class Topology:
         arguments: Arguments,
     ) -> None:
         _refuse_default(name)
-        done = self._line.answer(Method.EXCHANGE_DECLARE_OK, no_wait)
+        done = self._channel.answer(Method.EXCHANGE_DECLARE_OK, no_wait)
         if passive:
             self._require_any_right(name)
-            self._line.ask(lambda vhost, turn: turn.state.exchange(name), done)
+            self._channel.ask(GetExchange(name), done)
             return
         wanted = Exchange(name=name, type=kind, arguments=arguments, internal=internal)
         wanted.transient, wanted.auto_delete = not durable, auto_delete
-        self._line.require(*needs.to_declare_exchange(wanted))
-        if kind not in TYPES:
-            detail = f"there is no exchange type {suggest(kind, TYPES)}"
-            raise Fault(Code.PRECONDITION_FAILED, detail)
+        self._channel.require(*needs.to_declare_exchange(wanted))
         warn_once("exchange", arguments, EXCHANGE_ARGUMENTS)
-        decide = partial(topology.declare_exchange, wanted=wanted, keep_unknown=True)
-        self._line.ask(commands.change(decide), done)
+        self._channel.ask(topology.DeclareExchange(wanted, keep_unknown=True), done)
 
     def exchange_delete(self, name: str, if_unused: bool, no_wait: bool) -> None:
         if name.startswith("amq."):
-            raise Fault(Code.ACCESS_REFUSED, f"exchange {quote(name)} has a reserved name")
-        self._line.require(Need(Right.CONFIGURE, name))
-        done = self._line.answer(Method.EXCHANGE_DELETE_OK, no_wait)
-        self._line.ask(commands.delete_exchange(name, if_unused), done)
+            raise AmqpError(Code.ACCESS_REFUSED, f"exchange {quote(name)} has a reserved name")
+        self._channel.require(Need(Right.CONFIGURE, name))
+        done = self._channel.answer(Method.EXCHANGE_DELETE_OK, no_wait)
+        self._channel.ask(topology.DeleteExchange(name, if_unused), done)
 
     def exchange_bind(
         self, destination: str, source: str, key: str, no_wait: bool, arguments: Arguments
@@ -105,15 +100,9 @@ class Topology:
     def _rebind(self, binding: Binding, answer: Method, no_wait: bool, add: bool) -> None:
         _refuse_default(binding.source)
         _refuse_default(binding.queue or binding.exchange)
-        self._line.require(*needs.to_bind(binding))
-        bind = commands.change(partial(topology.bind, wanted=binding))
-        change = self._unless_locked(binding.queue, bind if add else commands.unbind(binding))
-
-        def run(vhost: VirtualHost, turn: Turn) -> None:
-            if add or topology.unbind(turn.state, binding):
-                change(vhost, turn)
-
-        self._line.ask(run, self._line.answer(answer, no_wait))
+        self._channel.require(*needs.to_bind(binding))
+        command = (topology.Bind if add else topology.Unbind)(binding, self._session)
+        self._channel.ask(command, self._channel.answer(answer, no_wait))
 
     def queue_declare(
         self,
@@ -126,83 +115,64 @@ class Topology:
         arguments: Arguments,
     ) -> None:
         if name == REPLY_TO:
-            self._line.answer(Method.QUEUE_DECLARE_OK, no_wait, name, 0, 1)(None)
+            self._channel.answer(Method.QUEUE_DECLARE_OK, no_wait, name, 0, 1)(None)
             return
-        # So a server asks whether anyone still waits for its reply.
-        is_for_replies = name.startswith(REPLY_TO + ".")
-        declare: Run[None] | None = None
-        if passive or is_for_replies:
+        command: Command[topology.QueueCounts]
+        # In this way a server asks whether anyone still waits for its direct reply.
+        if (is_for_replies := name.startswith(REPLY_TO + ".")) or passive:
             self._require_any_right(name)
+            command = topology.TouchQueue(name, None if is_for_replies else self._session)
         else:
             wanted = Queue(name=name or new_name(), arguments=arguments, exclusive=exclusive)
             wanted.transient, wanted.auto_delete = exclusive or not durable, auto_delete
-            self._line.require(*needs.to_declare_queue(wanted))
+            self._channel.require(*needs.to_declare_queue(wanted))
             _adapt(wanted)
-            declare = commands.declare_queue(wanted, True, not name, self._visit.session)
-            name = wanted.name
+            command, name = (
+                topology.DeclareQueue(wanted, True, not name, self._session),
+                wanted.name,
+            )
 
-        def run(vhost: VirtualHost, turn: Turn) -> tuple[int, int]:
-            if declare:
-                declare(vhost, turn)
-            elif not is_for_replies:
-                vhost.sessions.check(name, self._visit.session)
-            ready = turn.state.queue(name).ready_count
-            turn.used[name] = None
-            return ready, vhost.consumers.count(name)
-
-        def declared(counts: tuple[int, int]) -> None:
+        def declared(counts: topology.QueueCounts) -> None:
             self._last_queue = name
-            if not no_wait:
-                self._line.send(Method.QUEUE_DECLARE_OK, name, *counts)
+            self._channel.answer(Method.QUEUE_DECLARE_OK, no_wait, name, *counts)(None)
 
-        self._line.ask(run, declared)
+        self._channel.ask(command, declared)
 
     def queue_purge(self, name: str, no_wait: bool) -> None:
-        name = self.named(name)
-        self._empty(name, commands.purge_queue(name), Method.QUEUE_PURGE_OK, no_wait)
-
-    def queue_delete(self, name: str, if_unused: bool, if_empty: bool, no_wait: bool) -> None:
-        def run(vhost: VirtualHost, turn: Turn) -> commands.Steps[int]:
-            yield from vhost.dead_letters_sent(name)
-            queue = turn.state.queues.get(name)
-            # In AMQP, a queue does not count what its consumers hold.
-            idle = 0 if queue is None else queue.ready_count + len(queue.waiting)
-            yield from commands.delete_queue(name, if_unused, if_empty and idle > 0)(vhost, turn)
-            return idle
-
-        name = self.named(name)
-        self._empty(name, run, Method.QUEUE_DELETE_OK, no_wait)
-
-    def _empty(self, queue: str, command: Run[int], answer: Method, no_wait: bool) -> None:
-        self._line.require(Need(Right.CONFIGURE, queue))
-        self._line.ask(
-            self._unless_locked(queue, command),
-            lambda dropped: None if no_wait else self._line.send(answer, dropped),
+        self._empty(
+            topology.PurgeQueue(self.named(name), self._session), Method.QUEUE_PURGE_OK, no_wait
         )
 
-    def _unless_locked(self, queue: str, command: Run[T]) -> Run[T]:
-        def run(vhost: VirtualHost, turn: Turn) -> T | commands.Steps[T]:
-            vhost.sessions.check(queue, self._visit.session)
-            return command(vhost, turn)
+    def queue_delete(self, name: str, if_unused: bool, if_empty: bool, no_wait: bool) -> None:
+        command = topology.DeleteQueue(self.named(name), if_unused, if_empty, self._session, False)
+        self._empty(command, Method.QUEUE_DELETE_OK, no_wait)
 
-        return run
+    def _empty(
+        self, command: topology.PurgeQueue | topology.DeleteQueue, answer: Method, no_wait: bool
+    ) -> None:
+        self._channel.require(Need(Right.CONFIGURE, command.name))
+        self._channel.ask(command, lambda count: self._channel.answer(answer, no_wait, count)(None))
 
     def _require_any_right(self, name: str) -> None:
-        """Libraries look for a thing before they use it in any way."""
-        if not any(self._visit.caller.user.may(right, self._visit.vhost, name) for right in Right):
-            self._line.require(Need(Right.INSPECT, name))
+        """Libraries check that a thing exists before they use it in any way."""
+        user, vhost = (
+            self._channel.connection.client.caller.user,
+            self._channel.connection.driver.name,
+        )
+        if not any(user.may(right, vhost, name) for right in Right):
+            self._channel.require(Need(Right.INSPECT, name))
 
 
 def _refuse_default(exchange: str) -> None:
     if not exchange:
-        raise Fault(Code.ACCESS_REFUSED, "the default exchange cannot be declared or bound")
+        raise AmqpError(Code.ACCESS_REFUSED, "the default exchange cannot be declared or bound")
 
 
 def _adapt(queue: Queue) -> None:
     kind = queue.arguments.get("x-queue-type")
     if kind and kind.string_value not in _QUEUE_TYPES:
         detail = f"x-queue-type is {show(kind)}, but must be one of {', '.join(_QUEUE_TYPES)}"
-        raise Fault(Code.PRECONDITION_FAILED, detail)
+        raise AmqpError(Code.PRECONDITION_FAILED, detail)
     warn_once("queue", queue.arguments, QUEUE_ARGUMENTS)
     overflow = queue.arguments.get("x-overflow")
     if overflow and overflow.string_value == "reject-publish-dlx":

@@ -1,7 +1,7 @@
-"""Carries a connection to the node that owns its virtual host.
+"""Forwards a connection to the node that owns its virtual host.
 
-The owner hears the client's handshake again, and logs it in by itself. From then on this node only
-passes bytes along.
+The owner is sent the client's handshake again, and logs the client in by itself. From then on this
+node only passes bytes along.
 """
 
 import asyncio
@@ -9,48 +9,45 @@ from contextlib import suppress
 
 from exchanged.access.gate import Caller
 from exchanged.amqp import frames
-from exchanged.amqp.link import Link
+from exchanged.amqp.connection import Transport
+from exchanged.doors.forwarding import LINGER_SECONDS, TUNNEL, Peers, Upstream, drop
 from exchanged.errors import Refused
-from exchanged.rpc.cluster import LINGER_SECONDS
-from exchanged.rpc.peers import Peers, Upstream
-from exchanged.rpc.streams import drop
-from exchanged.v1 import peer_pb2
 from exchanged.v1.peer_pb2 import TunnelRequest, TunnelResponse
 
-_TUNNEL = peer_pb2.DESCRIPTOR.services_by_name["PeerService"].methods_by_name["Tunnel"]
 
-
-async def forward(link: Link, peers: Peers, owner: str, caller: Caller) -> None:
+async def forward(transport: Transport, peers: Peers, owner: str, caller: Caller) -> None:
     """Raises Refused only while the client can still be told."""
-    upstream = peers.call(owner, _TUNNEL, caller)
-    sending = asyncio.create_task(_send(link, upstream))
+    upstream, loop = peers.call(owner, TUNNEL, caller), asyncio.get_running_loop()
+    sending = asyncio.create_task(_send(transport, upstream))
     try:
-        link.write(await _after_handshake(upstream))
-        loop = asyncio.get_running_loop()
-        upstream.when_done(lambda: loop.call_later(LINGER_SECONDS, link.abort))
+        transport.write(await _after_handshake(upstream))
+        upstream.when_done(lambda: loop.call_later(LINGER_SECONDS, transport.socket.abort))
         with suppress(Refused):
             while (frame := await upstream.read()) is not None:
-                link.write(TunnelResponse.FromString(frame).data)
-                await link.drained()
+                transport.write(TunnelResponse.FromString(frame).data)
+                await transport.drained()
     finally:
         drop(sending)
         upstream.close()
         await asyncio.wait([sending])
 
 
-async def _send(link: Link, upstream: Upstream) -> None:
-    data = b"".join([frames.PROTOCOL, *link.handshake, link.frames.take_rest()])
-    while data:
-        await upstream.write(TunnelRequest(data=data).SerializeToString())
-        data = await link.read()
+async def _send(transport: Transport, upstream: Upstream) -> None:
+    data = b"".join([frames.PROTOCOL, *transport.handshake, transport.frames.take()])
+    with suppress(EOFError):
+        while True:
+            await upstream.write(TunnelRequest(data=data).SerializeToString())
+            if not transport.frames.unread:
+                await transport.receive()
+            data = transport.frames.take()
     await upstream.done_writing()
 
 
 async def _after_handshake(upstream: Upstream) -> bytes:
-    """The client has had connection.start and connection.tune from this node."""
+    """Skips connection.start and connection.tune, which the client has had from this node."""
     parser, unwanted = frames.Parser(1 << 20), 2
     while True:
         parser.feed(TunnelResponse.FromString(await upstream.answer()).data)
         for _ in parser:
             if not (unwanted := unwanted - 1):
-                return parser.take_rest()
+                return parser.take()

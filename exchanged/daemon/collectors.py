@@ -11,8 +11,8 @@ from exchanged.amqp.server import AmqpServer
 from exchanged.daemon import metrics
 from exchanged.daemon.cluster_metrics import ClusterCollector, NodeFigures
 from exchanged.daemon.security import Security
+from exchanged.doors.forwarding import Peers
 from exchanged.engine.broker import Broker
-from exchanged.rpc.peers import Peers
 
 if TYPE_CHECKING:
     from exchanged.cluster.node import Node

@@ -23,6 +23,8 @@ from exchanged.daemon.metrics_endpoint import metrics_endpoint
 from exchanged.daemon.open_files import watch_open_files
 from exchanged.daemon.security import Security
 from exchanged.daemon.settings import Address, Settings
+from exchanged.doors.connections import Doors
+from exchanged.doors.forwarding import Peers
 from exchanged.engine.broker import Broker, Unusable
 from exchanged.engine.standalone import Standalone
 from exchanged.log.copies import CopyDirectory
@@ -37,7 +39,6 @@ from exchanged.resources import (
     require_files,
     started_threads,
 )
-from exchanged.rpc.peers import Peers
 from exchanged.rpc.server import Server
 
 logger = logging.getLogger(__name__)
@@ -76,11 +77,9 @@ async def _serve(settings: Settings) -> None:
         asyncio.get_running_loop().set_default_executor(started_threads(_WORKER_THREADS, "worker"))
         tls = security.tls
         peers = Peers(broker, lambda: tls.for_peers if tls else None)
-        gate, body_limit = security.gate, settings.max_message_size
-        amqp = AmqpServer(broker, gate, peers, body_limit, lambda: tls.context if tls else None)
-        server = Server(
-            broker, gate, peers, amqp.serve_tunnel, body_limit, settings.heartbeat_seconds
-        )
+        doors = Doors(broker, security.gate, peers, settings.max_message_size)
+        amqp = AmqpServer(doors, lambda: tls.context if tls else None)
+        server = Server(doors, amqp.serve_tunnel, settings.heartbeat_seconds)
         with listening(settings.listen, "--listen"):
             # Bind once ourselves first: gRPC does not say why a bind fails, and succeeds if any one
             # of the host's addresses binds.

@@ -1,1 +1,1 @@
-"""What makes a virtual host run: turns, commits, timers and subscriptions."""
+"""Runs the virtual hosts: takes commands, decides them in turns, commits, and delivers."""

@@ -7,7 +7,6 @@ from typing import Any
 
 from exchanged import limits
 from exchanged.engine.driver import STARTING, Driver
-from exchanged.engine.virtual_host import Command
 from exchanged.errors import Reason, Refused, quote
 from exchanged.resources import limit_behind
 from exchanged.v1.cluster_pb2 import GetClusterResponse
@@ -61,10 +60,6 @@ class Broker(ABC):
         """The other node that serves it, if there is one. `afresh` doubts what is known of that,
         and `wait` waits a little for one that is between owners."""
         return None
-
-    def last_in_line(self, vhost: str) -> Command | None:
-        driver = None if self._closed else self.drivers.get(vhost or DEFAULT_VHOST)
-        return driver.vhost.last_in_line if driver and driver.vhost else None
 
     @abstractmethod
     async def vhost_names(self) -> list[str]: ...

@@ -1,4 +1,4 @@
-"""How a virtual host looks after its disk, and how large it may grow."""
+"""The settings of a virtual host: what it retains, how large it may grow, and its budgets."""
 
 from dataclasses import dataclass
 from datetime import timedelta
@@ -26,5 +26,7 @@ class VhostConfig:
     tail_bytes: int = MIB
     # The work of one step of a snapshot or a compaction: a few milliseconds.
     step_bytes: int = MIB
-    # The delays, or the expiries, that one turn handles. It takes four times as many dead letters.
+    # The delays, the expiries or the dead letters that one turn handles at the least.
     step_messages: int = 256
+    # The work of one stage of a turn, in estimated microseconds of CPU.
+    step_work: int = 20_000

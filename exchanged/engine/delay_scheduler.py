@@ -1,4 +1,4 @@
-"""Knows when the next delay is due, and releases what is."""
+"""Knows when the next delayed message is due, and releases those that are."""
 
 from collections.abc import Iterable
 from heapq import merge
@@ -11,28 +11,28 @@ from exchanged.log.delays import added_by, ended_by
 from exchanged.log.entries import death_record
 from exchanged.log.seal import Damaged
 from exchanged.log.store import Store
+from exchanged.routing.walk import Route
 from exchanged.state import rerouting, runs
 from exchanged.state.holds import span
-from exchanged.state.routed_batch import RoutedBatch
 from exchanged.state.vhost import State
 from exchanged.v1.event_pb2 import DeathRecord, Event, Hold
 
 
 class DelayScheduler:
-    """Keeps only each exchange's first due time in memory."""
+    """Memory has only the first due time of each exchange. The delay index has the rest."""
 
     def __init__(self, store: Store, state: State) -> None:
         self._store = store
         self._state = state
         self._first_due: dict[str, int] = {}
         self.next_due: int | None = None
+        # By exchange and sequence: what was routed in a turn that could not route all of them.
+        self._routes: dict[tuple[str, int], Route] = {}
         self._look_up(state.held)
 
     def committed(self, events: Iterable[Event]) -> None:
-        if not self._state.held and not self._first_due:
-            return
         changed = set()
-        for event in events:
+        for event in events if self._state.held or self._first_due else ():
             changed.update([hold.exchange for hold in (*added_by(event), *ended_by(event))])
             changed.update(filter(None, (event.exchange_deleted, event.delays_cleared)))
         if changed:
@@ -41,31 +41,35 @@ class DelayScheduler:
     def is_due(self, now: int) -> bool:
         return self.next_due is not None and self.next_due <= now
 
-    def release(self, turn: Turn, budget: Budget) -> RoutedBatch:
+    def release(self, turn: Turn, budget: Budget) -> None:
         """It reads the index on disk, so it must come before any command of its turn."""
+        state = self._state
         holds: list[Hold] = []
         origins: list[int] = []
         messages: list[bytes] = []
         due = [
-            turn.tables.delays.holds(exchange, turn.state.epochs[exchange])
+            turn.tables.delays.holds(exchange, state.epochs[exchange])
             for exchange, first in self._first_due.items()
-            if first <= turn.now
+            if first <= turn.now and exchange in state.epochs
         ]
         in_order = merge(*due, key=lambda hold: (hold.due, hold.first_sequence, hold.exchange))
+        work = budget.work
         for hold in takewhile(lambda hold: hold.due <= turn.now and budget, in_order):
             holds.append(hold)
             origins += runs.each(span(hold))
             messages += turn.messages.messages(span(hold))
-            budget.spend(hold.count, sum(map(len, messages[-hold.count :])))
+            budget.spend(hold.count, sum(map(len, messages[-hold.count :])), 30 + hold.count)
+        if not holds:
+            return
 
         def record_of(index: int) -> DeathRecord:
             return death_record(turn.messages.entry(origins[index]))
 
-        decision = rerouting.release(turn.state, holds, messages, record_of, turn.now)
-        turn.emit(decision.event)
-        first = decision.first_sequence
-        turn.store(Kind.LINKS, [first, first + len(origins)], list(map(LINK.pack, origins)))
-        return decision
+        routed = rerouting.release(state, holds, messages, record_of, turn.now, self._routes, work)
+        if routed:
+            turn.emit_routed(routed)
+            first = routed.first_sequence
+            turn.store(Kind.LINKS, [first, first + len(origins)], list(map(LINK.pack, origins)))
 
     def _look_up(self, exchanges: Iterable[str]) -> None:
         with self._store.read() as tables:

@@ -9,16 +9,15 @@ import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TypeVar
+from typing import cast
 
-from exchanged import limits
-from exchanged.engine.commands import Run
+from exchanged.engine.commands import Command, R, Reply
 from exchanged.engine.config import VhostConfig
 from exchanged.engine.local_log import LocalLog, Log
 from exchanged.engine.meters import Meters
-from exchanged.engine.rules import How
-from exchanged.engine.subscription import FULL_FRAME, Subscription
-from exchanged.engine.virtual_host import Command, VirtualHost
+from exchanged.engine.subscription import FULL_FRAME, Settlement, Subscription
+from exchanged.engine.virtual_host import Lane as Lane
+from exchanged.engine.virtual_host import VirtualHost
 from exchanged.errors import Reason, Refused, quote
 from exchanged.log.seal import StoreError
 from exchanged.log.store import Commit
@@ -26,7 +25,6 @@ from exchanged.log.tables import Tables
 from exchanged.resources import LimitReached
 
 logger = logging.getLogger(__name__)
-T = TypeVar("T")
 
 # The wall clock can jump, so a sleep towards a due time never lasts longer than this.
 _LONGEST_SLEEP = 0.5
@@ -35,6 +33,9 @@ _PAUSE_AFTER_FAILURE = 0.25
 _ACK_PATIENCE = 2 * 10**6
 # Rounds of the loop after a commit. The sooner confirms leave, the sooner the next batch comes.
 _ROUNDS_TO_SEND = 4
+# After a turn that used up a budget. A gRPC call takes many rounds of the loop, and would otherwise
+# meet such a turn in each.
+_BREATH_SECONDS = 0.001
 STARTING = Refused(Reason.STARTING, "the daemon is replaying its log; try again shortly")
 STOPPING = Refused(Reason.STOPPING, "the daemon is stopping; try again once it is back")
 
@@ -108,24 +109,31 @@ class Driver:
         self._grown.set()
         self._grown.clear()
 
-    def submit(self, run: Run[T], weight: int = 8 * limits.KIB) -> asyncio.Future[T]:
-        """The future is done once the command's turn is on disk. Commands run in this order."""
-        reply: asyncio.Future[T] = asyncio.get_running_loop().create_future()
-        self.enqueue(Command(run, weight, reply))
-        return reply
-
-    def enqueue(self, command: Command) -> None:
+    def send(self, command: Command[R], reply: Reply[R], lane: Lane | None = None) -> None:
+        """Calls `reply` with the result or the refusal, once the command's turn is on disk."""
         if self.vhost and not self._stopping:
-            self.vhost.submit(command)
+            self.vhost.submit(command, reply, lane)
             self._wake.set()
         else:
-            command.reply.set_exception((self._stopping or self._out_of_service).fresh())
+            reply((self._stopping or self._out_of_service).fresh())
 
-    def settle(
-        self, subscription: Subscription, how: How, sequences: Iterable[int], wait: int = 0
-    ) -> None:
+    def submit(self, command: Command[R]) -> asyncio.Future[R]:
+        """`send`, with a future for the reply. Cancelling that does not stop the command."""
+        future: asyncio.Future[R] = asyncio.get_running_loop().create_future()
+
+        def reply(result: R | Refused) -> None:
+            if isinstance(result, Refused) and not future.done():
+                future.set_exception(result)
+            elif not future.done():
+                future.set_result(cast(R, result))
+
+        self.send(command, reply)
+        return future
+
+    def settle(self, settlements: Iterable[Settlement]) -> None:
+        """They are recorded at the start of the next turn, before its commands."""
         if self.vhost and not self._stopping:
-            self.vhost.consumers.settle(subscription, how, sequences, wait)
+            self.vhost.consumers.settle(settlements)
             self._wake.set()
 
     def next_frame(self, subscription: Subscription, room: int = FULL_FRAME) -> bytes:
@@ -220,7 +228,7 @@ class Driver:
                     return
             self.meters.replay_seconds = time.monotonic() - began
             logger.debug("virtual host %s: recovery ends", quote(self.name))
-            self.vhost = VirtualHost(store, replay, self._config, self.meters, self._has_served)
+            self.vhost = VirtualHost(replay, self._config, self.meters, self._has_served)
             if self._failures_in_a_row:
                 self.vhost.housekeeper.rest(self._clock())
             self._failures_in_a_row = 0
@@ -262,6 +270,8 @@ class Driver:
                 # Let the doors send what this turn has made before the next one takes the loop.
                 for _ in range(_ROUNDS_TO_SEND):
                     await asyncio.sleep(0)
+                if vhost.is_overloaded:
+                    await asyncio.sleep(_BREATH_SECONDS)
             elif self._stopping:
                 return
             else:

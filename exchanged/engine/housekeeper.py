@@ -44,8 +44,11 @@ _REST_PER_WORK = 100
 class Housekeeper:
     def __init__(self, replay: Replay, config: VhostConfig, meters: Meters) -> None:
         self.mark = replay.mark
-        # Set while publishes are refused. History then gives way.
-        self.short_of_space = False
+        self.disk_is_low = False
+        # Whether the oldest history is to be dropped early, to make room on a low disk.
+        self._short_of_space = False
+        # When `next_due` last looked, what it found, and the log's volume up to which that holds.
+        self._forecast: tuple[int, int | None, int] | None = None
         self._state = replay.state
         self._history = replay.history
         self.retention = Retention(replay.history, config)
@@ -71,9 +74,14 @@ class Housekeeper:
     def history_bytes(self) -> int:
         return self.retention.history_bytes(self.mark)
 
+    def set_disk_low(self, is_low: bool) -> None:
+        if is_low or self.disk_is_low:
+            self.disk_is_low = self._short_of_space = is_low
+            self._forecast = None
+
     def rest(self, now: int) -> None:
         """On a full disk, the small commits of consumers may succeed where a step does not."""
-        self._rest = now, now + _REST_AFTER_FAILURE
+        self._rest, self._forecast = (now, now + _REST_AFTER_FAILURE), None
 
     def note(self, commit: Commit) -> None:
         """Gives a turn's commit its place in the log."""
@@ -100,6 +108,7 @@ class Housekeeper:
             rows += sum(1 + len(hold.ids) for hold in routed.held)
             self._turn_work += 4 * ROW_WORK * rows
             if routed.keys:
+                self._forecast = None
                 self._oldest_key = min(self.mark.time, self._oldest_key or self.mark.time)
         if kind in _ENDS_MESSAGES or (kind == "settled" and event.settled.how in GONE):
             steps = (moved.sequences if (moved := portion_of(event)) else event.reheld.chosen).steps
@@ -108,16 +117,28 @@ class Housekeeper:
         elif kind in ("queue_purged", "queue_deleted"):
             self._died([0, self.mark.next_sequence])
         elif kind in ("exchange_deleted", "delays_cleared"):
-            self._void_holds = True
+            self._void_holds, self._forecast = True, None
 
     def _died(self, among: Runs) -> None:
         if old := runs.between(among, 1, self.retention.base.next_sequence):
+            self._forecast = None
             self._dead = [min(old + self._dead), max(old + self._dead)]
 
     def is_due(self, now: int) -> bool:
         return _reached(self.next_due(now), now)
 
     def next_due(self, now: int) -> int | None:
+        """It is asked at every turn, so the answer is kept for as long as it cannot change."""
+        if self._forecast:
+            since, due, volume = self._forecast
+            if since <= now and not _reached(due, now) and self.mark.volume <= volume:
+                return due
+        due = self._work_out_due(now)
+        headroom = self.retention.headroom(self.mark, self._tail_bytes)
+        self._forecast = now, due, self.mark.volume + headroom
+        return due
+
+    def _work_out_due(self, now: int) -> int | None:
         if self._rest[0] <= now < self._rest[1]:
             return self._rest[1]
         if (
@@ -137,10 +158,10 @@ class Housekeeper:
         return min((each for each in times if each is not None), default=None)
 
     def _snapshot_due(self, now: int) -> int | None:
-        return self.retention.snapshot_due(self.mark, self._tail_bytes, now, self.short_of_space)
+        return self.retention.snapshot_due(self.mark, self._tail_bytes, now, self._short_of_space)
 
     def _expiry_due(self, now: int) -> int | None:
-        return self.retention.expiry_due(self.mark, now, self.short_of_space)
+        return self.retention.expiry_due(self.mark, now, self._short_of_space)
 
     def _keys_due(self) -> int | None:
         return self._oldest_key and self._oldest_key + self._config.dedup_ns + SECOND
@@ -152,7 +173,7 @@ class Housekeeper:
 
     def step(self, tables: Tables) -> None:
         """A step of each job, so that none can starve the others."""
-        now, self._tables = self.mark.time, tables
+        now, self._tables, self._forecast = self.mark.time, tables, None
         if not self._compacting:
             if self._fresh or _reached(self._expiry_due(now), now):
                 self._compacting = self._compact()
@@ -170,7 +191,7 @@ class Housekeeper:
     def hurry(self) -> None:
         """For a stopped store, where there is nobody to make way for: all is due at once."""
         self._tail_bytes = self._config.tail_bytes
-        self._sweep_rest = (0, 0)
+        self._sweep_rest, self._forecast = (0, 0), None
 
     def _current(self) -> Tables:
         assert self._tables
@@ -207,7 +228,7 @@ class Housekeeper:
             history.snapshots[0].mark.time = now
         while _reached(self._expiry_due(now), now):
             self.retention.expire()
-            self.short_of_space = False
+            self._short_of_space = False
         if history.SerializeToString() != before:
             self._current().save_history(history)
         position, horizon = self.retention.base.position, self.retention.base.next_sequence

@@ -5,7 +5,7 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
-from exchanged.errors import Reason, Refused
+from exchanged.errors import Reason
 from exchanged.state import runs
 from exchanged.state.routed_batch import RoutedBatch, outcome_of
 from exchanged.v1.event_pb2 import Event, Portion
@@ -65,22 +65,18 @@ class Meters:
         self.compactions = 0
         self.replay_seconds = 0.0
 
-    def count_refusals(self, refusals: Iterable[Refused]) -> None:
-        self.refusals.update(refusal.reason for refusal in refusals)
-
-    def count_pass(self, decision: RoutedBatch) -> None:
-        self.duplicates += len(decision.duplicates)
-        kind = decision.event.WhichOneof("kind")
-        for route, sequences in decision.routes.items():
+    def _count_routed(self, routed: RoutedBatch) -> None:
+        self.duplicates += len(routed.duplicates)
+        kind = routed.event.WhichOneof("kind")
+        for route, sequences in routed.routes.items():
             count, outcome = runs.count(sequences), outcome_of(route)
             if kind == "published":
                 self.exchanges[route.exchange].publishes[outcome] += count
             elif kind == "released":
                 self.exchanges[route.exchange].releases[outcome] += count
             elif kind == "dead_lettered":
-                self.queues[decision.event.dead_lettered.messages.queue].dead_letters[outcome] += (
-                    count
-                )
+                queue = routed.event.dead_lettered.messages.queue
+                self.queues[queue].dead_letters[outcome] += count
             elif kind == "replayed":
                 self.replays += count
             else:
@@ -91,9 +87,12 @@ class Meters:
                 self.exchanges[exchange].missing_alternates += count
 
     def count_cancels(self, exchange: str, count: int) -> None:
-        self.exchanges[exchange].cancels += count
+        if exchange in self.exchanges or count:
+            self.exchanges[exchange].cancels += count
 
-    def count_events(self, events: Iterable[Event], now: int) -> None:
+    def count(self, routed: Iterable[RoutedBatch], events: Iterable[Event], now: int) -> None:
+        for each in routed:
+            self._count_routed(each)
         for event in events:
             match event.WhichOneof("kind"):
                 case "delivered":

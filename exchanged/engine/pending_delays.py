@@ -1,4 +1,4 @@
-"""The pending delays as a command sees them: the index on disk, and its turn's own changes."""
+"""The pending delays as a command sees them: the index on disk, plus the changes of its turn."""
 
 from collections.abc import Iterator, Sequence
 from heapq import merge

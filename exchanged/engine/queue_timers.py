@@ -9,7 +9,7 @@ from collections import deque
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
-from exchanged.engine import rules
+from exchanged.engine import queue_rules
 from exchanged.engine.consumers import Consumers
 from exchanged.engine.turn import Budget, Turn
 from exchanged.log import deadlines
@@ -24,6 +24,7 @@ from exchanged.v1.event_pb2 import Event
 # Its kind, and the name of its queue or the key of its group of deadlines.
 _Timer = tuple[Literal["ttl", "lease", "idle", "deadlines"], Any]
 _NEVER = 1 << 64
+_POPS_PER_TURN = 5000
 
 
 class _Group(NamedTuple):
@@ -34,7 +35,7 @@ class _Group(NamedTuple):
 class QueueTimers:
     """Memory has only the next due time of each timer. One may fire early, and is then reset."""
 
-    def __init__(self, consumers: Consumers, delete_queue: Callable[[Turn, str], None]) -> None:
+    def __init__(self, consumers: Consumers, delete_queue: Callable[[str], None]) -> None:
         self._consumers = consumers
         self._delete_queue = delete_queue
         self._due: dict[_Timer, int] = {}
@@ -65,7 +66,7 @@ class QueueTimers:
             if queue.unacked:
                 leased = runs.join([lease.sequences for lease in queue.leases.values()])
                 if held := runs.toggle(queue.unacked.between(), leased):
-                    rules.settle(turn, queue, held, event_pb2.SETTLEMENT_RECALLED)
+                    queue_rules.settle(turn, queue, held, event_pb2.SETTLEMENT_RECALLED)
             if queue.settings.ttl is not None and len(queue):
                 self._set(("ttl", queue.name), turn.now)
             if queue.leases:
@@ -75,9 +76,9 @@ class QueueTimers:
 
     def is_behind(self, turn: Turn, queue: Queue) -> bool:
         """Whether the queue may still have messages that have expired. It delivers none then."""
-        if queue.settings.ttl is not None and self._is_due(("ttl", queue.name), turn):
+        if (ttl := queue.settings.ttl) is not None and self._is_due(("ttl", queue.name), turn):
             oldest = queue.oldest_idle() or _NEVER
-            if oldest < turn.first_sequence and rules.has_outlived_ttl(turn, queue, oldest):
+            if oldest < turn.first_sequence and turn.messages.block(oldest).time + ttl <= turn.now:
                 return True
         return queue.has_own_ttls and any(
             not self._groups[group].wakes and self._is_due(("deadlines", group), turn)
@@ -88,17 +89,17 @@ class QueueTimers:
         """Whether removing the queue's messages now would lose some that must be dead-lettered."""
         return queue.settings.dead_letter_exchange is not None and (
             bool(queue.pending_dead_letters)
-            or rules.overflows(queue)
+            or queue_rules.overflows(queue)
             or self.is_behind(turn, queue)
         )
 
     def _is_due(self, timer: _Timer, turn: Turn) -> bool:
         return self._due.get(timer, _NEVER) <= turn.now
 
-    def ring(self, turn: Turn, budget: Budget) -> None:
+    def fire(self, turn: Turn, budget: Budget) -> None:
         """It reads the deadlines on disk, so it must come before any command of its turn."""
         overdue, heap = self._overdue, self._heap
-        for _ in range(16 * budget.messages):
+        for _ in range(_POPS_PER_TURN):
             if not heap or heap[0][0] > turn.now:
                 break
             overdue.append(heapq.heappop(heap))
@@ -107,11 +108,12 @@ class QueueTimers:
             if self._due.get(timer) != due:
                 continue
             del self._due[timer]
+            turn.spend(20)
             with budget.share(1 + len(overdue)) as share:
                 if timer[0] == "deadlines":
                     self._meet_deadlines(turn, timer[1], share)
                 elif (queue := turn.state.queues.get(timer[1])) is not None:
-                    self._fire(turn, timer, queue, share)
+                    self._fire_one(turn, timer, queue, share)
 
     def _meet_deadlines(self, turn: Turn, group: bytes, budget: Budget) -> None:
         queues = turn.state.queues
@@ -123,7 +125,7 @@ class QueueTimers:
                 self._set(("deadlines", group), messages.due if living else turn.now)
                 break
             turn.commit.met_deadlines.append(key)
-            budget.spend(len(messages.queues))
+            budget.spend(1, work=15 + len(messages.queues) // 8)
             so_far = met.setdefault((wakes, tuple(messages.queues)), [])
             runs.toggle_in(so_far, runs.without(runs.from_proto(messages.sequences), so_far))
         else:
@@ -134,22 +136,22 @@ class QueueTimers:
         for (wakes, names), sequences in met.items():
             for queue in (queues[name] for name in names if name in queues):
                 if not wakes:
-                    rules.drop(turn, queue, sequences, event_pb2.DEATH_EXPIRED)
+                    queue_rules.drop(turn, queue, sequences, event_pb2.DEATH_EXPIRED)
                 elif waiting := queue.waiting.within(sequences):
                     turn.emit(Event(woken=turn.portion(queue, waiting)))
 
-    def _fire(self, turn: Turn, timer: _Timer, queue: Queue, budget: Budget) -> None:
+    def _fire_one(self, turn: Turn, timer: _Timer, queue: Queue, budget: Budget) -> None:
         if timer[0] == "ttl" and queue.settings.ttl is not None:
-            rules.expire_head(turn, queue, budget)
+            queue_rules.expire_head(turn, queue, budget)
             turn.dirty[queue.name] = None
-            self._set_ttl(turn, queue)
+            self.watch_head(turn, queue)
         elif timer[0] == "lease":
             leases = sorted(queue.leases.items(), key=lambda pair: (pair[1].until, pair[0]))
             for number, (until, held) in leases:
                 if until > turn.now or not budget:
                     self._set(timer, until)
                     break
-                rules.settle(turn, queue, held, event_pb2.SETTLEMENT_ABANDONED, 0, number)
+                queue_rules.settle(turn, queue, held, event_pb2.SETTLEMENT_ABANDONED, 0, number)
                 budget.spend(1)
                 turn.used[queue.name] = None
         elif timer[0] == "idle" and (expires := queue.settings.expires):
@@ -159,13 +161,13 @@ class QueueTimers:
             if due > turn.now or self.owes_dead_letters(turn, queue):
                 self._set(timer, due)
             else:
-                self._delete_queue(turn, queue.name)
+                self._delete_queue(queue.name)
                 budget.spend(1)
 
     def finish(self, turn: Turn) -> None:
         """Sets the timers that the turn calls for."""
         queues = turn.state.queues
-        for event in turn.events:
+        for event in turn.notable:
             for deadline in deadlines.set_by(event):
                 self._add_deadline(deadline.group, deadline)
             if event.delivered.lease:
@@ -175,8 +177,6 @@ class QueueTimers:
                 for group in self.groups_of.get(name, ()):
                     if len(self._groups[group].queues) == 1:
                         self._set(("deadlines", group), turn.now)
-        for name in turn.state.with_ttl.intersection(turn.dirty):
-            self._set_ttl(turn, queues[name])
         for name in filter(queues.__contains__, turn.used):
             if expires := queues[name].settings.expires:
                 self._last_used[name] = turn.now
@@ -194,10 +194,12 @@ class QueueTimers:
                 self.groups_of.setdefault(name, set()).add(group)
         self._set(("deadlines", group), deadline.messages.due)
 
-    def _set_ttl(self, turn: Turn, queue: Queue) -> None:
-        if oldest := queue.oldest_idle():
-            entered = turn.messages.block(oldest).time
-            self._set(("ttl", queue.name), entered + (queue.settings.ttl or 0))
+    def watch_head(self, turn: Turn, queue: Queue) -> None:
+        """Sets the timer for the x-message-ttl of the queue's oldest message."""
+        if queue.settings.ttl is not None and (oldest := queue.oldest_idle()):
+            is_new = oldest >= turn.first_sequence
+            entered = turn.now if is_new else turn.messages.block(oldest).time
+            self._set(("ttl", queue.name), entered + queue.settings.ttl)
 
     def _set(self, timer: _Timer, due: int) -> None:
         if due < self._due.get(timer, _NEVER):

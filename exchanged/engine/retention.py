@@ -51,7 +51,7 @@ class Retention:
         latest = self._snapshots[-1]
         if mark.position == latest.mark.position:
             return None
-        milestone = (latest if self._latest_is_milestone() else self._snapshots[-2]).mark
+        milestone = self._milestone()
         if (
             tail_bytes >= self._config.tail_bytes
             or mark.volume - milestone.volume >= self._segment_bytes()
@@ -75,6 +75,14 @@ class Retention:
             return now
         return self._snapshots[1].mark.time + self._config.retain_ns
 
+    def headroom(self, mark: Mark, tail_bytes: int) -> int:
+        """How much more can be logged before `snapshot_due` or `expiry_due` may change."""
+        if mark.position == self._snapshots[-1].mark.position or self._bookmarks:
+            return 0
+        segment = self._segment_bytes() - (mark.volume - self._milestone().volume)
+        history = self._config.retain_bytes - self.history_bytes(mark)
+        return max(0, min(self._config.tail_bytes - tail_bytes, segment, history) - 1)
+
     def expire(self) -> None:
         del self._snapshots[0]
 
@@ -85,6 +93,9 @@ class Retention:
         for older in self._snapshots:
             older.mark.time = min(older.mark.time, snapshot.mark.time)
         self._snapshots.append(snapshot)
+
+    def _milestone(self) -> Mark:
+        return self._snapshots[-1 if self._latest_is_milestone() else -2].mark
 
     def _latest_is_milestone(self) -> bool:
         if len(self._snapshots) < 2:

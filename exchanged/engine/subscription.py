@@ -1,45 +1,53 @@
-"""One consumer's side of a queue: what it is owed, what it holds, and what it has settled."""
+"""A consumer as the engine sees it: what it is to be sent, what it holds, what it has settled."""
 
 from collections import deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypeAlias
 
 from exchanged import limits
-from exchanged.engine.rules import How
 from exchanged.errors import Reason, Refused
 from exchanged.log.messages import Messages
 from exchanged.state import runs
 from exchanged.state.runs import Runs
 from exchanged.v1 import event_pb2
 
+How: TypeAlias = event_pb2.Settlement.ValueType
+
 # Well below what a client accepts, so that it can work on one frame while the next travels.
 FULL_FRAME = limits.MIB
 _NO_LIMIT = 1 << 64
-# The messages that wait to be sent to a paced consumer.
+# The most messages that wait to be sent to a paced consumer.
 _PACE = 1000
 
 
-class Window:
-    """A prefetch that several subscriptions share."""
+class Settlement(NamedTuple):
+    subscription: "Subscription"
+    how: How
+    sequences: Sequence[int]
+    # For a requeue: how long the messages stay hidden.
+    wait: int = 0
+    # Within a Publish: how many of its messages came before this.
+    after: int = 0
+
+
+class SharedPrefetch:
+    """A prefetch limit for several consumers together, as an AMQP channel has."""
 
     def __init__(self) -> None:
-        # 0 is none.
+        # 0 is no limit.
         self.limit = 0
         self.unsettled = 0
-        self.consumers: set[Subscription] = set()
-        # An ordered set of those that have had to leave ready messages because it was full.
+        # Ordered sets: all its consumers, and those that wait for it to have room.
+        self.consumers: dict[Subscription, None] = {}
         self.blocked: dict[Subscription, None] = {}
 
     @property
     def is_full(self) -> bool:
         return 0 < self.limit <= self.unsettled
 
-    def remove(self, subscription: "Subscription") -> None:
-        self.consumers.discard(subscription)
-        self.blocked.pop(subscription, None)
-
 
 class Subscription:
-    """Holds sequences only. Bodies are read a frame at a time, as fast as the consumer takes
+    """It holds only sequences. Bodies are read a frame at a time, as fast as the consumer takes
     them, so one that never reads costs little whatever its prefetch."""
 
     def __init__(
@@ -51,40 +59,37 @@ class Subscription:
         *,
         exclusive: bool = False,
         paced: bool = False,
-        window: Window | None = None,
+        shared: SharedPrefetch | None = None,
     ) -> None:
-        """`wake` is called when there is something to send, or the subscription has ended.
-
-        A `paced` one is dealt little more than it has read, however large its prefetch.
-        """
+        """`wake` is called when there is something to send, or the subscription has ended. A
+        `paced` one is given little more than it has been sent, however large its prefetch."""
         if prefetch > limits.PREFETCH:
-            raise Refused(
-                Reason.PREFETCH_TOO_LARGE,
-                f"the prefetch is {prefetch}; the limit is {limits.PREFETCH}",
-            )
+            detail = f"the prefetch is {prefetch}; the limit is {limits.PREFETCH}"
+            raise Refused(Reason.PREFETCH_TOO_LARGE, detail)
         self.queue = queue
         self.prefetch = prefetch or limits.DEFAULT_PREFETCH
         self.exclusive = exclusive
         self.paced = paced
-        self.window = window
-        # Dealt, and not recorded as settled.
+        self.shared = shared
+        self.wake = wake
+        self.ended: Refused | None = None
+        # Dispatched to it, and not yet recorded as settled.
         self.unsettled = 0
         self._not_yet_sent = 0
-        self._not_yet_dealt = limit or _NO_LIMIT
-        self.ended: Refused | None = None
-        self.wake = wake
+        self._not_yet_dispatched = limit or _NO_LIMIT
         self._unsent: deque[tuple[Runs, dict[int, int]]] = deque()
         self._held: Runs = []
-        # By how they were settled, and how long they are to wait out of sight.
+        # By how they were settled, and how long they are to stay hidden.
         self._settled: dict[tuple[How, int], list[Runs]] = {}
 
     @property
     def credit(self) -> int:
-        credit = min(self.prefetch - self.unsettled, self._not_yet_dealt)
+        """How many more messages it can be given now."""
+        credit = min(self.prefetch - self.unsettled, self._not_yet_dispatched)
         if self.paced:
             credit = min(credit, _PACE - self._not_yet_sent)
-        if self.window and self.window.limit:
-            credit = min(credit, self.window.limit - self.window.unsettled)
+        if self.shared and self.shared.limit:
+            credit = min(credit, self.shared.limit - self.shared.unsettled)
         return max(0, credit)
 
     @property
@@ -95,9 +100,9 @@ class Subscription:
     def has_only_acked(self) -> bool:
         return all(how == event_pb2.SETTLEMENT_ACKED for how, _ in self._settled)
 
-    def charge(self, messages: int) -> None:
-        """They are dealt to it, and `give` follows the commit."""
-        self._not_yet_dealt -= messages
+    def use_credit(self, messages: int) -> None:
+        """They have been dispatched to it. `give` follows after the commit."""
+        self._not_yet_dispatched -= messages
         self._not_yet_sent += messages
         self._count_unsettled(messages)
 
@@ -121,22 +126,15 @@ class Subscription:
             self._unsent.appendleft((rest, redeliveries))
         return frame
 
-    def settle(self, how: How, sequences: Iterable[int], wait: int = 0) -> bool:
-        """Notes those that it holds, for the next turn. False if it holds none of them."""
-        return self._note(how, runs.common(runs.of_any(list(sequences)), self._held), wait)
-
-    def _note(self, how: How, held: Runs, wait: int = 0) -> bool:
-        if held:
+    def settle(self, how: How, sequences: Runs | None, wait: int = 0) -> bool:
+        """Notes those that it holds, or all, for the next turn. False if that is none."""
+        if held := self._held[:] if sequences is None else runs.common(sequences, self._held):
             runs.toggle_in(self._held, held)
             self._settled.setdefault((how, wait), []).append(held)
         return bool(held)
 
-    def let_go(self) -> None:
-        """The consumer is gone. What it never got does not count against a message."""
-        self._note(event_pb2.SETTLEMENT_ABANDONED, self._held[:])
-        self.recall()
-
     def recall(self) -> None:
+        """Gives back what was never sent, which does not count as a return of those messages."""
         for sequences, _ in self._unsent:
             self._settled.setdefault((event_pb2.SETTLEMENT_RECALLED, 0), []).append(sequences)
         self._unsent.clear()
@@ -149,8 +147,8 @@ class Subscription:
 
     def _count_unsettled(self, change: int) -> None:
         self.unsettled += change
-        if self.window:
-            self.window.unsettled += change
+        if self.shared:
+            self.shared.unsettled += change
 
     def forget(self) -> None:
         """Its messages are gone with their queue, and compaction may take them at once."""

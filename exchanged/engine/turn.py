@@ -1,108 +1,145 @@
-"""A turn: everything that is decided between two commits."""
+"""A turn is everything that a virtual host decides between two commits."""
 
 from bisect import bisect_left
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass
+from contextlib import ExitStack, contextmanager
 from functools import cached_property
 
 from exchanged.engine.pending_delays import PendingDelays
 from exchanged.log import entries
 from exchanged.log.block import Block, Kind, pack
 from exchanged.log.messages import Messages
-from exchanged.log.store import Commit
+from exchanged.log.store import Commit, Store, is_indexed
 from exchanged.log.tables import Tables
-from exchanged.state import runs
-from exchanged.state.capacity import body_size
+from exchanged.state import runs, topology
 from exchanged.state.events import pass_of, portion_of, queues_of
 from exchanged.state.queue import Queue
+from exchanged.state.routed_batch import RoutedBatch
 from exchanged.state.runs import Runs
 from exchanged.state.vhost import State
 from exchanged.v1.event_pb2 import DeathRecord, Event, Key, Portion, Record
 
-
-@dataclass(slots=True)
-class Budget:
-    """How much of one kind of unasked work a turn may do. The rest waits for the next turn."""
-
-    messages: int
-    size: int
-
-    def __bool__(self) -> bool:
-        return self.messages > 0 and self.size > 0
-
-    def spend(self, messages: int, size: int = 0) -> None:
-        self.messages -= messages
-        self.size -= size
-
-    @contextmanager
-    def share(self, parts: int) -> Iterator["Budget"]:
-        """One of so many equal parts. What is spent of it is spent of the whole."""
-        messages, size = -(-self.messages // parts), -(-self.size // parts)
-        yield (part := Budget(messages, size))
-        self.spend(messages - part.messages, size - part.size)
+# Work is estimated in microseconds of CPU. It is counted and not timed, so turns are repeatable.
+_EVENT_WORK = 50
+_ROW_WORK = 40
+_QUEUE_WORK = 3
+_WIDE = 128
 
 
-class Turn:
-    """State changes at once, so that each command sees those before it. The world hears nothing
-    until the commit is on disk: whatever would tell it goes through `then`."""
+class Turn(ExitStack):
+    """An event changes the state at once, so each command sees those before it. No client hears
+    of it until the commit is on disk: anything that would tell one goes through `then`."""
 
     def __init__(
-        self,
-        state: State,
-        tables: Tables,
-        now: int,
-        deadline_groups: Mapping[str, Collection[bytes]],
+        self, state: State, store: Store, now: int, deadline_groups: Mapping[str, Collection[bytes]]
     ) -> None:
+        super().__init__()
         self.state = state
-        # As of the last commit. `messages`, `delays` and `keys` have this turn's changes too.
-        self.tables = tables
         self.now = now
         self.commit = Commit(Record(time=now))
         self.events = self.commit.record.events
+        # The few events that timers and indexes care about.
+        self.notable: list[Event] = []
+        self.routed: list[RoutedBatch] = []
         self.effects: list[Callable[[], object]] = []
         self.first_sequence = state.next_sequence
+        # The idempotency keys of this turn, by digest.
         self.keys: dict[bytes, Key] = {}
-        # Ordered sets of queues: those whose messages have moved, and those that someone has used.
+        # Ordered sets of queues: those that have changed, those that have changed together with
+        # very many others, and those whose x-expires is reset.
         self.dirty: dict[str, None] = {}
+        self.fanned_out: dict[str, None] = {}
         self.used: dict[str, None] = {}
         # By queue, the groups of the deadline index that concern it.
         self.deadline_groups = deadline_groups
+        self._store = store
+        self._work = 0
+        # What is stored, but not yet packed into a block.
         self._kind = Kind.ENTRIES
         self._sequences: Runs = []
         self._items: list[bytes] = []
 
     @cached_property
+    def tables(self) -> Tables:
+        """As of the last commit. `messages`, `delays` and `keys` have this turn's changes too."""
+        return self.enter_context(self._store.read())
+
+    @cached_property
     def messages(self) -> Messages:
+        # The two refer to each other. Parting them frees the bodies without the garbage collector.
+        self.callback(vars(self).pop, "messages")
         return _TurnMessages(self)
 
     @cached_property
     def delays(self) -> PendingDelays:
-        return PendingDelays(self.state, self.tables.delays, self.events)
+        return PendingDelays(self.state, self.tables.delays, self.notable)
+
+    @property
+    def work(self) -> int:
+        """A running total, of which only differences mean anything."""
+        return self._work + self.state.publish_routes.work + self.state.release_routes.work
+
+    def spend(self, work: int) -> None:
+        self._work += work
 
     def emit(self, event: Event | None) -> None:
         if event is None:
             return
         self.events.append(event)
         self.state.apply(event)
+        self._work += _EVENT_WORK
+        if is_indexed(event) or event.delivered.lease:
+            self.notable.append(event)
         if moved := portion_of(event):
             self.dirty[moved.queue] = None
         if routed := pass_of(event):
             for portion in routed.queued:
-                self.dirty.update(dict.fromkeys(queues_of(portion)))
+                is_wide = max(len(names := queues_of(portion)), len(routed.queued)) >= _WIDE
+                (self.fanned_out if is_wide else self.dirty).update(dict.fromkeys(names))
+                self._work += _QUEUE_WORK * len(names)
             self.keys.update({key.digest: key for key in routed.keys})
+            rows = len(routed.held) + len(routed.expiries) + len(routed.keys)
+            self._work += 2 * routed.count + _ROW_WORK * rows
+
+    def emit_removal(self, event: Event | None) -> None:
+        """Emits an unbinding or a deletion, and deletes the auto-delete exchanges left unbound."""
+        bindings = self.state.binding_count
+        for each in topology.with_auto_deletes(self.state, event):
+            self.emit(each)
+        self._work += _QUEUE_WORK * (bindings - self.state.binding_count)
+
+    def emit_routed(self, routed: RoutedBatch) -> None:
+        self.emit(routed.event)
+        self.routed.append(routed)
+
+    def emit_copies(
+        self,
+        routed: RoutedBatch,
+        messages: Sequence[bytes],
+        sources: Sequence[bytes],
+        records: Sequence[DeathRecord] = (),
+    ) -> None:
+        """Stores each of the messages, unless it is refused, as the successor of a stored entry."""
+        self.emit_routed(routed)
+        for index, (message, source) in enumerate(zip(messages, sources, strict=True)):
+            if index not in routed.refusals:
+                sequence = routed.first_sequence + index
+                record = records[index] if records else DeathRecord()
+                entry = entries.again(sequence, message, source, record)
+                self.store(Kind.ENTRIES, [sequence, sequence + 1], [entry])
 
     def portion(self, queue: Queue, sequences: Runs, ready: Runs | None = None) -> Portion:
         """`ready` is those that become, or cease to be, ready, if that is not all of them."""
-        portion = Portion(queue=queue.name, sequences=runs.to_proto(sequences))
+        portion = Portion(queue=queue.name)
+        portion.sequences.steps.extend(runs.steps(sequences))
         if queue.settings.max_bytes is not None:
-            portion.bytes = sum(
-                map(self.body_size, runs.each(sequences if ready is None else ready))
-            )
+            portion.bytes = sum(self.body_sizes(sequences if ready is None else ready))
         return portion
 
-    def body_size(self, sequence: int) -> int:
-        return body_size(self.messages.message(sequence))
+    def body_sizes(self, sequences: Runs) -> Iterator[int]:
+        for sizes in self.messages.body_sizes(sequences):
+            self._work += 15 + len(sizes) // 2
+            yield from sizes
 
     def store(self, kind: Kind, sequences: Runs, items: Sequence[bytes]) -> None:
         if kind != self._kind:
@@ -110,13 +147,6 @@ class Turn:
             self._kind = kind
         runs.extend(self._sequences, sequences)
         self._items += items
-
-    def store_again(
-        self, sequence: int, message: bytes, source: bytes, record: DeathRecord
-    ) -> None:
-        """Stores a message, perhaps changed, as the successor of the entry `source`."""
-        entry = entries.again(sequence, message, source, record)
-        self.store(Kind.ENTRIES, [sequence, sequence + 1], [entry])
 
     def then(self, effect: Callable[[], object]) -> None:
         self.effects.append(effect)
@@ -127,10 +157,36 @@ class Turn:
             self.commit.blocks += pack(self._kind, self.now, self._sequences, self._items)
             self._sequences, self._items = [], []
 
-    def close(self) -> None:
-        """Its transaction has ended. Letting go of the reader frees the bodies without the GC."""
-        self.pack()
-        vars(self).pop("messages", None)
+
+class Budget:
+    """How much of one kind of work a turn may do. The rest waits for the next turn."""
+
+    __slots__ = ("_turn", "_work_ends", "messages", "size")
+
+    def __init__(self, turn: Turn, messages: int, size: int, work: int) -> None:
+        self.messages = messages
+        self.size = size
+        self._turn = turn
+        self._work_ends = turn.work + work
+
+    def __bool__(self) -> bool:
+        return self.messages > 0 and self.size > 0 and self.work > 0
+
+    @property
+    def work(self) -> int:
+        return self._work_ends - self._turn.work
+
+    def spend(self, messages: int, size: int = 0, work: int = 0) -> None:
+        self.messages -= messages
+        self.size -= size
+        self._turn.spend(work)
+
+    @contextmanager
+    def share(self, parts: int) -> Iterator["Budget"]:
+        """One of so many equal parts, rounded up. What is spent of it is spent of the whole."""
+        messages, size, work = (-(-each // parts) for each in (self.messages, self.size, self.work))
+        yield (part := Budget(self._turn, messages, size, work))
+        self.spend(messages - part.messages, size - part.size)
 
 
 class _TurnMessages(Messages):

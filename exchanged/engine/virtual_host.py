@@ -1,18 +1,18 @@
-"""A virtual host at work: it gathers commands into turns, and answers them after the commit.
+"""A virtual host at work. `decide` makes one turn, and `committed` answers it.
 
-All of it is synchronous. The driver supplies the clock and does the commit.
+Nothing here waits or reads a clock: the driver supplies the time and does the commit. Each stage of
+a turn has a budget, and what does not fit goes on in the next turn, so no client waits for long.
 """
 
 import logging
-from collections import deque
-from collections.abc import Callable, Generator, Iterator
+from collections import OrderedDict, deque
 from dataclasses import dataclass
-from functools import partial
 from types import GeneratorType
-from typing import Any, Protocol
+from typing import Any
 
 from exchanged import limits
-from exchanged.engine import removal, rules
+from exchanged.engine import queue_rules
+from exchanged.engine.commands import Command, R, Reply, Steps
 from exchanged.engine.config import VhostConfig
 from exchanged.engine.consumers import Consumers
 from exchanged.engine.delay_scheduler import DelayScheduler
@@ -24,113 +24,102 @@ from exchanged.engine.turn import Budget, Turn
 from exchanged.errors import Reason, Refused, quote
 from exchanged.log.recovery import Replay
 from exchanged.log.seal import StoreError
-from exchanged.log.store import Store
 from exchanged.state.capacity import QueueCapacity
 from exchanged.state.queue_settings import PLAIN
 from exchanged.v1.event_pb2 import Event, Key
 
 logger = logging.getLogger(__name__)
 
-# A turn takes commands until their weights reach this, which bounds how long others wait.
+# The weight of the commands of one turn, and of those that are merged into one.
 _TURN_WEIGHT = 4 * limits.MIB
-# Turns that lie further apart than this, in nanoseconds, are not under one load.
+_MERGED_WEIGHT = limits.MIB
+_COMMAND_WORK = 30
+_UNLIMITED = 1 << 62
+# Turns that lie further apart than this, in nanoseconds, are not under the same load.
 _PAUSE = 500 * 10**6
 
 
-class Reply(Protocol):
-    """A future. One that is done already was cancelled; its command runs all the same."""
-
-    def done(self) -> bool: ...
-    def set_result(self, result: Any, /) -> None: ...
-    def set_exception(self, refusal: Refused, /) -> None: ...
-
-
 @dataclass(slots=True)
-class Command:
-    # It refuses before it emits anything, or not at all. One that may have to wait returns a
-    # generator, which is resumed at the end of each turn.
-    run: "Callable[[VirtualHost, Turn], object]"
-    weight: int
-    reply: Reply
+class _Request:
+    command: Command[Any]
+    reply: Reply[Any]
+    can_merge: bool
+    # Set once a command that takes several steps has begun.
+    steps: Steps[Any] | None = None
+
+
+class Lane(deque[_Request]):
+    """Commands that must run in order. Lanes take turns, so none can crowd out the others."""
 
 
 class VirtualHost:
-    def __init__(
-        self,
-        store: Store,
-        replay: Replay,
-        config: VhostConfig,
-        meters: Meters,
-        resumed: bool = False,
-    ) -> None:
-        """`resumed` says that this is no new start, so that what is transient stays."""
-        self.store = store
-        self.state = state = replay.state
+    def __init__(self, replay: Replay, config: VhostConfig, meters: Meters, resumed: bool) -> None:
+        """`resumed` says that this is not a start of the daemon, so transient things stay."""
+        self.store, self.state = store, state = replay.store, replay.state
         self.config = config
-        self.housekeeper = Housekeeper(replay, config, meters)
-        self.stored_below = state.next_sequence
         self.meters = meters
         self.consumers = Consumers()
         self.sessions = Sessions()
         self.scheduler = DelayScheduler(store, state)
         self.timers = QueueTimers(self.consumers, self.delete_queue)
-        # While it drains, it finishes what was asked of it and starts nothing.
-        self.draining = False
-        self._started = False
-        self._drops_transient = not resumed and bool(
-            state.transient or removal.transient_exchanges(state)
-        )
-        with store.read() as tables:
-            has_deadlines = any(tables.deadlines)
-        # Otherwise the first turn waits for a command, so a full disk cannot spin it.
-        self._starts_unasked = (
-            self._drops_transient
-            or bool(state.exclusive)
-            or any(q.leases or q.settings is not PLAIN for q in state.queues.values())
-            or has_deadlines
-        )
-        # The queues that the start has yet to delete. No command runs before they are gone.
-        self._leftovers: list[str] | None = None
-        # An ordered set of the queues with messages to dead-letter. They take turns.
-        self._dying: dict[str, None] = {}
-        self._suspended: list[tuple[Command, Generator[None, None, object]]] = []
+        self.housekeeper = Housekeeper(replay, config, meters)
         self.turn: Turn
-        # What the commands of the latest turn stored.
-        self._intake = Budget(0, 0)
-        # Looked up once a turn at most.
+        # Messages with lower sequences are on disk.
+        self.stored_below = state.next_sequence
+        # While it stops, it runs the commands that it has been given, and no background work.
+        self.draining = False
+        # Whether the last turn had to leave work for the next.
+        self.is_overloaded = False
+        # The lanes whose first command has not begun, and those whose first command is suspended.
+        self._lanes: deque[Lane] = deque()
+        self._suspended: deque[Lane] = deque()
+        self._answers: deque[tuple[Reply[Any], object]] = deque()
+        # Ordered sets of the queues that are still to be dispatched, and to be dead-lettered.
+        self._backlog: OrderedDict[str, None] = OrderedDict()
+        self._dead_lettering: OrderedDict[str, None] = OrderedDict()
+        # The messages, bytes and work that the last turn's commands brought.
+        self._intake = (0, 0, 0)
         self._disk_room: int | None = None
-        self._was_low = False
-        self._waiting: deque[Command] = deque()
-        self._in_turn: list[Command] = []
+        self._has_started = False
+        # What a start must delete before any command runs.
+        self._stale_queues = deque(
+            sorted(state.exclusive.union(() if resumed else state.transient))
+        )
+        self._stale_exchanges = [] if resumed else state.transient_exchanges()
+        with store.read() as tables:
+            # Otherwise the first turn waits for a command, so that a full disk cannot spin it.
+            self._starts_unasked = bool(self._stale_exchanges or any(tables.deadlines)) or any(
+                each.leases or each.settings is not PLAIN for each in state.queues.values()
+            )
 
-    def submit(self, command: Command) -> None:
-        self._waiting.append(command)
+    # What the driver calls.
 
-    @property
-    def last_in_line(self) -> Command | None:
-        """Of the commands that no turn has taken yet."""
-        return self._waiting[-1] if self._waiting else None
+    def submit(self, command: Command[R], reply: Reply[R], lane: Lane | None = None) -> None:
+        if not lane:
+            self._lanes.append(lane := Lane() if lane is None else lane)
+        lane.append(_Request(command, reply, command.can_merge))
 
     @property
     def is_lone(self) -> bool:
         """Whether the turn under way has one command at most, and none is waiting."""
-        return len(self._in_turn) <= 1 and not self._waiting
+        return len(self._answers) <= 1 and not self._lanes
 
     @property
-    def _is_busy(self) -> bool:
-        return bool(self._dying or self._suspended or self._leftovers)
+    def _has_work_left(self) -> bool:
+        return bool(self._suspended or self._backlog or self._dead_lettering or self._stale_queues)
 
     def has_work(self, now: int) -> bool:
-        asked = bool(self._waiting) or self.consumers.have_settled
-        if asked or self.draining:
-            return asked and not (self.draining and self._leftovers)
-        if self._is_busy or (not self._started and self._starts_unasked):
+        if self._lanes or self.consumers.have_settled:
+            return not (self.draining and self._stale_queues and self._has_started)
+        if self.draining:
+            return False
+        if self._has_work_left or (not self._has_started and self._starts_unasked):
             return True
         return self.scheduler.is_due(now) or self.timers.is_due(now) or self.housekeeper.is_due(now)
 
     def can_wait(self, until: int) -> bool:
-        """Whether all the work until then is acknowledgements, which would let nothing move."""
-        if self._waiting or self._is_busy or not self.consumers.only_acks(self.state):
+        """Whether all the work until then is acknowledgements that would let no message move."""
+        if self._lanes or self._has_work_left or not self.consumers.only_acks(self.state):
             return False
         return not (self.scheduler.is_due(until) or self.timers.is_due(until))
 
@@ -138,41 +127,105 @@ class VirtualHost:
         times = (self.scheduler.next_due, self.timers.next_due, self.housekeeper.next_due(now))
         return min(filter(None, times), default=None)
 
-    def queue_room(self) -> QueueCapacity:
+    def decide(self, now: int) -> Turn:
+        """If this raises, or the commit fails, the state is ahead of the log: call `abandon`."""
+        self._disk_room = None
+        if abs(now - self.housekeeper.mark.time) > _PAUSE:
+            self._intake = (0, 0, 0)
+        self.turn = turn = Turn(self.state, self.store, now, self.timers.groups_of)
+        with turn:
+            if not self._has_started:
+                self._has_started = True
+                self.timers.start(turn)
+            began = turn.work
+            self.consumers.record_settlements(turn)
+            if self.timers.is_due(now):
+                self.timers.fire(turn, self._background_budget())
+            if self._delete_stale():
+                if not self.draining and self.scheduler.is_due(now):
+                    self.scheduler.release(turn, self._background_budget())
+                self._run_commands()
+            if not self.draining:
+                self._process_queues()
+                if self._suspended:
+                    self._resume_commands()
+                self.timers.finish(turn)
+            turn.pack()
+            self.is_overloaded = turn.work - began >= self.config.step_work
+        self.housekeeper.note(turn.commit)
+        if not self.draining and self.housekeeper.is_due(now):
+            turn.commit.housekeeping = self.housekeeper.step
+        return turn
+
+    def committed(self, turn: Turn, now: int) -> None:
+        self.stored_below = self.state.next_sequence
+        self.meters.count(turn.routed, turn.events, now)
+        self.scheduler.committed(turn.notable)
+        for effect in turn.effects:
+            effect()
+        while self._answers:
+            reply, result = self._answers.popleft()
+            reply(result)
+        del self.turn
+
+    def abandon(self, why: Refused) -> None:
+        """Fails every command and subscription. The object is of no use afterwards."""
+        self.sessions.end_all(why)
+        replies = [reply for reply, _ in self._answers]
+        for lane in (*self._suspended, *self._lanes):
+            replies += [request.reply for request in lane]
+            lane.clear()
+        for reply in replies:
+            reply(why.fresh())
+        self.consumers.end_all(why)
+
+    # What commands call.
+
+    def capacity(self) -> QueueCapacity:
         return QueueCapacity(self.state, self.consumers.credit)
 
-    def seen(self, turn: Turn, digest: bytes) -> Key | None:
-        return turn.keys.get(digest) or turn.tables.keys.find(
-            digest, turn.now - self.config.dedup_ns
-        )
+    def seen_key(self, digest: bytes) -> Key | None:
+        """The first publish with this idempotency key, if it is within the window."""
+        since = self.turn.now - self.config.dedup_ns
+        return self.turn.keys.get(digest) or self.turn.tables.keys.find(digest, since)
 
-    def delete_queue(self, turn: Turn, name: str) -> None:
-        removal.remove(turn, Event(queue_deleted=name))
-        self.consumers.queue_deleted(turn, name)
+    def delete_queue(self, name: str) -> None:
+        self.turn.emit_removal(Event(queue_deleted=name))
+        self.consumers.queue_deleted(self.turn, name)
         self.sessions.queue_deleted(name)
 
-    def dead_letters_sent(self, name: str) -> Generator[None, None, None]:
+    def dead_letters_sent(self, name: str) -> Steps[None]:
         """Waits until the queue's messages can be removed without losing a dead letter."""
         queues = self.state.queues
         while name in queues and self.timers.owes_dead_letters(self.turn, queues[name]):
-            yield
+            yield None
+
+    def finish_now(self, steps: Steps[R]) -> R | None:
+        """The result of steps that emit nothing, or None if they are too much for one turn."""
+        budget = self._work_budget()
+        try:
+            while budget:
+                self.turn.spend(next(steps) or 0)
+        except StopIteration as end:
+            result: R = end.value
+            return result
+        return None
 
     def disk_is_low(self) -> bool:
         if self._disk_room is None:
             self._disk_room = self.store.room(self.config.min_free)
             low = self._disk_room < self.config.min_free
-            if low != self._was_low:
-                text = (
-                    "the disk is low; publishes are refused" if low else "the disk has room again"
-                )
-                logger.warning("virtual host %s: %s", quote(self.state.name), text)
-            self._was_low = self.housekeeper.short_of_space = low
-        return self._was_low
+            if low != self.housekeeper.disk_is_low:
+                text = "is low; publishes are refused" if low else "has room again"
+                logger.warning("virtual host %s: the disk %s", quote(self.state.name), text)
+            self.housekeeper.set_disk_low(low)
+        return self.housekeeper.disk_is_low
 
     def require_disk(self, messages: int) -> None:
-        """Refuses a publish while the disk is low. What is left of it is for consuming."""
+        """Refuses so many messages while the disk is low. What is left of it is for consuming."""
         if self.disk_is_low():
-            self.meters.refusals[Reason.DISK_LOW] += messages
+            if messages:
+                self.meters.refusals[Reason.DISK_LOW] += messages
             raise Refused(
                 Reason.DISK_LOW,
                 f"the disk has {self._disk_room} bytes of room for virtual host "
@@ -180,163 +233,155 @@ class VirtualHost:
                 "delete messages, or free some space, and publish again",
             )
 
-    def decide(self, now: int) -> Turn:
-        """If this raises, or the turn's commit fails, state is ahead of the log: call `abandon`."""
-        self._disk_room = None
-        if abs(now - self.housekeeper.mark.time) > _PAUSE:
-            self._intake = Budget(0, 0)
-        with self.store.read() as tables:
-            self.turn = turn = Turn(self.state, tables, now, self.timers.groups_of)
-            if not self._started:
-                self._start(turn)
-            self.consumers.record_settlements(turn)
-            self.timers.ring(turn, self._allowance())
-            if self._leftovers is not None:
-                self._remove_leftovers(turn, self._leftovers)
-            if not self.draining and not self._leftovers and self.scheduler.is_due(now):
-                released = self.scheduler.release(turn, self._allowance())
-                turn.then(partial(self.meters.count_pass, released))
-            self._run_commands(turn)
-            if not self.draining:
-                self._tend_queues(turn, budget := self._allowance(steps=4))
-                if self._suspended:
-                    self._resume(turn)
-                    self._tend_queues(turn, budget)
-                self.timers.finish(turn)
-            turn.close()
-        self.housekeeper.note(turn.commit)
-        if not self.draining and self.housekeeper.is_due(now):
-            turn.commit.housekeeping = self.housekeeper.step
-        return turn
+    # The stages of a turn.
 
-    def _start(self, turn: Turn) -> None:
-        transient = self.state.transient if self._drops_transient else ()
-        self._leftovers = sorted(self.state.exclusive.union(transient))
-        self.timers.start(turn)
-        self._started = True
+    def _work_budget(self, size: int = _UNLIMITED) -> Budget:
+        return Budget(self.turn, _UNLIMITED, size, self.config.step_work)
 
-    def _remove_leftovers(self, turn: Turn, names: list[str]) -> None:
-        """Transient exchanges go last, since dead letters may need them."""
-        self._leftovers = []
-        for name in filter(self.state.queues.__contains__, names):
-            if self.timers.owes_dead_letters(turn, self.state.queues[name]):
-                self._leftovers.append(name)
-            else:
-                self.delete_queue(turn, name)
-        if not self._leftovers:
-            self._leftovers = None
-            if self._drops_transient:
-                removal.remove_transient_exchanges(turn)
+    def _background_budget(self) -> Budget:
+        """It grows with what has just been published, so that background work keeps up."""
+        (messages, size, work), config = self._intake, self.config
+        messages, size = config.step_messages + 2 * messages, 8 * limits.MIB + 2 * size
+        return Budget(self.turn, messages, size, config.step_work + min(2 * work, config.step_work))
 
-    def _allowance(self, steps: int = 1) -> Budget:
-        """Small, so that a flood of due work lets other traffic through; but more than has just
-        come in, so that no load outruns it."""
-        messages = steps * self.config.step_messages + 2 * self._intake.messages
-        return Budget(messages, 8 * limits.MIB + 2 * self._intake.size)
+    def _delete_stale(self) -> bool:
+        """Deletes the exclusive and transient things that a start finds. True once all are gone."""
+        stale = self._stale_queues
+        budget = self._work_budget() if stale else None
+        for _ in range(len(stale)):
+            if budget and (queue := self.state.queues.get(stale.popleft())) is not None:
+                if self.timers.owes_dead_letters(self.turn, queue):
+                    stale.append(queue.name)
+                else:
+                    self.delete_queue(queue.name)
+        # Exchanges go last, since dead letters may need them.
+        while self._stale_exchanges and not stale:
+            if (name := self._stale_exchanges.pop()) in self.state.exchanges:
+                self.turn.emit_removal(Event(exchange_deleted=name))
+        return not stale
 
-    def _run_commands(self, turn: Turn) -> None:
-        first = self.state.next_sequence
-        for command in self._take():
-            self._run(command, turn)
-        turn.pack()
-        size = sum(len(block.data) for block in turn.commit.blocks)
-        self._intake = Budget(self.state.next_sequence - first, size)
+    def _run_commands(self) -> None:
+        first, budget = self.state.next_sequence, self._work_budget(_TURN_WEIGHT)
+        while self._lanes and budget:
+            if not self._run_merged(budget):
+                budget.spend(0, self._lanes[0][0].command.weight)
+                self._step(self._lanes.popleft(), budget)
+        work = self.config.step_work - budget.work
+        self._intake = self.state.next_sequence - first, _TURN_WEIGHT - budget.size, work
 
-    def _tend_queues(self, turn: Turn, budget: Budget) -> None:
-        """Delivers, then enforces bounds, then dead-letters, which may stir further queues."""
-        tended: dict[str, None] = {}
-        while True:
-            for name in self.consumers.unblocked():
-                self._tend(turn, name)
-            dirty, turn.dirty = turn.dirty, {}
-            tended.update(dirty)
-            for name in dirty:
-                self._tend(turn, name)
-            if self._dying and budget:
-                self._dead_letter(turn, budget)
-            elif not turn.dirty:
+    def _resume_commands(self) -> None:
+        budget = self._work_budget()
+        for _ in range(len(self._suspended)):
+            if budget:
+                self._step(self._suspended.popleft(), budget)
+        self._process_dirty()
+
+    def _run_merged(self, budget: Budget) -> bool:
+        """Runs the next commands as one, if there are several that allow it."""
+        requests: list[_Request] = []
+        counts, weight = [], 0
+        for lane in self._lanes:
+            if not lane[0].can_merge or weight >= _MERGED_WEIGHT:
                 break
-        turn.dirty = tended
+            before = len(requests)
+            for request in lane:
+                if not request.can_merge or weight >= _MERGED_WEIGHT:
+                    break
+                requests.append(request)
+                weight += request.command.weight + _COMMAND_WORK * 64
+            counts.append(len(requests) - before)
+        if len(requests) < 2:
+            return False
+        commands = [request.command for request in requests]
+        if (results := commands[0].execute_merged(self, commands)) is None:
+            for request in requests:
+                request.can_merge = False
+            return True
+        budget.spend(0, weight, _COMMAND_WORK * len(requests))
+        self._answers += zip((request.reply for request in requests), results, strict=True)
+        for count in counts:
+            lane = self._lanes.popleft()
+            for _ in range(count):
+                lane.popleft()
+            if lane:
+                self._lanes.append(lane)
+        return True
 
-    def _tend(self, turn: Turn, name: str) -> None:
-        if (queue := self.state.queues.get(name)) is None:
-            return
-        if not self.timers.is_behind(turn, queue):
-            self.consumers.dispatch(turn, queue)
-            if queue.settings is not PLAIN:
-                rules.drop_overflow(turn, queue)
-        if queue.pending_dead_letters:
-            self._dying[name] = None
-
-    def _dead_letter(self, turn: Turn, budget: Budget) -> None:
-        """The first queue in line gets its share, and goes to the back if it has more."""
-        name = next(iter(self._dying))
-        with budget.share(min(len(self._dying), 16)) as share:
-            del self._dying[name]
-            if (queue := self.state.queues.get(name)) is not None:
-                for decision in rules.dead_letter(turn, queue, share):
-                    turn.then(partial(self.meters.count_pass, decision))
-
-    def _resume(self, turn: Turn) -> None:
-        suspended, self._suspended = self._suspended, []
-        self._in_turn += [command for command, _ in suspended]
-        for command, steps in suspended:
-            self._run(command, turn, steps)
-
-    def committed(self, turn: Turn, now: int) -> None:
-        self.stored_below = self.state.next_sequence
-        for effect in turn.effects:
-            effect()
-        self._in_turn.clear()
-        self.meters.count_events(turn.events, now)
-        self.scheduler.committed(turn.events)
-
-    def abandon(self, why: Refused) -> None:
-        """Fails every command and subscription. The machine is of no use afterwards."""
-        self.sessions.end_all(why)
-        for command in (*self._in_turn, *(each for each, _ in self._suspended), *self._waiting):
-            _fail(command.reply, why)
-        self.consumers.end_all(why)
-
-    def _take(self) -> Iterator[Command]:
-        weight = 0
-        while self._waiting and not self._leftovers and weight < _TURN_WEIGHT:
-            command = self._waiting.popleft()
-            self._in_turn.append(command)
-            weight += command.weight
-            yield command
-
-    def _run(
-        self, command: Command, turn: Turn, steps: Generator[None, None, object] | None = None
-    ) -> None:
+    def _step(self, lane: Lane, budget: Budget) -> None:
+        """Runs the lane's first command until it ends, must wait, or has spent the budget."""
+        request, turn = lane[0], self.turn
+        # It stays where `abandon` finds it, in case this raises.
+        self._suspended.append(lane)
+        turn.spend(_COMMAND_WORK)
         emitted = len(turn.events)
         try:
-            result = steps or command.run(self, turn)
+            result = request.steps or request.command.execute(self)
             if isinstance(result, GeneratorType):
-                next(result)
-                self._suspended.append((command, result))
-            else:
-                turn.then(partial(_answer, command.reply, result))
+                request.steps = result
+                while (work := next(result)) is not None:
+                    turn.spend(work)
+                    if not budget:
+                        break
+                return
         except StopIteration as end:
-            turn.then(partial(_answer, command.reply, end.value))
+            result = end.value
         except StoreError:
             raise
         except Exception as error:
             if len(turn.events) > emitted:
-                # Not as a refusal: that is one client's, and this ends the turn for all.
+                # Not as a refusal: that concerns one client, and this ends the turn for all.
                 raise RuntimeError("a command failed after it had changed state") from error
             if not isinstance(error, Refused):
                 logger.exception("virtual host %s: a command failed", quote(self.state.name))
                 error = Refused(Reason.INTERNAL, "a fault in exchanged; the daemon's log has more")
-            # A refusal waits for the commit too: it may rest on an earlier command of this turn.
-            turn.then(partial(_fail, command.reply, error.fresh()))
+            result = error.fresh()
+        # A refusal waits for the commit too, since it may rest on an earlier command of this turn.
+        self._answers.append((self._suspended.pop().popleft().reply, result))
+        if lane:
+            self._lanes.append(lane)
 
+    def _process_queues(self) -> None:
+        """Dispatches the queues that have changed, then the backlog, and then dead-letters."""
+        self._process_dirty()
+        budget = self._work_budget() if self._backlog else None
+        while budget and self._backlog:
+            self._process(self._backlog.popitem(last=False)[0], budget)
+        budget = self._background_budget() if self._dead_lettering else None
+        while budget and self._dead_lettering:
+            # The first queue in line gets a share. If it has more, it comes back at the end.
+            with budget.share(min(len(self._dead_lettering), 16)) as share:
+                name, _ = self._dead_lettering.popitem(last=False)
+                if (queue := self.state.queues.get(name)) is not None:
+                    queue_rules.dead_letter(self.turn, queue, share)
+            self._process_dirty()
 
-def _answer(reply: Reply, result: object) -> None:
-    if not reply.done():
-        reply.set_result(result)
+    def _process_dirty(self) -> None:
+        """A queue that changed by itself goes ahead of those that a wide fanout has changed."""
+        turn, budget = self.turn, self._work_budget()
+        for name in self.consumers.unblocked():
+            self._process(name, budget)
+        dirty, fanned_out, turn.dirty, turn.fanned_out = turn.dirty, turn.fanned_out, {}, {}
+        for name in dirty:
+            self._process(name, budget)
+        for name in fanned_out:
+            self._process(name, budget, put_off=True)
 
-
-def _fail(reply: Reply, why: Refused) -> None:
-    if not reply.done():
-        reply.set_exception(why.fresh())
+    def _process(self, name: str, budget: Budget, put_off: bool = False) -> None:
+        queue, turn = self.state.queues.get(name), self.turn
+        if queue is None or (queue.settings is PLAIN and not self.consumers.is_waited_on(name)):
+            return
+        can_expire = queue_rules.can_expire(queue)
+        if (put_off or not budget) and not (can_expire and queue_rules.may_expire_at_once(queue)):
+            self._backlog[name] = None
+            if not put_off:
+                self._backlog.move_to_end(name, last=False)
+        elif not (can_expire and self.timers.is_behind(turn, queue)):
+            self.consumers.dispatch(turn, queue)
+            if queue.settings is not PLAIN and not queue_rules.drop_overflow(turn, queue, budget):
+                self._backlog[name] = None
+        if queue.settings is not PLAIN:
+            turn.spend(5)
+            self.timers.watch_head(turn, queue)
+            if queue.pending_dead_letters:
+                self._dead_lettering[name] = None
+        turn.dirty.pop(name, None)

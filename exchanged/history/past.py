@@ -2,16 +2,17 @@
 
 import asyncio
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TypeVar
 
 from google.protobuf.timestamp_pb2 import Timestamp
 
+from exchanged.engine.commands.inspection import Listing
 from exchanged.engine.driver import Driver
 from exchanged.errors import Reason, Refused
 from exchanged.history import reach, search
-from exchanged.history.scan import Scan, parts
+from exchanged.history.scan import Scan, parts, pause
 from exchanged.state.vhost import State
 from exchanged.v1.event_pb2 import Event, Record
 from exchanged.v1.snapshot_pb2 import Snapshot
@@ -34,11 +35,10 @@ class Past:
         self._kept: dict[tuple[Path, int], tuple[State, asyncio.TimerHandle]] = {}
         self._rebuilding = asyncio.Lock()
 
-    async def read(self, driver: Driver, at: Timestamp, read: Callable[[State], T]) -> T:
-        """`read` gets a state of which only the topology counts."""
+    async def read(self, driver: Driver, at: Timestamp, listing: Listing[T]) -> T:
         moment = reach.nanoseconds("at_time", at)
         if moment >= time.time_ns():
-            return await driver.submit(lambda _, turn: read(turn.state))
+            return await driver.submit(listing)
         last = (await reach.head(driver)).position
         reach.require_time(reach.base(driver), moment)
         key = driver.path, search.position_of_time(driver, moment + 1, last) - 1
@@ -48,7 +48,14 @@ class Past:
                     self._keep(key, await _rebuild(driver, key[1]))
         state = self._forget(key)
         self._keep(key, state)
-        return read(state)
+        steps = listing.read(state, None)
+        try:
+            while True:
+                next(steps)
+                await pause()
+        except StopIteration as end:
+            page: T = end.value
+            return page
 
     def _keep(self, key: tuple[Path, int], state: State) -> None:
         if len(self._kept) >= _KEPT:

@@ -3,8 +3,8 @@
 from google.protobuf.timestamp_pb2 import Timestamp
 
 from exchanged import limits
+from exchanged.engine.commands import Command
 from exchanged.engine.driver import Driver
-from exchanged.engine.turn import Turn
 from exchanged.engine.virtual_host import VirtualHost
 from exchanged.errors import Reason, Refused
 from exchanged.log.tables import Tables
@@ -48,14 +48,15 @@ def base(driver: Driver) -> Mark:
         return base_of(tables)
 
 
-async def head(driver: Driver) -> Mark:
-    """The end of the log. Whatever was answered before the call lies at or before it."""
-
-    def read(vhost: VirtualHost, turn: Turn) -> Mark:
+class _ReadHead(Command[Mark]):
+    def execute(self, vhost: VirtualHost) -> Mark:
         mark = vhost.housekeeper.mark
         return Mark(position=mark.position, next_sequence=max(1, mark.next_sequence))
 
-    return await driver.submit(read)
+
+async def head(driver: Driver) -> Mark:
+    """The end of the log. Whatever was answered before the call lies at or before it."""
+    return await driver.submit(_ReadHead())
 
 
 def since(mark: Mark) -> Timestamp | None:

@@ -4,8 +4,10 @@ import time
 from collections.abc import AsyncGenerator, Iterator
 
 from exchanged import limits
-from exchanged.engine import resend
+from exchanged.engine.commands import Command, resending
+from exchanged.engine.commands.inspection import GetQueue
 from exchanged.engine.driver import Driver
+from exchanged.engine.virtual_host import VirtualHost
 from exchanged.errors import Reason, Refused
 from exchanged.history import reach, search
 from exchanged.history.entries import entries_of, may_have, stored
@@ -22,8 +24,6 @@ from exchanged.v1.messaging_pb2 import (
 )
 
 _BATCH = 1000
-# Of a batch's command, so that few of them share a turn.
-_WEIGHT = 2 * limits.MIB
 _PROGRESS_SECONDS = 0.1
 _CHOSEN_FROM = ("published", "released", "dead_lettered")
 
@@ -53,7 +53,7 @@ class _Choice:
             if kind in _CHOSEN_FROM and may_have(event, self._outcomes, self._reached):
                 yield from entries_of(position, record.time, event)
 
-    def choose(self, tables: Tables, entry: api.LogEntry) -> resend.Source | None:
+    def choose(self, tables: Tables, entry: api.LogEntry) -> resending.Source | None:
         if entry.outcome not in self._outcomes:
             return None
         if self._reached is not None and self._reached not in entry.queues:
@@ -74,7 +74,7 @@ class _Choice:
         if bits >> bit & 1:
             return None
         self._taken[index] = bits | 1 << bit
-        return resend.Source(entry.sequence, exchange, served)
+        return resending.Source(entry.sequence, exchange, served)
 
 
 async def replay(
@@ -83,7 +83,7 @@ async def replay(
     choice = _Choice(request)
     since, until = reach.period(request)
     if request.to_queue:
-        await driver.submit(lambda _, turn: turn.state.queue(request.to_queue).name)
+        await driver.submit(GetQueue(request.to_queue))
     with driver.serving().housekeeper.retention.bookmark() as bookmark:
         # Its own output comes after this, and so is never read.
         last = (await reach.head(driver)).position
@@ -105,9 +105,11 @@ async def replay(
                     break
 
 
-async def _gather(driver: Driver, scan: Scan[api.LogEntry], choice: _Choice) -> list[resend.Source]:
+async def _gather(
+    driver: Driver, scan: Scan[api.LogEntry], choice: _Choice
+) -> list[resending.Source]:
     """A full batch, or what there is when it is time to tell of progress."""
-    sources: list[resend.Source] = []
+    sources: list[resending.Source] = []
     deadline = time.monotonic() + _PROGRESS_SECONDS
     while True:
         with driver.reading() as tables:
@@ -124,43 +126,50 @@ async def _gather(driver: Driver, scan: Scan[api.LogEntry], choice: _Choice) -> 
 async def _send(
     driver: Driver,
     request: api.ReplayRequest,
-    sources: list[resend.Source],
+    sources: list[resending.Source],
     totals: api.ReplayResponse,
 ) -> int:
     """Returns how many of them fitted the turn."""
-    command = resend.replay(list(sources), request.to_queue, request.dry_run)
+    command = resending.ReplayMessages(list(sources), request.to_queue, request.dry_run)
     try:
-        decision = await driver.submit(command, _WEIGHT)
+        routed = await driver.submit(command)
     except Refused as refusal:
         if refusal.reason != Reason.HISTORY_DROPPED:
             raise
         what = f"messages from sequence {sources[0].sequence} on before the replay came to them"
         raise reach.dropped(what, reach.base(driver)) from None
-    outcomes = decision.outcomes
+    outcomes = routed.outcomes
     totals.chosen += len(outcomes)
     totals.routed += outcomes.count(OUTCOME_ROUTED)
     totals.unrouted += outcomes.count(OUTCOME_UNROUTED)
     totals.delayed += outcomes.count(OUTCOME_DELAYED)
     totals.refused += outcomes.count(OUTCOME_REFUSED)
-    if decision.refusals and not totals.refusal:
-        totals.refusal = decision.refusals[min(decision.refusals)].detail
+    if routed.refusals and not totals.refusal:
+        totals.refusal = routed.refusals[min(routed.refusals)].detail
     return len(outcomes)
 
 
+class _Extent(Command[tuple[int, int]]):
+    """The number of ready messages in a queue, and the next sequence."""
+
+    queue: str
+
+    def execute(self, vhost: VirtualHost) -> tuple[int, int]:
+        return vhost.state.queue(self.queue).ready_count, vhost.state.next_sequence
+
+
 async def redrive(
-    driver: Driver, request: api.RedriveRequest, barred: resend.Barred
+    driver: Driver, request: api.RedriveRequest, barred: resending.Barred
 ) -> AsyncGenerator[api.RedriveResponse, None]:
     # A message that dies again comes back under a sequence past the end, and is left alone.
-    total, end = await driver.submit(
-        lambda _, turn: (turn.state.queue(request.queue).ready_count, turn.state.next_sequence)
-    )
+    total, end = await driver.submit(_Extent(request.queue))
     moved, skipped, refusal = 0, 0, ""
     limit = request.limit or end
     start: int | None = 0
     while start is not None and moved < limit:
         most = min(_BATCH, limit - moved)
-        command = resend.redrive(request.queue, start, end, most, request.dry_run, barred)
-        done = await driver.submit(command, _WEIGHT)
+        command = resending.Redrive(request.queue, start, end, most, request.dry_run, barred)
+        done = await driver.submit(command)
         moved, skipped, start = moved + done.moved, skipped + done.skipped, done.next_start
         refusal = refusal or done.refusal
         yield api.RedriveResponse(moved=moved, skipped=skipped, refusal=refusal, total=total)

@@ -1,8 +1,8 @@
 """Trace: goes back to where a message's story starts, and then tells it."""
 
 from exchanged import limits
+from exchanged.engine.commands import Command, Steps
 from exchanged.engine.driver import Driver
-from exchanged.engine.turn import Turn
 from exchanged.engine.virtual_host import VirtualHost
 from exchanged.errors import Reason, Refused, quote
 from exchanged.history import reach, search
@@ -129,14 +129,32 @@ async def _place(driver: Driver, story: Story, old: list[int], oldest: Snapshot)
         if count % 100 == 0:
             await pause()
 
-    # A snapshot does not list holds, so only those that are still pending can be found.
-    def look(vhost: VirtualHost, turn: Turn) -> None:
-        for exchange, count in turn.state.held.items():
-            for sequence in old if count else ():
-                if turn.delays.pending(exchange, sequence):
-                    story.found_held(sequence, exchange)
+    # A snapshot does not list delayed messages, so only those that are still pending can be found.
+    for sequence, exchange in await driver.submit(_FindDelayed(old)):
+        story.found_held(sequence, exchange)
 
-    await driver.submit(look)
+
+class _FindDelayed(Command[list[tuple[int, str]]]):
+    sequences: list[int]
+
+    def execute(self, vhost: VirtualHost) -> Steps[list[tuple[int, str]]]:
+        found = []
+        for exchange in [name for name, count in vhost.state.held.items() if count]:
+            for sequence in self.sequences:
+                if exchange in vhost.state.epochs and vhost.turn.delays.pending(exchange, sequence):
+                    found.append((sequence, exchange))
+                yield 50
+        return found
+
+
+class _Locate(Command[tuple[list[Whereabouts], int]]):
+    """Where the story's messages are now, and the position of the log at that moment."""
+
+    story: Story
+
+    def execute(self, vhost: VirtualHost) -> tuple[list[Whereabouts], int]:
+        position = vhost.housekeeper.mark.position + bool(vhost.turn.events)
+        return list(self.story.whereabouts(vhost.turn)), position
 
 
 async def _tell(
@@ -153,13 +171,10 @@ async def _tell(
         else:
             response.entries.append(entry)
 
-    def look(vhost: VirtualHost, turn: Turn) -> tuple[list[Whereabouts], int]:
-        return list(story.whereabouts(turn)), vhost.housekeeper.mark.position + bool(turn.events)
-
     await scan.run(driver, take)
     # The log has moved on meanwhile. The entries must lead up to the whereabouts.
     for _ in range(_ROUNDS):
-        now, scan.last = await driver.submit(look)
+        now, scan.last = await driver.submit(_Locate(story))
         told = len(response.entries)
         scan.finished = response.truncated
         await scan.run(driver, take)

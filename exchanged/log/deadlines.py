@@ -14,6 +14,7 @@ from xxhash import xxh3_64_digest
 from exchanged.log.table import Table, number_key
 from exchanged.state import runs
 from exchanged.state.events import pass_of
+from exchanged.state.runs import Runs
 from exchanged.v1.event_pb2 import Event, Expiry
 
 # A key begins with one of these. In format 1 it began with the time, whose first byte is lower.
@@ -92,15 +93,11 @@ class Deadlines:
             yield (group := _group_of(row[0])), row[1]
             start = group + b"\xff" if group else _EXPIRY
 
-    def will_expire(self, group: bytes, sequence: int, due: int) -> bool:
-        """Whether the group has a row that expires this sequence at the time `due`."""
-        for _, (wakes, messages) in self.in_group(group, due):
-            if (messages.due, messages.sequences.steps[0]) > (due, sequence):
-                break
-            sequences = runs.from_proto(messages.sequences)
-            if not wakes and runs.between(sequences, sequence, sequence + 1):
-                return True
-        return False
+    def expiring(self, group: bytes, due: int) -> Runs:
+        """The sequences that the group will expire at exactly this time."""
+        rows = takewhile(lambda row: row[1].messages.due == due, self.in_group(group, due))
+        found = [each.messages.sequences for _, each in rows if not each.wakes]
+        return runs.join(list(map(runs.from_proto, found)))
 
     def _rows(self, start: bytes) -> Iterator[tuple[bytes, Deadline]]:
         for key, value in self._table.scan(start):

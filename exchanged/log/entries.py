@@ -12,7 +12,7 @@ from itertools import repeat
 from google.protobuf.timestamp_pb2 import Timestamp
 
 from exchanged.state.runs import Runs
-from exchanged.v1.encoded_pb2 import EncodedDeliveries, MergedDeliveries
+from exchanged.v1.encoded_pb2 import AmqpDeliveries, EncodedDeliveries, MergedDeliveries
 from exchanged.v1.event_pb2 import DeathRecord
 from exchanged.v1.messaging_pb2 import Delivery
 
@@ -53,6 +53,11 @@ def renumbered(frame: bytes, sequences: Iterable[int]) -> bytes:
 
 def messages_of(frame: bytes) -> list[bytes]:
     return MergedDeliveries.FromString(frame).deliveries.message[:]
+
+
+def body_sizes(frame: bytes) -> list[int]:
+    """It makes no message: the rest of each is skipped in protobuf's C code."""
+    return [len(each.message.body) for each in AmqpDeliveries.FromString(frame).deliveries]
 
 
 def amended(entry: bytes, fields: Delivery) -> bytes:

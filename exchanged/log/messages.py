@@ -104,6 +104,10 @@ class Messages:
         pieces = self._pieces(sequences, {})
         return [message for _, piece in pieces for message in entries.messages_of(piece)]
 
+    def body_sizes(self, sequences: Runs) -> Iterator[list[int]]:
+        """In order, a block at a time."""
+        return (entries.body_sizes(piece) for _, piece in self._pieces(sequences, {}))
+
     def frame(
         self, sequences: Runs, redeliveries: Mapping[int, int], room: int
     ) -> tuple[bytes, int]:
@@ -133,7 +137,7 @@ class Messages:
                 marks = Delivery(redelivered=True, returns=redeliveries[sequence])
                 entry = entries.amended(entry, marks)
             yield 1, entry
-        for block, these in self._by_block(runs.between(sequences, marked_below, 1 << 64)):
+        for block, these in self.by_block(runs.between(sequences, marked_below, 1 << 64)):
             if block.kind == Kind.ENTRIES:
                 yield runs.count(these), block.gather(these)
                 continue
@@ -143,7 +147,7 @@ class Messages:
                 for count, piece in self._pieces(origin, {}):
                     yield count, entries.renumbered(piece, numbers)
 
-    def _by_block(self, sequences: Runs) -> Iterator[tuple[Block, Runs]]:
+    def by_block(self, sequences: Runs) -> Iterator[tuple[Block, Runs]]:
         start = 0
         while (edge := bisect_right(sequences, start)) < len(sequences):
             start = start if edge % 2 else sequences[edge]

@@ -175,7 +175,7 @@ class Store:
                 tables.messages.append(block)
             for key in commit.met_deadlines:
                 tables.deadlines.discard(key)
-            for event in filter(_is_indexed, commit.record.events):
+            for event in filter(is_indexed, commit.record.events):
                 tables.delays.apply(event)
                 tables.deadlines.apply(event)
                 tables.keys.apply(event, commit.record.time)
@@ -236,7 +236,7 @@ def map_size(path: Path | None = None) -> int:
     return stored + 2 * _MAP_SLACK
 
 
-def _is_indexed(event: Event) -> bool:
+def is_indexed(event: Event) -> bool:
     """False for the commonest events, which touch none of the indexes."""
     match event.WhichOneof("kind"):
         case "published":

@@ -1,1 +1,1 @@
-"""The gRPC door. It translates and applies back-pressure; no rule lives here."""
+"""The gRPC door. It turns calls into commands, and answers into responses."""

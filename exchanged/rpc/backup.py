@@ -9,9 +9,8 @@ from exchanged.access.gate import Caller
 from exchanged.engine.broker import Broker
 from exchanged.errors import Refused
 from exchanged.log.backup import encode
+from exchanged.rpc.calls import Context, decode, read_one
 from exchanged.rpc.rights import CHECKS
-from exchanged.rpc.status import Context, decode
-from exchanged.rpc.streams import read_one
 from exchanged.v1.admin_pb2 import BackupRequest, BackupResponse
 
 # A store cannot reuse space while it is being read, so a caller that stalls is cut off.

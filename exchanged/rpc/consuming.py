@@ -2,29 +2,29 @@
 
 import asyncio
 from collections.abc import Sequence
+from contextlib import closing
 
 from exchanged import limits
 from exchanged.access import needs
 from exchanged.access.gate import Caller
-from exchanged.engine import commands
-from exchanged.engine.broker import Broker
+from exchanged.doors.connections import ClientConnection, Doors
+from exchanged.doors.forwarding import CONSUME, Upstream, drop
+from exchanged.engine.commands.consuming import CloseSession, Subscribe, Unsubscribe
+from exchanged.engine.commands.topology import DeclareQueue
 from exchanged.engine.driver import Driver
-from exchanged.engine.rules import How
 from exchanged.engine.sessions import Session, new_name
-from exchanged.engine.subscription import Subscription
+from exchanged.engine.subscription import How, Settlement, Subscription
 from exchanged.errors import Reason, Refused
-from exchanged.rpc.peers import CONSUME, Peers, relay_both_ways
+from exchanged.rpc.calls import Context, decode, read, relay_answers
 from exchanged.rpc.rights import CHECKS
-from exchanged.rpc.status import Context, decode
-from exchanged.rpc.streams import drop, read
 from exchanged.state.batch import check_count
-from exchanged.v1 import event_pb2
-from exchanged.v1.messaging_pb2 import ConsumeRequest, ConsumeResponse, Settle, Subscribe
+from exchanged.v1 import messaging_pb2 as api
+from exchanged.v1.event_pb2 import SETTLEMENT_ACKED, SETTLEMENT_REJECTED, SETTLEMENT_REQUEUED
 from exchanged.v1.topology_pb2 import Queue
 
 
-async def consume(broker: Broker, peers: Peers, context: Context, caller: Caller) -> None:
-    first = decode(ConsumeRequest, frame := await read(context) or b"")
+async def consume(doors: Doors, context: Context, caller: Caller) -> None:
+    first = decode(api.ConsumeRequest, frame := await read(context) or b"")
     if not first.HasField("subscribe"):
         raise Refused(Reason.MALFORMED_REQUEST, "the first request of a stream must be a subscribe")
     wanted = first.subscribe
@@ -36,40 +36,42 @@ async def consume(broker: Broker, peers: Peers, context: Context, caller: Caller
     subscription = Subscription(
         wanted.queue, wanted.prefetch, wanted.limit, news.set, exclusive=wanted.exclusive
     )
-    subscribe, greeting = commands.subscribe(subscription), b""
-    if session:
-        queue = _own_queue(wanted, caller)
-        bindings = wanted.own_queue.bindings
-        subscribe = commands.subscribe_to_own(subscription, session, queue, our_name, bindings)
-        greeting = ConsumeResponse(queue=wanted.queue).SerializeToString()
-    if owner := await peers.owner(wanted.vhost, caller):
-        await relay_both_ways(peers.call(owner, CONSUME, caller), context, frame)
+    declare = (
+        DeclareQueue(_own_queue(wanted, caller), False, our_name, session) if session else None
+    )
+    greeting = api.ConsumeResponse(queue=wanted.queue).SerializeToString() if session else b""
+    if owner := await doors.peers.owner(wanted.vhost, caller):
+        await _forward(doors.peers.call(owner, CONSUME, caller), context, frame)
         return
-    driver = broker.vhost(wanted.vhost)
+    driver = doors.broker.vhost(wanted.vhost)
     reader: asyncio.Task[None] | None = None
     try:
-        await driver.submit(subscribe)
-        reader = asyncio.create_task(_read_settlements(driver, subscription, context))
-        reader.add_done_callback(lambda _: news.set())
-        await context.write(driver.next_frame(subscription) + greeting)
-        while not reader.done():
-            if subscription.ended:
-                raise subscription.ended
-            if subscription.has_unsent:
-                await context.write(driver.next_frame(subscription))
-            else:
-                news.clear()
-                await news.wait()
-        reader.result()
+        with ClientConnection(doors, "grpc", caller, driver.name) as connection:
+            await driver.submit(
+                Subscribe(subscription, session, declare, wanted.own_queue.bindings)
+            )
+            connection.add_consumer(0, b"", subscription)
+            reader = asyncio.create_task(_read_settlements(driver, subscription, context))
+            reader.add_done_callback(lambda _: news.set())
+            await context.write(driver.next_frame(subscription) + greeting)
+            while not reader.done():
+                if subscription.ended:
+                    raise subscription.ended
+                if subscription.has_unsent:
+                    await context.write(driver.next_frame(subscription))
+                else:
+                    news.clear()
+                    await news.wait()
+            reader.result()
     finally:
         if reader:
             drop(reader)
-        drop(driver.submit(commands.unsubscribe(subscription)))
+        drop(driver.submit(Unsubscribe([subscription])))
         if session:
-            drop(driver.submit(commands.close_session(session)))
+            drop(driver.submit(CloseSession(session)))
 
 
-def _own_queue(wanted: Subscribe, caller: Caller) -> Queue:
+def _own_queue(wanted: api.Subscribe, caller: Caller) -> Queue:
     """It also points the request's bindings at the queue."""
     own = wanted.own_queue
     check_count(len(own.bindings), "bindings")
@@ -86,29 +88,47 @@ def _own_queue(wanted: Subscribe, caller: Caller) -> Queue:
 async def _read_settlements(driver: Driver, subscription: Subscription, context: Context) -> None:
     """Unsubscribes at the end of the requests, even if the writer is stuck on a full stream."""
     while (frame := await read(context)) is not None:
-        request = decode(ConsumeRequest, frame)
+        request = decode(api.ConsumeRequest, frame)
         if not request.HasField("settle"):
             raise Refused(
                 Reason.MALFORMED_REQUEST,
                 "every request after the subscribe must be a settle; open another stream to "
                 "consume another queue",
             )
-        pause = pause_of(request.settle)
-        for how, sequences in settlements_of(request.settle).items():
-            if sequences:
-                wait = pause if how == event_pb2.SETTLEMENT_REQUEUED else 0
-                driver.settle(subscription, how, sequences[:], wait)
-    await driver.submit(commands.unsubscribe(subscription))
+        wait = requeue_after(request.settle)
+        driver.settle(
+            Settlement(subscription, how, sequences[:], wait * (how == SETTLEMENT_REQUEUED))
+            for how, sequences in settlements_of(request.settle).items()
+            if sequences
+        )
+    await driver.submit(Unsubscribe([subscription]))
+    if subscription.ended:
+        raise subscription.ended.fresh()
 
 
-def settlements_of(settle: Settle) -> dict[How, Sequence[int]]:
-    """In this order, so that of a sequence named twice the one counts that loses nothing."""
+async def _forward(upstream: Upstream, context: Context, first: bytes) -> None:
+    async def send_requests() -> None:
+        await upstream.write(first)
+        while (frame := await read(context)) is not None:
+            await upstream.write(frame)
+        await upstream.done_writing()
+
+    sending = asyncio.create_task(send_requests())
+    with closing(upstream):
+        try:
+            await relay_answers(upstream, context)
+        finally:
+            drop(sending)
+
+
+def settlements_of(settle: api.Settle) -> dict[How, Sequence[int]]:
+    """The first to name a sequence counts, so the one that loses nothing comes first."""
     return {
-        event_pb2.SETTLEMENT_REQUEUED: settle.requeue,
-        event_pb2.SETTLEMENT_ACKED: settle.ack,
-        event_pb2.SETTLEMENT_REJECTED: settle.reject,
+        SETTLEMENT_REQUEUED: settle.requeue,
+        SETTLEMENT_ACKED: settle.ack,
+        SETTLEMENT_REJECTED: settle.reject,
     }
 
 
-def pause_of(settle: Settle) -> int:
+def requeue_after(settle: api.Settle) -> int:
     return limits.check_duration("requeue_after", limits.nanoseconds(settle.requeue_after))

@@ -10,20 +10,16 @@ from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 from grpc_reflection.v1alpha import reflection, reflection_pb2
 
 from exchanged import limits
-from exchanged.access.gate import Caller, Gate
-from exchanged.engine.broker import Broker
-from exchanged.rpc import handlers
+from exchanged.access.gate import Caller
+from exchanged.doors.connections import Doors
+from exchanged.history.past import Past
+from exchanged.rpc import calls
 from exchanged.rpc.backup import backup
-from exchanged.rpc.cluster import ClusterService, ServeAmqp, tunnel
+from exchanged.rpc.calls import Context, decode, read
 from exchanged.rpc.consuming import consume
-from exchanged.rpc.delays import DelayService
-from exchanged.rpc.history import HistoryService
-from exchanged.rpc.peers import Peers
 from exchanged.rpc.publishing import Publishing
-from exchanged.rpc.pulling import Pulling
-from exchanged.rpc.status import Context, decode
-from exchanged.rpc.streams import read
-from exchanged.rpc.topology import TopologyService
+from exchanged.rpc.services import Call
+from exchanged.rpc.tunnel import ServeAmqp, tunnel
 from exchanged.v1 import (
     admin_pb2,
     cluster_pb2,
@@ -34,55 +30,40 @@ from exchanged.v1 import (
     topology_pb2,
 )
 
-_SERVICES = {
-    service.name: service
-    for module in (
-        topology_pb2,
-        messaging_pb2,
-        delay_pb2,
-        history_pb2,
-        admin_pb2,
-        cluster_pb2,
-        peer_pb2,
-    )
-    for service in module.DESCRIPTOR.services_by_name.values()
-}
+_MODULES = (topology_pb2, messaging_pb2, delay_pb2, history_pb2, admin_pb2, cluster_pb2, peer_pb2)
+_SERVICES = {name: s for each in _MODULES for name, s in each.DESCRIPTOR.services_by_name.items()}
 _NAMES = [service.full_name for service in _SERVICES.values()]
 # Streams have been ended by then. This is for their last frames, and for peers that do not read.
 _GRACE_SECONDS = 1.0
 
 
 class Server:
-    def __init__(
-        self,
-        broker: Broker,
-        gate: Gate,
-        peers: Peers,
-        amqp: ServeAmqp,
-        body_limit: int,
-        heartbeat_seconds: float,
-    ) -> None:
-        self._gate = gate
-        self._peers = peers
+    def __init__(self, doors: Doors, amqp: ServeAmqp, heartbeat_seconds: float) -> None:
+        self._peers = doors.peers
         self._server = grpc.aio.server(options=_options(heartbeat_seconds))
-        self._publishing = Publishing(broker, peers, body_limit)
+        self._publishing = Publishing(doors)
         self._health: Any = health.aio.HealthServicer()
-        self._add(_SERVICES["TopologyService"], TopologyService(broker, body_limit))
-        self._add(_SERVICES["DelayService"], DelayService(broker))
-        self._add(_SERVICES["HistoryService"], HistoryService(broker))
-        self._add(_SERVICES["ClusterService"], ClusterService(broker))
-        self._add(_SERVICES["PeerService"], None, Tunnel=partial(tunnel, amqp))
-        self._add(_SERVICES["AdminService"], None, Backup=partial(backup, broker))
-        self._add(
-            _SERVICES["MessagingService"],
-            Pulling(broker),
-            Publish=self._publishing.publish,
-            PublishStream=self._publishing.publish_stream,
-            Consume=partial(consume, broker, peers),
-        )
         health_pb2_grpc.add_HealthServicer_to_server(self._health, self._server)
-        reflecting = reflection_pb2.DESCRIPTOR.services_by_name["ServerReflection"]
-        self._add(reflecting, None, ServerReflectionInfo=_reflect)
+        # Every other method is one of `Call`.
+        raw: dict[str, calls.Raw] = {
+            "Publish": self._publishing.publish,
+            "PublishStream": self._publishing.publish_stream,
+            "Consume": partial(consume, doors),
+            "Backup": partial(backup, doors.broker),
+            "Tunnel": partial(tunnel, amqp),
+            "ServerReflectionInfo": _reflect,
+        }
+        call = partial(Call, doors, Past())
+        service: Any
+        for service in (*_SERVICES.values(), *reflection_pb2.DESCRIPTOR.services_by_name.values()):
+            table = {
+                method.name: calls.raw_handler(doors, method, raw[method.name])
+                if method.name in raw
+                else calls.handler(doors, method, call)
+                for method in service.methods
+            }
+            generic = grpc.method_handlers_generic_handler(service.full_name, table)
+            self._server.add_generic_rpc_handlers([generic])
 
     async def listen(self, address: str, tls: grpc.ServerCredentials | None) -> int:
         """Returns the port. Health says NOT_SERVING until `serving` is called."""
@@ -108,16 +89,6 @@ class Server:
         for service in ("", *_NAMES):
             await self._health.set(service, status)
 
-    def _add(self, service: Any, methods: object, **by_hand: handlers.ByHand) -> None:
-        table = {
-            method.name: handlers.by_hand(self._gate, self._peers, method, by_hand[method.name])
-            if method.name in by_hand
-            else handlers.plain(self._gate, self._peers, method, getattr(methods, method.name))
-            for method in service.methods
-        }
-        generic = grpc.method_handlers_generic_handler(service.full_name, table)
-        self._server.add_generic_rpc_handlers([generic])
-
 
 async def _reflect(context: Context, caller: Caller) -> None:
     async def requests() -> AsyncIterator[reflection_pb2.ServerReflectionRequest]:
@@ -126,13 +97,13 @@ async def _reflect(context: Context, caller: Caller) -> None:
 
     names = [*_NAMES, health.SERVICE_NAME, reflection.SERVICE_NAME]
     servicer: Any = reflection.aio.ReflectionServicer(names)
-    await handlers.write_all(context, servicer.ServerReflectionInfo(requests(), context))
+    await calls.write_all(context, servicer.ServerReflectionInfo(requests(), context))
 
 
 def _options(heartbeat_seconds: float) -> list[tuple[str, int]]:
     heartbeat = round(heartbeat_seconds * 1000)
     return [
-        # Or a second daemon would share the port without a word.
+        # Otherwise a second daemon would share the port without a word.
         ("grpc.so_reuseport", 0),
         ("grpc.max_receive_message_length", limits.REQUEST_BYTES),
         # gRPC buffers a window for each call that is not being read. Left to itself it grows the

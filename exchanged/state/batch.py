@@ -3,7 +3,7 @@
 The messages stay as the publisher encoded them. Only what routing reads is kept beside them.
 """
 
-from collections.abc import Iterable
+from collections.abc import Generator, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from hashlib import blake2b
 
@@ -12,7 +12,8 @@ from google.protobuf.message import DecodeError
 from exchanged import limits
 from exchanged.errors import Reason, Refused
 from exchanged.routing.cache import Lookups
-from exchanged.state import labels
+from exchanged.routing.walk import Route
+from exchanged.state import projection
 from exchanged.v1.encoded_pb2 import Merged
 from exchanged.v1.message_pb2 import Message
 
@@ -27,6 +28,7 @@ _NAMES = (
 )
 _AMQP_NAMES = ("content_encoding", "type", "user_id", "app_id", "cluster_id")
 DIGEST_BYTES = 16
+_CHUNK_BYTES = 4 * limits.MIB
 _MALFORMED = Refused(
     Reason.MALFORMED_MESSAGE,
     "the message cannot be decoded: it is no exchanged.v1.Message, a string in it is not UTF-8, "
@@ -34,7 +36,7 @@ _MALFORMED = Refused(
 )
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Batch:
     messages: list[bytes]
     lookups: Lookups
@@ -45,9 +47,33 @@ class Batch:
     keys: dict[int, bytes] = field(default_factory=dict)
     user_ids: dict[int, str] = field(default_factory=dict)
     has_message_ids: bool = True
+    # None until routing begins. A message has None if it is refused, or not yet routed.
+    routes: list[Route | None] | None = None
+
+    @classmethod
+    def joined(cls, chunks: Sequence["Batch"]) -> "Batch":
+        """One batch of chunks that have been routed."""
+        if len(chunks) == 1:
+            return chunks[0]
+        routes = [route for chunk in chunks for route in chunk.routes or ()]
+        whole = cls([], Lookups([], list), routes=routes)
+        for chunk in chunks:
+            start = len(whole.messages)
+            whole.messages += chunk.messages
+            whole.refusals.update({start + n: each for n, each in chunk.refusals.items()})
+            whole.ttls.update({start + n: each for n, each in chunk.ttls.items()})
+            whole.keys.update({start + n: each for n, each in chunk.keys.items()})
+        return whole
+
+    def halt(self, indexes: range) -> None:
+        """Of the messages at these indexes, refuses all that follow the first refused one."""
+        first = next((n for n in indexes if n in self.refusals), None) if self.refusals else None
+        if first is not None and self.routes:
+            for index in range(first, indexes.stop):
+                self.refusals[index], self.routes[index] = self.refusals[first], None
 
     def refuse(self, index: int, why: Refused) -> None:
-        """It is then no duplicate either."""
+        """A message that is refused in this way is not reported as a duplicate."""
         self.refusals.setdefault(index, why)
         self.keys.pop(index, None)
 
@@ -61,22 +87,38 @@ def check_count(count: int, what: str = "messages") -> None:
         )
 
 
-def check_batch(messages: list[bytes], body_limit: int, frame: bytes | None = None) -> Batch:
-    """`frame` is the request that they came in, if that is at hand."""
+def in_chunks(messages: list[bytes], size: int) -> Iterator[list[bytes]]:
+    """Cuts messages of that total size into chunks that protobuf reads in a few milliseconds."""
+    if size <= _CHUNK_BYTES:
+        yield messages
+        return
+    start = size = 0
+    for end, message in enumerate(messages, 1):
+        if (size := size + len(message)) >= _CHUNK_BYTES // 2 or end == len(messages):
+            yield messages[start:end]
+            start, size = end, 0
+
+
+def check_in_steps(
+    messages: list[bytes], body_limit: int, frame: bytes | None = None
+) -> Generator[int, None, Batch]:
+    """Yields the cost of each step. `frame` is the request that the messages came in, if any."""
     refusals: dict[int, Refused] = {}
     try:
-        bare = labels.without_bodies(frame or labels.frame_of(messages))
+        bare = projection.without_bodies(frame or projection.frame_of(messages))
     except DecodeError:
         refusals = {index: _MALFORMED for index, each in enumerate(messages) if _is_malformed(each)}
         sound = [b"" if index in refusals else each for index, each in enumerate(messages)]
-        bare = labels.without_bodies(labels.frame_of(sound))
-    fields = labels.fields_in(bare)
-    parts = labels.messages_in(bare)
+        bare = projection.without_bodies(projection.frame_of(sound))
+    fields = projection.fields_in(bare)
+    parts = projection.messages_in(bare)
     # Without bodies, messages that have no properties are their addresses.
-    lookups = labels.lookups(bare, fields) if fields.ListFields() else Lookups(parts, list)
+    lookups = projection.lookups(bare, fields) if fields.ListFields() else Lookups(parts, list)
     batch = Batch(messages, lookups, refusals, has_message_ids=fields.HasField("message_id"))
+    yield len(bare) // 64 + len(messages) // 4
     for index in _worth_a_look(messages, body_limit, parts, fields):
         if index not in refusals:
+            yield 5 + len(parts[index]) // 8
             try:
                 _check_one(batch, index, body_limit)
             except DecodeError:
@@ -88,7 +130,7 @@ def check_batch(messages: list[bytes], body_limit: int, frame: bytes | None = No
 
 def _is_malformed(message: bytes) -> bool:
     try:
-        labels.without_bodies(labels.frame_of([message]))
+        projection.without_bodies(projection.frame_of([message]))
     except DecodeError:
         return True
     return False

@@ -44,6 +44,10 @@ class QueueCapacity:
             level.length += 1
         return None
 
+    def require(self, queues: Iterable[str], message: bytes) -> None:
+        if refusal := self.take(queues, message):
+            raise refusal
+
     def _level(self, name: str) -> _Level:
         if name not in self._levels:
             queue = self._state.queues[name]

@@ -1,9 +1,8 @@
-"""Decides a publish."""
+"""Decides what becomes of a published batch: its routes, duplicates and refusals."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 
 from exchanged.errors import Reason, Refused, quote
-from exchanged.routing.walk import Route
 from exchanged.state.batch import Batch
 from exchanged.state.capacity import QueueCapacity
 from exchanged.state.routed_batch import RoutedBatch, RoutedBatchWriter, outcome_of
@@ -11,26 +10,60 @@ from exchanged.state.vhost import State
 from exchanged.v1.event_pb2 import Event, Key
 from exchanged.v1.messaging_pb2 import OUTCOME_DUPLICATE
 
+_STEP_WORK = 2000
+
+
+def route_in_steps(state: State, batches: Sequence[Batch]) -> Iterator[int]:
+    """Fills in the routes, and yields between steps. The route cache counts their cost.
+
+    The topology may change between two steps. Each message then goes by the bindings of some moment
+    during its publish, and is routed again only if its route names something that was deleted.
+    """
+    deletions, cache = state.deletions, state.publish_routes
+    waiting = list(batches)
+    while waiting:
+        batch = waiting[-1]
+        routes = batch.routes = cache.find_all(
+            batch.lookups, state.exchange, batch.refusals, batch.routes, _STEP_WORK
+        )
+        if all(routes) or routes.count(None) == len(batch.refusals):
+            _refuse_internal(state, waiting.pop())
+        if waiting:
+            yield 0
+        elif state.deletions != deletions:
+            deletions = state.deletions
+            waiting = [each for each in batches if _forget_stale_routes(state, each)]
+
+
+def _forget_stale_routes(state: State, batch: Batch) -> bool:
+    routes = batch.routes or []
+    if stale := {route for route in set(routes) if route and not state.still_exists(route)}:
+        batch.routes = [None if route in stale else route for route in routes]
+    return bool(stale)
+
+
+def _refuse_internal(state: State, batch: Batch) -> None:
+    routes = batch.routes or []
+    if state.internal and any(route and route.exchange in state.internal for route in set(routes)):
+        for index, route in enumerate(routes):
+            if route and route.exchange in state.internal:
+                routes[index] = None
+                batch.refusals[index] = Refused(
+                    Reason.EXCHANGE_INTERNAL,
+                    f"exchange {quote(route.exchange)} is internal; publish to an exchange that "
+                    "is bound to it",
+                )
+
 
 def publish(
     state: State,
     batch: Batch,
     now: int,
-    room: QueueCapacity,
+    capacity: QueueCapacity,
     seen: Callable[[bytes], Key | None],
-    halt: bool = False,
 ) -> RoutedBatch:
-    """`seen` finds the digest of an idempotency key among those of the window.
-
-    With `halt`, a message that is refused for anything but a full queue takes all later ones with
-    it.
-    """
-    refusals = dict(batch.refusals)
-    routes = find_routes(state, batch, refusals)
-    if halt and refusals:
-        first_refused = min(refusals)
-        for index in range(first_refused, len(routes)):
-            refusals[index], routes[index] = refusals[first_refused], None
+    """For a batch that has been routed. `seen` looks up the digest of an idempotency key."""
+    refusals, routes = batch.refusals, batch.routes or []
     keys: dict[bytes, Key] = {}
     duplicates: dict[int, Key] = {}
     # In order, since each of these depends on what became of the messages before it.
@@ -40,7 +73,7 @@ def publish(
             # Even if it would be refused by now: the publisher must learn that it is stored.
             duplicates[index], routes[index] = first, None
             refusals.pop(index, None)
-        elif route and (full := room.take(route.queues, batch.messages[index])):
+        elif route and (full := capacity.take(route.queues, batch.messages[index])):
             refusals[index], routes[index] = full, None
         elif route and digest:
             sequence = state.next_sequence + index
@@ -48,25 +81,11 @@ def publish(
 
     event = Event()
     writer = RoutedBatchWriter(state, event, event.published, batch.messages, now)
-    decision = writer.write(routes, batch.ttls, batch.has_message_ids)
-    decision.refusals, decision.duplicates = refusals, duplicates
-    event.published.keys.extend(keys.values())
+    routed = writer.write(routes, batch.ttls, batch.has_message_ids)
+    routed.refusals, routed.duplicates = refusals, duplicates
+    if keys:
+        event.published.keys.extend(keys.values())
     for index, first in duplicates.items():
-        decision.outcomes[index] = OUTCOME_DUPLICATE
-        event.published.duplicates[decision.first_sequence + index] = first.sequence
-    return decision
-
-
-def find_routes(state: State, batch: Batch, refusals: dict[int, Refused]) -> list[Route | None]:
-    """None for the indexes in `refusals`, to which it adds."""
-    routes = state.publish_routes.find_all(batch.lookups, state.exchange, refusals)
-    if state.internal and any(route and route.exchange in state.internal for route in set(routes)):
-        for index, route in enumerate(routes):
-            if route and route.exchange in state.internal:
-                routes[index] = None
-                refusals[index] = Refused(
-                    Reason.EXCHANGE_INTERNAL,
-                    f"exchange {quote(route.exchange)} is internal; publish to an exchange that "
-                    "is bound to it",
-                )
-    return routes
+        routed.outcomes[index] = OUTCOME_DUPLICATE
+        event.published.duplicates[routed.first_sequence + index] = first.sequence
+    return routed

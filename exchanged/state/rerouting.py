@@ -1,15 +1,17 @@
-"""Decides the passes of messages that are stored already: due, dead, replayed or redriven."""
+"""Routes messages that are stored already: those that are due, dead, replayed or redriven."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from itertools import groupby
 from operator import attrgetter
 
-from exchanged.errors import Refused
+from exchanged import limits
+from exchanged.errors import Reason, Refused, quote
 from exchanged.routing.walk import Route
-from exchanged.state import dead_letters, labels
+from exchanged.state import dead_letters, projection, runs
 from exchanged.state.batch import ttl_of
+from exchanged.state.holds import span
 from exchanged.state.routed_batch import RoutedBatch, RoutedBatchWriter
 from exchanged.state.vhost import State
 from exchanged.v1.event_pb2 import DeadLettered, DeathRecord, Event, Hold, Pass, Released
@@ -22,50 +24,91 @@ def release(
     messages: Sequence[bytes],
     record_of: Callable[[int], DeathRecord],
     now: int,
-) -> RoutedBatch:
-    """Routes the holds' messages, which come in the same order, by the bindings of this moment.
-    `record_of` takes the index of a dead letter among them."""
+    known: dict[tuple[str, int], Route],
+    work: int,
+) -> RoutedBatch | None:
+    """Routes due messages, which come in the order of their holds, by the present bindings.
+
+    If that takes more than `work`, it returns None, and leaves the routes that it has found in
+    `known` for the next call. `record_of` takes the index of a dead letter among the messages.
+    """
     routes: list[Route | None] = []
-    any_ttl = False
-    for (exchange, dead), alike in groupby(holds, attrgetter("exchange", "dead_letters")):
+    any_ttl, cache = False, state.release_routes
+    stop = cache.work + work
+    for (exchange, dead), group in groupby(holds, attrgetter("exchange", "dead_letters")):
+        alike = list(group)
         these = messages[len(routes) : len(routes) + sum(hold.count for hold in alike)]
-        frame = labels.frame_of(these)
-        fields = labels.fields_in(frame)
+        frame = projection.frame_of(these)
+        fields = projection.fields_in(frame)
         any_ttl |= fields.HasField("ttl")
-        lookups = labels.lookups(frame, fields, start=exchange)
-        found = state.release_routes.find_all(lookups, state.exchanges.__getitem__, {})
+        lookups = projection.lookups(frame, fields, start=exchange)
+        earlier = list(map(known.get, _keys(alike))) if known else None
+        if earlier:
+            valid = {route for route in set(earlier) if route and state.still_exists(route)}
+            earlier = [route if route in valid else None for route in earlier]
+        found = cache.find_all(lookups, state.exchanges.__getitem__, {}, earlier, stop - cache.work)
         if dead:
             pairs = enumerate(found, len(routes))
             found = [route and _without_cycle(route, record_of(index)) for index, route in pairs]
         routes += found
+        if cache.work > stop and not (all(found) and len(routes) == len(messages)):
+            known.update(
+                (k, route) for k, route in zip(_keys(holds), routes, strict=False) if route
+            )
+            return None
+    known.clear()
     event = Event(released=Released(holds=holds))
     writer = RoutedBatchWriter(state, event, event.released.routed, messages, now)
     return writer.write(routes, _ttls(messages) if any_ttl else {})
 
 
+def _keys(holds: Sequence[Hold]) -> Iterator[tuple[str, int]]:
+    return ((hold.exchange, sequence) for hold in holds for sequence in runs.each(span(hold)))
+
+
+def dead_letter_route(state: State, message: Message, encoded: bytes, record: DeathRecord) -> Route:
+    """For a message that is marked dead already. It was confirmed, so nothing may refuse it: with
+    no such exchange it is unrouted, and with an invalid x-delay it is not delayed."""
+    if start := state.exchanges.get(message.exchange):
+        for cache in (state.publish_routes, state.release_routes):
+            with suppress(Refused):
+                return _without_cycle(cache.find(start, message.routing_key, encoded), record)
+    return straight_to(message.exchange)
+
+
 def dead_letter(
-    state: State,
-    dead: DeadLettered,
-    messages: Sequence[bytes],
-    records: Sequence[DeathRecord],
-    now: int,
+    state: State, dead: DeadLettered, messages: Sequence[bytes], routes: Sequence[Route], now: int
 ) -> RoutedBatch:
-    """The messages are marked dead already. They were confirmed, so nothing may refuse them: with
-    no such exchange they are unrouted, and with an x-delay that is no delay they are not held."""
-    routes = []
-    for encoded, record in zip(messages, records, strict=True):
-        message = Message.FromString(encoded)
-        route = straight_to(message.exchange)
-        if start := state.exchanges.get(message.exchange):
-            for cache in (state.publish_routes, state.release_routes):
-                with suppress(Refused):
-                    route = cache.find(start, message.routing_key, encoded)
-                    break
-        routes.append(_without_cycle(route, record))
     event = Event(dead_lettered=dead)
-    return RoutedBatchWriter(state, event, event.dead_lettered.routed, messages, now).write(
-        routes, {}
-    )
+    writer = RoutedBatchWriter(state, event, event.dead_lettered.routed, messages, now)
+    return writer.write(routes, {})
+
+
+def replay_route(state: State, exchange: str, served: bool, to_queue: str, message: bytes) -> Route:
+    """`served` says that the message has waited out its delay already."""
+    if to_queue:
+        return straight_to(exchange, to_queue)
+    cache = state.release_routes if served else state.publish_routes
+    return cache.find(state.exchange(exchange), Message.FromString(message).routing_key, message)
+
+
+def way_back(
+    state: State, encoded: bytes, barred: Callable[[str], Refused | None] | None
+) -> tuple[bytes, Route]:
+    """A dead letter with the address that it had before it died, and the route to that queue."""
+    message = Message.FromString(encoded)
+    if (death := dead_letters.last_death(message)) is None:
+        raise Refused(Reason.MALFORMED_MESSAGE, "it has no x-death header, so it is no dead letter")
+    if refusal := barred and barred(death.queue):
+        raise refusal
+    if death.queue not in state.queues:
+        raise Refused(
+            Reason.QUEUE_NOT_FOUND, f"the queue that it died in, {quote(death.queue)}, is gone"
+        )
+    limits.check_name("its exchange", death.exchange)
+    limits.check_name("its routing key", death.routing_key)
+    message.exchange, message.routing_key = death.exchange, death.routing_key
+    return message.SerializeToString(deterministic=True), straight_to(death.exchange, death.queue)
 
 
 def resend(
@@ -76,7 +119,7 @@ def resend(
     routes: Sequence[Route | None],
     now: int,
 ) -> RoutedBatch:
-    """A message's own ttl starts anew."""
+    """For a replay or a redrive. A message's own TTL starts again."""
     return RoutedBatchWriter(state, event, routed, messages, now).write(routes, _ttls(messages))
 
 

@@ -9,9 +9,9 @@ from typing import TypeAlias
 
 from xxhash import xxh3_64_intdigest
 
-from exchanged.errors import Refused
+from exchanged.errors import Reason, Refused
 from exchanged.routing.walk import Route
-from exchanged.state import labels, runs
+from exchanged.state import projection, runs
 from exchanged.state.capacity import body_size
 from exchanged.state.runs import Runs
 from exchanged.state.vhost import State
@@ -35,6 +35,12 @@ class RoutedBatch:
     # These two go by the message's index.
     refusals: dict[int, Refused] = field(default_factory=dict)
     duplicates: dict[int, Key] = field(default_factory=dict)
+
+    @property
+    def count_before_halt(self) -> int:
+        """How many messages came before the first refusal that is not for a full queue."""
+        fatal = (n for n, why in self.refusals.items() if why.reason is not Reason.QUEUE_FULL)
+        return min(fatal, default=len(self.outcomes))
 
     def part(self, indexes: range) -> "RoutedBatch":
         """What became of some of the messages, with their indexes counted from the first."""
@@ -87,7 +93,9 @@ def _queues_by_routes(routes: Collection[Route]) -> Mapping[tuple[Route, ...], S
 
 def _id_hashes(messages: Sequence[bytes]) -> list[int]:
     """Empty if none of them has an id."""
-    if len(messages) > 1 and not labels.fields_in(labels.frame_of(messages)).HasField("message_id"):
+    if len(messages) > 1 and not projection.fields_in(projection.frame_of(messages)).HasField(
+        "message_id"
+    ):
         return []
     ids = [id_hash(Message.FromString(each).message_id) for each in messages]
     return ids if any(ids) else []

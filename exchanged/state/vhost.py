@@ -52,7 +52,6 @@ class State:
         # The queues that have each of these settings, so that other queues need not be asked.
         self.rejecting: set[str] = set()
         self.counting_bytes: set[str] = set()
-        self.with_ttl: set[str] = set()
         self.transient: set[str] = set()
         self.exclusive: set[str] = set()
         # The exchanges that take no publishes.
@@ -75,6 +74,9 @@ class State:
 
     def bindings_to(self, destination: Destination) -> Collection[Binding]:
         return self._bindings_to.get(destination, ())
+
+    def transient_exchanges(self) -> list[str]:
+        return [name for name, each in self.exchanges.items() if each.declaration.transient]
 
     def still_exists(self, route: Route) -> bool:
         """Whether everything that the route names is still there."""
@@ -207,7 +209,6 @@ class State:
         for names, wanted in (
             (self.rejecting, queue.settings.rejects_publishes),
             (self.counting_bytes, queue.settings.max_bytes is not None),
-            (self.with_ttl, queue.settings.ttl is not None),
             (self.transient, declaration.transient),
             (self.exclusive, declaration.exclusive),
         ):
@@ -220,10 +221,8 @@ class State:
         self._unbind_all_to(Destination("queue", name))
         self.exchanges[DEFAULT_EXCHANGE].router.remove(_implicit_binding(name))
         del self.queues[name]
-        for names in (self.rejecting, self.counting_bytes, self.with_ttl):
+        for names in (self.rejecting, self.counting_bytes, self.transient, self.exclusive):
             names.discard(name)
-        self.transient.discard(name)
-        self.exclusive.discard(name)
         self.deletions += 1
         self._forget_routes_to(name)
 

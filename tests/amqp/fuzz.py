@@ -15,7 +15,7 @@ from pathlib import Path
 from random import Random
 
 from exchanged.amqp import frames, methods, properties
-from exchanged.amqp.faults import Fault
+from exchanged.amqp.errors import AmqpError
 from exchanged.errors import Refused
 from exchanged.v1.message_pb2 import Message
 from tests.amqp import mutations, spec
@@ -44,7 +44,7 @@ def frames_of(pieces):
             parser.feed(piece)
             for each in parser:
                 found.append(each)
-    except Fault as fault:
+    except AmqpError as fault:
         return found, fault.detail
     return found, None
 
@@ -56,7 +56,7 @@ def parse(kind, payload):
             methods.decode(methods.method_of(payload), payload)
         elif kind == spec.HEADER:
             message = Message.FromString(properties.decode(payload[12:]).SerializeToString())
-    except (Fault, Refused):
+    except (AmqpError, Refused):
         return "refused"
     if kind == spec.HEADER:
         assert properties.encode(message) == payload[12:]

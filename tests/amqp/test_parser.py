@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from exchanged.amqp import frames, methods, properties, tables
-from exchanged.amqp.faults import Fault
+from exchanged.amqp.errors import AmqpError
 from exchanged.amqp.methods import Method
 from exchanged.v1.message_pb2 import Message, ValueTable
 from tests import wire
@@ -96,7 +96,7 @@ def test_a_method_is_refused_if_it_is_any_shorter_or_longer():
         filling = {"s": "text", "S": "text", "F": {"a": [1]}}
         payload = spec.payload(name, **{f: filling.get(kind, 1) for f, kind in kinds.items()})
         for wrong in [*(payload[:size] for size in range(len(payload))), payload + b"\0"]:
-            with pytest.raises(Fault):
+            with pytest.raises(AmqpError):
                 methods.decode(methods.method_of(wrong), wrong)
 
 

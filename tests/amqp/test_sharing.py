@@ -1,21 +1,10 @@
-import asyncio
-import time
-
-from exchanged.amqp.sharing import Stint
+from exchanged.doors import backpressure
 from tests.amqp.spec import long, method, properties, publish, short
 
 
 def test_costly_work_rests_as_long_as_it_took(monkeypatch):
-    rests = []
-
-    async def note(seconds):
-        rests.append(seconds)
-
-    monkeypatch.setattr(asyncio, "sleep", note)
-    monkeypatch.setattr(time, "thread_time", iter([1, 1.001, 2, 2.5]).__next__)
-    asyncio.run(Stint().make_way())
-    asyncio.run(Stint().make_way())
-    assert rests == [0, 0.5]
+    monkeypatch.setattr(backpressure, "monotonic", iter([1, 1.001, 2, 2.5]).__next__)
+    assert [backpressure.TimeSlice().rest for _ in range(2)] == [0, 0.5]
 
 
 def test_vast_tables_arrive_whole_and_in_order_also_as_dead_letters(open_peer):

@@ -13,10 +13,11 @@ from grpc_reflection.v1alpha.proto_reflection_descriptor_database import (
 
 from exchanged.access.gate import Gate
 from exchanged.daemon.settings import Address, parse_size
+from exchanged.doors.connections import Doors
+from exchanged.doors.forwarding import Peers
 from exchanged.engine.config import VhostConfig
 from exchanged.engine.standalone import Standalone
 from exchanged.log.directory import DataDirectory
-from exchanged.rpc.peers import Peers
 from exchanged.rpc.server import Server
 from tests.harness import EXCHANGED, clean_environment, wait_until
 from tests.wire import Wire, message, refused
@@ -123,7 +124,7 @@ def test_health_says_serving_only_once_replay_is_done(tmp_path):
     async def observe(directory):
         broker = Standalone(directory, VhostConfig())
         gate, peers = Gate(None, max_streams=1), Peers(broker, tls=lambda: None)
-        server = Server(broker, gate, peers, amqp=None, body_limit=100, heartbeat_seconds=10)
+        server = Server(Doors(broker, gate, peers, body_limit=100), amqp=None, heartbeat_seconds=10)
         with Wire(f"127.0.0.1:{await server.listen(ANY_PORT, tls=None)}") as wire:
 
             def before():

@@ -1,4 +1,4 @@
-from exchanged.engine import commands
+from exchanged.engine.commands.topology import PurgeQueue
 from exchanged.v1.messaging_pb2 import OUTCOME_DUPLICATE as DUPLICATE
 from exchanged.v1.messaging_pb2 import OUTCOME_REFUSED as REFUSED
 from exchanged.v1.messaging_pb2 import OUTCOME_ROUTED as ROUTED
@@ -26,7 +26,7 @@ def test_a_refused_message_does_not_use_its_key_and_a_stored_one_is_never_refuse
     rig.queue("q", {"x-max-length": 1, "x-overflow": "reject-publish"})
     sent = keyed("a", "absent"), keyed("a"), keyed("b"), keyed("a"), keyed("a", "absent")
     assert rig.publish(*sent).outcomes == [REFUSED, ROUTED, REFUSED, DUPLICATE, DUPLICATE]
-    rig.do(commands.purge_queue("q"))
+    rig.do(PurgeQueue("q"))
     assert rig.publish(keyed("b")).outcomes == [ROUTED]
 
 

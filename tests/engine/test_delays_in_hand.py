@@ -1,11 +1,11 @@
 import pytest
 
-from exchanged.engine import delays
+from exchanged.engine.commands.delays import CancelDelayed, RescheduleDelayed, soonest
 from exchanged.maintenance.verify import check
 from exchanged.v1 import delay_pb2 as api
 from exchanged.v1 import delay_pb2_grpc
 from tests.harness import wait_until
-from tests.rig import MS, publishing
+from tests.rig import MS, Run, publishing
 from tests.wire import Wire, message, refused
 
 HOUR = 3_600_000
@@ -103,9 +103,9 @@ def test_commands_see_what_their_own_turn_has_held_and_released(rig):
     replies = [
         rig.submit(command)
         for command in (
-            *(delays.cancel("e", which) for which in ("a", 2, "f", "f", "c")),
-            *(delays.reschedule("e", "e", after * MS, from_now=True) for after in (50, 50, 30)),
-            lambda vhost, turn: [sequence for _, sequence in delays.soonest(turn, "e", (0, 0))],
+            *(CancelDelayed("e", which) for which in ("a", 2, "f", "f", "c")),
+            *(RescheduleDelayed("e", "e", after * MS, from_now=True) for after in (50, 50, 30)),
+            Run(lambda vhost: [each for _, each in soonest(vhost.turn, "e", (0, 0))]),
         )
     ]
     rig.run()
@@ -119,7 +119,7 @@ def test_cancelling_all_is_one_event_and_the_rows_go_later(rig):
     declare(rig)
     rig.publish(*(each for n in range(500) for each in delayed("a", HOUR + n)))
     rig.run(2000)
-    reply = rig.submit(delays.cancel_all("e"))
+    reply = rig.submit(CancelDelayed("e", None))
     rig.turn()
     with rig.store.read() as tables:
         assert (reply.result(), len(list(tables.delays.every_hold())) > 400) == (500, True)

@@ -1,6 +1,7 @@
 """Snapshots and retention. The simulation covers how they interleave with everything else."""
 
-from exchanged.engine import commands
+from exchanged.engine.commands.consuming import Unsubscribe
+from exchanged.engine.commands.topology import DeleteQueue, PurgeQueue
 from exchanged.errors import Reason
 from exchanged.log.recovery import Replay, finish
 from exchanged.state import snapshot
@@ -23,7 +24,7 @@ def churn(rig, batches, *extra):
         rig.publish(*[message("", "busy", bytes(2000))] * 50, *extra)
         rig.run(100)
         rig.settle(busy, SETTLEMENT_ACKED, rig.receive(busy))
-    rig.do(commands.unsubscribe(busy))
+    rig.do(Unsubscribe([busy]))
 
 
 def stored(rig):
@@ -40,8 +41,8 @@ def test_a_snapshot_is_of_the_moment_it_began(rig):
     then = Replay(rig.store, "/")
     finish(then.steps())
     parts = snapshot.capture(rig.vhost.state, Mark(next_sequence=201), part_work=1)
-    rig.do(commands.purge_queue("a"))
-    rig.do(commands.delete_queue("b", False, False))
+    rig.do(PurgeQueue("a"))
+    rig.do(DeleteQueue("b", False, False))
     rig.queue("b")
     rig.subscribe("c")
     restored = State("/")

@@ -6,9 +6,18 @@ Every test runs twice: as it is, and with a restart from the store after each st
 import pytest
 from google.protobuf.duration_pb2 import Duration
 
-from exchanged.engine import commands, pulling, resend
+from exchanged.engine.commands.consuming import (
+    CloseSession,
+    Peek,
+    Pull,
+    SettlePulled,
+    Subscribe,
+    Unsubscribe,
+)
+from exchanged.engine.commands.resending import Redrive, ReplayMessages, Source
+from exchanged.engine.commands.topology import DeclareQueue, DeleteQueue, PurgeQueue
 from exchanged.engine.sessions import Session
-from exchanged.engine.subscription import Subscription
+from exchanged.engine.subscription import Settlement, Subscription
 from exchanged.errors import Reason
 from exchanged.maintenance.verify import check
 from exchanged.v1.event_pb2 import SETTLEMENT_ACKED as ACK
@@ -46,7 +55,7 @@ def ttl(milliseconds):
 
 
 def peek(rig, name="q"):
-    return list(ConsumeResponse.FromString(rig.do(pulling.peek(name, 10_000, 0))).deliveries)
+    return list(ConsumeResponse.FromString(rig.do(Peek(name, 10_000, 0))).deliveries)
 
 
 def text(deliveries):
@@ -63,15 +72,13 @@ def deaths(delivery):
 
 
 def pull(rig, most=1, lease_ms=1000, name="q"):
-    pulled = rig.do(pulling.pull(name, most, lease_ms * MS))
+    pulled = rig.do(Pull(name, most, lease_ms * MS))
     return pulled.lease, list(ConsumeResponse.FromString(pulled.frame).deliveries)
 
 
 def settle(rig, pulled, how, wait_ms=0, name="q"):
     lease, deliveries = pulled
-    return rig.do(
-        pulling.settle(name, lease, {how: [d.sequence for d in deliveries]}, wait_ms * MS)
-    )
+    return rig.do(SettlePulled(name, lease, {how: [d.sequence for d in deliveries]}, wait_ms * MS))
 
 
 def test_a_message_expires_on_time_wherever_it_stands(rig, later):
@@ -271,7 +278,7 @@ def test_requeue_after_hides_a_message_and_returns_it_to_its_place(rig, later):
     consumer = rig.subscribe(prefetch=1)
     rig.settle(consumer, REQUEUE, rig.receive(consumer), wait_ms=100)
     assert text(rig.receive(consumer)) == "b"
-    rig.do(commands.unsubscribe(consumer))
+    rig.do(Unsubscribe([consumer]))
     later(99)
     assert text(peek(rig)) == "bc"
     later(1)
@@ -283,7 +290,7 @@ def test_a_waiting_message_expires_and_is_purged_like_a_ready_one(rig, later):
     rig.publish(*lettered("a", **ttl(50)), *lettered("b"))
     settle(rig, pull(rig, 2), REQUEUE, wait_ms=100)
     later(50)
-    assert (text(peek(rig, "dead")), rig.do(commands.purge_queue("q"))) == ("a", 1)
+    assert (text(peek(rig, "dead")), rig.do(PurgeQueue("q"))) == ("a", 1)
     later(50)
     assert not peek(rig)
 
@@ -308,7 +315,7 @@ def test_a_single_active_consumer_hands_over_in_order(rig):
     assert not first.has_unsent
     settle(rig, pulled, ACK)
     assert (text(rig.receive(first)), text(rig.receive(second)), pull(rig)[1]) == ("bc", "", [])
-    rig.do(commands.unsubscribe(first))
+    rig.do(Unsubscribe([first]))
     assert text(rig.receive(second)) == "bcd"
 
 
@@ -320,7 +327,7 @@ def test_an_unused_queue_is_deleted(rig):
         lambda: rig.queue("q", {"x-expires": 100.0}),
         lambda: pull(rig),
         lambda: (consumer.append(rig.subscribe()), rig.run(1000)),
-        lambda: rig.do(commands.unsubscribe(consumer[0])),
+        lambda: rig.do(Unsubscribe([consumer[0]])),
     ):
         use()
         rig.run(99)
@@ -344,7 +351,7 @@ def test_a_redrive_gives_back_the_old_address_and_leaves_the_rest(rig, later):
     rig.bind("amq.topic", "#", queue="q")
     rig.publish(message("amq.topic", "k", b"a"), message("", "dead", b"b"))
     settle(rig, pull(rig), REJECT)
-    done = rig.do(resend.redrive("dead", 0, 99, 99, dry_run=False))
+    done = rig.do(Redrive("dead", 0, 99, 99, dry_run=False))
     later(1)
     assert (done.moved, done.skipped, text(peek(rig, "dead"))) == (1, 1, "b")
     assert [(d.message.exchange, d.message.routing_key, d.origin) for d in peek(rig)] == [
@@ -387,7 +394,7 @@ def test_deaths_from_before_a_replay_end_no_cycle(rig, later):
     later(10)
     later(10)
     (dead,) = peek(rig, "dead")
-    rig.do(resend.replay([resend.Source(dead.sequence, "", False)], "first", dry_run=False))
+    rig.do(ReplayMessages([Source(dead.sequence, "", False)], "first", dry_run=False))
     later(10)
     later(10)
     assert text(peek(rig, "dead")) == "aa"
@@ -399,7 +406,7 @@ def test_a_publishers_x_death_does_not_choose_the_address_of_a_redriven_message(
     forged = {"queue": "q", "reason": "rejected", "exchange": "other", "routing-keys": ["other"]}
     rig.publish(message(headers={"x-death": [forged]}))
     settle(rig, pull(rig), REJECT)
-    rig.do(resend.redrive("dead", 0, 99, 99, dry_run=False))
+    rig.do(Redrive("dead", 0, 99, 99, dry_run=False))
     assert [(d.message.exchange, d.message.routing_key) for d in peek(rig)] == [("", "q")]
 
 
@@ -482,18 +489,18 @@ def test_what_died_before_its_queue_goes_is_dead_lettered(rig, death, end):
     queue = Queue(
         name="q", arguments=table(arguments), **{flags[end]: True} if end in flags else {}
     )
-    rig.do(commands.declare_queue(queue, session=session))
+    rig.do(DeclareQueue(queue, session=session))
     consumer = Subscription("q", count if death == "rejection" else 1, 0, lambda: None)
     messages = [message(**(ttl(1 + n) if death == "own ttl" else {})) for n in range(count)]
     if death != "overflow":
         rig.publish(*messages)
-    rig.do(commands.subscribe(consumer, session))
+    rig.do(Subscribe(consumer, session))
     received = [each.sequence for each in rig.receive(consumer)]
-    rig.vhost.consumers.settle(consumer, REJECT, received)
+    rig.vhost.consumers.settle([Settlement(consumer, REJECT, received)])
     if death == "overflow":
         rig.submit(publishing(*messages))
     rig.now += 5000 * MS
-    replies = [rig.submit(commands.unsubscribe(consumer))]
+    replies = [rig.submit(Unsubscribe([consumer]))]
     if end in ("start", "x-expires"):
         rig.turn()
         rig.restart()
@@ -501,9 +508,9 @@ def test_what_died_before_its_queue_goes_is_dead_lettered(rig, death, end):
         rig.now += 5000 * MS
     elif end != "last consumer":
         command = {
-            "delete": commands.delete_queue("q", False, False),
-            "purge": commands.purge_queue("q"),
-            "owner": commands.close_session(session),
+            "delete": DeleteQueue("q", False, False),
+            "purge": PurgeQueue("q"),
+            "owner": CloseSession(session),
         }[end]
         replies.append(rig.submit(command))
     rig.run()

@@ -3,7 +3,8 @@
 import asyncio
 from dataclasses import replace
 
-from exchanged.engine import pulling
+from exchanged.engine.commands import Sync
+from exchanged.engine.commands.consuming import Pull, SettlePulled
 from exchanged.engine.config import VhostConfig
 from exchanged.engine.driver import Driver
 from exchanged.log.table import join_key
@@ -53,7 +54,7 @@ class Served(Rig):
         return self.wait(self.submitted(run))
 
     def turn(self):
-        self.do(lambda vhost, turn: None)
+        self.do(Sync())
 
     def run(self, milliseconds=0):
         self.now += milliseconds * MS
@@ -61,17 +62,17 @@ class Served(Rig):
 
     async def quiet(self):
         """Returns between two turns, with nothing left to do."""
-        await self.submitted(lambda vhost, turn: None)
+        await self.submitted(Sync())
         while self.vhost.has_work(self.now):
-            await self.submitted(lambda vhost, turn: None)
+            await self.submitted(Sync())
         await asyncio.sleep(0)
 
     def take(self, most=1000, name="q"):
         """Pulls and acknowledges."""
-        pulled = self.do(pulling.pull(name, most, HOUR * MS))
+        pulled = self.do(Pull(name, most, HOUR * MS))
         deliveries = ConsumeResponse.FromString(pulled.frame).deliveries
         acked = {event_pb2.SETTLEMENT_ACKED: [each.sequence for each in deliveries]}
-        self.do(pulling.settle(name, pulled.lease, acked, 0))
+        self.do(SettlePulled(name, pulled.lease, acked, 0))
         return list(deliveries)
 
     def bodies(self, most=1000, name="q"):

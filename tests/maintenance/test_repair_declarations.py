@@ -1,10 +1,8 @@
 from contextlib import closing
-from functools import partial
 
-from exchanged.engine import commands
+from exchanged.engine.commands.topology import DeclareExchange, DeclareQueue
 from exchanged.log.directory import Catalog
 from exchanged.maintenance.repair import repair
-from exchanged.state import topology
 from exchanged.v1.topology_pb2 import Exchange, Queue
 from tests import sample
 from tests.rig import Rig
@@ -19,9 +17,9 @@ def test_repair_keeps_unknown_arguments_generated_names_and_flags(data):
     rig = Rig(data.store)
     with closing(rig.store):
         rig.now = data.now
-        rig.change(partial(topology.declare_exchange, keep_unknown=True), EXCHANGE)
+        rig.do(DeclareExchange(EXCHANGE, keep_unknown=True))
         for queue in QUEUES:
-            rig.do(commands.declare_queue(queue, keep_unknown=True, our_name=True))
+            rig.do(DeclareQueue(queue, keep_unknown=True, our_name=True))
             rig.bind("odd", queue=queue.name)
         rig.publish(message("odd", body=b"kept"))
 

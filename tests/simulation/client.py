@@ -4,12 +4,13 @@ import itertools
 import math
 from typing import NamedTuple
 
-from exchanged.engine import commands
-from exchanged.engine.subscription import Subscription
+from exchanged.engine.commands.consuming import Subscribe, Unsubscribe
+from exchanged.engine.subscription import Settlement, Subscription
 from exchanged.errors import Refused
 from exchanged.v1 import event_pb2
 from exchanged.v1.messaging_pb2 import ConsumeResponse
 from tests import wire
+from tests.rig import Run
 from tests.simulation import translation
 from tests.simulation.model import Suspended
 from tests.simulation.queue_model import Consumer, Delivery
@@ -54,32 +55,34 @@ class Client:
         self._note(f"{method.__name__}{arguments}")
         rehearsed = []
 
-        def run(vhost, turn):
+        def run(vhost):
             if self.events_before_commands is None:
-                self.events_before_commands = len(turn.events)
+                self.events_before_commands = len(vhost.turn.events)
             if rehearse:
                 try:
-                    rehearsed.append(translation.choices([rehearse(vhost, turn)]))
+                    rehearsed.append(translation.choices([rehearse(vhost)]))
                 except Refused:
                     rehearsed.append(None)
-            return command(vhost, turn)
+            return command.execute(vhost)
 
-        reply = self.driver.submit(run, weight=1)
+        reply = self.driver.submit(Run(run))
         self._asked.append(_Asked(reply, method, arguments, view, rehearsed))
 
     def subscribe(self, queue, prefetch, limit=0):
         consumer = Consumer(queue, prefetch, limit or math.inf)
         self._subscriptions[consumer] = Subscription(queue, prefetch, limit, wake=lambda: None)
-        self.ask(commands.subscribe(self._subscriptions[consumer]), self.model.subscribe, consumer)
+        self.ask(Subscribe(self._subscriptions[consumer]), self.model.subscribe, consumer)
 
     def unsubscribe(self, consumer):
         self._leaving.add(consumer)
-        command = commands.unsubscribe(self._subscriptions[consumer])
+        command = Unsubscribe([self._subscriptions[consumer]])
         self.ask(command, self.model.unsubscribe, consumer)
 
     def settle(self, consumer, how, sequences, wait=0):
         self._note(f"{how}{consumer, sequences, wait}")
-        self.driver.settle(self._subscriptions[consumer], SETTLEMENTS[how], sequences, wait)
+        self.driver.settle(
+            [Settlement(self._subscriptions[consumer], SETTLEMENTS[how], sequences, wait)]
+        )
         self.model.settle(consumer, how, sequences, wait)
 
     def encode(self, message):

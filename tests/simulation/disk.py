@@ -35,14 +35,15 @@ class Disk:
         """Starts a step. The fault, if any, is for its first commit."""
         self._armed = fault
         self.struck = None
+        self.behind = (), ()
         self._records = []
 
     @contextmanager
     def installed(self):
-        append, ring = Store.append, QueueTimers.ring
+        append, fire = Store.append, QueueTimers.fire
 
-        def ringing(timers, turn, budget):
-            ring(timers, turn, budget)
+        def firing(timers, turn, budget):
+            fire(timers, turn, budget)
             late = set()
             for (kind, key), due in timers._due.items():
                 if due <= turn.now:
@@ -52,7 +53,7 @@ class Disk:
 
         with (
             mock.patch.object(Store, "append", lambda *args: self._append(append, *args)),
-            mock.patch.object(QueueTimers, "ring", ringing),
+            mock.patch.object(QueueTimers, "fire", firing),
         ):
             yield
 
@@ -69,6 +70,7 @@ class Disk:
 
         size = append(store, commit, before_sync)
         self._records.append((commit.record.SerializeToString(deterministic=True), self.behind))
+        self.behind = (), ()
         if fault:
             raise InjectedError("after the sync")
         return size

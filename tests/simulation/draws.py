@@ -17,7 +17,7 @@ QUEUE_ARGUMENTS = {
     "x-max-length": (0.45, (0, 1, 3, 10)),
     "x-max-length-bytes": (0.3, (0, 40, 1000, 80_000)),
     "x-overflow": (0.55, ("drop-head", *["reject-publish"] * 4)),
-    "x-delivery-limit": (0.4, (0, 1, 2)),
+    "x-delivery-limit": (0.4, (0, 1, 2, -1)),
     "x-dead-letter-exchange": (0.8, (*EXCHANGES, "", "", "", "amq.fanout", "amq.fanout")),
     "x-single-active-consumer": (0.25, (True, True, False)),
     "x-expires": (0.2, (20, 10_000, 60_000)),

@@ -1,16 +1,27 @@
 """What clients do, at random. A new operation is a function here, a weight and a model method."""
 
-from functools import partial
 from types import SimpleNamespace
 
-from exchanged.engine import commands, delays, pulling, resend
-from exchanged.routing.explain import explain
-from exchanged.routing.router import Envelope
-from exchanged.routing.steps import finish
-from exchanged.state import holds, publishing, topology
-from exchanged.state.batch import check_batch
+from exchanged.engine.commands.consuming import Peek, Pull, SettlePulled
+from exchanged.engine.commands.delays import CancelDelayed, RescheduleDelayed, soonest
+from exchanged.engine.commands.inspection import ExplainRoute
+from exchanged.engine.commands.publishing import Publish
+from exchanged.engine.commands.resending import Redrive, ReplayMessages, Source
+from exchanged.engine.commands.topology import (
+    Bind,
+    DeclareExchange,
+    DeclareQueue,
+    DeleteExchange,
+    DeleteQueue,
+    PurgeQueue,
+    Unbind,
+)
+from exchanged.state import holds, publishing
+from exchanged.state.batch import check_in_steps
 from exchanged.v1 import topology_pb2
+from exchanged.v1.message_pb2 import Message
 from tests import wire
+from tests.rig import Run
 from tests.simulation import draws
 from tests.simulation.client import SETTLEMENTS
 from tests.simulation.draws import EXCHANGES, IDS, QUEUES, SPANS
@@ -28,13 +39,13 @@ def declare_exchange(client, random):
     if random.random() < 0.35:
         kind, arguments["x-delayed-type"] = DELAYED, kind
     wanted = topology_pb2.Exchange(name=name, type=kind, arguments=wire.table(arguments))
-    command = commands.change(lambda state: topology.declare_exchange(state, wanted))
+    command = DeclareExchange(wanted)
     client.ask(command, client.model.topology.declare_exchange, name, kind, arguments)
 
 
 def delete_exchange(client, random):
     arguments = random.choice((*EXCHANGES, "amq.topic")), random.random() < 0.3
-    client.ask(commands.delete_exchange(*arguments), client.model.delete_exchange, *arguments)
+    client.ask(DeleteExchange(*arguments), client.model.delete_exchange, *arguments)
 
 
 def declare_queue(client, random):
@@ -44,28 +55,30 @@ def declare_queue(client, random):
     elif random.random() < 0.8:
         arguments = draws.some_queue_arguments(random)
     wanted = topology_pb2.Queue(name=name, arguments=wire.table(arguments))
-    client.ask(commands.declare_queue(wanted), client.model.declare_queue, name, arguments)
+    client.ask(
+        DeclareQueue(wanted), client.model.declare_queue, name, arguments, view=lambda _: None
+    )
 
 
 def purge_queue(client, random):
     name = random.choice(QUEUES)
-    client.ask(commands.purge_queue(name), client.model.purge_queue, name)
+    client.ask(PurgeQueue(name), client.model.purge_queue, name)
 
 
 def delete_queue(client, random):
     arguments = random.choice(QUEUES), random.random() < 0.3, random.random() < 0.3
-    client.ask(commands.delete_queue(*arguments), client.model.delete_queue, *arguments)
+    client.ask(DeleteQueue(*arguments), client.model.delete_queue, *arguments)
 
 
 def bind(client, random):
     binding = draws.some_binding(client, random)
-    command = commands.change(lambda state: topology.bind(state, _encoded(binding)))
+    command = Bind(_encoded(binding))
     client.ask(command, client.model.topology.bind, binding)
 
 
 def unbind(client, random):
     binding = random.choice([*client.model.topology.bindings, draws.some_binding(client, random)])
-    command = commands.change(lambda state: topology.unbind(state, _encoded(binding)))
+    command = Unbind(_encoded(binding))
     client.ask(command, client.model.topology.unbind, binding)
 
 
@@ -80,14 +93,13 @@ def publish(client, random):
             body = b"%07d " % next(client.numbers) + random.randbytes(size)
             key = f"k{random.randrange(20)}" if random.random() < 0.2 else ""
             messages.append(pattern._replace(body=body, id=random.choice(IDS), idempotency_key=key))
-    batch = check_batch([client.encode(message) for message in messages], BODY_LIMIT)
+    encoded = [client.encode(message) for message in messages]
 
-    def rehearse(vhost, turn):
-        room, seen = vhost.queue_room(), partial(vhost.seen, turn)
-        return publishing.publish(turn.state, batch, turn.now, room, seen).event
+    def rehearse(vhost):
+        return _decided(vhost, encoded, vhost.capacity(), vhost.seen_key)
 
     client.ask(
-        commands.publish(batch, all_or_nothing),
+        Publish(encoded, BODY_LIMIT, atomic=all_or_nothing),
         client.model.passes.publish,
         messages,
         all_or_nothing,
@@ -121,7 +133,7 @@ def pull(client, random):
         return client.decode(pulled.frame), pulled.lease, pulled.until
 
     arguments = random.choice(QUEUES), random.choice((1, 3, 10)), random.choice(SPANS)
-    client.ask(pulling.pull(*arguments), client.model.pull, *arguments, view=view)
+    client.ask(Pull(*arguments), client.model.pull, *arguments, view=view)
 
 
 def settle_lease(client, random):
@@ -134,30 +146,30 @@ def settle_lease(client, random):
     hows = random.sample(list(SETTLEMENTS), random.randint(1, 3))
     named = {how: random.sample(pool, random.randint(1, len(pool))) for how in hows}
     wait = random.choice((0, 0, 0, *SPANS))
-    command = pulling.settle(name, number, {SETTLEMENTS[how]: named[how] for how in hows}, wait)
+    command = SettlePulled(name, number, {SETTLEMENTS[how]: named[how] for how in hows}, wait)
     client.ask(command, client.model.settle_lease, name, number, named, wait)
 
 
 def peek(client, random):
     arguments = random.choice(QUEUES), 10, random.choice((0, draws.some_recent(client, random)))
-    client.ask(pulling.peek(*arguments), client.model.peek, *arguments, view=client.decode)
+    client.ask(Peek(*arguments), client.model.peek, *arguments, view=client.decode)
 
 
 def list_delays(client, random):
     exchange, due, sequence = draws.some_held(client, random)
     after = random.choice(((0, 0), (due, sequence)))
 
-    def command(vhost, turn):
-        holds.require_delayed(turn.state, exchange)
-        return list(delays.soonest(turn, exchange, after))
+    def command(vhost):
+        holds.require_delayed(vhost.state, exchange)
+        return list(soonest(vhost.turn, exchange, after))
 
-    client.ask(command, client.model.list_delays, exchange, after)
+    client.ask(Run(command), client.model.list_delays, exchange, after)
 
 
 def cancel_delays(client, random):
     exchange, _, sequence = draws.some_held(client, random)
     which = random.choice((None, None, sequence, sequence, sequence, *IDS[1:]))
-    command = delays.cancel_all(exchange) if which is None else delays.cancel(exchange, which)
+    command = CancelDelayed(exchange, which)
     client.ask(command, client.model.cancel_delays, exchange, which)
 
 
@@ -165,7 +177,7 @@ def reschedule(client, random):
     exchange, due, sequence = draws.some_held(client, random)
     which = random.choice((sequence, sequence, *IDS[1:]))
     when = random.choice(((due, False), (due + 1, False), (random.choice((0, *SPANS)), True)))
-    command = delays.reschedule(exchange, which, *when)
+    command = RescheduleDelayed(exchange, which, *when)
     client.ask(command, client.model.reschedule, exchange, which, *when)
 
 
@@ -176,14 +188,14 @@ def replay(client, random):
     sources = []
     for sequence in random.choices(list(stored)[-random.choice((10, 100)) :], k=3):
         exchange = random.choice((stored[sequence][0].message.exchange, random.choice(EXCHANGES)))
-        sources.append(resend.Source(sequence, exchange, served=random.random() < 0.5))
+        sources.append(Source(sequence, exchange, served=random.random() < 0.5))
     to_queue, dry_run = random.choice(("", random.choice(QUEUES))), random.random() < 0.2
 
-    def rehearse(vhost, turn):
-        return resend.replay(sources, to_queue, dry_run=True)(vhost, turn).event
+    def rehearse(vhost):
+        return ReplayMessages(sources, to_queue, dry_run=True).execute(vhost).event
 
     arguments = sources, to_queue, dry_run
-    command = resend.replay(*arguments)
+    command = ReplayMessages(*arguments)
     client.ask(
         command, client.model.passes.replay, *arguments, view=confirmation, rehearse=rehearse
     )
@@ -201,25 +213,20 @@ def redrive(client, random):
     ]
     name, start = random.choice((*dead, (random.choice(QUEUES), draws.some_recent(client, random))))
     arguments = name, start, start + 40, random.choice((1, 3, 40)), random.random() < 0.2
-    client.ask(resend.redrive(*arguments), client.model.passes.redrive, *arguments, view=view)
+    client.ask(Redrive(*arguments), client.model.passes.redrive, *arguments, view=view)
 
 
 def explain_route(client, random):
     message = draws.some_message(random)
-    batch = check_batch([client.encode(message)], BODY_LIMIT)
-
-    def command(vhost, turn):
-        state, envelope = turn.state, Envelope(message.key, batch.messages[0])
-        return finish(
-            explain(state.exchanges, state.queues, state.exchange(message.exchange), envelope)
-        )
+    encoded = client.encode(message)
+    command = ExplainRoute(Message.FromString(encoded), BODY_LIMIT)
 
     def view(told):
         return set(told.queues), {step.exchange for step in told.steps if step.held}
 
-    def rehearse(vhost, turn):
+    def rehearse(vhost):
         unbounded = SimpleNamespace(take=lambda queues, message: None)
-        return publishing.publish(turn.state, batch, turn.now, unbounded, lambda key: None).event
+        return _decided(vhost, [encoded], unbounded, lambda key: None)
 
     client.ask(command, client.model.passes.explain, message, view=view, rehearse=rehearse)
 
@@ -256,6 +263,13 @@ WEIGHTS = {
 }
 # So that a short run does not spend its steps on an empty virtual host.
 OPENING = [declare_queue] * 6 + [declare_exchange] * 8 + [bind] * 20 + [subscribe] * 3
+
+
+def _decided(vhost, encoded, capacity, seen):
+    """The event of a publish, which is not emitted."""
+    batch = vhost.finish_now(check_in_steps(encoded, BODY_LIMIT))
+    list(publishing.route_in_steps(vhost.state, [batch]))
+    return publishing.publish(vhost.state, batch, vhost.turn.now, capacity, seen).event
 
 
 def _encoded(binding):

@@ -127,7 +127,7 @@ class Queue:
         elif how != "ack":
             returns = delivery.returns + (how == "requeue")
             delivery = delivery._replace(redelivered=True, returns=returns)
-            if returns > self.arguments.get("x-delivery-limit", inf):
+            if returns > self.arguments.get("x-delivery-limit", inf) >= 0:
                 self._die(delivery, "delivery_limit")
             elif self._stays[sequence].may_end <= now or (
                 sequence in self._lapsed and sequence in self.timed.ever_expired

@@ -14,6 +14,7 @@ from tempfile import TemporaryDirectory
 from unittest import mock
 
 from exchanged.engine import driver
+from exchanged.engine.commands import Sync
 from exchanged.engine.config import VhostConfig
 from exchanged.errors import Reason, Refused
 from exchanged.log.store import Store
@@ -73,6 +74,8 @@ class Simulation:
             step_bytes=random.choice((1000, 10_000, 100_000)),
             dedup_ns=random.choice((2 * SECOND, 60 * SECOND, YEAR)),
             step_messages=random.choice((1, 4, 256)),
+            # The model expects every command to be answered in its turn.
+            step_work=10**9,
         )
         self.model = Model(self.config.dedup_ns, self.config.step_messages, self.counts)
         self.disk = Disk(VHOST)
@@ -162,7 +165,7 @@ class Simulation:
     async def _next_turn(self):
         """Returns why it failed, if it did."""
         try:
-            await self.driver.submit(lambda vhost, turn: None, weight=1)
+            await self.driver.submit(Sync())
         except Refused as refusal:
             return refusal
 
@@ -201,7 +204,7 @@ class Simulation:
         self._note("a clean stop")
         self.counts["restarts"] += 1
         self.disk.arm(None)
-        last = self.driver.submit(lambda vhost, turn: None, weight=1)
+        last = self.driver.submit(Sync())
         await self.driver.stop()
         await last
         self._judge_turns(stopping=True)

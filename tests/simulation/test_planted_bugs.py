@@ -4,7 +4,7 @@ from contextlib import suppress
 
 import pytest
 
-from exchanged.engine.committer import Committer
+from exchanged.engine.local_log import LocalLog
 from exchanged.engine.queue_timers import QueueTimers
 from exchanged.engine.virtual_host import VirtualHost
 from exchanged.errors import Refused
@@ -60,13 +60,13 @@ def delay_ends_a_nanosecond_early(monkeypatch):
 
 
 def failed_commit_is_confirmed(monkeypatch):
-    commit = Committer.commit
+    commit = LocalLog.commit
 
     async def heedless(*arguments):
         with suppress(InjectedError):
             await commit(*arguments)
 
-    monkeypatch.setattr(Committer, "commit", heedless)
+    monkeypatch.setattr(LocalLog, "commit", heedless)
 
 
 def requeue_loses_its_place(monkeypatch):
@@ -154,13 +154,13 @@ def cancel_leaves_the_hold(monkeypatch):
 
 
 def key_is_forgotten_within_a_turn(monkeypatch):
-    seen = VirtualHost.seen
+    seen = VirtualHost.seen_key
 
-    def stored_only(vhost, turn, digest):
-        turn.keys.clear()
-        return seen(vhost, turn, digest)
+    def stored_only(vhost, digest):
+        vhost.turn.keys.clear()
+        return seen(vhost, digest)
 
-    monkeypatch.setattr(VirtualHost, "seen", stored_only)
+    monkeypatch.setattr(VirtualHost, "seen_key", stored_only)
 
 
 def ids_outlast_their_holds(monkeypatch):

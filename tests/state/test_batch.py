@@ -8,8 +8,8 @@ from exchanged.routing.cache import Routes
 from exchanged.routing.router import Envelope
 from exchanged.routing.walk import Walk
 from exchanged.state import batch as batches
-from exchanged.state import labels, topology
-from exchanged.state.batch import Batch, check_batch
+from exchanged.state import projection, topology
+from exchanged.state.batch import Batch, check_in_steps
 from exchanged.state.vhost import State
 from exchanged.v1 import topology_pb2
 from exchanged.v1.encoded_pb2 import Labels
@@ -31,6 +31,15 @@ whole = st.builds(
 # Cut short; two end to end, where the last of each field counts; a key that is not UTF-8.
 odd = whole.map(lambda data: data[:-1]) | st.tuples(whole, whole).map(b"".join)
 encoded = whole | whole | odd | st.just(b"\x12\x01\xff")
+
+
+def check_batch(*arguments):
+    steps = check_in_steps(*arguments)
+    try:
+        while True:
+            next(steps)
+    except StopIteration as end:
+        return end.value
 
 
 def test_a_label_is_a_message_without_its_body():
@@ -97,8 +106,8 @@ def test_a_remembered_route_is_the_one_that_a_walk_would_find(requests, start):
     state = maze()
     routes = Routes(state.exchanges, served=bool(start))
     for messages in requests:
-        frame = labels.frame_of([each.SerializeToString() for each in messages])
-        lookups = labels.lookups(frame, labels.fields_in(frame), start)
+        frame = projection.frame_of([each.SerializeToString() for each in messages])
+        lookups = projection.lookups(frame, projection.fields_in(frame), start)
         for sent, route in zip(messages, routes.find_all(lookups, state.exchange, {}), strict=True):
             envelope = Envelope(sent.routing_key, sent.SerializeToString())
             first = state.exchanges[start or sent.exchange]

@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING
 
 import grpc
 
+from exchanged.doors.forwarding import refusal_in
 from exchanged.drill.report import DrillError
 from exchanged.errors import Reason
-from exchanged.rpc.status import refusal_in
 from exchanged.v1.cluster_pb2 import GetClusterRequest, GetClusterResponse, LocateRequest
 from exchanged.v1.cluster_pb2_grpc import ClusterServiceStub
 from exchanged.v1.messaging_pb2_grpc import MessagingServiceStub

@@ -9,7 +9,7 @@ import pytest
 from exchanged.cluster.database import DatabaseUnavailable
 from exchanged.cluster.recovering import LostTail
 from exchanged.cluster.rows import _PAGE_ROWS, _WRITTEN
-from exchanged.engine import commands
+from exchanged.engine.commands.topology import PurgeQueue
 from exchanged.limits import KIB
 from exchanged.log.copies import Fork
 from exchanged.log.seal import Damaged
@@ -52,7 +52,7 @@ def act_at_random(served, draw):
             served.now += draw.randrange(4000) * MS
             served.turn()
         case "purge":
-            served.do(commands.purge_queue("q"))
+            served.do(PurgeQueue("q"))
         case "restart":
             served.restart()
 

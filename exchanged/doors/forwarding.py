@@ -1,7 +1,7 @@
 """Forwards calls to the node that owns their virtual host.
 
-The caller's own credentials go along, so the owner checks the caller and not the node. Only the
-names in a client certificate cannot be shown again: for those, the cluster's secret vouches.
+The caller's own credentials go along, so the owner checks the caller and not the node. A client
+certificate cannot be shown again, so its names are passed on, and trusted for the cluster's secret.
 """
 
 import asyncio
@@ -12,6 +12,7 @@ from contextlib import suppress
 from typing import Any
 
 import grpc
+from google.rpc import error_details_pb2, status_pb2
 
 from exchanged.access.gate import Caller
 from exchanged.access.logins import Credentials
@@ -19,9 +20,7 @@ from exchanged.engine.broker import DEFAULT_VHOST, Broker, moving
 from exchanged.engine.driver import STOPPING
 from exchanged.errors import Reason, Refused
 from exchanged.limits import CALLS_PER_CONNECTION
-from exchanged.rpc.status import Context, refusal_in
-from exchanged.rpc.streams import drop, read
-from exchanged.v1 import messaging_pb2
+from exchanged.v1 import messaging_pb2, peer_pb2
 
 _SECRET, _HOPS, _CERTIFICATE = "exchanged-node", "exchanged-hops", "exchanged-certificate-bin"
 # One node's view may be out of date. If the next one's is too, the caller tries again.
@@ -30,6 +29,10 @@ _MESSAGING = messaging_pb2.DESCRIPTOR.services_by_name["MessagingService"].metho
 PUBLISH, PUBLISH_STREAM, CONSUME = (
     _MESSAGING[each] for each in ("Publish", "PublishStream", "Consume")
 )
+TUNNEL = peer_pb2.DESCRIPTOR.services_by_name["PeerService"].methods_by_name["Tunnel"]
+STATUS_DETAILS = "grpc-status-details-bin"
+# For the last bytes of a forwarded AMQP connection that has ended.
+LINGER_SECONDS = 3
 _OPTIONS = [
     ("grpc.max_receive_message_length", -1),
     ("grpc.enable_http_proxy", 0),
@@ -49,7 +52,7 @@ _OPTIONS = [
 
 
 class Upstream:
-    """A call to another node. Its failure is told once, to the side that reads."""
+    """A call to another node. Only `read` reports its failure."""
 
     def __init__(self, call: Any, owner: str) -> None:
         self._call = call
@@ -64,7 +67,7 @@ class Upstream:
             await self._call.done_writing()
 
     async def read(self) -> bytes | None:
-        """None at a good end."""
+        """None if the call has ended without an error."""
         try:
             frame = await self._call.read()
         except grpc.aio.AioRpcError as error:
@@ -105,7 +108,7 @@ class Peers:
     def exist(self) -> bool:
         return self._broker.is_cluster
 
-    def vouched(self, metadata: Iterable[Any]) -> Credentials | None:
+    def forwarded_credentials(self, metadata: Iterable[Any]) -> Credentials | None:
         """What another node says of its caller, if the call comes from one."""
         pairs = list(metadata)
         fields, secret = dict(pairs), self._broker.secret.encode()
@@ -146,7 +149,7 @@ class Peers:
         return Upstream(call, owner)
 
     def _channel(self, owner: str) -> grpc.aio.Channel:
-        """A further one when those that there are have all the calls that they can carry."""
+        """Opens another when each of the present ones carries as many calls as it can."""
         tls = self._tls()
         channels = self._channels.setdefault((owner, tls), [])
         for channel in channels:
@@ -164,21 +167,17 @@ class Peers:
             await channel.close()
 
 
-async def relay_answers(upstream: Upstream, context: Context) -> None:
-    while (frame := await upstream.read()) is not None:
-        await context.write(frame)
+def refusal_in(error: grpc.aio.AioRpcError) -> Refused | None:
+    """What another daemon has refused with, unless the call itself has failed."""
+    if not isinstance(encoded := (error.trailing_metadata() or {}).get(STATUS_DETAILS), bytes):
+        return None
+    status, info = status_pb2.Status.FromString(encoded), error_details_pb2.ErrorInfo()
+    if not any(detail.Unpack(info) for detail in status.details):
+        return None
+    return Refused(Reason.__members__.get(info.reason, Reason.INTERNAL), status.message)
 
 
-async def relay_both_ways(upstream: Upstream, context: Context, first: bytes) -> None:
-    async def requests() -> None:
-        await upstream.write(first)
-        while (frame := await read(context)) is not None:
-            await upstream.write(frame)
-        await upstream.done_writing()
-
-    sending = asyncio.create_task(requests())
-    try:
-        await relay_answers(upstream, context)
-    finally:
-        drop(sending)
-        upstream.close()
+def drop(future: asyncio.Future[Any]) -> None:
+    """Stops waiting for it, without asyncio's warning that an error went unseen."""
+    if not future.cancel() and not future.cancelled():
+        future.exception()

@@ -1,4 +1,4 @@
-"""ClusterService, and the owner's end of a forwarded AMQP connection."""
+"""The owner's end of an AMQP connection that another node forwards."""
 
 import asyncio
 import socket
@@ -7,43 +7,15 @@ from contextlib import suppress
 
 from exchanged import limits
 from exchanged.access.gate import Caller
-from exchanged.access.users import Right
-from exchanged.engine.broker import DEFAULT_VHOST, Broker
+from exchanged.doors.forwarding import LINGER_SECONDS, drop
 from exchanged.errors import Reason, Refused
-from exchanged.rpc.status import Context, decode
-from exchanged.rpc.streams import drop, read
-from exchanged.v1 import cluster_pb2 as api
+from exchanged.rpc.calls import Context, decode, read
 from exchanged.v1.peer_pb2 import TunnelRequest, TunnelResponse
 
-# Serves AMQP on the socket, to whom the caller's credentials vouch for.
+# Serves AMQP on the socket, to the client whose credentials the caller has passed on.
 ServeAmqp = Callable[[socket.socket, Caller], asyncio.Task[None]]
 
 _READ_BYTES = 256 * limits.KIB
-# For the last bytes of a connection that has ended.
-LINGER_SECONDS = 3
-
-
-class ClusterService:
-    def __init__(self, broker: Broker) -> None:
-        self._broker = broker
-
-    async def Locate(self, request: api.LocateRequest, caller: Caller) -> api.LocateResponse:
-        caller.enter(request.vhost or DEFAULT_VHOST)
-        self._broker.check_open()
-        return api.LocateResponse(
-            owner=await self._broker.owner_of(request.vhost, afresh=True) or ""
-        )
-
-    async def GetCluster(
-        self, request: api.GetClusterRequest, caller: Caller
-    ) -> api.GetClusterResponse:
-        whole, may = await self._broker.cluster(), caller.user.may_somewhere
-        vhosts = [each for each in whole.vhosts if any(may(right, each.name) for right in Right)]
-        return api.GetClusterResponse(node=whole.node, nodes=whole.nodes, vhosts=vhosts)
-
-    async def Drain(self, request: api.DrainRequest, caller: Caller) -> api.DrainResponse:
-        await self._broker.drain(request.node, request.undo)
-        return api.DrainResponse()
 
 
 async def tunnel(serve: ServeAmqp, context: Context, caller: Caller) -> None:

@@ -1,10 +1,11 @@
 import pytest
 
-from exchanged.engine import commands
+from exchanged.engine.commands.consuming import Unsubscribe
+from exchanged.engine.commands.topology import DeleteExchange, DeleteQueue, PurgeQueue, Unbind
+from exchanged.engine.subscription import Settlement
 from exchanged.errors import Reason, Refused
-from exchanged.state import topology
 from exchanged.v1 import event_pb2
-from tests.rig import MS, publishing
+from tests.rig import MS, Run, publishing
 from tests.wire import binding, message
 
 
@@ -26,7 +27,7 @@ def bodies(rig, subscription):
 
 def test_nothing_is_answered_or_delivered_before_the_commit(rig):
     consumer = rig.subscribe()
-    replies = [rig.submit(publishing(message(body=b"a"))), rig.submit(commands.purge_queue("no"))]
+    replies = [rig.submit(publishing(message(body=b"a"))), rig.submit(PurgeQueue("no"))]
     turn = rig.vhost.decide(rig.now)
     assert not any(reply.done() for reply in replies)
     assert not consumer.has_unsent
@@ -36,18 +37,19 @@ def test_nothing_is_answered_or_delivered_before_the_commit(rig):
     assert bodies(rig, consumer) == "a"
 
 
-def test_waiting_commands_share_one_record(rig):
+def test_waiting_publishes_share_one_record_and_one_event(rig):
     before = rig.vhost.housekeeper.mark.position
     for _ in range(50):
         rig.submit(publishing(message()))
     rig.run()
     with rig.store.read() as tables:
-        assert [len(record.events) for _, record in tables.records(after=before)] == [50]
+        ((_, record),) = tables.records(after=before)
+    assert [event.published.count for event in record.events] == [50]
 
 
 def test_an_abandoned_turn_fails_everyone_and_leaves_no_trace(rig):
     consumer = rig.subscribe()
-    replies = [rig.submit(publishing(message())), rig.submit(commands.delete_queue("q", 0, 0))]
+    replies = [rig.submit(publishing(message())), rig.submit(DeleteQueue("q", 0, 0))]
     rig.vhost.decide(rig.now)
     replies.append(rig.submit(publishing(message())))
     rig.vhost.abandon(Refused(Reason.COMMIT_FAILED, "the disk said no"))
@@ -58,7 +60,7 @@ def test_an_abandoned_turn_fails_everyone_and_leaves_no_trace(rig):
 
 
 def test_a_fault_in_one_command_spares_its_neighbours(rig):
-    broken, sound = rig.submit(lambda vhost, turn: 1 / 0), rig.submit(publishing(message()))
+    broken, sound = rig.submit(Run(lambda vhost: 1 / 0)), rig.submit(publishing(message()))
     rig.run()
     assert broken.exception().reason == Reason.INTERNAL
     assert sound.result().first_sequence == 1
@@ -66,13 +68,13 @@ def test_a_fault_in_one_command_spares_its_neighbours(rig):
 
 def test_what_a_consumer_was_never_sent_is_no_return(rig):
     rig.publish(message())
-    rig.do(commands.unsubscribe(rig.subscribe()))
+    rig.do(Unsubscribe([rig.subscribe()]))
     assert [d.returns for d in rig.receive(rig.subscribe())] == [0]
 
 
 def test_a_consumer_of_a_deleted_queue_cannot_touch_the_new_one(rig):
     old = rig.subscribe()
-    rig.submit(commands.delete_queue("q", False, False))
+    rig.submit(DeleteQueue("q", False, False))
     rig.queue()
     rig.publish(message())
     assert old.ended.reason == Reason.QUEUE_NOT_FOUND
@@ -99,7 +101,7 @@ def test_delays_end_in_order_of_due_time_then_of_sequence(rig):
 
 def test_a_due_message_takes_the_bindings_of_that_moment(rig):
     rig.publish(delayed("a", 10))
-    rig.change(topology.unbind, binding("d", queue="q"))
+    rig.do(Unbind(binding("d", queue="q")))
     rig.queue("new")
     rig.bind("d", queue="new")
     rig.run(10)
@@ -119,7 +121,7 @@ def test_what_fell_due_during_a_stop_goes_out_at_the_start_and_only_once(rig):
 def test_a_new_exchange_does_not_inherit_the_delays_of_a_deleted_one(rig):
     rig.publish(delayed("a", 10), delayed("b", 10, "dd"))
     rig.submit(publishing(delayed("c", 10)))
-    rig.submit(commands.delete_exchange("d", False))
+    rig.submit(DeleteExchange("d", False))
     rig.exchange("d", "x-delayed-message", {"x-delayed-type": "fanout"})
     rig.bind("d", queue="q")
     rig.run(10)
@@ -142,7 +144,7 @@ def test_only_acks_that_let_nothing_move_can_wait_for_another_commit(rig):
 
     def can_wait(how):
         (delivery,) = rig.receive(subscription)
-        rig.vhost.consumers.settle(subscription, how, [delivery.sequence])
+        rig.vhost.consumers.settle([Settlement(subscription, how, [delivery.sequence])])
         answer = rig.vhost.can_wait(rig.now + 2 * MS)
         rig.run()
         return answer
@@ -156,10 +158,10 @@ def test_only_acks_that_let_nothing_move_can_wait_for_another_commit(rig):
 
 
 def test_a_refusal_after_a_change_of_state_is_a_fault_and_not_that_refusal(rig):
-    def broken(vhost, turn):
-        turn.emit(event_pb2.Event(queue_deleted="q"))
+    def broken(vhost):
+        vhost.turn.emit(event_pb2.Event(queue_deleted="q"))
         raise Refused(Reason.EXCLUSIVE_CONSUMER, "only this client's business")
 
-    rig.submit(broken)
+    rig.submit(Run(broken))
     with pytest.raises(RuntimeError, match="after it had changed state"):
         rig.turn()

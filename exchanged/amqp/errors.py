@@ -1,4 +1,4 @@
-"""How this door says no: a reply code, which also decides whether the connection survives."""
+"""AMQP's errors. The reply code decides whether the channel or the connection is closed."""
 
 from enum import IntEnum
 
@@ -46,17 +46,17 @@ _CODES = {
 }
 
 
-class Fault(Exception):
+class AmqpError(Exception):
     def __init__(self, code: Code, detail: str, method: int = 0) -> None:
-        """`method` is the one at fault, if that is known here."""
+        """`method` is the one that caused it, if that is known here."""
         super().__init__(detail)
         self.code = code
         self.detail = detail
         self.method = method
 
     @classmethod
-    def of(cls, error: "Fault | Refused", method: int = 0) -> "Fault":
-        if isinstance(error, Fault):
+    def of(cls, error: "AmqpError | Refused", method: int = 0) -> "AmqpError":
+        if isinstance(error, AmqpError):
             return cls(error.code, error.detail, error.method or method)
         code = _CODES.get(error.reason, Code.PRECONDITION_FAILED)
         return cls(code, error.detail, 0 if code is Code.CONNECTION_FORCED else method)

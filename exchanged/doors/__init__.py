@@ -1,0 +1,1 @@
+"""What all doors share. A door is a protocol that clients speak: gRPC or AMQP."""
