@@ -8,7 +8,7 @@ from tempfile import TemporaryDirectory
 
 from ops.bench import chart, debian, machine, postgres, program, report
 from ops.bench.brokers.node import NODE
-from ops.bench.command import BUILD, positive, print_report
+from ops.bench.command import BUILD, checkout, positive, print_report
 from ops.bench.contenders import Lineup
 from ops.bench.rounds import Rounds
 from ops.bench.rows import ROWS
@@ -31,6 +31,9 @@ def parse_flags() -> argparse.Namespace:
     parser.add_argument(
         "--only", nargs="+", choices=KEYS, default=KEYS, metavar="KEY", help="the rows to measure"
     )
+    parser.add_argument(
+        "--against", type=checkout, help="another checkout to compare with, in place of the peers"
+    )
     size = parser.add_mutually_exclusive_group()
     size.add_argument("--seconds", type=duration, default=2, help="how long a run should last")
     size.add_argument("--messages", type=positive, help="messages in a run, in place of a time")
@@ -49,6 +52,8 @@ def parse_flags() -> argparse.Namespace:
 
 def bench(flags: argparse.Namespace) -> str:
     rows = [row for row in ROWS if row.workload.key in flags.only]
+    if flags.against:
+        rows = [row.against(flags.against) for row in rows]
     brokers = {side.broker.name: side.broker for row in rows for side in row.sides if side.broker}
     debian.require(
         [*program.PACKAGES, *(p for broker in brokers.values() for p in broker.packages)]

@@ -4,6 +4,7 @@ import argparse
 import signal
 import sys
 from collections.abc import Callable
+from pathlib import Path
 
 from ops.bench import BenchError, program
 
@@ -14,6 +15,12 @@ def positive(text: str) -> int:
     if (number := int(text)) < 1:
         raise argparse.ArgumentTypeError("must be 1 or more")
     return number
+
+
+def checkout(text: str) -> Path:
+    if not (Path(text) / "exchanged" / "__init__.py").is_file():
+        raise argparse.ArgumentTypeError(f"{text} is not a checkout of exchanged")
+    return Path(text).resolve()
 
 
 def print_report(bench: Callable[[argparse.Namespace], str], flags: argparse.Namespace) -> None:

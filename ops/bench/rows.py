@@ -1,6 +1,9 @@
 """The rows of the report: what each workload is compared with, and the targets."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
 
 from ops.bench import workloads
 from ops.bench.broker import Broker
@@ -45,6 +48,14 @@ class Row:
     @property
     def sides(self) -> tuple[Side, ...]:
         return (self.ours, *self.rivals)
+
+    def against(self, checkout: Path) -> "Row":
+        """The same load, with another checkout of exchanged as the only rival."""
+        assert self.ours.broker
+        name, serve = f"{self.ours.name} before", self.ours.broker.serve
+        arguments: dict[str, Any] = {"checkout": checkout}
+        broker = replace(self.ours.broker, name=name, serve=partial(serve, **arguments))
+        return replace(self, rivals=(Side(name, broker, 1.05 if self.by_latency else 0.95),))
 
 
 def _peer(broker: Broker, target: float | None = None) -> Side:

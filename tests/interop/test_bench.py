@@ -1,6 +1,7 @@
 """The benchmark tells the truth and cleans up after itself. Nothing here asserts on speed."""
 
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -148,6 +149,22 @@ def test_a_tiny_benchmark_reports_and_cleans_up(load, tmp_path: Path) -> None:
     assert machine.hardware() in facts
     assert all(broker.version() in facts for broker in BROKERS)
     assert processes_using(scratch) == list(scratch.iterdir()) == []
+
+
+def test_a_tiny_benchmark_compares_with_another_checkout(load, tmp_path: Path) -> None:
+    other, mark = tmp_path / "other", tmp_path / "imported"
+    shutil.copytree(program.ROOT / "exchanged", other / "exchanged")
+    with (other / "exchanged/__init__.py").open("a") as source:
+        source.write(f"open({str(mark)!r}, 'w').close()\n")
+    flags = ["--only=one", "--messages=2000", "--runs=1", f"--chart={tmp_path / 'rates.svg'}"]
+    with bench(
+        tmp_path / "scratch", f"--gopath={load.gopath}", f"--against={other}", *flags
+    ) as run:
+        output, progress = run.communicate()
+    assert run.returncode == 0, progress
+    (row,) = rows(output.split("\n\n")[0])
+    assert (row["rival at its best"], row["target"]) == ("exchanged before", "≥ 0.95")
+    assert mark.exists()
 
 
 def test_a_tiny_benchmark_of_a_cluster_reports_and_cleans_up(load, tmp_path: Path) -> None:

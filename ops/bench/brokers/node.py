@@ -12,10 +12,10 @@ from ops.bench.servers import Server
 
 
 @contextmanager
-def _serve(directory: Path) -> Iterator[Server]:
+def _serve(directory: Path, checkout: Path | None = None) -> Iterator[Server]:
     with (
         postgres.serve() as database,
-        exchanged.serve(directory, f"--cluster={database.url()}") as node,
+        exchanged.serve(directory, f"--cluster={database.url()}", checkout=checkout) as node,
     ):
         yield node
 
