@@ -1,6 +1,6 @@
 """One channel: it assembles messages from frames, and takes its work through the engine in order.
 
-No step begins before the one ahead of it is on disk, so nothing that follows a mistake has any
+No step begins before the one ahead of it is on disk, so nothing that follows an error has any
 effect. That costs no batching: publishes and settlements that follow each other share a step, and
 what arrives during a commit would wait for the next one anyway.
 """
@@ -54,7 +54,7 @@ class _Step:
 
 
 class _TagSettlement(NamedTuple):
-    # So many messages of its batch came before it.
+    # The number of messages in its batch that came before it.
     after: int
     method: Method
     how: How
@@ -72,7 +72,7 @@ class _PublishBatch:
     tags: list[_TagSettlement] = field(default_factory=list)
     # Whether a message, which is then the first, wants a direct reply.
     wants_reply: bool = False
-    # The rest is filled in when its step begins: what the tags stand for, and the first mistake.
+    # The rest is filled in when its step begins: what the tags stand for, and the first error.
     settlements: list[Settlement] = field(default_factory=list)
     unacked: list[Unacked] = field(default_factory=list)
     error: AmqpError | None = None
@@ -134,7 +134,7 @@ class Channel:
         self.weigh(step.weight)
 
     def is_last(self, step: _Step) -> bool:
-        """Among those that have not begun."""
+        """Whether it is the last of the steps that have not begun."""
         return bool(self._steps) and self._steps[-1] is step
 
     def weigh(self, change: int) -> None:
@@ -235,7 +235,7 @@ class Channel:
             opened.handler(method)(*methods.decode(method, payload))
 
     def opened(self, method: Method) -> "_OpenChannel | None":
-        """None while all that the client sends is to be discarded."""
+        """Returns None while the client's frames are to be discarded, as after an error."""
         if not self._open and not self._has_failed:
             raise self._not_open(method)
         return None if self.connection.has_ended else self._open
@@ -262,7 +262,7 @@ class Channel:
 
 
 class _ContentAssembler:
-    """Makes messages of frames as they arrive, so it cannot know what the steps ahead will do."""
+    """Assembles messages as their frames arrive, which may be before earlier steps have run."""
 
     def __init__(self, channel: Channel) -> None:
         self.reply_queue = ""
@@ -329,7 +329,7 @@ class _ContentAssembler:
             self._pieces.append(payload)
 
     def abandon(self) -> None:
-        """Frees its bytes now. It is part of a cycle, and bytes trigger no garbage collection."""
+        """Frees the buffers now: in a reference cycle, they would wait for the collector."""
         self._pieces, self._batch, self._step = [], _PublishBatch(), None
 
     def out_of_place(self, kind: int) -> AmqpError:
@@ -479,7 +479,7 @@ class _OpenChannel:
         transaction.settlements += batch.settlements
         transaction.unacked += batch.unacked
         if messages:
-            # RabbitMQ reports a mistake in a transaction at once, and not at the commit.
+            # RabbitMQ reports an error in a transaction at once, and not at the commit.
             self._channel.ask(CheckPublish(messages, self._body_limit, self._authorize), _ignore)
 
     def _store(self, batch: _PublishBatch, then: Callable[[None], None]) -> None:

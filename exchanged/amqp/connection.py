@@ -28,9 +28,9 @@ if TYPE_CHECKING:
 
 logger = logging.getLogger(__name__)
 
-# Until the client has logged in and agreed to more.
+# The limit until the client has logged in and negotiated frame_max.
 _FIRST_FRAME_MAX = 16 * limits.KIB
-# With so much unsent, no further delivery is read from the store.
+# While this much is unsent, no further delivery is read from the store.
 _CONGESTED = 256 * limits.KIB
 # A client that leaves so many bytes of replies unread is not read from, and later dropped.
 _UNREAD_REPLIES = limits.MIB
@@ -38,8 +38,8 @@ _UNREAD_SECONDS = 60
 _LOOK_SECONDS = 0.5
 _CLOSING_SECONDS = 3
 _UNCOMMITTED_BYTES = 2 * limits.MIB
-# Of one connection, and of all. Each applies to the publishes that wait for a low disk, and
-# separately to unfinished messages and transactions.
+# Limits for one connection, and for all. Each applies to the publishes that wait for disk space,
+# and separately to unfinished messages and transactions.
 _HELD_BYTES = 64 * limits.MIB
 _ALL_HELD_BYTES = 512 * limits.MIB
 
@@ -50,10 +50,10 @@ class Transport(asyncio.Protocol):
         self.frames = frames.Parser(_FIRST_FRAME_MAX)
         # In seconds; 0 is none.
         self.heartbeat = 0
-        # The client's frames of the handshake, for another node that may have to hear them.
+        # The client's frames of the handshake, in case another node must be sent them.
         self.handshake: list[bytes] = []
         self.at_eof = self.is_congested = False
-        # Called when there is news. Without it, reading pauses until `receive` asks for more.
+        # Called when data or room arrives. If unset, reading pauses until `receive` asks for more.
         self.on_change: Callable[[], None] | None = None
         self.socket: asyncio.Transport
         self._changed = asyncio.Event()
@@ -136,7 +136,7 @@ class Transport(asyncio.Protocol):
         self._replies += len(data)
 
     def write(self, data: bytes = b"") -> None:
-        """At once, after any replies."""
+        """Writes at once, after any replies that are waiting."""
         unsent, self._unsent = self._unsent, []
         if (unsent or data) and not self.is_lost:
             if not self.is_congested:
@@ -145,7 +145,7 @@ class Transport(asyncio.Protocol):
             self.socket.write(b"".join([*unsent, data]) if unsent else data)
 
     def beat(self, peer: str) -> None:
-        """Silence is counted in beats and not by the clock, so a pause of the daemon is one."""
+        """Silence is counted in beats, so that a long pause of the daemon counts as only one."""
         if not self.heartbeat or self.is_lost:
             return
         if self._silence > 2 * self.heartbeat + 0.5:
@@ -205,7 +205,7 @@ class SharedLimits:
     uncommitted: ByteBudget = field(default_factory=lambda: ByteBudget(DOOR_BYTES))
     blocked: ByteBudget = field(default_factory=lambda: ByteBudget(_ALL_HELD_BYTES))
     unfinished: int = 0
-    # An ordered set of those that have something unfinished, from the one that began first.
+    # An ordered set of the connections that have something unfinished, longest waiting first.
     holders: dict["Connection", None] = field(default_factory=dict)
     pacer: Pacer = field(default_factory=Pacer)
 
@@ -228,7 +228,7 @@ class Connection:
         self.driver = driver
         self.session = Session(lambda why: self.end(AmqpError.of(why)))
         # What has been read and waits for its commit, or for room on the disk. Reading goes on past
-        # the latter, so that other channels can consume, which is what makes room.
+        # the latter, so that other channels can consume, which frees disk space.
         self.uncommitted = ByteBudget(_UNCOMMITTED_BYTES, shared.uncommitted)
         self.blocked = ByteBudget(_HELD_BYTES, shared.blocked)
         self.has_ended = False

@@ -38,7 +38,7 @@ logger = logging.getLogger(__name__)
 
 # The tag, whether it is redelivered, and the size of the exchange's name.
 _TAG = struct.Struct(">Q?B")
-# So much is translated in one go.
+# At most this much is translated for one consumer at a time.
 _STORED_BYTES = 128 * limits.KIB
 _WARNINGS_PER_CONNECTION = 20
 
@@ -206,8 +206,8 @@ class Consuming:
             self._unacked = OrderedDict(sorted((self._unacked | again).items()))
 
     def _send(self, holder: Subscription, no_ack: bool, start: bytes, end: bytes = b"") -> None:
-        """Some of what it has unsent. basic.deliver and basic.get-ok differ only in the bytes
-        before the tag and after the routing key."""
+        """Sends some of the holder's unsent messages. basic.deliver and basic.get-ok differ only
+        in the bytes before the tag and after the routing key."""
         driver, transport = self._connection.driver, self._connection.transport
         stored = driver.next_frame(holder, _STORED_BYTES)
         headers = map(_properties, projection.properties(entries.messages_of(stored)))
@@ -234,11 +234,8 @@ class Consuming:
 
     def send_back(self, encoded: bytes, sequence: int) -> None:
         """Returns a mandatory message that was unrouted."""
-        message, code, transport = (
-            Message.FromString(encoded),
-            Code.NO_ROUTE,
-            self._connection.transport,
-        )
+        message, code = Message.FromString(encoded), Code.NO_ROUTE
+        transport = self._connection.transport
         address = message.exchange, message.routing_key
         method = methods.encode(Method.BASIC_RETURN, code, code.name, *address)
         header, frame_max = properties.encode(message), transport.frames.frame_max

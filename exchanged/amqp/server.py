@@ -22,7 +22,7 @@ from exchanged.errors import Reason, Refused
 
 logger = logging.getLogger(__name__)
 
-# For TLS, and as long again from there to connection.open.
+# The time allowed for the TLS handshake, and again from there to connection.open.
 _HANDSHAKE_SECONDS = 10
 _GRACE_SECONDS = 1.0
 
@@ -70,7 +70,7 @@ class AmqpServer:
             self._begin(accepted, f"{where[0]}:{where[1]}", None)
 
     def serve_tunnel(self, end: socket.socket, caller: Caller) -> asyncio.Task[None]:
-        """For a client that another node forwards. That node has done TLS."""
+        """Serves a client that another node forwards. That node has terminated TLS."""
         return self._begin(end, caller.peer, caller.credentials)
 
     def _begin(
@@ -84,7 +84,7 @@ class AmqpServer:
     async def _serve(self, accepted: socket.socket, peer: str, shown: Credentials | None) -> None:
         tls, transport = None if shown else self._tls(), Transport(self._shared.pacer)
         try:
-            # This finds a client that has gone and has no heartbeats, if slowly.
+            # This eventually notices a vanished client that has heartbeats off.
             accepted.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
             link, _ = await asyncio.get_running_loop().connect_accepted_socket(
                 lambda: transport,

@@ -118,7 +118,7 @@ class Topology:
             self._channel.answer(Method.QUEUE_DECLARE_OK, no_wait, name, 0, 1)(None)
             return
         command: Command[topology.QueueCounts]
-        # In this way a server asks whether anyone still waits for its direct reply.
+        # An RPC server declares a direct-reply queue to ask whether its client is still there.
         if (is_for_replies := name.startswith(REPLY_TO + ".")) or passive:
             self._require_any_right(name)
             command = topology.TouchQueue(name, None if is_for_replies else self._session)
@@ -127,10 +127,8 @@ class Topology:
             wanted.transient, wanted.auto_delete = exclusive or not durable, auto_delete
             self._channel.require(*needs.to_declare_queue(wanted))
             _adapt(wanted)
-            command, name = (
-                topology.DeclareQueue(wanted, True, not name, self._session),
-                wanted.name,
-            )
+            command = topology.DeclareQueue(wanted, True, not name, self._session)
+            name = wanted.name
 
         def declared(counts: topology.QueueCounts) -> None:
             self._last_queue = name
@@ -139,9 +137,8 @@ class Topology:
         self._channel.ask(command, declared)
 
     def queue_purge(self, name: str, no_wait: bool) -> None:
-        self._empty(
-            topology.PurgeQueue(self.named(name), self._session), Method.QUEUE_PURGE_OK, no_wait
-        )
+        command = topology.PurgeQueue(self.named(name), self._session)
+        self._empty(command, Method.QUEUE_PURGE_OK, no_wait)
 
     def queue_delete(self, name: str, if_unused: bool, if_empty: bool, no_wait: bool) -> None:
         command = topology.DeleteQueue(self.named(name), if_unused, if_empty, self._session, False)
@@ -155,10 +152,8 @@ class Topology:
 
     def _require_any_right(self, name: str) -> None:
         """Libraries check that a thing exists before they use it in any way."""
-        user, vhost = (
-            self._channel.connection.client.caller.user,
-            self._channel.connection.driver.name,
-        )
+        connection = self._channel.connection
+        user, vhost = connection.client.caller.user, connection.driver.name
         if not any(user.may(right, vhost, name) for right in Right):
             self._channel.require(Need(Right.INSPECT, name))
 

@@ -21,6 +21,7 @@ from exchanged.access.logins import Credentials
 from exchanged.daemon.collectors import SCRAPE_TIMEOUT, Collectors
 from exchanged.daemon.security import Security
 from exchanged.daemon.settings import Address
+from exchanged.doors.certificates import names_from_ssl
 from exchanged.errors import Reason, Refused, quote
 from exchanged.resources import limit_behind
 
@@ -97,11 +98,8 @@ def _wants_the_whole_page(request: WSGIEnvironment) -> bool:
 class _Handler(WSGIRequestHandler):
     def get_environ(self) -> WSGIEnvironment:
         secured = isinstance(self.connection, ssl.SSLSocket)
-        fields = (secured and self.connection.getpeercert()) or {}
-        subject = [pair for part in fields.get("subject", ()) for pair in part]
-        names = [name for kind, name in subject if kind == "commonName"]
-        names += [name for _, name in fields.get("subjectAltName", ()) if isinstance(name, str)]
-        return super().get_environ() | {"exchanged.certificate": tuple(names)}
+        names = names_from_ssl(secured and self.connection.getpeercert())
+        return super().get_environ() | {"exchanged.certificate": names}
 
     def log_message(self, format: str, *args: Any) -> None:
         """Logs nothing, since the request line is untrusted text."""

@@ -6,7 +6,7 @@ from time import monotonic
 
 from exchanged import limits
 
-# Of what one door has read from all its clients, and has not yet committed.
+# The limit on what one door has read from all its clients, and has not yet committed.
 DOOR_BYTES = 32 * limits.MIB
 # How long one client's work may keep the event loop before others have their turn.
 _SLICE_SECONDS = 0.005

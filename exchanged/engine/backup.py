@@ -1,4 +1,4 @@
-"""The frames of a backup, drawn from virtual hosts that go on serving."""
+"""Makes the frames of a backup while the virtual hosts go on serving."""
 
 from collections.abc import AsyncGenerator, Generator, Sequence
 from contextlib import closing
@@ -28,7 +28,7 @@ def estimated_size(drivers: Sequence[Driver]) -> int:
 
 
 def _rows(driver: Driver) -> Generator[BackupFrame, None, None]:
-    """One read transaction, so all of it is from one moment."""
+    """Uses one read transaction, so that all rows are from the same moment."""
     vhost, subject = driver.serving(), f"virtual host {quote(driver.name)}"
     try:
         with vhost.store.read_at_length() as tables:

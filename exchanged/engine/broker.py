@@ -24,9 +24,9 @@ class Broker(ABC):
     is_cluster = False
 
     def __init__(self) -> None:
-        # Of the virtual hosts that are served here.
+        # The virtual hosts that this daemon serves, by name.
         self.drivers: dict[str, Driver] = {}
-        # By which the nodes of a cluster know each other.
+        # The nodes of a cluster authenticate to each other with this.
         self.secret = ""
         self._closed: Refused | None = STARTING
         self._changing = asyncio.Lock()
@@ -36,7 +36,7 @@ class Broker(ABC):
         """`address` is where others reach this daemon."""
 
     async def run(self, health: Callable[[bool], Awaitable[None]]) -> None:
-        """From the start until after the stop, when it is cancelled. It may raise Unusable."""
+        """Runs from the start until it is cancelled after the stop. It may raise Unusable."""
         await asyncio.Event().wait()
 
     @abstractmethod
@@ -57,8 +57,8 @@ class Broker(ABC):
         return driver
 
     async def owner_of(self, vhost: str, afresh: bool = False, wait: bool = True) -> str | None:
-        """The other node that serves it, if there is one. `afresh` doubts what is known of that,
-        and `wait` waits a little for one that is between owners."""
+        """The other node that serves the virtual host, if any. `afresh` asks the database again,
+        and `wait` waits briefly if the virtual host is changing owners."""
         return None
 
     @abstractmethod
@@ -66,7 +66,7 @@ class Broker(ABC):
 
     @abstractmethod
     async def backup(self, names: Sequence[str]) -> tuple[int, AsyncGenerator[BackupFrame, None]]:
-        """Its rough size, and its frames. No names are all."""
+        """Returns the backup's estimated size and its frames. No names means all virtual hosts."""
 
     async def cluster(self) -> GetClusterResponse:
         raise _ALONE.fresh()
@@ -85,7 +85,7 @@ class Broker(ABC):
         await self._change(self._delete, name)
 
     async def _change(self, change: Callable[[str], Coroutine[Any, Any, None]], name: str) -> None:
-        """One at a time, and to its end even if the caller goes away."""
+        """Changes run one at a time, and each is finished even if its caller goes away."""
 
         async def alone() -> None:
             async with self._changing:

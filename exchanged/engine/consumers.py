@@ -14,7 +14,7 @@ from exchanged.state.queue_settings import QueueSettings
 from exchanged.state.vhost import State
 from exchanged.v1.event_pb2 import SETTLEMENT_ABANDONED, Delivered, Event
 
-# Of sending a frame to one consumer.
+# The work of sending a frame to one consumer.
 _DELIVERY_WORK = 100
 # An ordered set.
 _Consumers = dict[Subscription, None]
@@ -65,7 +65,7 @@ class Consumers:
         self.resume(turn, subscription)
 
     def resume(self, turn: Turn, subscription: Subscription) -> None:
-        """For one that may have credit again."""
+        """Call this when the consumer may have credit again."""
         turn.dirty[subscription.queue] = None
         if (shared := subscription.shared) and shared.blocked:
             self._freed[shared] = None
@@ -75,7 +75,7 @@ class Consumers:
             self._waiting.setdefault(subscription.queue, {})[subscription] = None
 
     def stop(self, subscription: Subscription) -> bool:
-        """It gets no further messages. Returns whether it was its queue's last consumer."""
+        """Stops deliveries to the consumer. Returns whether it was the last one of its queue."""
         if not self._is_consuming(subscription):
             return False
         _discard(self._consumers, subscription)
@@ -87,7 +87,7 @@ class Consumers:
         return subscription.queue not in self._consumers
 
     def release(self, turn: Turn, subscription: Subscription, keep_unacked: bool) -> None:
-        """Returns the messages of one that has stopped to their queue."""
+        """Returns the messages of a stopped consumer to their queue."""
         if subscription in self:
             if not keep_unacked:
                 subscription.settle(SETTLEMENT_ABANDONED, None)
@@ -125,7 +125,7 @@ class Consumers:
         )
 
     def settle(self, settlements: Iterable[Settlement]) -> None:
-        """Notes them, for `record_settlements`."""
+        """Notes the settlements, which `record_settlements` later turns into events."""
         alike: dict[tuple[Subscription, How, int], list[int]] = {}
         for subscription, how, sequences, wait, _ in settlements:
             alike.setdefault((subscription, how, wait), []).extend(sequences)
@@ -192,7 +192,7 @@ class Consumers:
                     line[taker] = line.pop(taker, None)
 
     def give_one(self, turn: Turn, queue: Queue, holder: Subscription) -> None:
-        """Gives the next ready message to one that is not a consumer."""
+        """Gives the next ready message to a basic.get."""
         self._holders.setdefault(queue.name, {})[holder] = None
         holder.use_credit(1)
         _deliver(turn, queue, {holder: 1})

@@ -42,7 +42,7 @@ class DelayScheduler:
         return self.next_due is not None and self.next_due <= now
 
     def release(self, turn: Turn, budget: Budget) -> None:
-        """It reads the index on disk, so it must come before any command of its turn."""
+        """Routes the delays that are due. It reads the disk, so it must precede any command."""
         state = self._state
         holds: list[Hold] = []
         origins: list[int] = []

@@ -1,6 +1,6 @@
-"""Runs one virtual host: waits for work, has a turn decided, commits it, and goes round again.
+"""Runs one virtual host: waits for work, has a turn decided, commits it, and repeats.
 
-Whatever arrives during a commit shares the next one. That is all there is to group commit.
+Whatever arrives during a commit shares the next one, which is how commits are grouped.
 """
 
 import asyncio
@@ -29,13 +29,13 @@ logger = logging.getLogger(__name__)
 # The wall clock can jump, so a sleep towards a due time never lasts longer than this.
 _LONGEST_SLEEP = 0.5
 _PAUSE_AFTER_FAILURE = 0.25
-# In nanoseconds. Acknowledgements that nothing waits for get so long to find a commit to share.
-_ACK_PATIENCE = 2 * 10**6
-# Rounds of the loop after a commit. The sooner confirms leave, the sooner the next batch comes.
+# Acks that let no message move wait this many nanoseconds for a commit to share.
+_ACK_DELAY = 2 * 10**6
+# The loop runs this often after a commit: the sooner confirms leave, the sooner new batches come.
 _ROUNDS_TO_SEND = 4
-# After a turn that used up a budget. A gRPC call takes many rounds of the loop, and would otherwise
-# meet such a turn in each.
-_BREATH_SECONDS = 0.001
+# The pause after a turn that used up its budget. A gRPC call takes many rounds of the loop, and
+# would otherwise wait for such a turn in each.
+_OVERLOAD_PAUSE_SECONDS = 0.001
 STARTING = Refused(Reason.STARTING, "the daemon is replaying its log; try again shortly")
 STOPPING = Refused(Reason.STOPPING, "the daemon is stopping; try again once it is back")
 
@@ -54,9 +54,9 @@ class Driver:
         self.name = name
         self.path = path
         self.meters = meters or Meters()
-        # What has ended it, if not a `stop`.
+        # The error that has ended the driver, unless `stop` did.
         self.failure: Exception | None = None
-        # Set while it serves. Otherwise `_out_of_service` says why not.
+        # Set while the virtual host serves. Otherwise `_out_of_service` says why not.
         self.vhost: VirtualHost | None = None
         self._out_of_service = STARTING
         self._stopping: Refused | None = None
@@ -72,7 +72,7 @@ class Driver:
         self._task = asyncio.create_task(self._run())
 
     async def started(self) -> None:
-        """Returns once it serves, or has found that it cannot."""
+        """Returns once the virtual host serves, or has failed to open."""
         await self._started.wait()
 
     async def stop(self, why: Refused = STOPPING) -> None:
@@ -84,7 +84,7 @@ class Driver:
         await asyncio.shield(self._task)
 
     async def cancel(self) -> None:
-        """For one that has taken no command yet."""
+        """Stops at once. Use it only before the driver has taken any command."""
         self._task.cancel()
         await asyncio.wait([self._task])
 
@@ -137,7 +137,7 @@ class Driver:
             self._wake.set()
 
     def next_frame(self, subscription: Subscription, room: int = FULL_FRAME) -> bytes:
-        """For a subscription that has something unsent."""
+        """Reads the next deliveries from the store. The subscription must have some unsent."""
         with self.reading() as tables:
             frame = subscription.next_frame(tables.messages, room)
         if subscription.paced and self.vhost and not self._stopping:
@@ -147,7 +147,7 @@ class Driver:
 
     @contextmanager
     def reading(self) -> Iterator[Tables]:
-        """For reads outside a turn. One that fails counts as a failed turn would."""
+        """A read outside any turn. If it fails, the state is rebuilt as after a failed commit."""
         try:
             with self.serving().store.read() as tables:
                 yield tables
@@ -168,13 +168,11 @@ class Driver:
                 self.failure = error
             except Exception as error:
                 self.meters.failed_commits += 1
-                is_limit, is_first_opening = (
-                    isinstance(error, LimitReached),
-                    not self._started.is_set(),
-                )
+                is_limit = isinstance(error, LimitReached)
+                is_first_opening = not self._started.is_set()
                 why = self._out_of_service_for(error)
                 if is_limit and is_first_opening and not self._log.is_shared:
-                    # Whoever has started it tells of this, as the refusal of a declare or a start.
+                    # The caller reports this, by refusing the declare or the daemon's start.
                     self.failure = error
                     return
                 # A store that does not open is tried again and again, but logged only once.
@@ -189,7 +187,7 @@ class Driver:
         self._started.set()
 
     async def _pause(self) -> None:
-        """Longer each time that the store does not even open, but never past a `stop`."""
+        """The pause grows with each failure to open the store. A `stop` cuts it short."""
         self._failures_in_a_row += 1
         for _ in range(min(self._failures_in_a_row, 20)):
             if not self._stopping:
@@ -216,7 +214,7 @@ class Driver:
         return Refused(Reason.COMMIT_FAILED, detail)
 
     async def _open_and_serve(self) -> None:
-        """After any failure, state is rebuilt from the log. Only that knows what was stored."""
+        """After any failure the state is rebuilt from the log, which alone says what was stored."""
         began = time.monotonic()
         logger.debug("virtual host %s: recovery begins", quote(self.name))
         replay = await self._log.open()
@@ -244,7 +242,7 @@ class Driver:
             self._log.close(store)
 
     def _abandon(self, why: Refused) -> None:
-        """It stops serving first, since a door may answer a failure with a further command."""
+        """Stops serving first, since a door may react to a failure by sending another command."""
         vhost, self.vhost, self._out_of_service = self.vhost, None, why
         if vhost:
             vhost.abandon(why)
@@ -256,8 +254,8 @@ class Driver:
                 raise failure
             now = self._clock()
             if vhost.has_work(now):
-                if vhost.can_wait(now + _ACK_PATIENCE) and not self._stopping:
-                    await self._sleep(now + _ACK_PATIENCE, now)
+                if vhost.can_wait(now + _ACK_DELAY) and not self._stopping:
+                    await self._sleep(now + _ACK_DELAY, now)
                     now = self._clock()
                 turn = vhost.decide(now)
                 if turn.commit.changes_anything:
@@ -271,7 +269,7 @@ class Driver:
                 for _ in range(_ROUNDS_TO_SEND):
                     await asyncio.sleep(0)
                 if vhost.is_overloaded:
-                    await asyncio.sleep(_BREATH_SECONDS)
+                    await asyncio.sleep(_OVERLOAD_PAUSE_SECONDS)
             elif self._stopping:
                 return
             else:

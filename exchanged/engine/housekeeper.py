@@ -1,7 +1,7 @@
-"""Takes snapshots, compacts, and clears away old keys and void holds, while serving.
+"""Takes snapshots, compacts the log, and deletes old idempotency keys and cancelled delays.
 
-All are jobs of many small steps. A step runs inside a turn's transaction, after its events,
-while the loop waits. So it sees state and tables agree, and fails or lasts together with them.
+Each is a job of many small steps. A step runs inside a turn's transaction, after the turn's events,
+while the loop waits. So the state and the tables agree, and the step commits with the turn.
 """
 
 import logging
@@ -33,7 +33,7 @@ from exchanged.v1.snapshot_pb2 import Snapshot
 
 logger = logging.getLogger(__name__)
 
-# What LMDB and the seal add to a row.
+# What LMDB and the checksum add to a row.
 _ROW_BYTES = 32
 _ENDS_MESSAGES = ("dropped", "dead_lettered", "redriven", "reheld")
 _REST_AFTER_FAILURE = 5 * SECOND
@@ -47,7 +47,7 @@ class Housekeeper:
         self.disk_is_low = False
         # Whether the oldest history is to be dropped early, to make room on a low disk.
         self._short_of_space = False
-        # When `next_due` last looked, what it found, and the log's volume up to which that holds.
+        # The cache of `next_due`: when it was computed, the result, and the volume that ends it.
         self._forecast: tuple[int, int | None, int] | None = None
         self._state = replay.state
         self._history = replay.history
@@ -60,15 +60,15 @@ class Housekeeper:
         self._snapshotting: Job | None = None
         self._snapshot_position: int | None = None
         self._compacting: Job | None = None
-        # A stop may have cut anything short, so it starts with a compaction of everything.
+        # The last stop may have interrupted any job, so the first job compacts everything.
         self._fresh = True
         self._tidying: Job | None = None
         self._void_holds = True
         self._oldest_key: int | None = None
-        # The range of old sequences among which some may have died.
+        # The range of compacted sequences in which messages may have been removed since.
         self._dead: Runs = []
         self._died([0, self.retention.base.next_sequence])
-        # Each from and until. A clock that is set back ends a rest, as one set forward does.
+        # Each pause is a start and an end time, so that setting the clock back ends it too.
         self._rest = self._sweep_rest = (0, 0)
 
     def history_bytes(self) -> int:
@@ -80,7 +80,7 @@ class Housekeeper:
             self._forecast = None
 
     def rest(self, now: int) -> None:
-        """On a full disk, the small commits of consumers may succeed where a step does not."""
+        """Pauses after a failure. On a full disk, acks may still fit where a step does not."""
         self._rest, self._forecast = (now, now + _REST_AFTER_FAILURE), None
 
     def note(self, commit: Commit) -> None:
@@ -189,7 +189,7 @@ class Housekeeper:
         self._tables = None
 
     def hurry(self) -> None:
-        """For a stopped store, where there is nobody to make way for: all is due at once."""
+        """Makes every job due at once. This is for a stopped store, which has no clients."""
         self._tail_bytes = self._config.tail_bytes
         self._sweep_rest, self._forecast = (0, 0), None
 
@@ -217,7 +217,7 @@ class Housekeeper:
         return position == self._snapshot_position or self.retention.has(position)
 
     def _compact(self) -> Job:
-        """Each stage leaves a store that is whole, and that the next start can go on from."""
+        """Each stage leaves a consistent store, from which the next start can continue."""
         history, now = self._history, self.mark.time
         before = history.SerializeToString()
         self._fresh = False

@@ -18,12 +18,12 @@ _QUICK_SECONDS = 0.003
 
 
 class Log(Protocol):
-    # Whether other nodes may take it over. Opening it is then no restart, and after a failure the
-    # driver ends, since only a new claim can tell what was stored.
+    # Whether other nodes may take the log over. If so, opening it does not count as a restart, and
+    # the driver ends after a failure, since only a new claim can tell what was stored.
     is_shared: bool
 
     async def open(self) -> Replay:
-        """Gives a replay, which may have steps left, of all that has been committed."""
+        """Returns a replay of all that has been committed. The caller runs its remaining steps."""
 
     async def commit(self, store: Store, commit: Commit, lone: bool) -> int:
         """Returns the bytes logged, once they cannot be lost. If it raises, they may be stored.

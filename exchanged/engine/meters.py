@@ -46,7 +46,7 @@ class QueueMeters:
 
 
 class Meters:
-    """Counts only what is on disk. The counts of an exchange or a queue go when it does."""
+    """Counts only what is on disk. Deleting an exchange or a queue deletes its counts."""
 
     def __init__(self) -> None:
         self.exchanges: defaultdict[str, ExchangeMeters] = defaultdict(ExchangeMeters)

@@ -97,7 +97,7 @@ class QueueTimers:
         return self._due.get(timer, _NEVER) <= turn.now
 
     def fire(self, turn: Turn, budget: Budget) -> None:
-        """It reads the deadlines on disk, so it must come before any command of its turn."""
+        """Runs the timers that are due. It reads the disk, so it must precede any command."""
         overdue, heap = self._overdue, self._heap
         for _ in range(_POPS_PER_TURN):
             if not heap or heap[0][0] > turn.now:

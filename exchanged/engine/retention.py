@@ -1,7 +1,7 @@
 """Decides when to take a snapshot, which to keep, and when history has expired.
 
-History is cut at snapshots, so that what remains can always be replayed. Those kept for that are
-the milestones, about an eighth of the retained time or size apart.
+History is cut at snapshots, so that what remains can always be replayed. The snapshots that are
+kept for this are called milestones. They lie about an eighth of the retained time or size apart.
 """
 
 from collections.abc import Iterator
@@ -28,8 +28,8 @@ class Retention:
 
     @contextmanager
     def bookmark(self) -> Iterator[Bookmark]:
-        """Keeps history from the bookmark on, up to twice its size. A replay needs that: what it
-        sends would push out what it has yet to read."""
+        """Keeps history from the bookmark on, up to twice the size limit. Otherwise the messages
+        that a replay publishes would push out those that it has yet to read."""
         self._bookmarks.append(bookmark := Bookmark())
         try:
             yield bookmark

@@ -1,4 +1,4 @@
-"""Clients that stay, and the exclusive queues that belong to them."""
+"""Sessions, and the exclusive queues that they own."""
 
 import secrets
 from collections.abc import Callable
@@ -31,7 +31,7 @@ class Sessions:
         self._queues.setdefault(session, set())
 
     def close(self, session: Session) -> None:
-        """It must have no queues left."""
+        """The session's queues must have been deleted first."""
         self._queues.pop(session, None)
 
     def queues_of(self, session: Session) -> list[str]:

@@ -14,8 +14,8 @@ from exchanged.log.store import FILES_PER_STORE, map_size
 from exchanged.resources import LimitReached, naming_limits, require_address_space, require_files
 from exchanged.v1.snapshot_pb2 import BackupFrame
 
-# What the stores must leave for the ports, the connections and the heap. A declare leaves more
-# than a start asks for, so that a daemon can always start again under the limits that it ran with.
+# The stores must leave this much for the ports, the connections and the heap. A declare needs more
+# than a start does, so that a daemon can always start again under the limits that it ran with.
 _SPARE_FILES_AT_START = 32
 _SPARE_FILES = 128
 _SPARE_BYTES_AT_START = 1 << 30
@@ -78,7 +78,7 @@ class Standalone(Broker):
             ) from limit
 
     async def _create(self, name: str) -> Driver:
-        """It serves, or nothing of it is left."""
+        """If the new virtual host cannot serve, its store is removed again."""
         # An earlier attempt may have been unable even to remove its store.
         path = self._directory.vhosts().get(name)
         path = path or await asyncio.to_thread(self._directory.add, name)

@@ -66,7 +66,7 @@ class Turn(ExitStack):
 
     @cached_property
     def messages(self) -> Messages:
-        # The two refer to each other. Parting them frees the bodies without the garbage collector.
+        # This breaks a reference cycle, so the bodies are freed without the garbage collector.
         self.callback(vars(self).pop, "messages")
         return _TurnMessages(self)
 

@@ -1,4 +1,4 @@
-"""Consume."""
+"""The Consume stream: it subscribes, sends deliveries, and reads settlements."""
 
 import asyncio
 from collections.abc import Sequence
@@ -122,7 +122,7 @@ async def _forward(upstream: Upstream, context: Context, first: bytes) -> None:
 
 
 def settlements_of(settle: api.Settle) -> dict[How, Sequence[int]]:
-    """The first to name a sequence counts, so the one that loses nothing comes first."""
+    """If a sequence is in several lists, the first counts. Requeue is first: it loses nothing."""
     return {
         SETTLEMENT_REQUEUED: settle.requeue,
         SETTLEMENT_ACKED: settle.ack,

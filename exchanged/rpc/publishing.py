@@ -1,4 +1,4 @@
-"""Publish and PublishStream."""
+"""The calls Publish and PublishStream: back-pressure, forwarding, and confirms in order."""
 
 import asyncio
 from collections import defaultdict
@@ -30,9 +30,9 @@ _Response = TypeVar("_Response", api.PublishResponse, api.PublishStreamResponse)
 
 # What a request costs in memory, beside its messages.
 _REQUEST_WEIGHT = 2 * limits.KIB
-# Of one stream, until its confirms are written. This bounds a stream that never reads them.
+# The limit on one stream's unconfirmed requests. It stops a client that never reads its confirms.
 _STREAM_BYTES = 8 * limits.MIB
-# So many unary requests are read at once. A sender that stalls gives up its place after a while.
+# This many unary requests are read at once. A sender that stalls loses its place after a while.
 _UNARY_READERS = 16
 _UNARY_PATIENCE = 0.25
 # The text of further refusals is left out, so that a response stays well under 4 MiB.
@@ -54,11 +54,11 @@ class _Stream:
     # In the order of the requests; then why the stream ends, or None if it just does.
     answers: asyncio.Queue[_Pending | Exception | None] = field(default_factory=asyncio.Queue)
     unconfirmed: ByteBudget = field(default_factory=lambda: ByteBudget(_STREAM_BYTES))
-    # Both by virtual host. An upstream of None is this node. That holds for as long as the stream
-    # does, since a request that went another way could overtake one that then fails.
+    # Both are by virtual host, and an upstream of None is this node. A stream never changes its
+    # upstream, since a request that went another way could overtake one that then fails.
     upstreams: dict[str, Upstream | None] = field(default_factory=dict)
     lanes: defaultdict[str, Lane] = field(default_factory=lambda: defaultdict(Lane))
-    # After this, nothing more is stored: it would be ahead of the retry of what has failed.
+    # After a failure nothing more is stored, since it would overtake the client's retry.
     failure: Refused | None = None
 
 

@@ -103,7 +103,7 @@ class Get(Command[tuple[Subscription, int] | None]):
     """Answers with the holder that now has one message to send, and how many are left ready."""
 
     queue: str
-    # That of the previous get, which is used again if it can be.
+    # The holder of the previous get, which is used again if it can be.
     holder: Subscription | None = None
     session: Session | None = None
 

@@ -9,7 +9,7 @@ from exchanged import limits
 from exchanged.engine.commands import Command, Steps
 from exchanged.engine.subscription import Settlement
 from exchanged.engine.virtual_host import VirtualHost
-from exchanged.errors import Reason, Refused
+from exchanged.errors import Refused
 from exchanged.log import entries
 from exchanged.log.block import Kind
 from exchanged.state import publishing, runs
@@ -115,10 +115,8 @@ def _store(vhost: VirtualHost, batch: Batch, atomic: bool) -> RoutedBatch:
     if refusals or routed.duplicates:
         vhost.meters.refusals.update(each.reason for each in refusals.values())
         if atomic and refusals:
-            reason: Reason = refusals[index := min(refusals)].reason
-            raise Refused(
-                reason, f"message {index} was refused, so none was stored: {refusals[index]}"
-            )
+            why = refusals[index := min(refusals)]
+            raise Refused(why.reason, f"message {index} was refused, so none was stored: {why}")
         unstored = refusals.keys() | routed.duplicates.keys()
         sequences = runs.toggle(sequences, runs.of([first + index for index in unstored]))
         messages = [each for index, each in enumerate(messages) if index not in unstored]
