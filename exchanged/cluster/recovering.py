@@ -38,7 +38,7 @@ from exchanged.log.recovery import Replay, finish
 from exchanged.log.store import Store
 from exchanged.routing.router import Binding
 from exchanged.state import runs
-from exchanged.state.holds import span
+from exchanged.state.delayed_batches import span
 from exchanged.state.vhost import BUILT_IN
 from exchanged.v1.messaging_pb2 import ConsumeResponse, Delivery
 

@@ -13,7 +13,7 @@ from exchanged.log.seal import Damaged
 from exchanged.log.store import Store
 from exchanged.routing.walk import Route
 from exchanged.state import rerouting, runs
-from exchanged.state.holds import span
+from exchanged.state.delayed_batches import span
 from exchanged.state.vhost import State
 from exchanged.v1.event_pb2 import DeathRecord, Event, Hold
 

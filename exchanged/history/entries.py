@@ -7,8 +7,8 @@ from exchanged.history.reach import timestamp
 from exchanged.log.tables import Tables
 from exchanged.state import runs
 from exchanged.state.dead_letters import CAUSES
+from exchanged.state.delayed_batches import span
 from exchanged.state.events import pass_of, portion_of, queues_of
-from exchanged.state.holds import span
 from exchanged.state.runs import Runs
 from exchanged.v1 import event_pb2, messaging_pb2
 from exchanged.v1 import history_pb2 as api
@@ -166,12 +166,12 @@ def _of_pass(event: Event, routed: Pass, among: Sequences | None) -> Iterator[Lo
             chosen = sorted({*chosen, *heirs})
         if not chosen:
             return
-    starts = [hold.exchange for hold in event.released.holds for _ in runs.each(span(hold))]
+    starts = [batch.exchange for batch in event.released.holds for _ in runs.each(span(batch))]
     unrouted = runs.from_proto(routed.unrouted)
-    holds: dict[int, list[Hold]] = {}
-    for hold in routed.held:
-        for sequence in runs.each(span(hold)):
-            holds.setdefault(sequence, []).append(hold)
+    batches: dict[int, list[Hold]] = {}
+    for batch in routed.held:
+        for sequence in runs.each(span(batch)):
+            batches.setdefault(sequence, []).append(batch)
     cycles = [(portion.queue, _edges(portion)) for portion in routed.cycles]
     for sequence, queues in _queues_reached(routed, chosen):
         entry = LogEntry(sequence=sequence, source=sources.get(sequence, 0), queues=queues)
@@ -179,11 +179,11 @@ def _of_pass(event: Event, routed: Pass, among: Sequences | None) -> Iterator[Lo
             entry.cycle_queues.extend(q for q, edges in cycles if bisect_right(edges, sequence) % 2)
         if starts:
             entry.exchange = starts[sequence - first]
-        for hold in holds.get(sequence, ()):
-            _due(entry, hold.due).holders.append(hold.exchange)
+        for batch in batches.get(sequence, ()):
+            _due(entry, batch.due).holders.append(batch.exchange)
         if queues:
             entry.outcome = messaging_pb2.OUTCOME_ROUTED
-        elif sequence in holds:
+        elif sequence in batches:
             entry.outcome = messaging_pb2.OUTCOME_DELAYED
         elif bisect_right(unrouted, sequence) % 2:
             entry.outcome = messaging_pb2.OUTCOME_UNROUTED
@@ -198,7 +198,7 @@ def _sources(event: Event) -> Iterable[int]:
     """The sequences that the messages of its pass had before, in their order."""
     match kind := event.WhichOneof("kind"):
         case "released":
-            return (each for hold in event.released.holds for each in runs.each(span(hold)))
+            return (each for batch in event.released.holds for each in runs.each(span(batch)))
         case "dead_lettered" | "redriven":
             return runs.each(_edges(getattr(event, kind).messages))
         case "replayed":
@@ -221,13 +221,13 @@ def _queues_reached(routed: Pass, ascending: Iterable[int]) -> Iterator[tuple[in
 def _of_reheld(reheld: Reheld, among: Sequences | None) -> Iterator[LogEntry]:
     chosen = runs.from_proto(reheld.chosen)
     dues = {
-        (hold.exchange, each): hold.due for hold in reheld.new for each in runs.each(span(hold))
+        (batch.exchange, each): batch.due for batch in reheld.new for each in runs.each(span(batch))
     }
-    for hold in reheld.old:
-        for sequence in _each(runs.common(span(hold), chosen), among):
-            due = dues.get((hold.exchange, sequence))
+    for batch in reheld.old:
+        for sequence in _each(runs.common(span(batch), chosen), among):
+            due = dues.get((batch.exchange, sequence))
             kind = api.ENTRY_KIND_CANCELLED if due is None else api.ENTRY_KIND_RESCHEDULED
-            yield _due(LogEntry(kind=kind, sequence=sequence, exchange=hold.exchange), due)
+            yield _due(LogEntry(kind=kind, sequence=sequence, exchange=batch.exchange), due)
 
 
 def _each(edges: Runs, among: Sequences | None) -> Iterable[int]:

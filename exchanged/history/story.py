@@ -52,8 +52,8 @@ class Story:
                 yield Whereabouts(sequence=sequence, state=state, queue=name)
         for name in sorted(self._held.keys() & turn.state.epochs.keys()):
             for sequence in sorted(self._held[name]):
-                if hold := turn.delays.pending(name, sequence):
-                    due = timestamp(hold.due)
+                if batch := turn.delays.pending(name, sequence):
+                    due = timestamp(batch.due)
                     yield Whereabouts(
                         sequence=sequence, state="delayed", exchange=name, due_time=due
                     )

@@ -13,8 +13,8 @@ from exchanged.log.delays import key_of
 from exchanged.log.table import number_key
 from exchanged.log.tables import Tables
 from exchanged.state import runs
-from exchanged.state.holds import span
-from exchanged.state.routed_batch import HOLD_SIZE
+from exchanged.state.delayed_batches import span
+from exchanged.state.routed_batch import DELAYED_BATCH_SIZE
 from exchanged.state.runs import Runs
 from exchanged.state.vhost import State
 from exchanged.v1.event_pb2 import Expiry, Hold
@@ -67,7 +67,7 @@ class Sweep:
 
         for queue in list(self._state.queues.values()):
             yield mark(queue.between(first, end))
-        start = max(0, first - HOLD_SIZE)
+        start = max(0, first - DELAYED_BATCH_SIZE)
         while start < end:
             pins: list[Hold] = []
             # Pins with the same first sequence stay in one batch, because the next batch resumes by

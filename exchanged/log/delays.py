@@ -11,7 +11,7 @@ from collections.abc import Iterator
 
 from exchanged.log.table import Table, number_key
 from exchanged.state.events import pass_of
-from exchanged.state.routed_batch import HOLD_SIZE
+from exchanged.state.routed_batch import DELAYED_BATCH_SIZE
 from exchanged.v1.event_pb2 import Event, Hold
 
 _EPOCH_DUE_SEQUENCE = struct.Struct(">QQQ")
@@ -88,7 +88,7 @@ class DelayIndex:
 
     def pending(self, exchange: str, epoch: int, sequence: int) -> Hold | None:
         """The hold in which the exchange still keeps this sequence, if there is one."""
-        for pin in self.pins(max(0, sequence - HOLD_SIZE)):
+        for pin in self.pins(max(0, sequence - DELAYED_BATCH_SIZE)):
             if pin.first_sequence > sequence:
                 break
             ours = (pin.exchange, pin.epoch) == (exchange, epoch)

@@ -67,9 +67,9 @@ class LenientReplay:
             self._move(event, self._named(moved.queue), runs.from_proto(moved.sequences))
         if routed := pass_of(event):
             self._place(routed)
-        for sign, holds in ((-1, ended_by(event)), (+1, added_by(event))):
-            for hold in holds:
-                self.held[hold.exchange] += sign * hold.count
+        for sign, batches in ((-1, ended_by(event)), (+1, added_by(event))):
+            for batch in batches:
+                self.held[batch.exchange] += sign * batch.count
         match event.WhichOneof("kind"):
             case "delays_cleared" if event.delays_cleared in state.held:
                 checked = event
@@ -125,10 +125,10 @@ class LenientReplay:
         elif how in GONE or kind in ("dropped", "redriven", "dead_lettered"):
             why = DEATH_REJECTED if how == SETTLEMENT_REJECTED else event.dropped.why
             queue.remove(present, 0, why)
-        for cause, dying in (
+        for cause, pending in (
             list(queue.pending_dead_letters.items()) if kind == "dead_lettered" else ()
         ):
-            queue.remove_dead_letters(dying.within(named), cause)
+            queue.remove_dead_letters(pending.within(named), cause)
 
     def _named(self, name: str) -> Queue:
         if name not in self.state.queues:

@@ -11,11 +11,11 @@ from exchanged.log.delays import added_by, ended_by
 from exchanged.log.store import Store
 from exchanged.log.tables import Tables
 from exchanged.maintenance.lenient import LenientReplay
-from exchanged.maintenance.verify import hold_key
+from exchanged.maintenance.verify import batch_key
 from exchanged.state import runs, snapshot
 from exchanged.state.batch import ttl_of
 from exchanged.state.capacity import body_size
-from exchanged.state.holds import parts, span
+from exchanged.state.delayed_batches import parts, span
 from exchanged.state.runs import Runs
 from exchanged.state.sequence_set import SequenceSet
 from exchanged.v1.event_pb2 import Expiry, Hold
@@ -42,7 +42,7 @@ class Rebuild:
                 )
             self._unplaced = set(runs.each(runs.common(replay.unplaced, self._readable)))
             self._lose("messages of lost records", runs.without(replay.unplaced, self._readable))
-            pending = _pending_holds(tables)
+            pending = _pending_batches(tables)
             for table in ("log", "snapshots", "delays", "pins", "ids", "deadlines"):
                 tables.named[table].clear()
             self._mend_queues(tables)
@@ -64,8 +64,8 @@ class Rebuild:
         for name, queue in self._state.queues.items():
             lost = runs.without(queue.between(0, self._state.next_sequence), self._readable)
             queue.remove(queue.ready_among(lost), 0, None)
-            for why, dying in list(queue.pending_dead_letters.items()):
-                queue.remove_dead_letters(dying.within(lost), why)
+            for why, members in list(queue.pending_dead_letters.items()):
+                queue.remove_dead_letters(members.within(lost), why)
             self._lose(f"messages of queue {quote(name)}", lost)
             if self._replay.lost_records:
                 queue.mark_delivered([0, self._state.next_sequence])
@@ -79,17 +79,17 @@ class Rebuild:
         # Old copies of a delayed batch may overlap the new one. Each message keeps its latest due
         # time.
         taken: defaultdict[str, SequenceSet] = defaultdict(SequenceSet)
-        for hold in sorted(pending, key=lambda hold: -hold.due):
-            kept = runs.common(span(hold), self._readable)
-            if hold.exchange not in held:
+        for batch in sorted(pending, key=lambda batch: -batch.due):
+            kept = runs.common(span(batch), self._readable)
+            if batch.exchange not in held:
                 self._unplaced.update(runs.each(kept) if self._replay.lost_records else ())
-            elif hold.first_sequence >= epochs[hold.exchange]:
-                hold.epoch = epochs[hold.exchange]
-                kept = runs.toggle(kept, taken[hold.exchange].within(kept))
-                taken[hold.exchange].add(kept)
-                held[hold.exchange] += runs.count(kept)
+            elif batch.first_sequence >= epochs[batch.exchange]:
+                batch.epoch = epochs[batch.exchange]
+                kept = runs.toggle(kept, taken[batch.exchange].within(kept))
+                taken[batch.exchange].add(kept)
+                held[batch.exchange] += runs.count(kept)
                 self._unplaced.difference_update(runs.each(kept))
-                for part in parts(hold, kept, hold.due):
+                for part in parts(batch, kept, batch.due):
                     tables.delays.add(part)
         for exchange, count in (self._replay.held - Counter(held)).items():
             if exchange in held:
@@ -159,16 +159,18 @@ def _has(sequences: Runs, sequence: int) -> bool:
     return bool(runs.between(sequences, sequence, sequence + 1))
 
 
-def _pending_holds(tables: Tables) -> list[Hold]:
+def _pending_batches(tables: Tables) -> list[Hold]:
     """Collects the delayed batches from the delay index, the pins and the log.
 
     Each batch is recorded in all three, in the log only for a time, so one surviving copy is
     enough.
     """
-    holds = {hold_key(hold): hold for hold in (*tables.delays.every_hold(), *tables.delays.pins())}
+    batches = {
+        batch_key(batch): batch for batch in (*tables.delays.every_hold(), *tables.delays.pins())
+    }
     for _, record in tables.every_record():
         for event in record.events:
-            for hold in ended_by(event):
-                holds.pop(hold_key(hold), None)
-            holds.update({hold_key(hold): hold for hold in added_by(event)})
-    return list(holds.values())
+            for batch in ended_by(event):
+                batches.pop(batch_key(batch), None)
+            batches.update({batch_key(batch): batch for batch in added_by(event)})
+    return list(batches.values())

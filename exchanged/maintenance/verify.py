@@ -19,15 +19,15 @@ from exchanged.log.table import check_row
 from exchanged.log.tables import Tables
 from exchanged.resources import naming_limits
 from exchanged.state import runs
+from exchanged.state.delayed_batches import span
 from exchanged.state.events import pass_of
-from exchanged.state.holds import span
 from exchanged.state.runs import Runs
 from exchanged.state.snapshot import differences
 from exchanged.state.vhost import State
 from exchanged.v1.event_pb2 import Hold
 
 _MOST_PROBLEMS = 20
-HoldKey = tuple[str, int, int, int, int]
+BatchKey = tuple[str, int, int, int, int]
 
 
 def check(path: Path, name: str, progress: Progress = lambda _: None) -> list[str]:
@@ -45,8 +45,8 @@ def check(path: Path, name: str, progress: Progress = lambda _: None) -> list[st
     return problems
 
 
-def hold_key(hold: Hold) -> HoldKey:
-    return hold.exchange, hold.due, hold.first_sequence, hold.count, hold.epoch
+def batch_key(batch: Hold) -> BatchKey:
+    return batch.exchange, batch.due, batch.first_sequence, batch.count, batch.epoch
 
 
 def _checksums(store: Store, progress: Progress) -> list[str]:
@@ -83,10 +83,10 @@ def _agreement(store: Store, name: str) -> list[str]:
 
 
 def _delay_index(tables: Tables, state: State) -> Iterator[str]:
-    def current(hold: HoldKey) -> bool:
-        return state.epochs.get(hold[0]) == hold[4]
+    def current(batch: BatchKey) -> bool:
+        return state.epochs.get(batch[0]) == batch[4]
 
-    indexed = set(map(hold_key, tables.delays.every_hold()))
+    indexed = set(map(batch_key, tables.delays.every_hold()))
     counts: Counter[str] = Counter()
     for exchange, _, _, count, _ in filter(current, indexed):
         counts[exchange] += count
@@ -96,14 +96,14 @@ def _delay_index(tables: Tables, state: State) -> Iterator[str]:
                 f"exchange {quote(exchange)} holds {state.held[exchange]} messages by the log, and "
                 f"{counts[exchange]} by the delay index"
             )
-    pending: set[HoldKey] = set()
-    released: set[HoldKey] = set()
+    pending: set[BatchKey] = set()
+    released: set[BatchKey] = set()
     for _, record in tables.every_record():
         for event in record.events:
-            pending.difference_update(map(hold_key, ended_by(event)))
-            pending.update(filter(current, map(hold_key, added_by(event))))
-            released.update(map(hold_key, event.released.holds))
-    pins = set(map(hold_key, tables.delays.pins()))
+            pending.difference_update(map(batch_key, ended_by(event)))
+            pending.update(filter(current, map(batch_key, added_by(event))))
+            released.update(map(batch_key, event.released.holds))
+    pins = set(map(batch_key, tables.delays.pins()))
     for wrong, text in (
         (pending - indexed, "is pending by the log, but not in the delay index"),
         (released & indexed, "was released, but is still in the delay index"),
@@ -140,8 +140,8 @@ def _messages(tables: Tables, replay: Replay) -> Iterator[str]:
 def _wanted(tables: Tables, replay: Replay) -> Iterator[tuple[str, Runs]]:
     for name, queue in replay.state.queues.items():
         yield f"queue {quote(name)}", queue.between(0, replay.state.next_sequence)
-    for hold in tables.delays.every_hold():
-        yield "the delay index", span(hold)
+    for batch in tables.delays.every_hold():
+        yield "the delay index", span(batch)
     for position, record in tables.records(after=replay.history.snapshots[0].mark.position):
         for event in record.events:
             if routed := pass_of(event):

@@ -11,7 +11,7 @@ from exchanged.errors import Reason, Refused, quote
 from exchanged.routing.walk import Route
 from exchanged.state import dead_letters, projection, runs
 from exchanged.state.batch import ttl_of
-from exchanged.state.holds import span
+from exchanged.state.delayed_batches import span
 from exchanged.state.routed_batch import RoutedBatch, RoutedBatchWriter
 from exchanged.state.vhost import State
 from exchanged.v1.event_pb2 import DeadLettered, DeathRecord, Event, Hold, Pass, Released
@@ -20,7 +20,7 @@ from exchanged.v1.message_pb2 import Message
 
 def release(
     state: State,
-    holds: Sequence[Hold],
+    batches: Sequence[Hold],
     messages: Sequence[bytes],
     record_of: Callable[[int], DeathRecord],
     now: int,
@@ -35,9 +35,9 @@ def release(
     routes: list[Route | None] = []
     any_ttl, cache = False, state.release_routes
     stop = cache.work + work
-    for (exchange, dead), group in groupby(holds, attrgetter("exchange", "dead_letters")):
+    for (exchange, dead), group in groupby(batches, attrgetter("exchange", "dead_letters")):
         alike = list(group)
-        these = messages[len(routes) : len(routes) + sum(hold.count for hold in alike)]
+        these = messages[len(routes) : len(routes) + sum(batch.count for batch in alike)]
         frame = projection.frame_of(these)
         fields = projection.fields_in(frame)
         any_ttl |= fields.HasField("ttl")
@@ -53,17 +53,17 @@ def release(
         routes += found
         if cache.work > stop and not (all(found) and len(routes) == len(messages)):
             known.update(
-                (k, route) for k, route in zip(_keys(holds), routes, strict=False) if route
+                (k, route) for k, route in zip(_keys(batches), routes, strict=False) if route
             )
             return None
     known.clear()
-    event = Event(released=Released(holds=holds))
+    event = Event(released=Released(holds=batches))
     writer = RoutedBatchWriter(state, event, event.released.routed, messages, now)
     return writer.write(routes, _ttls(messages) if any_ttl else {})
 
 
-def _keys(holds: Sequence[Hold]) -> Iterator[tuple[str, int]]:
-    return ((hold.exchange, sequence) for hold in holds for sequence in runs.each(span(hold)))
+def _keys(batches: Sequence[Hold]) -> Iterator[tuple[str, int]]:
+    return ((batch.exchange, sequence) for batch in batches for sequence in runs.each(span(batch)))
 
 
 def dead_letter_route(state: State, message: Message, encoded: bytes, record: DeathRecord) -> Route:

@@ -20,7 +20,7 @@ from exchanged.v1.event_pb2 import Event, Key, Pass
 from exchanged.v1.message_pb2 import Message
 
 # A `Hold` is a batch of delayed messages with one due time. It is released whole, so it is small.
-HOLD_SIZE = 256
+DELAYED_BATCH_SIZE = 256
 
 Outcome: TypeAlias = messaging_pb2.Outcome.ValueType
 
@@ -134,7 +134,7 @@ class RoutedBatchWriter:
             for queue in route.cycles:
                 cycles.setdefault(queue, []).append(sequences)
             if route.holders:
-                self._hold(route, sequences, any_ids)
+                self._delay(route, sequences, any_ids)
             elif not route.queues:
                 unrouted.append(sequences)
         for routes_in, queues in _queues_by_routes(taken).items():
@@ -155,9 +155,9 @@ class RoutedBatchWriter:
             messages = (self._messages[each - self._first] for each in runs.each(sequences))
             portion.bytes = sum(map(body_size, messages))
 
-    def _hold(self, route: Route, sequences: Runs, any_ids: bool) -> None:
+    def _delay(self, route: Route, sequences: Runs, any_ids: bool) -> None:
         # Batches are released whole, so two with the same messages would release them out of order.
-        size = HOLD_SIZE if len(route.holders) == 1 else 1
+        size = DELAYED_BATCH_SIZE if len(route.holders) == 1 else 1
         for start, end in zip(sequences[::2], sequences[1::2], strict=True):
             for first in range(start, end, size):
                 these = self._messages[first - self._first : min(first + size, end) - self._first]

@@ -99,10 +99,10 @@ class State:
         if moved := portion_of(event):
             self._move(event, moved)
         elif kind == "released":
-            self._count_holds(event.released.holds, -1)
+            self._count_delayed(event.released.holds, -1)
         elif kind == "reheld":
-            self._count_holds(event.reheld.old, -1)
-            self._count_holds(event.reheld.new, +1)
+            self._count_delayed(event.reheld.old, -1)
+            self._count_delayed(event.reheld.new, +1)
         elif kind == "delays_cleared":
             self._begin_epoch(event.delays_cleared)
         elif kind == "queue_purged":
@@ -132,9 +132,9 @@ class State:
             case "dead_lettered":
                 queue.remove_dead_letters(sequences, event.dead_lettered.why)
 
-    def _count_holds(self, holds: Iterable[Hold], sign: int) -> None:
-        for hold in holds:
-            self.held[hold.exchange] += sign * hold.count
+    def _count_delayed(self, batches: Iterable[Hold], sign: int) -> None:
+        for batch in batches:
+            self.held[batch.exchange] += sign * batch.count
 
     def _begin_epoch(self, exchange: str) -> None:
         self.held[exchange], self.epochs[exchange] = 0, self.next_sequence
@@ -165,7 +165,7 @@ class State:
         for expiry in routed.expiries:
             for name in expiry.queues:
                 self._to_change(name).has_own_ttls = True
-        self._count_holds(routed.held, +1)
+        self._count_delayed(routed.held, +1)
 
     def _change_topology(self, event: Event) -> None:
         match event.WhichOneof("kind"):

@@ -16,7 +16,7 @@ from exchanged.engine.commands.topology import (
     PurgeQueue,
     Unbind,
 )
-from exchanged.state import holds, publishing
+from exchanged.state import delayed_batches, publishing
 from exchanged.state.batch import check_in_steps
 from exchanged.v1 import topology_pb2
 from exchanged.v1.message_pb2 import Message
@@ -160,7 +160,7 @@ def list_delays(client, random):
     after = random.choice(((0, 0), (due, sequence)))
 
     def command(vhost):
-        holds.require_delayed(vhost.state, exchange)
+        delayed_batches.require_delayed(vhost.state, exchange)
         return list(soonest(vhost.turn, exchange, after))
 
     client.ask(Run(command), client.model.list_delays, exchange, after)

@@ -12,7 +12,7 @@ from exchanged.log import compaction
 from exchanged.log.seal import Damaged
 from exchanged.log.table import Table
 from exchanged.routing import walk
-from exchanged.state import batch, dead_letters, holds, runs
+from exchanged.state import batch, dead_letters, delayed_batches, runs
 from exchanged.state.capacity import QueueCapacity
 from exchanged.state.fifo_queue import FifoQueue
 from exchanged.state.queue import Queue
@@ -149,8 +149,10 @@ def full_queue_takes_a_whole_batch(monkeypatch):
 
 
 def cancel_leaves_the_hold(monkeypatch):
-    rehold = holds.rehold
-    monkeypatch.setattr(holds, "rehold", lambda *arguments: arguments[2] and rehold(*arguments))
+    reschedule = delayed_batches.reschedule
+    monkeypatch.setattr(
+        delayed_batches, "reschedule", lambda *arguments: arguments[2] and reschedule(*arguments)
+    )
 
 
 def key_is_forgotten_within_a_turn(monkeypatch):

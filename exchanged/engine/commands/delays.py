@@ -13,7 +13,7 @@ from exchanged.engine import paging
 from exchanged.engine.commands import Command
 from exchanged.engine.turn import Turn
 from exchanged.engine.virtual_host import VirtualHost
-from exchanged.state import holds, runs
+from exchanged.state import delayed_batches, runs
 from exchanged.state.routed_batch import id_hash
 from exchanged.state.runs import Runs
 from exchanged.v1.delay_pb2 import DelayedMessage, ListDelayedRequest, ListDelayedResponse
@@ -36,7 +36,7 @@ class ListDelayed(Command[ListDelayedResponse]):
 
         request, exchange = self.request, self.request.exchange
         due, sequence = _PLACE.unpack(paging.after(request, _PLACE.size) or bytes(_PLACE.size))
-        holds.require_delayed(vhost.state, exchange)
+        delayed_batches.require_delayed(vhost.state, exchange)
         later = soonest(vhost.turn, exchange, (min(due, 1 << 62), sequence))
         keyed = [(_PLACE.pack(*each), each) for each in islice(later, paging.size_of(request) + 1)]
         messages, token = paging.cut(request, keyed, render)
@@ -51,13 +51,13 @@ class CancelDelayed(Command[int]):
     which: int | str | None
 
     def execute(self, vhost: VirtualHost) -> int:
-        holds.require_delayed(vhost.state, self.exchange)
+        delayed_batches.require_delayed(vhost.state, self.exchange)
         if self.which is None:
             count, event = vhost.state.held[self.exchange], Event(delays_cleared=self.exchange)
             vhost.turn.emit(event if count else None)
         else:
             found, chosen = _find(vhost.turn, self.exchange, self.which)
-            vhost.turn.emit(holds.rehold(found, chosen, None))
+            vhost.turn.emit(delayed_batches.reschedule(found, chosen, None))
             count = runs.count(chosen)
         vhost.turn.then(partial(vhost.meters.count_cancels, self.exchange, count))
         return count
@@ -73,16 +73,16 @@ class RescheduleDelayed(Command[int]):
         now = vhost.turn.now
         delay = max(0, self.time if self.from_now else self.time - now)
         due = now + limits.check_duration("the new delay", delay)
-        holds.require_delayed(vhost.state, self.exchange)
+        delayed_batches.require_delayed(vhost.state, self.exchange)
         found, chosen = _find(vhost.turn, self.exchange, self.which)
-        vhost.turn.emit(holds.rehold(found, chosen, due))
+        vhost.turn.emit(delayed_batches.reschedule(found, chosen, due))
         return runs.count(chosen)
 
 
 def soonest(turn: Turn, exchange: str, after: tuple[int, int]) -> Iterator[tuple[int, int]]:
     """The due time and the sequence of each message after that pair."""
     for hold in turn.delays.holds(exchange, after[0]):
-        pairs = ((hold.due, sequence) for sequence in runs.each(holds.span(hold)))
+        pairs = ((hold.due, sequence) for sequence in runs.each(delayed_batches.span(hold)))
         yield from (pair for pair in pairs if pair > after)
 
 

@@ -9,8 +9,8 @@ from exchanged.state.vhost import State
 from exchanged.v1.event_pb2 import Event, Hold, Reheld
 
 
-def span(hold: Hold) -> Runs:
-    return [hold.first_sequence, hold.first_sequence + hold.count]
+def span(batch: Hold) -> Runs:
+    return [batch.first_sequence, batch.first_sequence + batch.count]
 
 
 def require_delayed(state: State, name: str) -> None:
@@ -22,25 +22,29 @@ def require_delayed(state: State, name: str) -> None:
         )
 
 
-def rehold(holds: Sequence[Hold], chosen: Runs, due: int | None) -> Event | None:
+def reschedule(batches: Sequence[Hold], chosen: Runs, due: int | None) -> Event | None:
     """Takes the chosen messages out of their holds, and holds them until `due`, if there is one."""
     new: list[Hold] = []
-    for hold in holds:
-        taken = runs.common(span(hold), chosen)
-        new += parts(hold, runs.toggle(span(hold), taken), hold.due)
+    for batch in batches:
+        taken = runs.common(span(batch), chosen)
+        new += parts(batch, runs.toggle(span(batch), taken), batch.due)
         if due is not None:
-            new += parts(hold, taken, due)
-    return Event(reheld=Reheld(old=holds, new=new, chosen=runs.to_proto(chosen))) if holds else None
+            new += parts(batch, taken, due)
+    return (
+        Event(reheld=Reheld(old=batches, new=new, chosen=runs.to_proto(chosen)))
+        if batches
+        else None
+    )
 
 
-def parts(hold: Hold, sequences: Runs, due: int) -> Iterator[Hold]:
+def parts(batch: Hold, sequences: Runs, due: int) -> Iterator[Hold]:
     for start, end in zip(sequences[::2], sequences[1::2], strict=True):
         yield Hold(
-            exchange=hold.exchange,
-            epoch=hold.epoch,
+            exchange=batch.exchange,
+            epoch=batch.epoch,
             due=due,
             first_sequence=start,
             count=end - start,
-            ids=hold.ids[start - hold.first_sequence : end - hold.first_sequence],
-            dead_letters=hold.dead_letters,
+            ids=batch.ids[start - batch.first_sequence : end - batch.first_sequence],
+            dead_letters=batch.dead_letters,
         )
