@@ -12,7 +12,7 @@ from exchanged.cluster.rows import CommitId, Rows
 from exchanged.log.copies import Fork
 from exchanged.log.store import Store
 from exchanged.log.table import check_row, join_key, number_key
-from exchanged.state.events import pass_of
+from exchanged.state.events import routing_of
 from exchanged.v1.event_pb2 import Pass, Record
 from exchanged.v1.snapshot_pb2 import History, Mark
 
@@ -110,4 +110,4 @@ def _passes_after(store: Store, position: int) -> Iterator[tuple[int, list[Pass]
         if row is None:
             return
         position, record = int.from_bytes(row[0]), Record.FromString(bytes(row[1]))
-        yield position, list(filter(None, map(pass_of, record.events)))
+        yield position, list(filter(None, map(routing_of, record.events)))

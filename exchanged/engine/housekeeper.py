@@ -25,7 +25,7 @@ from exchanged.log.recovery import Replay
 from exchanged.log.store import Commit
 from exchanged.log.tables import Tables
 from exchanged.state import runs, snapshot
-from exchanged.state.events import pass_of, portion_of
+from exchanged.state.events import moved_by, routing_of
 from exchanged.state.queue import GONE
 from exchanged.state.runs import Runs
 from exchanged.v1.event_pb2 import Event
@@ -103,7 +103,7 @@ class Housekeeper:
 
     def _note_event(self, event: Event) -> None:
         kind = event.WhichOneof("kind")
-        if routed := pass_of(event):
+        if routed := routing_of(event):
             rows = len(routed.keys) + len(routed.expiries)
             rows += sum(1 + len(hold.ids) for hold in routed.held)
             self._turn_work += 4 * ROW_WORK * rows
@@ -111,7 +111,7 @@ class Housekeeper:
                 self._forecast = None
                 self._oldest_key = min(self.mark.time, self._oldest_key or self.mark.time)
         if kind in _ENDS_MESSAGES or (kind == "settled" and event.settled.how in GONE):
-            steps = (moved.sequences if (moved := portion_of(event)) else event.reheld.chosen).steps
+            steps = (moved.sequences if (moved := moved_by(event)) else event.reheld.chosen).steps
             if steps[0] < self.retention.base.next_sequence:
                 self._died([steps[0], sum(steps)])
         elif kind in ("queue_purged", "queue_deleted"):

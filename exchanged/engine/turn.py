@@ -12,7 +12,7 @@ from exchanged.log.messages import Messages
 from exchanged.log.store import Commit, Store, is_indexed
 from exchanged.log.tables import Tables
 from exchanged.state import runs, topology
-from exchanged.state.events import pass_of, portion_of, queues_of
+from exchanged.state.events import moved_by, queues_of, routing_of
 from exchanged.state.queue import Queue
 from exchanged.state.routed_batch import RoutedBatch
 from exchanged.state.runs import Runs
@@ -90,9 +90,9 @@ class Turn(ExitStack):
         self._work += _EVENT_WORK
         if is_indexed(event) or event.delivered.lease:
             self.notable.append(event)
-        if moved := portion_of(event):
+        if moved := moved_by(event):
             self.dirty[moved.queue] = None
-        if routed := pass_of(event):
+        if routed := routing_of(event):
             for portion in routed.queued:
                 is_wide = max(len(names := queues_of(portion)), len(routed.queued)) >= _WIDE
                 (self.fanned_out if is_wide else self.dirty).update(dict.fromkeys(names))

@@ -8,7 +8,7 @@ from exchanged.log.tables import Tables
 from exchanged.state import runs
 from exchanged.state.dead_letters import CAUSES
 from exchanged.state.delayed_batches import span
-from exchanged.state.events import pass_of, portion_of, queues_of
+from exchanged.state.events import moved_by, queues_of, routing_of
 from exchanged.state.runs import Runs
 from exchanged.v1 import event_pb2, messaging_pb2
 from exchanged.v1 import history_pb2 as api
@@ -16,7 +16,7 @@ from exchanged.v1.event_pb2 import Event, Hold, Pass, Portion, Reheld
 from exchanged.v1.history_pb2 import LogEntry
 from exchanged.v1.messaging_pb2 import ConsumeResponse, Delivery
 
-PASSES = {
+ROUTING_KINDS = {
     "published": api.ENTRY_KIND_PUBLISHED,
     "released": api.ENTRY_KIND_RELEASED,
     "dead_lettered": api.ENTRY_KIND_DEAD_LETTERED,
@@ -53,11 +53,13 @@ def shared_part(event: Event) -> LogEntry:
     match kind := event.WhichOneof("kind"):
         case "dead_lettered":
             dead = event.dead_lettered
-            return LogEntry(kind=PASSES[kind], queue=dead.messages.queue, cause=CAUSES[dead.why])
+            return LogEntry(
+                kind=ROUTING_KINDS[kind], queue=dead.messages.queue, cause=CAUSES[dead.why]
+            )
         case "redriven":
-            return LogEntry(kind=PASSES[kind], queue=event.redriven.messages.queue)
+            return LogEntry(kind=ROUTING_KINDS[kind], queue=event.redriven.messages.queue)
         case "published" | "released" | "replayed":
-            return LogEntry(kind=PASSES[kind])
+            return LogEntry(kind=ROUTING_KINDS[kind])
         case "delivered":
             entry = LogEntry(kind=api.ENTRY_KIND_DELIVERED, queue=event.delivered.messages.queue)
             return _due(entry, event.delivered.until)
@@ -116,7 +118,7 @@ def may_have(event: Event, outcomes: Collection[int], queue: str | None) -> bool
 
     This spares a search for rare messages the making of an entry for every other one.
     """
-    routed, left = pass_of(event), portion_of(event)
+    routed, left = routing_of(event), moved_by(event)
     assert routed is not None
     absent: dict[int, bool] = {
         messaging_pb2.OUTCOME_ROUTED: not routed.queued,
@@ -149,14 +151,14 @@ def add_message(tables: Tables, entry: LogEntry, body: bool) -> None:
 
 
 def _own_parts(event: Event, among: Sequences | None) -> Iterable[LogEntry]:
-    if (routed := pass_of(event)) is not None:
-        return _of_pass(event, routed, among)
-    if (portion := portion_of(event)) is not None:
-        return (LogEntry(sequence=each) for each in _each(_edges(portion), among))
-    return _of_reheld(event.reheld, among) if event.HasField("reheld") else [LogEntry()]
+    if (routed := routing_of(event)) is not None:
+        return _routing_entries(event, routed, among)
+    if (queue_slice := moved_by(event)) is not None:
+        return (LogEntry(sequence=each) for each in _each(_edges(queue_slice), among))
+    return _reschedule_entries(event.reheld, among) if event.HasField("reheld") else [LogEntry()]
 
 
-def _of_pass(event: Event, routed: Pass, among: Sequences | None) -> Iterator[LogEntry]:
+def _routing_entries(event: Event, routed: Pass, among: Sequences | None) -> Iterator[LogEntry]:
     first = routed.first_sequence
     sources = dict(enumerate(_sources(event), first)) | dict(routed.duplicates)
     chosen = _each([first, first + routed.count], among)
@@ -172,7 +174,7 @@ def _of_pass(event: Event, routed: Pass, among: Sequences | None) -> Iterator[Lo
     for batch in routed.held:
         for sequence in runs.each(span(batch)):
             batches.setdefault(sequence, []).append(batch)
-    cycles = [(portion.queue, _edges(portion)) for portion in routed.cycles]
+    cycles = [(queue_slice.queue, _edges(queue_slice)) for queue_slice in routed.cycles]
     for sequence, queues in _queues_reached(routed, chosen):
         entry = LogEntry(sequence=sequence, source=sources.get(sequence, 0), queues=queues)
         if cycles:
@@ -218,7 +220,7 @@ def _queues_reached(routed: Pass, ascending: Iterable[int]) -> Iterator[tuple[in
         yield sequence, sorted(name for index in reached for name in names[index])
 
 
-def _of_reheld(reheld: Reheld, among: Sequences | None) -> Iterator[LogEntry]:
+def _reschedule_entries(reheld: Reheld, among: Sequences | None) -> Iterator[LogEntry]:
     chosen = runs.from_proto(reheld.chosen)
     dues = {
         (batch.exchange, each): batch.due for batch in reheld.new for each in runs.each(span(batch))
@@ -234,8 +236,8 @@ def _each(edges: Runs, among: Sequences | None) -> Iterable[int]:
     return runs.each(edges) if among is None else among.within(edges)
 
 
-def _edges(portion: Portion) -> Runs:
-    return runs.from_proto(portion.sequences)
+def _edges(queue_slice: Portion) -> Runs:
+    return runs.from_proto(queue_slice.sequences)
 
 
 def _due(entry: LogEntry, time: int | None) -> LogEntry:

@@ -9,7 +9,7 @@ from exchanged import limits
 from exchanged.engine.driver import Driver
 from exchanged.errors import Reason, Refused
 from exchanged.history import reach, search
-from exchanged.history.entries import PASSES, add_message, entries_of, may_have, shared_part
+from exchanged.history.entries import ROUTING_KINDS, add_message, entries_of, may_have, shared_part
 from exchanged.history.scan import Scan, pause
 from exchanged.log.tables import Tables
 from exchanged.v1.event_pb2 import Event, Record
@@ -50,8 +50,8 @@ class _Filter:
 
     def _may_pass(self, event: Event) -> bool:
         """Spares making the entries of an event that has none to pass."""
-        if (kind := event.WhichOneof("kind")) in PASSES:
-            wanted = not self._kinds or PASSES[kind] in self._kinds
+        if (kind := event.WhichOneof("kind")) in ROUTING_KINDS:
+            wanted = not self._kinds or ROUTING_KINDS[kind] in self._kinds
             return wanted and may_have(event, self._outcomes, self._queue)
         if kind == "reheld":
             return True

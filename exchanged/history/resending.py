@@ -60,8 +60,8 @@ class _Choice:
             return None
         if (delivery := stored(tables, entry.sequence)) is None:
             return None
-        served = entry.kind == api.ENTRY_KIND_RELEASED
-        exchange = entry.exchange if served else delivery.message.exchange
+        after_delay = entry.kind == api.ENTRY_KIND_RELEASED
+        exchange = entry.exchange if after_delay else delivery.message.exchange
         if self._exchange is not None and self._exchange not in (
             exchange,
             delivery.message.exchange,
@@ -74,7 +74,7 @@ class _Choice:
         if bits >> bit & 1:
             return None
         self._taken[index] = bits | 1 << bit
-        return resending.Source(entry.sequence, exchange, served)
+        return resending.Source(entry.sequence, exchange, after_delay)
 
 
 async def replay(

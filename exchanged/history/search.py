@@ -10,7 +10,7 @@ from exchanged.log.block import Block, Kind
 from exchanged.log.entries import message_of
 from exchanged.log.tables import Tables
 from exchanged.state import runs
-from exchanged.state.events import pass_of
+from exchanged.state.events import routing_of
 from exchanged.v1.event_pb2 import Record
 from exchanged.v1.message_pb2 import Message
 
@@ -52,7 +52,7 @@ async def position_of_sequence(driver: Driver, sequence: int, last: int) -> int:
     high = min([last, *(mark.position for mark in marks if mark.next_sequence > sequence)])
     while low < high:
         middle = (low + high) // 2
-        found = await _first_with_a_pass(driver, middle, high)
+        found = await _first_routing_record(driver, middle, high)
         if found is None or sequence < found[1].start:
             high = middle - 1
         elif sequence in found[1]:
@@ -62,13 +62,13 @@ async def position_of_sequence(driver: Driver, sequence: int, last: int) -> int:
     return low
 
 
-async def _first_with_a_pass(driver: Driver, start: int, last: int) -> tuple[int, range] | None:
+async def _first_routing_record(driver: Driver, start: int, last: int) -> tuple[int, range] | None:
     """Its position and the sequences that it gave out. Only passes tell where the count stood."""
 
     def expand(position: int, record: Record) -> Iterator[tuple[int, range]]:
-        if passes := [each for each in map(pass_of, record.events) if each is not None]:
-            end = passes[-1].first_sequence + passes[-1].count
-            yield position, range(passes[0].first_sequence, end)
+        if routings := [each for each in map(routing_of, record.events) if each is not None]:
+            end = routings[-1].first_sequence + routings[-1].count
+            yield position, range(routings[0].first_sequence, end)
 
     scan = Scan(start, expand, last)
     while True:

@@ -13,7 +13,7 @@ from xxhash import xxh3_64_digest
 
 from exchanged.log.table import Table, number_key
 from exchanged.state import runs
-from exchanged.state.events import pass_of
+from exchanged.state.events import routing_of
 from exchanged.state.runs import Runs
 from exchanged.v1.event_pb2 import Event, Expiry
 
@@ -52,7 +52,7 @@ class Deadline(NamedTuple):
 
 def set_by(event: Event) -> list[Deadline]:
     """The deadlines that the event creates."""
-    if routed := pass_of(event):
+    if routed := routing_of(event):
         return [Deadline(False, expiry) for expiry in routed.expiries]
     if until := event.settled.until:
         queue, sequences = event.settled.messages.queue, event.settled.messages.sequences

@@ -10,7 +10,7 @@ import struct
 from collections.abc import Iterator
 
 from exchanged.log.table import Table, number_key
-from exchanged.state.events import pass_of
+from exchanged.state.events import routing_of
 from exchanged.state.routed_batch import DELAYED_BATCH_SIZE
 from exchanged.v1.event_pb2 import Event, Hold
 
@@ -19,7 +19,7 @@ _COUNT_AND_DEAD = struct.Struct("<I?")
 
 
 def added_by(event: Event) -> list[Hold]:
-    routed = pass_of(event)
+    routed = routing_of(event)
     return list(routed.held if routed else event.reheld.new)
 
 

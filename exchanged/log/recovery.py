@@ -11,7 +11,7 @@ from contextlib import contextmanager
 from exchanged.log.seal import Damaged
 from exchanged.log.store import Store, head
 from exchanged.state import snapshot
-from exchanged.state.events import pass_of, queues_of
+from exchanged.state.events import queues_of, routing_of
 from exchanged.state.vhost import State
 from exchanged.v1.event_pb2 import Event, Pass, Portion, Record
 from exchanged.v1.snapshot_pb2 import Mark, SnapshotPart
@@ -146,7 +146,7 @@ def _in_pieces(events: Iterable[Event]) -> Iterator[Event]:
     use up no sequences.
     """
     for event in events:
-        if event.ByteSize() <= STEP_WORK or not (routed := pass_of(event)):
+        if event.ByteSize() <= STEP_WORK or not (routed := routing_of(event)):
             yield event
             continue
         queued, expiries = list(routed.queued), list(routed.expiries)

@@ -10,7 +10,7 @@ from exchanged.log.seal import Damaged
 from exchanged.log.table import number_key
 from exchanged.log.tables import Tables
 from exchanged.state import runs, snapshot, topology
-from exchanged.state.events import pass_of, portion_of, queues_of
+from exchanged.state.events import moved_by, queues_of, routing_of
 from exchanged.state.queue import COUNTS_AS_RETURN, GONE, Queue
 from exchanged.state.runs import Runs
 from exchanged.state.vhost import State
@@ -63,9 +63,9 @@ class LenientReplay:
 
     def _apply(self, event: Event) -> None:
         state, checked = self.state, None
-        if moved := portion_of(event):
+        if moved := moved_by(event):
             self._move(event, self._named(moved.queue), runs.from_proto(moved.sequences))
-        if routed := pass_of(event):
+        if routed := routing_of(event):
             self._place(routed)
         for sign, batches in ((-1, ended_by(event)), (+1, added_by(event))):
             for batch in batches:
@@ -105,9 +105,9 @@ class LenientReplay:
             self.state.next_sequence = routed.first_sequence
         self.skip_to(0, routed.first_sequence)
         self.state.next_sequence += routed.count
-        for portion in routed.queued:
-            for name in queues_of(portion):
-                self._named(name).add(runs.from_proto(portion.sequences), 0)
+        for queue_slice in routed.queued:
+            for name in queues_of(queue_slice):
+                self._named(name).add(runs.from_proto(queue_slice.sequences), 0)
         for name in (name for expiry in routed.expiries for name in expiry.queues):
             self.queue(name).has_own_ttls = True
 

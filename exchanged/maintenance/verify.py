@@ -20,7 +20,7 @@ from exchanged.log.tables import Tables
 from exchanged.resources import naming_limits
 from exchanged.state import runs
 from exchanged.state.delayed_batches import span
-from exchanged.state.events import pass_of
+from exchanged.state.events import routing_of
 from exchanged.state.runs import Runs
 from exchanged.state.snapshot import differences
 from exchanged.state.vhost import State
@@ -144,6 +144,9 @@ def _wanted(tables: Tables, replay: Replay) -> Iterator[tuple[str, Runs]]:
         yield "the delay index", span(batch)
     for position, record in tables.records(after=replay.history.snapshots[0].mark.position):
         for event in record.events:
-            if routed := pass_of(event):
-                for each in (routed.unrouted, *(portion.sequences for portion in routed.queued)):
+            if routed := routing_of(event):
+                for each in (
+                    routed.unrouted,
+                    *(queue_slice.sequences for queue_slice in routed.queued),
+                ):
                     yield f"record {position} of the log", runs.from_proto(each)

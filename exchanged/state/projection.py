@@ -48,8 +48,8 @@ def lookups(frame: bytes, fields: Merged.Fields, start: str = "") -> Lookups:
         override = start and message_pb2.Message(exchange=start).SerializeToString()
         return [each + override for each in found] if override else found
 
-    headings = partial(parts, Headings) if fields.HasField("headers") else list
-    return Lookups(parts(Addresses), headings)
+    headers = partial(parts, Headings) if fields.HasField("headers") else list
+    return Lookups(parts(Addresses), headers)
 
 
 def properties(messages: Sequence[bytes]) -> list[bytes]:

@@ -84,15 +84,17 @@ def dead_letter(
     return writer.write(routes, {})
 
 
-def replay_route(state: State, exchange: str, served: bool, to_queue: str, message: bytes) -> Route:
-    """`served` says that the message has waited out its delay already."""
+def replay_route(
+    state: State, exchange: str, after_delay: bool, to_queue: str, message: bytes
+) -> Route:
+    """`after_delay` says that the message has waited out its delay already."""
     if to_queue:
         return straight_to(exchange, to_queue)
-    cache = state.release_routes if served else state.publish_routes
+    cache = state.release_routes if after_delay else state.publish_routes
     return cache.find(state.exchange(exchange), Message.FromString(message).routing_key, message)
 
 
-def way_back(
+def route_back(
     state: State, encoded: bytes, barred: Callable[[str], Refused | None] | None
 ) -> tuple[bytes, Route]:
     """A dead letter with the address that it had before it died, and the route to that queue."""

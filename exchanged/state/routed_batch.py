@@ -149,11 +149,11 @@ class RoutedBatchWriter:
         return RoutedBatch(self._event, self._first, outcomes, taken)
 
     def _enqueue(self, queues: Sequence[str], sequences: Runs) -> None:
-        portion = self._routed.queued.add(queue=queues[0], other_queues=queues[1:])
-        portion.sequences.steps.extend(runs.steps(sequences))
+        queue_slice = self._routed.queued.add(queue=queues[0], other_queues=queues[1:])
+        queue_slice.sequences.steps.extend(runs.steps(sequences))
         if (counting := self._state.counting_bytes) and not counting.isdisjoint(queues):
             messages = (self._messages[each - self._first] for each in runs.each(sequences))
-            portion.bytes = sum(map(body_size, messages))
+            queue_slice.bytes = sum(map(body_size, messages))
 
     def _delay(self, route: Route, sequences: Runs, any_ids: bool) -> None:
         # Batches are released whole, so two with the same messages would release them out of order.

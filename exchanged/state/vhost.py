@@ -9,7 +9,7 @@ from exchanged.routing.exchange import Exchange
 from exchanged.routing.router import Binding, Destination
 from exchanged.routing.walk import Route
 from exchanged.state import runs
-from exchanged.state.events import pass_of, portion_of, queues_of
+from exchanged.state.events import moved_by, queues_of, routing_of
 from exchanged.state.fifo_queue import FifoQueue
 from exchanged.state.queue import Queue
 from exchanged.state.queue_settings import logged_settings
@@ -96,7 +96,7 @@ class State:
 
     def apply(self, event: Event) -> None:
         kind = event.WhichOneof("kind")
-        if moved := portion_of(event):
+        if moved := moved_by(event):
             self._move(event, moved)
         elif kind == "released":
             self._count_delayed(event.released.holds, -1)
@@ -109,7 +109,7 @@ class State:
             self._to_change(event.queue_purged).purge()
         elif kind not in ("published", "replayed"):
             self._change_topology(event)
-        if routed := pass_of(event):
+        if routed := routing_of(event):
             self._place(routed)
 
     def _move(self, event: Event, moved: Portion) -> None:
@@ -152,11 +152,11 @@ class State:
         if routed.first_sequence != self.next_sequence:
             raise ValueError(f"sequence {routed.first_sequence} where {self.next_sequence} is next")
         self.next_sequence += routed.count
-        for portion in routed.queued:
+        for queue_slice in routed.queued:
             names, found, size = (
-                queues_of(portion),
-                runs.from_proto(portion.sequences),
-                portion.bytes,
+                queues_of(queue_slice),
+                runs.from_proto(queue_slice.sequences),
+                queue_slice.bytes,
             )
             is_shared = min(len(names), len(found)) > _WORTH_SHARING
             sequences: Runs | SequenceSet = SequenceSet.encoded(found) if is_shared else found

@@ -5,7 +5,7 @@ from collections import Counter
 from exchanged.history import entries, reach
 from exchanged.log.recovery import Replay
 from exchanged.state import runs
-from exchanged.state.events import pass_of
+from exchanged.state.events import routing_of
 from exchanged.state.snapshot import differences
 from tests.simulation import translation
 
@@ -62,7 +62,7 @@ def read_history(store, passes):
         told = [
             entry
             for position, record in tables.records(base.position)
-            for event in filter(pass_of, record.events)
+            for event in filter(routing_of, record.events)
             for entry in entries.entries_of(position, record.time, event)
         ]
         for entry in told:

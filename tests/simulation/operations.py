@@ -188,7 +188,7 @@ def replay(client, random):
     sources = []
     for sequence in random.choices(list(stored)[-random.choice((10, 100)) :], k=3):
         exchange = random.choice((stored[sequence][0].message.exchange, random.choice(EXCHANGES)))
-        sources.append(Source(sequence, exchange, served=random.random() < 0.5))
+        sources.append(Source(sequence, exchange, after_delay=random.random() < 0.5))
     to_queue, dry_run = random.choice(("", random.choice(QUEUES))), random.random() < 0.2
 
     def rehearse(vhost):

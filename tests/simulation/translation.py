@@ -5,7 +5,7 @@ from collections import defaultdict
 from google.protobuf.duration_pb2 import Duration
 
 from exchanged.state import runs
-from exchanged.state.events import pass_of, portion_of
+from exchanged.state.events import moved_by, routing_of
 from exchanged.v1 import event_pb2, messaging_pb2
 from tests import wire
 from tests.simulation.passes_model import Choices
@@ -60,7 +60,7 @@ def choices(events, before_commands=None, behind=((), ())):
     found = Choices({}, set(), defaultdict(Timed), *behind, released, [])
     for event in events[:before_commands]:
         if event.dropped.why == event_pb2.DEATH_EXPIRED:
-            found.timed[portion_of(event).queue].expired.update(_each(portion_of(event).sequences))
+            found.timed[moved_by(event).queue].expired.update(_each(moved_by(event).sequences))
         elif event.woken.queue:
             found.timed[event.woken.queue].woken.update(_each(event.woken.sequences))
         elif event.settled.lease:
@@ -68,10 +68,10 @@ def choices(events, before_commands=None, behind=((), ())):
         elif event.queue_deleted:
             found.timed[event.queue_deleted].deleted = True
     for event in events:
-        if routed := pass_of(event):
+        if routed := routing_of(event):
             found.landings.update(_landings(routed))
             found.duplicates.update(routed.duplicates)
-        kind, moved = event.WhichOneof("kind"), portion_of(event)
+        kind, moved = event.WhichOneof("kind"), moved_by(event)
         if event.dropped.why == event_pb2.DEATH_EXPIRED:
             found.timed[moved.queue].ever_expired.update(_each(moved.sequences))
         dealt = kind == "delivered" and not event.delivered.lease

@@ -22,11 +22,11 @@ _STEP_BYTES = 4 * limits.MIB
 
 
 class Source(NamedTuple):
-    """A message, the exchange to route it from, and whether it has `served` its delay already."""
+    """A message, the exchange to route it from, and whether its delay is already over."""
 
     sequence: int
     exchange: str
-    served: bool
+    after_delay: bool
 
 
 class ReplayMessages(Command[RoutedBatch]):
@@ -43,7 +43,7 @@ class ReplayMessages(Command[RoutedBatch]):
         budget = _begin(vhost, self.dry_run)
         stored, messages, refusals = [], [], {}
         routes: list[Route | None] = []
-        for index, (sequence, exchange, served) in enumerate(self.sources):
+        for index, (sequence, exchange, after_delay) in enumerate(self.sources):
             if not budget:
                 break
             if not turn.messages.has(sequence):
@@ -53,7 +53,7 @@ class ReplayMessages(Command[RoutedBatch]):
             messages.append(message := entries.message_of(entry))
             budget.spend(1, len(entry), work=20)
             try:
-                route = rerouting.replay_route(state, exchange, served, self.to_queue, message)
+                route = rerouting.replay_route(state, exchange, after_delay, self.to_queue, message)
                 capacity.require(route.queues, message)
                 routes.append(route)
             except Refused as refusal:
@@ -100,7 +100,7 @@ class Redrive(Command[Redriving]):
             entry, next_start = turn.messages.entry(sequence), sequence + 1
             budget.spend(1, len(entry), work=25)
             try:
-                message, route = rerouting.way_back(state, entries.message_of(entry), self.barred)
+                message, route = rerouting.route_back(state, entries.message_of(entry), self.barred)
                 capacity.require(route.queues, message)
             except Refused as refusal:
                 skipped.append(f"message {sequence}: {refusal}")
