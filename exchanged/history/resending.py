@@ -28,7 +28,7 @@ _PROGRESS_SECONDS = 0.1
 _CHOSEN_FROM = ("published", "released", "dead_lettered")
 
 
-class _Choice:
+class _ReplayFilter:
     def __init__(self, request: api.ReplayRequest) -> None:
         allowed = {OUTCOME_ROUTED, OUTCOME_UNROUTED}
         self._outcomes = set(request.outcomes) or allowed
@@ -80,7 +80,7 @@ class _Choice:
 async def replay(
     driver: Driver, request: api.ReplayRequest
 ) -> AsyncGenerator[api.ReplayResponse, None]:
-    choice = _Choice(request)
+    choice = _ReplayFilter(request)
     since, until = reach.period(request)
     if request.to_queue:
         await driver.submit(GetQueue(request.to_queue))
@@ -106,7 +106,7 @@ async def replay(
 
 
 async def _gather(
-    driver: Driver, scan: Scan[api.LogEntry], choice: _Choice
+    driver: Driver, scan: Scan[api.LogEntry], choice: _ReplayFilter
 ) -> list[resending.Source]:
     """A full batch, or what there is when it is time to tell of progress."""
     sources: list[resending.Source] = []
@@ -149,7 +149,7 @@ async def _send(
     return len(outcomes)
 
 
-class _Extent(Command[tuple[int, int]]):
+class _ReadQueueExtent(Command[tuple[int, int]]):
     """The number of ready messages in a queue, and the next sequence."""
 
     queue: str
@@ -162,7 +162,7 @@ async def redrive(
     driver: Driver, request: api.RedriveRequest, barred: resending.Barred
 ) -> AsyncGenerator[api.RedriveResponse, None]:
     # A message that dies again comes back under a sequence past the end, and is left alone.
-    total, end = await driver.submit(_Extent(request.queue))
+    total, end = await driver.submit(_ReadQueueExtent(request.queue))
     moved, skipped, refusal = 0, 0, ""
     limit = request.limit or end
     start: int | None = 0

@@ -7,8 +7,8 @@ from exchanged.engine.virtual_host import VirtualHost
 from exchanged.errors import Reason, Refused, quote
 from exchanged.history import reach, search
 from exchanged.history.entries import Sequences, add_message, entries_of, stored
+from exchanged.history.lineage import Lineage
 from exchanged.history.scan import Scan, parts, pause
-from exchanged.history.story import Story
 from exchanged.log.tables import Tables
 from exchanged.state import snapshot
 from exchanged.state.vhost import State
@@ -36,24 +36,24 @@ async def trace(driver: Driver, request: TraceRequest) -> TraceResponse:
 
 async def _trace(driver: Driver, request: TraceRequest) -> TraceResponse:
     head = await reach.head(driver)
-    subject, named = await _named(driver, request, head)
+    subject, named = await _requested(driver, request, head)
     sequences = await _with_ancestors(driver, named, head.position)
     with driver.reading() as tables:
         oldest = tables.history().snapshots[0]
-    story, response = Story(sequences), TraceResponse()
+    lineage, response = Lineage(sequences), TraceResponse()
     if old := [each for each in sequences if each < oldest.mark.next_sequence]:
         response.MergeFrom(TraceResponse(incomplete_before=reach.since(oldest.mark)))
-        await _place(driver, story, old, oldest)
+        await _locate_at_snapshot(driver, lineage, old, oldest)
         start = oldest.mark.position + 1
     else:
         start = await search.position_of_sequence(driver, min(sequences), head.position)
-    await _tell(driver, story, Scan(start, story.expand, head.position), response)
+    await _fill_response(driver, lineage, Scan(start, lineage.expand, head.position), response)
     if not response.entries and not response.now and not response.truncated:
         raise reach.dropped(f"the story of {subject}", oldest.mark)
     return response
 
 
-async def _named(driver: Driver, request: TraceRequest, head: Mark) -> tuple[str, list[int]]:
+async def _requested(driver: Driver, request: TraceRequest, head: Mark) -> tuple[str, list[int]]:
     """What was asked for, in words and as sequences."""
     end = head.next_sequence
     if request.HasField("sequence"):
@@ -114,7 +114,9 @@ async def _source(driver: Driver, sequence: int, last: int) -> int:
     return next((entry.source for entry in entries if entry.sequence == sequence), 0)
 
 
-async def _place(driver: Driver, story: Story, old: list[int], oldest: Snapshot) -> None:
+async def _locate_at_snapshot(
+    driver: Driver, lineage: Lineage, old: list[int], oldest: Snapshot
+) -> None:
     """Tells the story where the sequences from before history were when it began."""
     state = State(driver.name)
     async for part in parts(driver, oldest):
@@ -125,13 +127,13 @@ async def _place(driver: Driver, story: Story, old: list[int], oldest: Snapshot)
     among = Sequences(old)
     for count, queue in enumerate(state.queues.values(), 1):
         for sequence in among.within(queue.between(min(old), max(old) + 1)):
-            story.found_in_queue(sequence, queue.name, queue.state_of(sequence) == "unacked")
+            lineage.found_in_queue(sequence, queue.name, queue.state_of(sequence) == "unacked")
         if count % 100 == 0:
             await pause()
 
     # A snapshot does not list delayed messages, so only those that are still pending can be found.
     for sequence, exchange in await driver.submit(_FindDelayed(old)):
-        story.found_held(sequence, exchange)
+        lineage.found_delayed(sequence, exchange)
 
 
 class _FindDelayed(Command[list[tuple[int, str]]]):
@@ -150,15 +152,15 @@ class _FindDelayed(Command[list[tuple[int, str]]]):
 class _Locate(Command[tuple[list[Whereabouts], int]]):
     """Where the story's messages are now, and the position of the log at that moment."""
 
-    story: Story
+    lineage: Lineage
 
     def execute(self, vhost: VirtualHost) -> tuple[list[Whereabouts], int]:
         position = vhost.housekeeper.mark.position + bool(vhost.turn.events)
-        return list(self.story.whereabouts(vhost.turn)), position
+        return list(self.lineage.whereabouts(vhost.turn)), position
 
 
-async def _tell(
-    driver: Driver, story: Story, scan: Scan[LogEntry], response: TraceResponse
+async def _fill_response(
+    driver: Driver, lineage: Lineage, scan: Scan[LogEntry], response: TraceResponse
 ) -> None:
     room = _ENTRY_BYTES
 
@@ -174,7 +176,7 @@ async def _tell(
     await scan.run(driver, take)
     # The log has moved on meanwhile. The entries must lead up to the whereabouts.
     for _ in range(_ROUNDS):
-        now, scan.last = await driver.submit(_Locate(story))
+        now, scan.last = await driver.submit(_Locate(lineage))
         told = len(response.entries)
         scan.finished = response.truncated
         await scan.run(driver, take)

@@ -16,20 +16,20 @@ _LEAVES_QUEUE = {
 }
 
 
-class Story:
+class Lineage:
     def __init__(self, sequences: Iterable[int]) -> None:
         self._sequences = Sequences(sequences)
         # By queue, the sequences in it, and whether a consumer holds each: a purge spares those.
         self._queued: dict[str, dict[int, bool]] = {}
-        self._held: dict[str, set[int]] = {}
+        self._delayed: dict[str, set[int]] = {}
         # Rejected or dropped, and perhaps still in the queue, waiting to be dead-lettered.
-        self._dying: set[tuple[int, str]] = set()
+        self._pending_dead_letters: set[tuple[int, str]] = set()
 
     def found_in_queue(self, sequence: int, queue: str, unacked: bool) -> None:
         self._queued.setdefault(queue, {})[sequence] = unacked
 
-    def found_held(self, sequence: int, exchange: str) -> None:
-        self._held.setdefault(exchange, set()).add(sequence)
+    def found_delayed(self, sequence: int, exchange: str) -> None:
+        self._delayed.setdefault(exchange, set()).add(sequence)
 
     def expand(self, position: int, record: Record) -> Iterator[LogEntry]:
         """The entries that belong to the story. Records must come in their order."""
@@ -39,19 +39,19 @@ class Story:
                     self._follow(entry)
                     yield entry
                 else:
-                    for sequence in self._taken_by(entry):
+                    for sequence in self._removed_by(entry):
                         entry.sequence = sequence
                         yield LogEntry.FromString(entry.SerializeToString())
 
     def whereabouts(self, turn: Turn) -> Iterator[Whereabouts]:
         """The log says where to look, and live state what is there."""
         queued = {(each, name) for name, inside in self._queued.items() for each in inside}
-        for sequence, name in sorted(queued | self._dying):
+        for sequence, name in sorted(queued | self._pending_dead_letters):
             queue = turn.state.queues.get(name)
             if queue is not None and (state := queue.state_of(sequence)):
                 yield Whereabouts(sequence=sequence, state=state, queue=name)
-        for name in sorted(self._held.keys() & turn.state.epochs.keys()):
-            for sequence in sorted(self._held[name]):
+        for name in sorted(self._delayed.keys() & turn.state.epochs.keys()):
+            for sequence in sorted(self._delayed[name]):
                 if batch := turn.delays.pending(name, sequence):
                     due = timestamp(batch.due)
                     yield Whereabouts(
@@ -62,26 +62,26 @@ class Story:
         sequence = entry.sequence
         if entry.outcome:
             self._sequences.add(sequence)
-            self._dying.discard((entry.source, entry.queue))
+            self._pending_dead_letters.discard((entry.source, entry.queue))
             self._queued.get(entry.queue, {}).pop(entry.source, None)
             if entry.kind == api.ENTRY_KIND_RELEASED:
-                self._held.get(entry.exchange, set()).discard(entry.source)
+                self._delayed.get(entry.exchange, set()).discard(entry.source)
             for queue in entry.queues:
                 self.found_in_queue(sequence, queue, unacked=False)
             for exchange in entry.holders:
-                self.found_held(sequence, exchange)
+                self.found_delayed(sequence, exchange)
         elif entry.kind in _LEAVES_QUEUE:
             self._queued.get(entry.queue, {}).pop(sequence, None)
             if entry.kind != api.ENTRY_KIND_ACKED:
-                self._dying.add((sequence, entry.queue))
+                self._pending_dead_letters.add((sequence, entry.queue))
         elif entry.kind == api.ENTRY_KIND_CANCELLED:
-            self._held.get(entry.exchange, set()).discard(sequence)
+            self._delayed.get(entry.exchange, set()).discard(sequence)
         elif entry.kind == api.ENTRY_KIND_RESCHEDULED:
-            self.found_held(sequence, entry.exchange)
+            self.found_delayed(sequence, entry.exchange)
         else:
             self.found_in_queue(sequence, entry.queue, entry.kind == api.ENTRY_KIND_DELIVERED)
 
-    def _taken_by(self, entry: LogEntry) -> list[int]:
+    def _removed_by(self, entry: LogEntry) -> list[int]:
         """For an entry that names no message."""
         match entry.kind:
             case api.ENTRY_KIND_QUEUE_PURGED:
@@ -91,5 +91,5 @@ class Story:
             case api.ENTRY_KIND_QUEUE_DELETED:
                 return sorted(self._queued.pop(entry.queue, ()))
             case api.ENTRY_KIND_EXCHANGE_DELETED | api.ENTRY_KIND_CANCELLED:
-                return sorted(self._held.pop(entry.exchange, ()))
+                return sorted(self._delayed.pop(entry.exchange, ()))
         return []
