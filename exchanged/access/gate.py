@@ -56,7 +56,7 @@ class Gate:
             raise self.denial(Reason.UNAUTHENTICATED, detail, peer)
         name, secret = shown
         stored = user.secret if (user := self._users.get(name)) else None
-        right = await self._logins.is_right(name, secret, stored)
+        right = await self._logins.verify(name, secret, stored)
         # The users may have changed meanwhile.
         if right and (user := self._users.get(name)) and user.secret == stored:
             return user
@@ -101,8 +101,8 @@ class Gate:
         try:
             yield caller
         except asyncio.CancelledError:
-            if task and caller.put_out and not task.uncancel():
-                raise caller.put_out.fresh() from None
+            if task and caller.revocation and not task.uncancel():
+                raise caller.revocation.fresh() from None
             raise
         finally:
             self._callers.remove(caller)
@@ -135,13 +135,13 @@ class Caller:
         task: asyncio.Task[object] | None,
     ) -> None:
         self.user = user
-        self.put_out: Refused | None = None
+        self.revocation: Refused | None = None
         self._gate = gate
         self.peer = peer
         self.credentials = credentials
         self._task = task
         # The rights that the call depends on. They are checked again when the users change.
-        self._held: Counter[tuple[str, Need]] = Counter()
+        self._required: Counter[tuple[str, Need]] = Counter()
         self._as_admin = False
         self._within: str | None = None
 
@@ -151,7 +151,7 @@ class Caller:
 
     def require(self, vhost: str, needs: Iterable[Need]) -> None:
         """Requires these rights now and for the rest of the call."""
-        self._held.update((vhost, need) for need in needs)
+        self._required.update((vhost, need) for need in needs)
         self._check()
 
     def enter(self, vhost: str) -> None:
@@ -159,15 +159,15 @@ class Caller:
         self._within = vhost
         self._check()
 
-    def hold(self, vhost: str, need: Need) -> None:
+    def require_until_released(self, vhost: str, need: Need) -> None:
         """Requires a right now and until `release`, for example while one consumer lasts."""
         self._check_one(vhost, need)
-        self._held[vhost, need] += 1
+        self._required[vhost, need] += 1
 
     def release(self, vhost: str, need: Need) -> None:
-        self._held[vhost, need] -= 1
-        if not self._held[vhost, need]:
-            del self._held[vhost, need]
+        self._required[vhost, need] -= 1
+        if not self._required[vhost, need]:
+            del self._required[vhost, need]
 
     def refusal(self, vhost: str, need: Need) -> Refused | None:
         """Returns the denial instead of raising it, so that the rest of the call can continue."""
@@ -177,7 +177,7 @@ class Caller:
             return refusal.fresh()
         return None
 
-    def kept_out(self, vhost: str, right: Right) -> Refused | None:
+    def vhost_refusal(self, vhost: str, right: Right) -> Refused | None:
         """Returns a denial if the user has this right on no name in the virtual host.
 
         Such a user must not learn whether the virtual host exists.
@@ -190,7 +190,7 @@ class Caller:
 
     def review(self, user: User | None) -> None:
         """Checks the call again after the users changed. `user` is None if it was removed."""
-        if self.put_out:
+        if self.revocation:
             return
         proof = "certificate" if self.credentials.authorization is None else "secret"
         try:
@@ -201,18 +201,18 @@ class Caller:
             self.user = user
             self._check()
         except Refused as refusal:
-            self.put_out = refusal.fresh()
+            self.revocation = refusal.fresh()
             if self._task:
                 self._task.cancel()
 
     def _check(self) -> None:
-        if self.put_out:
-            raise self.put_out.fresh()
+        if self.revocation:
+            raise self.revocation.fresh()
         if self._as_admin and not self.user.admin:
             self._deny("is no admin, and this call is only for those")
         if (within := self._within) and not any(self.user.may_somewhere(r, within) for r in Right):
             self._deny(f"has no right in virtual host {quote(within)}")
-        for vhost, need in self._held:
+        for vhost, need in self._required:
             self._check_one(vhost, need)
 
     def _check_one(self, vhost: str, need: Need) -> None:

@@ -13,7 +13,7 @@ from exchanged.resources import started_threads
 # The most distinct secrets that may wait to be checked. A cached login never waits.
 _MOST_WAITING = 64
 _MOST_REMEMBERED = 16_384
-_NOBODYS = Hash(bytes(16), b"")
+_DUMMY_HASH = Hash(bytes(16), b"")
 
 
 class Credentials(NamedTuple):
@@ -47,9 +47,9 @@ class Logins:
         # Separate caches, so that a flood of wrong secrets cannot evict the correct ones.
         self._seen: dict[bool, set[bytes]] = {True: set(), False: set()}
 
-    async def is_right(self, name: str, secret: str, stored: Hash | None) -> bool:
+    async def verify(self, name: str, secret: str, stored: Hash | None) -> bool:
         """Checks a secret. It takes equally long if the user does not exist."""
-        stored = stored or _NOBODYS
+        stored = stored or _DUMMY_HASH
         attempt = hashlib.blake2s(f"{stored}:{name}:{secret}".encode(), key=self._key).digest()
         for verdict, attempts in self._seen.items():
             if attempt in attempts:

@@ -534,7 +534,7 @@ def _address(payload: bytes) -> tuple[bytes, bool, bool]:
     return Message(exchange=exchange, routing_key=key).SerializeToString(), mandatory, immediate
 
 
-@properties.remembered
+@properties.cached_if_short
 def _fields(encoded: bytes) -> bytes:
     message = properties.decode(encoded)
     if message.amqp.delivery_mode > 2:

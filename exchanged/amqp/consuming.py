@@ -257,6 +257,6 @@ class Consuming:
             )
 
 
-@properties.remembered
+@properties.cached_if_short
 def _properties(fields: bytes) -> bytes:
     return properties.encode(Message.FromString(fields))

@@ -35,7 +35,7 @@ _WHOLE_NUMBER = re.compile(rb"\+?[0-9]+")
 _Parts = dict[str, bytes]
 
 
-def remembered(convert: Callable[[bytes], bytes]) -> Callable[[bytes], bytes]:
+def cached_if_short(convert: Callable[[bytes], bytes]) -> Callable[[bytes], bytes]:
     """Most publishers send the same few short sets of properties again and again."""
     cached = lru_cache(maxsize=4096)(convert)
     return wraps(convert)(lambda data: cached(data) if len(data) <= 256 else convert(data))

@@ -53,7 +53,7 @@ class ClientConnection:
         self, channel: int, tag: bytes, subscription: Subscription, needs_right: bool = True
     ) -> None:
         if need := Need(Right.CONSUME, subscription.queue) if needs_right else None:
-            self.caller.hold(self.vhost or "", need)
+            self.caller.require_until_released(self.vhost or "", need)
         self._needs[subscription] = need
         self.channels.setdefault(channel, {})[tag] = subscription
 

@@ -175,7 +175,7 @@ class Publishing:
 
         self._uncommitted.add(weight)
         try:
-            if refusal := caller.kept_out(vhost, Right.PUBLISH) or (stream and stream.failure):
+            if refusal := caller.vhost_refusal(vhost, Right.PUBLISH) or (stream and stream.failure):
                 raise refusal.fresh()
             driver = self._doors.broker.vhost(vhost)
             driver.send(command, reply, stream.lanes[driver.name] if stream else None)

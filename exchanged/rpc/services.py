@@ -110,7 +110,7 @@ class Call:
         return await self._submit(inspection.ExplainRoute(request.message, self._body_limit))
 
     async def _list(self, kind: Callable[[Any, Any], inspection.Listing[R]], request: Any) -> R:
-        if refusal := self._caller.kept_out(request.vhost, Right.INSPECT):
+        if refusal := self._caller.vhost_refusal(request.vhost, Right.INSPECT):
             raise refusal
         driver = self._broker.vhost(request.vhost)
         may = partial(self._caller.user.may, Right.INSPECT, driver.name)
