@@ -80,13 +80,13 @@ class Ledger:
         self.confirmed += 1
         what = f"the confirm of message {number}, as {Outcome.Name(outcome)}, sequence {sequence}"
         if outcome != _outcome_of(self._routes[number]):
-            self._find(Fault.MISROUTED, what)
+            self._record_fault(Fault.MISROUTED, what)
         if sequence <= self._last_confirmed:
-            self._find(Fault.OUT_OF_ORDER, what)
+            self._record_fault(Fault.OUT_OF_ORDER, what)
         self._last_confirmed = sequence
         if entry := self._open.get(number):
             if entry.origin not in (0, sequence):
-                self._find(Fault.DOUBLED, what)
+                self._record_fault(Fault.DOUBLED, what)
             entry.origin = sequence
 
     def give_up(self, number: int) -> None:
@@ -100,9 +100,11 @@ class Ledger:
     def deliver(self, queue: str, delivery: Delivery, now: int) -> None:
         self.delivered += 1
         self.redelivered += delivery.redelivered
-        for fault in self._judge(queue, delivery, now):
+        for fault in self._faults_in(queue, delivery, now):
             name = delivery.message.message_id
-            self._find(fault, f'message {name} in queue "{queue}", sequence {delivery.sequence}')
+            self._record_fault(
+                fault, f'message {name} in queue "{queue}", sequence {delivery.sequence}'
+            )
 
     def ack_sent(self, queue: str, deliveries: Iterable[Delivery]) -> None:
         for _, entry in self._entries(queue, deliveries):
@@ -126,7 +128,7 @@ class Ledger:
             if entry.origin and stage is not _Stage.ACK_SENT
         ]
 
-    def _judge(self, queue: str, delivery: Delivery, now: int) -> Iterable[Fault]:
+    def _faults_in(self, queue: str, delivery: Delivery, now: int) -> Iterable[Fault]:
         number = self._number(delivery)
         if number is None:
             return [Fault.CHANGED]
@@ -174,7 +176,7 @@ class Ledger:
             if number in self._open and destination_of(queue) in self._open[number].stages:
                 yield number, self._open[number]
 
-    def _find(self, fault: Fault, what: str) -> None:
+    def _record_fault(self, fault: Fault, what: str) -> None:
         self.faults[fault] += 1
         if len(self.examples) < _EXAMPLES:
             self.examples.append(f"{fault}: {what}")

@@ -18,7 +18,7 @@ _SERVE = (
     # Small enough that snapshots and compactions happen several times a second.
     *("--retain-bytes", "2MiB", "--log-level", "debug"),
 )
-_TEN_AIMS = [
+_TARGET_MIX = [
     *[Phase.LOAD] * 3,
     *[Phase.SNAPSHOT, Phase.COMPACTION, Phase.RECOVERY] * 2,
     Phase.OFFLINE_COMPACT,
@@ -26,7 +26,7 @@ _TEN_AIMS = [
 
 # All in seconds.
 _LOAD_TIME = 0.2, 1.5
-_AIMING_TIME = 3
+_PHASE_TIMEOUT = 3
 _PATIENCE = 120
 
 
@@ -43,17 +43,17 @@ class Rounds:
         async with self._serving() as daemon, _client(daemon) as client:
             self._bindings = await traffic.declare(client)
             await _stop(daemon)
-        aims = self._aims()
+        targets = self._targets()
         while count:
-            aim = next(aims)
+            target = next(targets)
             # Each round has its own generator, so its timing cannot change later rounds' choices.
             random = Random(self._random.getrandbits(64))
-            if aim is Phase.RECOVERY:
+            if target is Phase.RECOVERY:
                 phase = await self._kill_recovery(random)
-            elif aim is Phase.OFFLINE_COMPACT:
+            elif target is Phase.OFFLINE_COMPACT:
                 phase = await self._kill_offline_compact(random)
             else:
-                phase = await self._kill_under_load(aim, random)
+                phase = await self._kill_under_load(target, random)
             if phase:
                 self._killed = True
                 landed(phase)
@@ -76,11 +76,11 @@ class Rounds:
         async with self._scratch.run("verify") as child:
             await child.finish(_PATIENCE)
 
-    def _aims(self) -> Iterator[Phase]:
+    def _targets(self) -> Iterator[Phase]:
         # An empty store has nothing to recover or to compact.
         yield Phase.LOAD
         while True:
-            yield from self._random.sample(_TEN_AIMS, len(_TEN_AIMS))
+            yield from self._random.sample(_TARGET_MIX, len(_TARGET_MIX))
 
     @asynccontextmanager
     async def _serving(self) -> AsyncIterator[Child]:
@@ -92,7 +92,7 @@ class Rounds:
                 self.recoveries.append(time.monotonic() - began)
             yield daemon
 
-    async def _kill_under_load(self, aim: Phase, random: Random) -> Phase | None:
+    async def _kill_under_load(self, target: Phase, random: Random) -> Phase | None:
         seconds, share = random.uniform(*_LOAD_TIME), random.random()
         async with self._serving() as daemon:
             load = Load(daemon.address, self._ledger, random)
@@ -101,8 +101,8 @@ class Rounds:
             try:
                 await _until_flowing(load)
                 await asyncio.sleep(seconds)
-                if aim is not Phase.LOAD:
-                    await self._aim(daemon, aim, share)
+                if target is not Phase.LOAD:
+                    await self._wait_for_phase(daemon, target, share)
                 load.check()
                 phase = await _kill(daemon, otherwise=Phase.LOAD)
                 grace = 5
@@ -110,12 +110,12 @@ class Rounds:
                 await load.close(grace)
         return phase
 
-    async def _aim(self, daemon: Child, aim: Phase, share: float) -> None:
+    async def _wait_for_phase(self, daemon: Child, target: Phase, share: float) -> None:
         """Waits until about the fraction `share` of the phase has passed, or until a timeout."""
-        deadline = time.monotonic() + _AIMING_TIME
-        while await daemon.until(lambda: aim in daemon.phases, deadline - time.monotonic()):
-            await asyncio.sleep(share * self._scratch.durations.get(aim, 0))
-            if aim in daemon.phases:
+        deadline = time.monotonic() + _PHASE_TIMEOUT
+        while await daemon.until(lambda: target in daemon.phases, deadline - time.monotonic()):
+            await asyncio.sleep(share * self._scratch.durations.get(target, 0))
+            if target in daemon.phases:
                 return
             share /= 2
 

@@ -4,7 +4,7 @@ import statistics
 from collections.abc import Callable
 from pathlib import Path
 
-from exchanged.drill.frame import count_losses, reporting, scratch_directory, sum_up
+from exchanged.drill.harness import count_losses, reporting, scratch_directory, sum_up
 from exchanged.drill.ledger import Ledger
 from exchanged.drill.processes import Scratch
 from exchanged.drill.report import Phase, Report

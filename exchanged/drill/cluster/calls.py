@@ -56,7 +56,7 @@ class Calls:
             return await self._cluster[address].GetCluster(GetClusterRequest(), timeout=PATIENCE)
         return GetClusterResponse()
 
-    async def entrance(self, vhost: str, random: Random) -> "MessagingServiceAsyncStub":
+    async def pick_node(self, vhost: str, random: Random) -> "MessagingServiceAsyncStub":
         """Picks the node for a new stream: the owner half of the time, and otherwise another."""
         asked = random.choice(list(self._channels))
         request = LocateRequest(vhost=vhost)
@@ -77,10 +77,10 @@ class Calls:
         except grpc.aio.AioRpcError as error:
             if refusal := refusal_in(error):
                 self.refusals[refusal.reason] += 1
-                is_fair = error.code() is grpc.StatusCode.UNAVAILABLE or refusal.reason in also
+                is_expected = error.code() is grpc.StatusCode.UNAVAILABLE or refusal.reason in also
             else:
-                is_fair = error.code() in _BROKEN
-            if not is_fair:
+                is_expected = error.code() in _BROKEN
+            if not is_expected:
                 raise DrillError(
                     f"a call failed ({error.code().name}: {error.details()})"
                 ) from None

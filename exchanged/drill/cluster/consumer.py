@@ -39,7 +39,7 @@ class Consumer:
             await asyncio.sleep(RETRY_SECONDS)
 
     async def _take(self, limit: int, hold_back: bool) -> None:
-        call = (await self.calls.entrance(self.vhost, self.random)).Consume()
+        call = (await self.calls.pick_node(self.vhost, self.random)).Consume()
         self.ledger.subscribe(self.queue)
         subscribe = Subscribe(
             vhost=self.vhost, queue=self.queue, prefetch=limit, limit=limit, exclusive=True

@@ -22,7 +22,7 @@ class Probe:
 
     def __init__(self, stub: "MessagingServiceAsyncStub", vhost: str) -> None:
         # The send time of the latest confirmed publish.
-        self.served_at = 0.0
+        self.confirmed_send_time = 0.0
         self.longest_gap = 0.0
         self._stub = stub
         self._request = PublishRequest(vhost=vhost, messages=[Message(exchange="topic")])
@@ -46,4 +46,4 @@ class Probe:
             await self._stub.Publish(self._request, timeout=_DEADLINE)
             now = time.monotonic()
             self.longest_gap = max(self.longest_gap, now - (self._last_confirm or now))
-            self._last_confirm, self.served_at = now, max(sent, self.served_at)
+            self._last_confirm, self.confirmed_send_time = now, max(sent, self.confirmed_send_time)

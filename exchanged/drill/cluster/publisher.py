@@ -49,7 +49,7 @@ class Publisher:
             await asyncio.sleep(RETRY_SECONDS)
 
     async def _stream(self) -> None:
-        call = (await self._calls.entrance(self._vhost, self._random)).PublishStream()
+        call = (await self._calls.pick_node(self._vhost, self._random)).PublishStream()
         writing = asyncio.create_task(self._write(call))
         try:
             async for response in answers(call, self._random):

@@ -32,7 +32,7 @@ class Rounds:
         self._nodes = nodes
         self._load = load
 
-    async def strike(self, outage: Outage, random: Random) -> float:
+    async def cause_outage(self, outage: Outage, random: Random) -> float:
         """Causes one outage, and returns the longest time that its virtual host confirmed
         nothing.
         """
@@ -44,17 +44,19 @@ class Rounds:
         witness = random.choice([node for node in self._nodes if node is not victim])
         probe = Probe(self._load.calls.messaging[witness.address], vhost)
 
-        async def served() -> None:
+        async def wait_for_service() -> None:
             now = time.monotonic()
-            await until(lambda: probe.served_at > now, f"service, around a {outage}", self._check)
+            await until(
+                lambda: probe.confirmed_send_time > now, f"service, around a {outage}", self._check
+            )
 
         try:
-            await served()
-            await CAUSES[outage](victim, served, random)
-            await served()
+            await wait_for_service()
+            await CAUSES[outage](victim, wait_for_service, random)
+            await wait_for_service()
             # Also measure any gap while virtual hosts move back to the recovered node.
             await self._until_stable()
-            await served()
+            await wait_for_service()
         finally:
             await probe.close()
         return round(probe.longest_gap, 3)

@@ -12,7 +12,7 @@ from exchanged.drill.cluster.load import Load
 from exchanged.drill.cluster.node import Node
 from exchanged.drill.cluster.rounds import Rounds, plan
 from exchanged.drill.cluster.server import ScratchDatabase
-from exchanged.drill.frame import count_losses, reporting, scratch_directory, sum_up
+from exchanged.drill.harness import count_losses, reporting, scratch_directory, sum_up
 from exchanged.drill.processes import Scratch
 from exchanged.drill.report import ClusterReport, DrillError, Outage
 
@@ -21,7 +21,7 @@ _VHOSTS = "/", "second", "third"
 _ERROR_EXAMPLES = 5
 # After these outages an old owner resumes. A late write of its own could only damage history, which
 # no client reads and which is soon compacted, so only an immediate backup would show it.
-_COMEBACKS = Outage.LONG_FREEZE, Outage.SILENCE
+_OLD_OWNER_RESUMES = Outage.LONG_FREEZE, Outage.SILENCE
 
 
 async def run(
@@ -66,8 +66,8 @@ async def _drill(
 
         rounds = Rounds(nodes, load)
         for outage, choices in islice(plan(random), outages):
-            report.outages[outage].append(await rounds.strike(outage, choices))
-            if outage in _COMEBACKS:
+            report.outages[outage].append(await rounds.cause_outage(outage, choices))
+            if outage in _OLD_OWNER_RESUMES:
                 await _back_up_and_restore(load, path)
             after()
 
