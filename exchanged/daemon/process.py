@@ -18,6 +18,7 @@ import uvloop
 from exchanged.access.document import SettingsError
 from exchanged.amqp.server import AmqpServer
 from exchanged.daemon.collectors import Collectors
+from exchanged.daemon.garbage import short_collections
 from exchanged.daemon.listening import listening, sockets
 from exchanged.daemon.metrics_endpoint import metrics_endpoint
 from exchanged.daemon.open_files import watch_open_files
@@ -103,8 +104,7 @@ async def _serve(settings: Settings) -> None:
                 gc.disable()
             tasks.append(asyncio.create_task(broker.start(str(settings.advertise or listen))))
             await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
-            gc.freeze()
-            gc.enable()
+            stack.enter_context(short_collections())
             if not stop.is_set():
                 tasks.pop().result()
                 if all(driver.vhost for driver in broker.drivers.values()):
