@@ -16,6 +16,8 @@ from exchanged.v1.event_pb2 import SETTLEMENT_ABANDONED, Delivered, Event
 
 # The work of sending a frame to one consumer.
 _DELIVERY_WORK = 100
+# Returning a message with a TTL of its own takes a read, so a consumer returns this many a turn.
+_RETURNS_WITH_TTLS = 1000
 # An ordered set.
 _Consumers = dict[Subscription, None]
 
@@ -99,6 +101,7 @@ class Consumers:
             self.stop(subscription)
         for subscription in self._holders.pop(queue, ()):
             subscription.forget()
+            self._settling.pop(subscription, None)
             self.resume(turn, subscription)
             self._orphans.add(subscription)
             why = Refused(Reason.QUEUE_NOT_FOUND, f"queue {quote(queue)} was deleted")
@@ -114,6 +117,9 @@ class Consumers:
     @property
     def have_settled(self) -> bool:
         return bool(self._settling)
+
+    def is_returning_to(self, queue: str) -> bool:
+        return any(each.queue == queue and each.has_settled for each in self._settling)
 
     def only_acks(self, state: State) -> bool:
         """Whether there are settlements, all are acks, and no queue has a use for their credit."""
@@ -146,8 +152,12 @@ class Consumers:
             self._record(turn, subscription)
 
     def _record(self, turn: Turn, subscription: Subscription) -> None:
-        for (how, wait), sequences in subscription.take_settled().items():
-            queue_rules.settle(turn, turn.state.queues[subscription.queue], sequences, how, wait)
+        queue = turn.state.queues[subscription.queue]
+        most = _RETURNS_WITH_TTLS if queue.has_own_ttls else None
+        for (how, wait), sequences in subscription.take_settled(most).items():
+            queue_rules.settle(turn, queue, sequences, how, wait)
+        if subscription.has_settled:
+            self._settling[subscription] = None
         self.resume(turn, subscription)
         if not subscription.unsettled:
             _discard(self._holders, subscription)

@@ -117,7 +117,7 @@ class Driver:
         else:
             reply((self._stopping or self._out_of_service).fresh())
 
-    def submit(self, command: Command[R]) -> asyncio.Future[R]:
+    def submit(self, command: Command[R], lane: Lane | None = None) -> asyncio.Future[R]:
         """`send`, with a future for the reply. Cancelling that does not stop the command."""
         future: asyncio.Future[R] = asyncio.get_running_loop().create_future()
 
@@ -127,7 +127,7 @@ class Driver:
             elif not future.done():
                 future.set_result(cast(R, result))
 
-        self.send(command, reply)
+        self.send(command, reply, lane)
         return future
 
     def settle(self, settlements: Iterable[Settlement]) -> None:

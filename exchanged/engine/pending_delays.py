@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from heapq import merge
+from itertools import islice
 
 from exchanged.log.delays import DelayIndex, added_by, ended_by, key_of
 from exchanged.state.vhost import State
@@ -32,15 +33,15 @@ class PendingDelays:
         stored = self._index.pending(exchange, self._state.epochs[exchange], sequence)
         return stored if stored and key_of(stored) not in self._ended else None
 
-    def with_id(self, exchange: str, id_hash: int) -> list[int]:
-        """Sequences that may be pending, and may have the id."""
+    def with_id(self, exchange: str, id_hash: int, start: int, most: int) -> list[int]:
+        """The first sequences from `start` on that may be pending, and may have the id."""
         added = (
             sequence
             for hold in self._new(exchange)
             for sequence, other in enumerate(hold.ids, hold.first_sequence)
-            if other == id_hash
+            if other == id_hash and sequence >= start
         )
-        return sorted({*added, *self._index.with_id(exchange, id_hash)})
+        return sorted({*added, *islice(self._index.with_id(exchange, id_hash, start), most)})[:most]
 
     def _new(self, exchange: str) -> list[Hold]:
         for event in self._events[self._read :]:

@@ -8,6 +8,7 @@ from exchanged import limits
 from exchanged.errors import Reason, Refused
 from exchanged.log.messages import Messages
 from exchanged.state import runs
+from exchanged.state.queue import GONE
 from exchanged.state.runs import Runs
 from exchanged.v1 import event_pb2
 
@@ -97,6 +98,10 @@ class Subscription:
         return bool(self._unsent)
 
     @property
+    def has_settled(self) -> bool:
+        return bool(self._settled)
+
+    @property
     def has_only_acked(self) -> bool:
         return all(how == event_pb2.SETTLEMENT_ACKED for how, _ in self._settled)
 
@@ -139,9 +144,14 @@ class Subscription:
             self._settled.setdefault((event_pb2.SETTLEMENT_RECALLED, 0), []).append(sequences)
         self._unsent.clear()
 
-    def take_settled(self) -> dict[tuple[How, int], Runs]:
+    def take_settled(self, most_returns: int | None) -> dict[tuple[How, int], Runs]:
+        """With `most_returns`, further messages that go back to the queue are left for later."""
         settled = {how: runs.join(parts) for how, parts in self._settled.items()}
         self._settled = {}
+        for key, sequences in settled.items():
+            if most_returns and key[0] not in GONE:
+                settled[key], rest = runs.split(sequences, most_returns)
+                self._settled |= {key: [rest]} if rest else {}
         self._count_unsettled(-sum(map(runs.count, settled.values())))
         return settled
 
@@ -154,6 +164,7 @@ class Subscription:
         """Its messages are gone with their queue, and compaction may take them at once."""
         self._unsent.clear()
         self._held.clear()
+        self._settled.clear()
         self._count_unsettled(-self.unsettled)
 
     def end(self, why: Refused) -> None:

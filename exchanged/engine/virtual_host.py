@@ -197,7 +197,10 @@ class VirtualHost:
     def dead_letters_sent(self, name: str) -> Steps[None]:
         """Waits until the queue's messages can be removed without losing a dead letter."""
         queues = self.state.queues
-        while name in queues and self.timers.owes_dead_letters(self.turn, queues[name]):
+        while name in queues and (
+            self.consumers.is_returning_to(name)
+            or self.timers.owes_dead_letters(self.turn, queues[name])
+        ):
             yield None
 
     def finish_now(self, steps: Steps[R]) -> R | None:
@@ -320,6 +323,7 @@ class VirtualHost:
                 request.steps = result
                 while (work := next(result)) is not None:
                     turn.spend(work)
+                    emitted = len(turn.events)
                     if not budget:
                         break
                 return

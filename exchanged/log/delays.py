@@ -88,18 +88,20 @@ class DelayIndex:
 
     def pending(self, exchange: str, epoch: int, sequence: int) -> Hold | None:
         """The hold in which the exchange still keeps this sequence, if there is one."""
-        for pin in self.pins(max(0, sequence - DELAYED_BATCH_SIZE)):
-            if pin.first_sequence > sequence:
+        for _, value in self._pins.scan_back(number_key(sequence + 1)):
+            pin = Hold.FromString(bytes(value))
+            if pin.first_sequence + DELAYED_BATCH_SIZE <= sequence:
                 break
             ours = (pin.exchange, pin.epoch) == (exchange, epoch)
             if ours and sequence < pin.first_sequence + pin.count:
                 return None if self._delays.get(key_of(pin)) is None else pin
         return None
 
-    def with_id(self, exchange: str, id_hash: int) -> Iterator[int]:
-        """The sequences that the exchange holds or has held, and whose message id has this hash."""
+    def with_id(self, exchange: str, id_hash: int, start: int = 0) -> Iterator[int]:
+        """The sequences from `start` on that the exchange holds or has held, and whose message id
+        has this hash. They come in ascending order."""
         prefix = number_key(id_hash) + _name(exchange)
-        for key, _ in self._ids.scan(prefix):
+        for key, _ in self._ids.scan(prefix + number_key(start)):
             if not key.startswith(prefix):
                 return
             yield int.from_bytes(key[-8:])

@@ -77,6 +77,13 @@ class Table:
             for key, value in cursor:
                 yield bytes(key), bytes(value)
 
+    def scan_back(self, end: bytes) -> Iterator[tuple[bytes, memoryview]]:
+        """Like `scan`, but in descending order, from the last key below `end`."""
+        cursor = self._transaction.cursor(self._database)
+        if cursor.prev() if cursor.set_range(end) else cursor.last():
+            for key, value in cursor.iterprev():
+                yield bytes(key), check_row(self.name, bytes(key), bytes(value))
+
     def keys(self, start: bytes, most: int) -> list[bytes]:
         cursor = self._transaction.cursor(self._database)
         if not cursor.set_range(start):

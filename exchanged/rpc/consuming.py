@@ -11,7 +11,7 @@ from exchanged.doors.connections import ClientConnection, Doors
 from exchanged.doors.forwarding import CONSUME, Upstream, drop
 from exchanged.engine.commands.consuming import CloseSession, Subscribe, Unsubscribe
 from exchanged.engine.commands.topology import DeclareQueue
-from exchanged.engine.driver import Driver
+from exchanged.engine.driver import Driver, Lane
 from exchanged.engine.sessions import Session, new_name
 from exchanged.engine.subscription import How, Settlement, Subscription
 from exchanged.errors import Reason, Refused
@@ -45,11 +45,11 @@ async def consume(doors: Doors, context: Context, caller: Caller) -> None:
         return
     driver = doors.broker.vhost(wanted.vhost)
     reader: asyncio.Task[None] | None = None
+    # If the call is cancelled during a long subscribe, the clean-up must not overtake that.
+    lane, subscribe = Lane(), Subscribe(subscription, session, declare, wanted.own_queue.bindings)
     try:
         with ClientConnection(doors, "grpc", caller, driver.name) as connection:
-            await driver.submit(
-                Subscribe(subscription, session, declare, wanted.own_queue.bindings)
-            )
+            await driver.submit(subscribe, lane)
             connection.add_consumer(0, b"", subscription)
             reader = asyncio.create_task(_read_settlements(driver, subscription, context))
             reader.add_done_callback(lambda _: news.set())
@@ -66,9 +66,9 @@ async def consume(doors: Doors, context: Context, caller: Caller) -> None:
     finally:
         if reader:
             drop(reader)
-        drop(driver.submit(Unsubscribe([subscription])))
+        drop(driver.submit(Unsubscribe([subscription]), lane))
         if session:
-            drop(driver.submit(CloseSession(session)))
+            drop(driver.submit(CloseSession(session), lane))
 
 
 def _own_queue(wanted: api.Subscribe, caller: Caller) -> Queue:

@@ -162,7 +162,8 @@ class Publishing:
         vhost, user, messages = request.vhost, caller.user.name, request.messages[:]
         authorize = partial(enforce_rights, caller=caller, vhost=vhost, name=user) if user else None
         command = Publish(messages, self._doors.body_limit, authorize, not stream, frame=frame)
-        weight = max(command.weight, len(frame)) + _REQUEST_WEIGHT
+        # However large and slow one request is, it must not stop the door from reading others.
+        weight = min(max(command.weight, len(frame)) + _REQUEST_WEIGHT, DOOR_BYTES // 2)
         future: asyncio.Future[RoutedBatch | Refused] = asyncio.get_running_loop().create_future()
 
         def reply(result: RoutedBatch | Refused) -> None:

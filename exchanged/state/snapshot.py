@@ -24,26 +24,27 @@ def capture(state: State, mark: Mark, part_work: int) -> Iterator[SnapshotPart]:
     queues = list(state.queues.values())
     unsaved = state.unsaved = dict(state.queues)
     end = SnapshotPart(end=mark, held=state.held, epochs=state.epochs, last_lease=state.last_lease)
-    items: Iterator[Event | QueueImage] = chain(
+    # None marks the end of a queue. An empty queue has no image, but takes time to look at.
+    items: Iterator[Event | QueueImage | None] = chain(
         (Event(exchange_declared=declaration) for declaration in declarations),
         (Event(queue_declared=q.declaration, queue_settings=q.settings.to_proto()) for q in queues),
-        (image for queue in queues for image in unsaved.pop(queue.name).save()),
+        (image for queue in queues for image in chain(unsaved.pop(queue.name).save(), [None])),
         (Event(bound=binding.to_proto()) for binding in chain.from_iterable(bindings)),
     )
     return _parts(items, end, part_work)
 
 
 def _parts(
-    items: Iterator[Event | QueueImage], end: SnapshotPart, part_work: int
+    items: Iterator[Event | QueueImage | None], end: SnapshotPart, part_work: int
 ) -> Iterator[SnapshotPart]:
     part, work = SnapshotPart(), 0
     for item in items:
         if isinstance(item, Event):
             part.topology.append(item)
-        else:
+        elif item:
             part.queues.append(item)
-            work += 4 * _ITEM_WORK
-        work += _ITEM_WORK + item.ByteSize()
+            work += 3 * _ITEM_WORK
+        work += _ITEM_WORK + (item.ByteSize() if item else 0)
         if work >= part_work:
             yield part
             part, work = SnapshotPart(), 0

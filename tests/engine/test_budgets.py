@@ -6,15 +6,16 @@ import pytest
 
 from exchanged.engine.commands import Sync
 from exchanged.engine.commands.consuming import CloseSession, Peek, Subscribe, Unsubscribe
+from exchanged.engine.commands.delays import CancelDelayed, RescheduleDelayed
 from exchanged.engine.commands.inspection import ListQueues
 from exchanged.engine.commands.publishing import Publish
-from exchanged.engine.commands.topology import Bind, DeclareQueue, DeleteQueue
+from exchanged.engine.commands.topology import Bind, DeclareQueue, DeleteExchange, DeleteQueue
 from exchanged.engine.sessions import Session
 from exchanged.engine.subscription import Settlement, SharedPrefetch, Subscription
 from exchanged.engine.virtual_host import Lane
 from exchanged.errors import Reason, Refused
 from exchanged.state import snapshot
-from exchanged.v1.event_pb2 import SETTLEMENT_ACKED, Event
+from exchanged.v1.event_pb2 import SETTLEMENT_ACKED, SETTLEMENT_REQUEUED, Event
 from exchanged.v1.messaging_pb2 import ConsumeResponse
 from exchanged.v1.topology_pb2 import ListQueuesRequest, Queue
 from tests.rig import MS, publishing
@@ -214,3 +215,76 @@ def test_replay_takes_a_queues_settings_from_the_log_and_not_from_its_arguments(
     queue.name = "of format 1"
     state.apply(Event(queue_declared=queue))
     assert state.queues["of format 1"].settings.max_length == 1
+
+
+@pytest.mark.parametrize("how", ["cancel", "reschedule"])
+def test_the_delays_of_one_id_are_moved_in_slices(rig, how):
+    rig.exchange("later", "x-delayed-message", {"x-delayed-type": "fanout"})
+    rig.queue()
+    rig.bind("later", "", queue="q")
+    ids = ["other" if n % 7 == 0 else "id" for n in range(1400)]
+    delays = [1000 + n // 3 if n < 700 else 1000 for n in range(1400)]
+    pairs = zip(ids, delays, strict=True)
+    rig.publish(*(message("later", message_id=id_, headers={"x-delay": ms}) for id_, ms in pairs))
+    if how == "cancel":
+        reply = rig.submit(CancelDelayed("later", "id"))
+    else:
+        reply = rig.submit(RescheduleDelayed("later", "id", 5000 * MS, from_now=True))
+    rig.turn()
+    rig.submit(publishing(message("later", message_id="id", headers={"x-delay": 1000})))
+    assert turns_with_a_bystander(rig) >= 4
+    assert reply.result() == 1200
+    rig.run(2000)
+    assert depths(rig)["q"] == 201
+    rig.run(4000)
+    assert depths(rig)["q"] == (201 if how == "cancel" else 1401)
+
+
+@pytest.mark.parametrize("deleted_after", [None, 1, 8])
+def test_the_bindings_of_an_own_queue_are_made_in_slices(rig, deleted_after):
+    rig.exchange("source", "direct")
+    session, lane = Session(), Lane()
+    subscription = Subscription("own", 0, 0, lambda: None)
+    own = DeclareQueue(Queue(name="own", exclusive=True), session=session)
+    bindings = [binding("source", str(n), queue="own") for n in range(400)]
+    reply = rig.submit(Subscribe(subscription, session, own, bindings), lane)
+    if deleted_after:
+        for _ in range(deleted_after):
+            rig.turn()
+        rig.submit(DeleteExchange("source"))
+    assert turns_with_a_bystander(rig) >= (2 if deleted_after else 8)
+    if deleted_after:
+        assert reply.exception().reason is Reason.EXCHANGE_NOT_FOUND
+    else:
+        assert (reply.result(), rig.vhost.state.binding_count) == (None, 400)
+    rig.submit(Unsubscribe([subscription]), lane)
+    rig.do(CloseSession(session))
+    assert (list(depths(rig)), rig.vhost.state.binding_count) == (["bystander"], 0)
+
+
+@pytest.mark.parametrize("how", ["leave", "requeue and delete"])
+def test_messages_with_ttls_go_back_in_slices_and_lose_no_dead_letter(rig, how):
+    rig.queue("dead")
+    rig.queue("q", {"x-dead-letter-exchange": "", "x-dead-letter-routing-key": "dead"})
+    worker = rig.subscribe()
+    rig.publish(*(message("", "q", ttl={"seconds": 1 + n % 2 * 100}) for n in range(3500)))
+    sequences = [each.sequence for each in rig.receive(worker)]
+    rig.run(2000)
+    if how == "leave":
+        reply = rig.submit(Unsubscribe([worker]))
+    else:
+        rig.do(Unsubscribe([worker], keep_unacked=True))
+        rig.vhost.consumers.settle([Settlement(worker, SETTLEMENT_REQUEUED, sequences)])
+        reply = rig.submit(DeleteQueue("q"))
+    rig.turn()
+    assert not reply.done()
+    turns_with_a_bystander(rig)
+    assert reply.done()
+    assert depths(rig)["dead"] == 1750
+    assert depths(rig).get("q") == (1750 if how == "leave" else None)
+
+
+def test_a_snapshot_of_empty_queues_is_cut_into_parts(rig):
+    declare(rig, 100)
+    parts = list(snapshot.capture(rig.vhost.state, rig.vhost.housekeeper.mark, 10_000))
+    assert len([part for part in parts if not part.topology]) >= 8

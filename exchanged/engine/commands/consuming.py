@@ -6,7 +6,7 @@ from typing import NamedTuple
 from exchanged import limits
 from exchanged.engine import queue_rules
 from exchanged.engine.commands import Command, Steps
-from exchanged.engine.commands.topology import DeclareQueue, within_limits
+from exchanged.engine.commands.topology import Bind, DeclareQueue, within_limits
 from exchanged.engine.consumers import check_exclusive
 from exchanged.engine.sessions import Session
 from exchanged.engine.subscription import How, SharedPrefetch, Subscription
@@ -43,22 +43,26 @@ class CloseSession(Command[None]):
 
 
 class Subscribe(Command[None]):
-    """With `declare`, it first declares the queue and binds it. It does all of that or nothing."""
+    """With `declare`, it first declares the queue and binds it. If it is refused after the declare,
+    which takes a change of topology between its steps, closing the session deletes the queue."""
 
     subscription: Subscription
     session: Session | None = None
     declare: DeclareQueue | None = None
     bindings: Sequence[Binding] = ()
 
-    def execute(self, vhost: VirtualHost) -> None:
+    def execute(self, vhost: VirtualHost) -> Steps[None]:
         if self.declare:
             check_exclusive(self.subscription, settings_of(self.declare.queue))
             for each in self.bindings:
                 event = topology.bind(vhost.state, each, to_be_declared=True)
                 within_limits(vhost, event, len(self.bindings))
+                yield 20
             self.declare.execute(vhost)
             for each in self.bindings:
-                vhost.turn.emit(topology.bind(vhost.state, each))
+                yield 0
+                Bind(each, self.session).execute(vhost)
+                yield 20
         vhost.sessions.check(self.subscription.queue, self.session)
         vhost.consumers.add(vhost.turn, self.subscription)
 
@@ -78,6 +82,8 @@ class Unsubscribe(Command[None]):
         for each in self.subscriptions:
             consumers.release(vhost.turn, each, self.keep_unacked)
             yield 10
+            while each.has_settled:
+                yield None
         for queue in left:
             if queue.declaration.auto_delete:
                 yield from vhost.dead_letters_sent(queue.name)

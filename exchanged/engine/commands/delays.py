@@ -10,18 +10,18 @@ from itertools import islice
 
 from exchanged import limits
 from exchanged.engine import paging
-from exchanged.engine.commands import Command
+from exchanged.engine.commands import Command, Steps
 from exchanged.engine.turn import Turn
 from exchanged.engine.virtual_host import VirtualHost
 from exchanged.state import delayed_batches, runs
 from exchanged.state.routed_batch import id_hash
-from exchanged.state.runs import Runs
 from exchanged.v1.delay_pb2 import DelayedMessage, ListDelayedRequest, ListDelayedResponse
 from exchanged.v1.event_pb2 import Event, Hold
 from exchanged.v1.message_pb2 import Message
 
 # A due time and a sequence.
 _PLACE = struct.Struct(">QQ")
+_MOVED_AT_ONCE = 256
 
 
 class ListDelayed(Command[ListDelayedResponse]):
@@ -50,15 +50,13 @@ class CancelDelayed(Command[int]):
     # A sequence, a message id, or None for all.
     which: int | str | None
 
-    def execute(self, vhost: VirtualHost) -> int:
+    def execute(self, vhost: VirtualHost) -> Steps[int]:
         delayed_batches.require_delayed(vhost.state, self.exchange)
         if self.which is None:
             count, event = vhost.state.held[self.exchange], Event(delays_cleared=self.exchange)
             vhost.turn.emit(event if count else None)
         else:
-            found, chosen = _find(vhost.turn, self.exchange, self.which)
-            vhost.turn.emit(delayed_batches.reschedule(found, chosen, None))
-            count = runs.count(chosen)
+            count = yield from _move(vhost, self.exchange, self.which, None)
         vhost.turn.then(partial(vhost.meters.count_cancels, self.exchange, count))
         return count
 
@@ -69,14 +67,11 @@ class RescheduleDelayed(Command[int]):
     time: int
     from_now: bool
 
-    def execute(self, vhost: VirtualHost) -> int:
+    def execute(self, vhost: VirtualHost) -> Steps[int]:
         now = vhost.turn.now
         delay = max(0, self.time if self.from_now else self.time - now)
         due = now + limits.check_duration("the new delay", delay)
-        delayed_batches.require_delayed(vhost.state, self.exchange)
-        found, chosen = _find(vhost.turn, self.exchange, self.which)
-        vhost.turn.emit(delayed_batches.reschedule(found, chosen, due))
-        return runs.count(chosen)
+        return (yield from _move(vhost, self.exchange, self.which, due))
 
 
 def soonest(turn: Turn, exchange: str, after: tuple[int, int]) -> Iterator[tuple[int, int]]:
@@ -86,19 +81,30 @@ def soonest(turn: Turn, exchange: str, after: tuple[int, int]) -> Iterator[tuple
         yield from (pair for pair in pairs if pair > after)
 
 
-def _find(turn: Turn, exchange: str, which: int | str) -> tuple[list[Hold], Runs]:
-    found: dict[int, Hold] = {}
-    chosen, hold = [], None
-    is_sequence = isinstance(which, int)
-    for each in (
-        [which] if isinstance(which, int) else turn.delays.with_id(exchange, id_hash(which))
-    ):
-        if not hold or each >= hold.first_sequence + hold.count:
-            hold = turn.delays.pending(exchange, each)
-        # Two ids may have the same hash.
-        if hold and (
-            is_sequence or Message.FromString(turn.messages.message(each)).message_id == which
-        ):
-            found[hold.first_sequence] = hold
-            chosen.append(each)
-    return list(found.values()), runs.of(chosen)
+def _move(vhost: VirtualHost, exchange: str, which: int | str, due: int | None) -> Steps[int]:
+    """Reschedules the messages, or without `due` cancels them. Returns how many there were."""
+    count, start, end = 0, 0, vhost.state.next_sequence
+    while True:
+        delayed_batches.require_delayed(vhost.state, exchange)
+        turn, chosen, hold = vhost.turn, [], None
+        found: list[Hold] = []
+        if isinstance(which, int):
+            candidates = [which]
+        else:
+            candidates = turn.delays.with_id(exchange, id_hash(which), start, _MOVED_AT_ONCE)
+        for each in filter(end.__gt__, candidates):
+            if not hold or each >= hold.first_sequence + hold.count:
+                hold = turn.delays.pending(exchange, each)
+            # Two ids may have the same hash.
+            if hold and (which == each or which == _message_id(turn, each)):
+                found += [] if hold in found[-1:] else [hold]
+                chosen.append(each)
+        turn.emit(delayed_batches.reschedule(found, runs.of(chosen), due))
+        count += len(chosen)
+        if len(candidates) < _MOVED_AT_ONCE or (start := candidates[-1] + 1) >= end:
+            return count
+        yield 100 * len(candidates) + 20 * sum(len(each.ids) for each in found)
+
+
+def _message_id(turn: Turn, sequence: int) -> str:
+    return Message.FromString(turn.messages.message(sequence)).message_id
