@@ -1,1 +1,4 @@
-"""What a virtual host is, what a command does to it, and `apply`. No I/O, and no clock."""
+"""The state of a virtual host, and the code that decides on events and applies them.
+
+Nothing in this package does I/O or reads a clock.
+"""

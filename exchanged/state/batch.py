@@ -1,6 +1,6 @@
-"""A request's messages, checked for all that needs no state.
+"""Validates the messages of a publish request, as far as that is possible without any state.
 
-The messages stay as the publisher encoded them. Only what routing reads is kept beside them.
+The messages stay as the publisher encoded them. Only the fields that routing reads are extracted.
 """
 
 from collections.abc import Generator, Iterable, Iterator, Sequence
@@ -17,11 +17,12 @@ from exchanged.state import projection
 from exchanged.v1.encoded_pb2 import Merged
 from exchanged.v1.message_pb2 import Message
 
-# With no more bytes than this beside its body, a message is within the limits on names and tables.
-# A level of nesting takes four bytes at the least.
-_TOO_FEW_TO_NEST = 4 * limits.TABLE_DEPTH
-# Headers and all the names fit in this. It bounds the fields that this version does not know.
-_BESIDE_BODY = limits.TABLE_BYTES + 4 * limits.KIB
+# A message with at most this many bytes apart from its body cannot exceed the limits on names and
+# tables, because each level of nesting takes at least four bytes.
+_ALWAYS_VALID_BYTES = 4 * limits.TABLE_DEPTH
+# The limit on a message's size apart from its body. Headers and names that are within their own
+# limits always fit, so in effect it limits the fields that this version does not know.
+_METADATA_BYTES = limits.TABLE_BYTES + 4 * limits.KIB
 _NAMES = (
     *("exchange", "routing_key", "message_id", "content_type"),
     *("correlation_id", "reply_to", "idempotency_key"),
@@ -40,19 +41,20 @@ _MALFORMED = Refused(
 class Batch:
     messages: list[bytes]
     lookups: Lookups
-    # These go by index, and have only the messages concerned.
+    # These are keyed by the index of the message, and omit the messages that they do not apply to.
     refusals: dict[int, Refused] = field(default_factory=dict)
     ttls: dict[int, int] = field(default_factory=dict)
     # The digests of idempotency keys.
     keys: dict[int, bytes] = field(default_factory=dict)
     user_ids: dict[int, str] = field(default_factory=dict)
     has_message_ids: bool = True
-    # None until routing begins. A message has None if it is refused, or not yet routed.
+    # This is None until routing begins. An item is None if its message is refused or not yet
+    # routed.
     routes: list[Route | None] | None = None
 
     @classmethod
     def joined(cls, chunks: Sequence["Batch"]) -> "Batch":
-        """One batch of chunks that have been routed."""
+        """Joins chunks that have already been routed into one batch."""
         if len(chunks) == 1:
             return chunks[0]
         routes = [route for chunk in chunks for route in chunk.routes or ()]
@@ -66,14 +68,18 @@ class Batch:
         return whole
 
     def halt(self, indexes: range) -> None:
-        """Of the messages at these indexes, refuses all that follow the first refused one."""
+        """Once a message in this range is refused, refuses all later ones in the range too."""
         first = next((n for n in indexes if n in self.refusals), None) if self.refusals else None
         if first is not None and self.routes:
             for index in range(first, indexes.stop):
                 self.refusals[index], self.routes[index] = self.refusals[first], None
 
     def refuse(self, index: int, why: Refused) -> None:
-        """A message that is refused in this way is not reported as a duplicate."""
+        """Refuses a message.
+
+        Its idempotency key is dropped, so it is not reported as a duplicate, and a message that
+        already has a refusal keeps that one.
+        """
         self.refusals.setdefault(index, why)
         self.keys.pop(index, None)
 
@@ -88,7 +94,10 @@ def check_count(count: int, what: str = "messages") -> None:
 
 
 def in_chunks(messages: list[bytes], size: int) -> Iterator[list[bytes]]:
-    """Cuts messages of that total size into chunks that protobuf reads in a few milliseconds."""
+    """Splits messages into chunks that protobuf can decode in a few milliseconds each.
+
+    `size` is the total size of the messages.
+    """
     if size <= _CHUNK_BYTES:
         yield messages
         return
@@ -102,7 +111,10 @@ def in_chunks(messages: list[bytes], size: int) -> Iterator[list[bytes]]:
 def check_in_steps(
     messages: list[bytes], body_limit: int, frame: bytes | None = None
 ) -> Generator[int, None, Batch]:
-    """Yields the cost of each step. `frame` is the request that the messages came in, if any."""
+    """Validates the messages, and yields the cost of each step.
+
+    `frame` is the encoded request that the messages arrived in, if there is one.
+    """
     refusals: dict[int, Refused] = {}
     try:
         bare = projection.without_bodies(frame or projection.frame_of(messages))
@@ -112,11 +124,12 @@ def check_in_steps(
         bare = projection.without_bodies(projection.frame_of(sound))
     fields = projection.fields_in(bare)
     parts = projection.messages_in(bare)
-    # Without bodies, messages that have no properties are their addresses.
+    # A message without properties has only its exchange and routing key left once the body is
+    # removed, so it can be used as its own address.
     lookups = projection.lookups(bare, fields) if fields.ListFields() else Lookups(parts, list)
     batch = Batch(messages, lookups, refusals, has_message_ids=fields.HasField("message_id"))
     yield len(bare) // 64 + len(messages) // 4
-    for index in _worth_a_look(messages, body_limit, parts, fields):
+    for index in _indexes_to_check(messages, body_limit, parts, fields):
         if index not in refusals:
             yield 5 + len(parts[index]) // 8
             try:
@@ -136,10 +149,13 @@ def _is_malformed(message: bytes) -> bool:
     return False
 
 
-def _worth_a_look(
+def _indexes_to_check(
     messages: list[bytes], body_limit: int, parts: list[bytes], fields: Merged.Fields
 ) -> Iterable[int]:
-    """Most messages are too small and too plain to break any limit."""
+    """Returns the indexes of the messages that must be decoded and checked one by one.
+
+    Most messages are too small and too simple to exceed any limit.
+    """
     unusual = fields.headers.value.HasField("kind") or fields.amqp.HasField("user_id")
     if unusual or fields.HasField("ttl") or fields.HasField("idempotency_key"):
         return range(len(messages))
@@ -165,8 +181,8 @@ def check_body_size(body: int, body_limit: int) -> None:
 def _check_one(batch: Batch, index: int, body_limit: int) -> None:
     message = Message.FromString(batch.messages[index])
     check_body_size(body := len(message.body), body_limit)
-    if (beside := len(batch.messages[index]) - body) > _TOO_FEW_TO_NEST:
-        _check_beside_body(message, beside)
+    if (beside := len(batch.messages[index]) - body) > _ALWAYS_VALID_BYTES:
+        _check_metadata(message, beside)
     if message.HasField("ttl"):
         batch.ttls[index] = limits.check_duration("the ttl", ttl_of(message))
     if key := message.idempotency_key:
@@ -179,7 +195,7 @@ def ttl_of(message: Message) -> int:
     return limits.nanoseconds(message.ttl)
 
 
-def _check_beside_body(message: Message, size: int) -> None:
+def _check_metadata(message: Message, size: int) -> None:
     headers = message.headers
     if size > limits.NAME_BYTES:
         for name in _NAMES:
@@ -189,9 +205,9 @@ def _check_beside_body(message: Message, size: int) -> None:
         limits.check_table("headers", headers)
     elif headers:
         limits.check_nesting("headers", headers)
-    # AMQP's encoding of the properties says the same again.
-    if size > _BESIDE_BODY + min(len(message.amqp.encoded), _BESIDE_BODY):
+    # `amqp.encoded` repeats the properties, so it gets an allowance of the same size.
+    if size > _METADATA_BYTES + min(len(message.amqp.encoded), _METADATA_BYTES):
         raise Refused(
             Reason.MESSAGE_TOO_LARGE,
-            f"the message has {size} bytes beside its body; the limit is {_BESIDE_BODY} bytes",
+            f"the message has {size} bytes beside its body; the limit is {_METADATA_BYTES} bytes",
         )

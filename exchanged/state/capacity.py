@@ -1,4 +1,4 @@
-"""Whether the queues that reject publishes have room, as a batch fills them."""
+"""Tracks the room that is left in `reject-publish` queues while a batch is added to them."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
@@ -11,7 +11,8 @@ from exchanged.v1.message_pb2 import Message
 
 @dataclass(slots=True)
 class _Level:
-    # Negative while consumers have spare credit, since what they take at once needs no room.
+    # This is negative while consumers have spare credit, because a message that is delivered
+    # immediately takes no room in the queue.
     length: int
     size: int
 

@@ -70,8 +70,11 @@ def _first_death(message: Message, queue: str, cause: str, now: int) -> ValueTab
 
 
 def cycle(record: DeathRecord) -> set[str]:
-    """The queues that a dead letter must not enter again: those that it has expired in, or been
-    dropped from, since a publisher or a consumer last handled it."""
+    """Returns the queues that a dead letter must not enter again.
+
+    These are the queues in which it has expired, or been dropped by a length limit, since a
+    publisher or a consumer last handled it.
+    """
     unattended = takewhile(lambda death: death.why in _WITHOUT_A_CONSUMER, record.deaths)
     return {death.queue for death in unattended}
 
@@ -85,7 +88,7 @@ def last_death(message: Message) -> Death | None:
 
 
 def _deaths(message: Message) -> list[ValueTable]:
-    """A publisher may have sent anything under this name. Only tables count."""
+    """Returns the tables in the x-death header, and ignores anything else a publisher put there."""
     values = message.headers.get(_HEADER, Value()).list_value.values
     return [each.table_value for each in values if each.HasField("table_value")]
 

@@ -1,4 +1,8 @@
-"""Decides the cancelling and rescheduling of delayed messages."""
+"""Builds the events that cancel or reschedule delayed messages.
+
+Delayed messages are stored in batches of consecutive sequences that have the same due time. The
+log's schema calls such a batch a `Hold`.
+"""
 
 from collections.abc import Iterator, Sequence
 
@@ -10,6 +14,7 @@ from exchanged.v1.event_pb2 import Event, Hold, Reheld
 
 
 def span(batch: Hold) -> Runs:
+    """Returns the sequences of the batch's messages."""
     return [batch.first_sequence, batch.first_sequence + batch.count]
 
 
@@ -23,7 +28,10 @@ def require_delayed(state: State, name: str) -> None:
 
 
 def reschedule(batches: Sequence[Hold], chosen: Runs, due: int | None) -> Event | None:
-    """Takes the chosen messages out of their holds, and holds them until `due`, if there is one."""
+    """Moves the chosen messages into new batches that are due at `due`.
+
+    If `due` is None, it cancels them instead.
+    """
     new: list[Hold] = []
     for batch in batches:
         taken = runs.common(span(batch), chosen)
@@ -38,6 +46,7 @@ def reschedule(batches: Sequence[Hold], chosen: Runs, due: int | None) -> Event 
 
 
 def parts(batch: Hold, sequences: Runs, due: int) -> Iterator[Hold]:
+    """Yields a batch that is due at `due` for each run of `sequences`, which lie within `batch`."""
     for start, end in zip(sequences[::2], sequences[1::2], strict=True):
         yield Hold(
             exchange=batch.exchange,

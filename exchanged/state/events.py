@@ -1,6 +1,7 @@
-"""What the kinds of event have in common.
+"""Accessors for the parts that several kinds of event have in common.
 
-A `Pass` records how a batch of messages was routed, and a `Portion` is some messages of a queue.
+In the log's schema, a `Pass` records how a batch of messages was routed, and a `Portion` names some
+of the messages of one queue.
 """
 
 from exchanged.v1.event_pb2 import Event, Pass, Portion
@@ -10,6 +11,7 @@ _THAT_MOVE = ("delivered", "settled", "dropped", "dead_lettered", "redriven")
 
 
 def routing_of(event: Event) -> Pass | None:
+    """Returns the record of how the event's messages were routed, if it routed any."""
     kind = event.WhichOneof("kind")
     if kind == "published":
         return event.published
@@ -18,7 +20,7 @@ def routing_of(event: Event) -> Pass | None:
 
 
 def moved_by(event: Event) -> Portion | None:
-    """The messages that it moves within one queue, or out of it."""
+    """Returns the messages that the event moves to another state in their queue, or out of it."""
     kind = event.WhichOneof("kind")
     if kind == "woken":
         return event.woken
@@ -27,5 +29,5 @@ def moved_by(event: Event) -> Portion | None:
 
 
 def queues_of(queue_slice: Portion) -> list[str]:
-    """All the queues that got the messages of a pass's portion."""
+    """Returns every queue that received the messages of this item of `Pass.queued`."""
     return [queue_slice.queue, *queue_slice.other_queues]

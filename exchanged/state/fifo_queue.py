@@ -21,8 +21,8 @@ class FifoQueue(Queue):
     def __init__(self, declaration: topology_pb2.Queue, settings: QueueSettings) -> None:
         super().__init__(declaration, settings)
         self._ready = SequenceSet()
-        # Sequences enter in ascending order and leave lowest first, so this one number tells which
-        # of them have been delivered before.
+        # Messages arrive in ascending order and the lowest is delivered first, so exactly those
+        # below this sequence have been delivered before.
         self._delivered_below = 0
 
     @property
@@ -79,5 +79,5 @@ class FifoQueue(Queue):
 
 @lru_cache(maxsize=1024)
 def _shared(chunk: bytes) -> bytes:
-    """The queues behind a fanout have equal chunks, which are kept in memory only once."""
+    """Interns a chunk, so that the equal chunks of a fanout's queues are in memory only once."""
     return chunk

@@ -1,7 +1,7 @@
-"""Reads parts of a whole batch of messages at once, in protobuf's C code.
+"""Extracts fields from a whole batch of messages at once, in protobuf's C code.
 
-A frame is an encoded publish request. To cut it down, it is decoded by a schema that knows only
-some of a message's fields, and encoded again without the rest.
+A frame is an encoded publish request. To remove fields from its messages, the frame is decoded with
+a schema that has only the wanted fields, and is then encoded again without the others.
 """
 
 from collections.abc import Sequence
@@ -30,21 +30,24 @@ def messages_in(frame: bytes) -> list[bytes]:
 
 
 def without_bodies(frame: bytes) -> bytes:
-    """Raises DecodeError if any of the messages would."""
+    """Removes the bodies. Raises DecodeError if any of the messages cannot be decoded."""
     return _cut(Labels, frame)
 
 
 def fields_in(frame: bytes) -> Merged.Fields:
-    """It has a field if any of the messages does."""
+    """Merges the messages into one, which has a field set if any of the messages has it."""
     return Merged.FromString(frame).messages
 
 
 def lookups(frame: bytes, fields: Merged.Fields, start: str = "") -> Lookups:
-    """With `start`, as if the messages had been published to that exchange."""
+    """Extracts the keys for the route cache.
+
+    `start`, if given, replaces each message's exchange.
+    """
 
     def parts(kind: type[Message]) -> list[bytes]:
         found = messages_in(_cut(kind, frame))
-        # On the wire, the last value of a field is the one that counts.
+        # If a field occurs twice in an encoded message, protobuf uses the last value.
         override = start and message_pb2.Message(exchange=start).SerializeToString()
         return [each + override for each in found] if override else found
 
@@ -53,7 +56,7 @@ def lookups(frame: bytes, fields: Merged.Fields, start: str = "") -> Lookups:
 
 
 def properties(messages: Sequence[bytes]) -> list[bytes]:
-    """Each without its address, its body and its idempotency key."""
+    """Returns each message without its exchange, routing key, body and idempotency key."""
     return messages_in(_cut(PropertySets, frame_of(messages)))
 
 

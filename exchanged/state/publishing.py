@@ -1,4 +1,4 @@
-"""Decides what becomes of a published batch: its routes, duplicates and refusals."""
+"""Decides for each published message whether it is routed, a duplicate, or refused."""
 
 from collections.abc import Callable, Iterator, Sequence
 
@@ -14,10 +14,11 @@ _STEP_WORK = 2000
 
 
 def route_in_steps(state: State, batches: Sequence[Batch]) -> Iterator[int]:
-    """Fills in the routes, and yields between steps. The route cache counts their cost.
+    """Fills in the routes, and yields between steps. The route cache counts the cost of the steps.
 
-    The topology may change between two steps. Each message then goes by the bindings of some moment
-    during its publish, and is routed again only if its route names something that was deleted.
+    The topology may change between two steps. Each message is then routed by the bindings as they
+    were at some moment during its publish. It is routed again only if its route names a queue or an
+    exchange that has since been deleted.
     """
     deletions, cache = state.deletions, state.publish_routes
     waiting = list(batches)
@@ -62,15 +63,20 @@ def publish(
     capacity: QueueCapacity,
     seen: Callable[[bytes], Key | None],
 ) -> RoutedBatch:
-    """For a batch that has been routed. `seen` looks up the digest of an idempotency key."""
+    """Builds the event for a batch whose routes are filled in.
+
+    `seen` takes the digest of an idempotency key, and returns the earlier publish that had it, if
+    any.
+    """
     refusals, routes = batch.refusals, batch.routes or []
     keys: dict[bytes, Key] = {}
     duplicates: dict[int, Key] = {}
-    # In order, since each of these depends on what became of the messages before it.
+    # Go in order, since duplicates and full queues depend on the outcomes of the earlier messages.
     for index in range(len(routes)) if state.rejecting else batch.keys:
         digest, route = batch.keys.get(index), routes[index]
         if digest and (first := keys.get(digest) or seen(digest)):
-            # Even if it would be refused by now: the publisher must learn that it is stored.
+            # Report the duplicate even if the message would now be refused, because the publisher
+            # must learn that it is stored.
             duplicates[index], routes[index] = first, None
             refusals.pop(index, None)
         elif route and (full := capacity.take(route.queues, batch.messages[index])):

@@ -4,8 +4,8 @@ A queue holds the sequences of its messages, each in one of these states:
 
     ready <-> unacked -> waiting -> ready        and from each: pending dead letter, or gone
 
-This class owns the moves between the states. A kind of queue owns only the ready messages: how
-they are kept, and in which order they are delivered.
+`Queue` implements the moves between the states. Each kind of queue is a subclass, which decides
+only how the ready messages are stored, and in which order they are delivered.
 """
 
 from abc import ABC, abstractmethod
@@ -33,7 +33,7 @@ class Lease(NamedTuple):
 
 
 class Queue(ABC):
-    """A method's `size` is the total size of the bodies that become, or cease to be, ready."""
+    """In these methods, `size` is the total size of the bodies that become or stop being ready."""
 
     __slots__ = (
         *("name", "_declaration", "settings", "has_own_ttls", "returns", "ready_bytes"),
@@ -49,9 +49,11 @@ class Queue(ABC):
         self.unacked: SequenceSet = ShortLivedSet()
         # The unacked messages that were pulled, by the number of their lease.
         self.leases: dict[int, Lease] = {}
-        # Requeued with requeue_after, and hidden until that is over.
+        # The messages that were requeued with requeue_after, and are hidden until that time is
+        # over.
         self.waiting = SequenceSet()
-        # By cause of death. They are usually dead-lettered in the turn in which they die.
+        # The messages that are still to be dead-lettered, by the reason for it. That usually
+        # happens in the same turn in which they are added here.
         self.pending_dead_letters: dict[int, SequenceSet] = {}
         self.returns = Returns()
         # Whether it has ever had a message with a TTL of its own.
@@ -65,18 +67,18 @@ class Queue(ABC):
 
     @abstractmethod
     def upcoming(self, count: int, start: int = 0) -> Runs:
-        """Up to `count` ready messages that are next in line, ignoring sequences below `start`."""
+        """Returns the next `count` ready messages, or fewer. It skips sequences below `start`."""
 
     @abstractmethod
     def oldest_ready(self, start: int = 0) -> int | None:
-        """The lowest ready sequence from `start` on."""
+        """Returns the lowest ready sequence that is not below `start`."""
 
     @abstractmethod
     def ready_among(self, sequences: Runs) -> Runs: ...
 
     @abstractmethod
     def delivered_among(self, sequences: Runs) -> Runs:
-        """Those that may have been delivered before."""
+        """Returns those of the sequences that may have been delivered before."""
 
     @abstractmethod
     def mark_delivered(self, sequences: Runs) -> None: ...
@@ -86,16 +88,16 @@ class Queue(ABC):
 
     @abstractmethod
     def _remove_ready(self, sequences: Runs | None) -> None:
-        """None removes all."""
+        """Removes these ready messages, or all of them if `sequences` is None."""
 
     @abstractmethod
     def _save_ready(self) -> Iterator[QueueImage]:
-        """At least one image. It must copy what it needs before it yields the first."""
+        """Yields one image or more. It must copy all that it needs before it yields the first."""
 
     @abstractmethod
     def _restore_ready(self, image: QueueImage) -> None: ...
 
-    # Questions.
+    # Queries.
 
     def __len__(self) -> int:
         return self.ready_count + sum(map(len, self._other_states()))
@@ -122,12 +124,12 @@ class Queue(ABC):
         return min(filter(None, lowest), default=None)
 
     def between(self, start: int, end: int) -> Runs:
-        """Its messages in that range of sequences, in any state."""
+        """Returns the queue's messages, in any state, with `start <= sequence < end`."""
         others = [each.between(start, end) for each in self._other_states() if each]
         return runs.join([self.ready_among([start, end]), *others])
 
     def state_of(self, sequence: int) -> str | None:
-        """The name that the API has for the message's state."""
+        """Returns the API's name for the message's state, or None if it is not in the queue."""
         if self.ready_among([sequence, sequence + 1]):
             return "ready"
         names = ("unacked", "waiting", *("dying" for _ in self.pending_dead_letters))
@@ -137,7 +139,7 @@ class Queue(ABC):
         return None
 
     def redeliveries(self, sequences: Runs) -> dict[int, int]:
-        """Those that have been delivered before, each with its count of returns."""
+        """Maps each of the sequences that was delivered before to how often it was returned."""
         if not (seen := self.delivered_among(sequences)):
             return {}
         found = dict.fromkeys(runs.each(seen), 0)
@@ -145,10 +147,14 @@ class Queue(ABC):
             found.update(dict.fromkeys(runs.each(part), count))
         return found
 
-    # Changes, which only events cause.
+    # Changes. Only the application of an event may call these.
 
     def add(self, sequences: Runs | SequenceSet, size: int) -> None:
-        """Makes messages ready. A SequenceSet is shared with other queues, and is all new."""
+        """Makes messages ready.
+
+        If `sequences` is a SequenceSet, other queues share it, and all of its sequences must be
+        higher than those in this queue.
+        """
         self._add_ready(sequences)
         if size and self.settings.max_bytes is not None:
             self.ready_bytes += size
@@ -163,7 +169,7 @@ class Queue(ABC):
             self.leases[lease] = Lease(until, sequences)
 
     def settle(self, sequences: Runs, size: int, how: int, wait: bool, lease: int) -> None:
-        """Removes unacked messages, or gives them back."""
+        """Removes unacked messages, or requeues them."""
         self.unacked.remove(sequences)
         if lease:
             until, held = self.leases.pop(lease)
@@ -184,7 +190,11 @@ class Queue(ABC):
         self.add(sequences, size)
 
     def remove(self, sequences: Runs, size: int, why: int | None) -> None:
-        """Takes out idle messages. With a cause of death, they are to be dead-lettered."""
+        """Removes idle messages.
+
+        If `why` is given and the queue has a dead-letter exchange, they become pending dead
+        letters.
+        """
         waiting = self.waiting.within(sequences)
         self.waiting.remove(waiting)
         self._remove_ready(runs.toggle(sequences, waiting))
@@ -215,7 +225,7 @@ class Queue(ABC):
     # Snapshots.
 
     def copy(self) -> Self:
-        """A cheap copy that later changes do not affect. A kind extends it."""
+        """Returns a cheap copy that later changes do not affect. Subclasses extend this."""
         twin = copy(self)
         twin.unacked, twin.waiting = self.unacked.copy(), self.waiting.copy()
         twin.leases = self.leases.copy()
@@ -224,7 +234,10 @@ class Queue(ABC):
         return twin
 
     def save(self) -> Iterator[QueueImage]:
-        """Its content when the first image is drawn, however it changes after that."""
+        """Yields the queue's content as it is when the first image is requested.
+
+        Later changes to the queue do not affect the remaining images.
+        """
         rest = QueueImage(
             ready_bytes=self.ready_bytes,
             unacked=_encoded(self.unacked),

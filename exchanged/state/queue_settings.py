@@ -12,7 +12,7 @@ from exchanged.v1.message_pb2 import Value
 
 _MOST = (1 << 63) - 1
 _NO_LIMIT = -1
-# The least and the most for a number.
+# The minimum and the maximum of each numeric argument.
 _NUMBERS = {
     "x-message-ttl": (0, limits.DELAY_MS),
     "x-expires": (1, limits.DELAY_MS),
@@ -23,7 +23,8 @@ _NUMBERS = {
 _NAMES = ("x-dead-letter-exchange", "x-dead-letter-routing-key")
 _OVERFLOWS = ("drop-head", "reject-publish")
 ARGUMENTS = (*_NUMBERS, *_NAMES, "x-overflow", "x-single-active-consumer")
-# Format 1 logged arguments and no settings. These had an effect then, so this list must not grow.
+# Format 1 logged a queue's arguments but not its settings. These are the arguments that had an
+# effect in that format, so this list must not grow.
 FORMAT_1_ARGUMENTS = (
     *("x-message-ttl", "x-expires", "x-max-length", "x-max-length-bytes", "x-delivery-limit"),
     *("x-dead-letter-exchange", "x-dead-letter-routing-key"),
@@ -55,7 +56,7 @@ _PLAIN_PROTO = event_pb2.QueueSettings(kind=PLAIN.kind)
 
 
 def logged_settings(event: event_pb2.Event) -> QueueSettings:
-    """The settings of the queue that the event declares."""
+    """Returns the settings of the queue that the event declares."""
     if not event.HasField("queue_settings"):
         return settings_of(event.queue_declared, FORMAT_1_ARGUMENTS)
     if event.queue_settings == _PLAIN_PROTO:
@@ -68,7 +69,7 @@ def logged_settings(event: event_pb2.Event) -> QueueSettings:
 def settings_of(
     declaration: topology_pb2.Queue, known: Collection[str] = ARGUMENTS
 ) -> QueueSettings:
-    """The settings that follow from its `known` arguments, which must have been checked."""
+    """Derives the settings from the arguments in `known`, which must already be validated."""
     arguments = {name: value for name, value in declaration.arguments.items() if name in known}
     if not arguments:
         return PLAIN
@@ -104,7 +105,7 @@ def check_arguments(declaration: topology_pb2.Queue, keep_unknown: bool = False)
                 Reason.UNKNOWN_ARGUMENT,
                 f"{subject} has the unknown argument {suggest(name, ARGUMENTS)}",
             )
-        if wanted := _fault(name, arguments[name]):
+        if wanted := _unmet_requirement(name, arguments[name]):
             raise Refused(
                 Reason.INVALID_ARGUMENT,
                 f"{subject}: {name} is {show(arguments[name])}, but must be {wanted}",
@@ -114,7 +115,7 @@ def check_arguments(declaration: topology_pb2.Queue, keep_unknown: bool = False)
         raise Refused(Reason.INVALID_ARGUMENT, f"{subject}: {_NAMES[1]} needs {_NAMES[0]} too")
 
 
-def _fault(name: str, value: Value) -> str | None:
+def _unmet_requirement(name: str, value: Value) -> str | None:
     """Says what the value must be, or returns None if it is valid."""
     if name in _NUMBERS:
         (least, most), number = _NUMBERS[name], _whole(value)

@@ -1,4 +1,4 @@
-"""Routes messages that are stored already: those that are due, dead, replayed or redriven."""
+"""Routes stored messages again: due delayed messages, dead letters, replays and redrives."""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
@@ -27,10 +27,11 @@ def release(
     known: dict[tuple[str, int], Route],
     work: int,
 ) -> RoutedBatch | None:
-    """Routes due messages, which come in the order of their holds, by the present bindings.
+    """Routes due messages by the current bindings. `messages` is in the order of `batches`.
 
-    If that takes more than `work`, it returns None, and leaves the routes that it has found in
-    `known` for the next call. `record_of` takes the index of a dead letter among the messages.
+    If that costs more than `work`, it returns None, and leaves the routes that it has found in
+    `known` for the next call. `record_of` takes the index of a dead letter in `messages`, and
+    returns its DeathRecord.
     """
     routes: list[Route | None] = []
     any_ttl, cache = False, state.release_routes
@@ -67,8 +68,11 @@ def _keys(batches: Sequence[Hold]) -> Iterator[tuple[str, int]]:
 
 
 def dead_letter_route(state: State, message: Message, encoded: bytes, record: DeathRecord) -> Route:
-    """For a message that is marked dead already. It was confirmed, so nothing may refuse it: with
-    no such exchange it is unrouted, and with an invalid x-delay it is not delayed."""
+    """Routes a message that `mark_dead` has already addressed to its dead-letter exchange.
+
+    The message was confirmed, so it must not be refused. If the exchange does not exist, the
+    message is unrouted, and if its x-delay is invalid, it is not delayed.
+    """
     if start := state.exchanges.get(message.exchange):
         for cache in (state.publish_routes, state.release_routes):
             with suppress(Refused):
@@ -87,7 +91,7 @@ def dead_letter(
 def replay_route(
     state: State, exchange: str, after_delay: bool, to_queue: str, message: bytes
 ) -> Route:
-    """`after_delay` says that the message has waited out its delay already."""
+    """Routes a replayed message. With `after_delay`, it is not delayed a second time."""
     if to_queue:
         return straight_to(exchange, to_queue)
     cache = state.release_routes if after_delay else state.publish_routes
@@ -97,7 +101,11 @@ def replay_route(
 def route_back(
     state: State, encoded: bytes, barred: Callable[[str], Refused | None] | None
 ) -> tuple[bytes, Route]:
-    """A dead letter with the address that it had before it died, and the route to that queue."""
+    """Prepares a dead letter for a redrive.
+
+    Returns the message with its earlier exchange and routing key restored, and a route to the queue
+    that it was last dead-lettered from.
+    """
     message = Message.FromString(encoded)
     if (death := dead_letters.last_death(message)) is None:
         raise Refused(Reason.MALFORMED_MESSAGE, "it has no x-death header, so it is no dead letter")
@@ -121,7 +129,7 @@ def resend(
     routes: Sequence[Route | None],
     now: int,
 ) -> RoutedBatch:
-    """For a replay or a redrive. A message's own TTL starts again."""
+    """Records the routing of a replay or a redrive. A message's own TTL starts again."""
     return RoutedBatchWriter(state, event, routed, messages, now).write(routes, _ttls(messages))
 
 

@@ -1,4 +1,9 @@
-"""How often each message of a queue has come back. Sets by count, since a whole backlog may."""
+"""Counts how often each message of a queue has been returned to it, either by a requeue or because
+its consumer went away.
+
+There is one set of sequences for each count, and not a counter for each message, because a whole
+backlog may be returned.
+"""
 
 from exchanged.state import runs
 from exchanged.state.runs import Runs
@@ -6,7 +11,7 @@ from exchanged.state.sequence_set import SequenceSet
 
 
 class Returns(dict[int, SequenceSet]):
-    """None of the sets is empty."""
+    """Maps each count to the messages that have it. None of the sets is empty."""
 
     __slots__ = ()
 
@@ -15,7 +20,7 @@ class Returns(dict[int, SequenceSet]):
         return {count: part for count, part in found if part}
 
     def forget(self, sequences: Runs) -> dict[int, Runs]:
-        """Returns what it knew of them."""
+        """Removes the sequences, and returns them grouped by the counts that they had."""
         known = self.among(sequences)
         for count, part in known.items():
             self[count].remove(part)

@@ -1,4 +1,4 @@
-"""Writes down how a batch of messages was routed, as the `Pass` of an event."""
+"""Records how a batch of messages was routed, in the `Pass` message of an event."""
 
 from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
@@ -19,7 +19,8 @@ from exchanged.v1 import messaging_pb2
 from exchanged.v1.event_pb2 import Event, Key, Pass
 from exchanged.v1.message_pb2 import Message
 
-# A `Hold` is a batch of delayed messages with one due time. It is released whole, so it is small.
+# The most messages in a delayed batch (a `Hold`), which all have the same due time. A batch is
+# released all at once, so it must be small.
 DELAYED_BATCH_SIZE = 256
 
 Outcome: TypeAlias = messaging_pb2.Outcome.ValueType
@@ -32,18 +33,18 @@ class RoutedBatch:
     outcomes: list[Outcome]
     # The sequences that took each route.
     routes: dict[Route, Runs]
-    # These two go by the message's index.
+    # These two are keyed by the index of the message.
     refusals: dict[int, Refused] = field(default_factory=dict)
     duplicates: dict[int, Key] = field(default_factory=dict)
 
     @property
     def count_before_halt(self) -> int:
-        """How many messages came before the first refusal that is not for a full queue."""
+        """The number of messages before the first refusal. Refusals by a full queue are ignored."""
         fatal = (n for n, why in self.refusals.items() if why.reason is not Reason.QUEUE_FULL)
         return min(fatal, default=len(self.outcomes))
 
     def part(self, indexes: range) -> "RoutedBatch":
-        """What became of some of the messages, with their indexes counted from the first."""
+        """Returns the results for a range of the messages, with indexes relative to its start."""
         start = indexes.start
         outcomes = self.outcomes[start : indexes.stop]
         part = RoutedBatch(self.event, self.first_sequence + start, outcomes, {})
@@ -92,7 +93,7 @@ def _queues_by_routes(routes: Collection[Route]) -> Mapping[tuple[Route, ...], S
 
 
 def _id_hashes(messages: Sequence[bytes]) -> list[int]:
-    """Empty if none of them has an id."""
+    """Returns a hash of each message's id, or an empty list if none of them has an id."""
     if len(messages) > 1 and not projection.fields_in(projection.frame_of(messages)).HasField(
         "message_id"
     ):
@@ -102,7 +103,7 @@ def _id_hashes(messages: Sequence[bytes]) -> list[int]:
 
 
 class RoutedBatchWriter:
-    """Fills in one `Pass`. It works by runs of messages that share a route, not one by one."""
+    """Fills in one `Pass`. It handles consecutive messages with the same route together."""
 
     def __init__(
         self, state: State, event: Event, routed: Pass, messages: Sequence[bytes], now: int
@@ -118,7 +119,10 @@ class RoutedBatchWriter:
     def write(
         self, routes: Sequence[Route | None], ttls: Mapping[int, int], any_ids: bool = True
     ) -> RoutedBatch:
-        """Routes and TTLs are by message index. A message without a route only uses a sequence."""
+        """Records the routes and TTLs, which are both indexed by message.
+
+        A message without a route uses up a sequence, and nothing else is recorded for it.
+        """
         self._routed.first_sequence, self._routed.count = self._first, len(routes)
         by_route = _sequences_by_route(routes, self._first)
         outcome = {route: outcome_of(route) for route in by_route}
@@ -156,7 +160,8 @@ class RoutedBatchWriter:
             queue_slice.bytes = sum(map(body_size, messages))
 
     def _delay(self, route: Route, sequences: Runs, any_ids: bool) -> None:
-        # Batches are released whole, so two with the same messages would release them out of order.
+        # A batch is released all at once, so two batches with the same messages would release them
+        # out of order. If several exchanges delay a message, it therefore gets batches of its own.
         size = DELAYED_BATCH_SIZE if len(route.holders) == 1 else 1
         for start, end in zip(sequences[::2], sequences[1::2], strict=True):
             for first in range(start, end, size):

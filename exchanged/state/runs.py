@@ -1,7 +1,8 @@
-"""Sets of sequences as runs: [3, 6, 9, 10] stands for 3, 4, 5 and 9.
+"""Represents a set of sequences as runs of consecutive numbers: [3, 6, 9, 10] is 3, 4, 5 and 9.
 
-A list of runs is its edges, strictly ascending. Adding runs that are absent and removing runs
-that are present are then the same operation: toggling their edges.
+The list has the edges of the runs in strictly ascending order: each start, followed by the end,
+which is excluded. Adding runs that are absent and removing runs that are present are then the same
+operation, which is to toggle their edges.
 """
 
 from bisect import bisect_left, bisect_right
@@ -15,7 +16,7 @@ Runs = list[int]
 
 
 def of(sequences: Collection[int]) -> Runs:
-    """The sequences must be distinct."""
+    """Converts sequences, which must be distinct, to runs."""
     if not sequences:
         return []
     first, last = min(sequences), max(sequences)
@@ -25,14 +26,14 @@ def of(sequences: Collection[int]) -> Runs:
 
 
 def of_any(sequences: list[int]) -> Runs:
-    """They may repeat. It is quickest for one ascending run."""
+    """Like `of`, but sequences may repeat. It is fastest if they form one ascending run."""
     if sequences and sequences == list(range(sequences[0], sequences[0] + len(sequences))):
         return [sequences[0], sequences[-1] + 1]
     return of(set(sequences))
 
 
 def in_order(sequences: Iterable[int]) -> Iterator[Runs]:
-    """One run at a time, for sequences that need not ascend."""
+    """Yields one run at a time, and keeps the order of the sequences, which need not ascend."""
     start = end = 0
     for sequence in sequences:
         if sequence != end:
@@ -53,12 +54,12 @@ def count(runs: Runs) -> int:
 
 
 def toggle(runs: Iterable[int], other: Iterable[int]) -> Runs:
-    """The sequences that are in one of the two and not in both."""
+    """Returns the symmetric difference: the sequences that are in exactly one of the two."""
     return sorted(set(runs).symmetric_difference(other))
 
 
 def toggle_in(runs: Runs, other: Runs) -> None:
-    """`toggle` in place, at a cost that goes by the size of `other` alone."""
+    """Does `toggle` in place, at a cost that depends only on the size of `other`."""
     if not other:
         return
     low, high = bisect_left(runs, other[0]), bisect_right(runs, other[-1])
@@ -72,7 +73,7 @@ def toggle_in(runs: Runs, other: Runs) -> None:
 
 
 def join(parts: Collection[Runs]) -> Runs:
-    """The union of parts that have no sequence in common."""
+    """Returns the union of parts, which must have no sequence in common."""
     if len(parts) == 1:
         return next(iter(parts))
     edges: set[int] = set()
@@ -82,7 +83,7 @@ def join(parts: Collection[Runs]) -> Runs:
 
 
 def extend(runs: Runs, later: Runs) -> None:
-    """Appends runs that start no earlier than these end."""
+    """Appends `later`, which must not start before the end of `runs`."""
     if runs and later and runs[-1] == later[0]:
         runs[-1:] = later[1:]
     else:
@@ -90,7 +91,7 @@ def extend(runs: Runs, later: Runs) -> None:
 
 
 def between(runs: Runs, start: int, end: int) -> Runs:
-    """The part from `start` up to, and without, `end`."""
+    """Returns the sequences from `start` up to but not including `end`."""
     if start >= end:
         return []
     low, high = bisect_right(runs, start), bisect_left(runs, end)
@@ -98,7 +99,7 @@ def between(runs: Runs, start: int, end: int) -> Runs:
 
 
 def common(runs: Runs, other: Runs) -> Runs:
-    """The sequences that are in both."""
+    """Returns the intersection: the sequences that are in both."""
     if len(runs) > 8 and between(other, runs[0], runs[-1]) == runs:
         return runs[:]
     found: Runs = []
@@ -118,7 +119,7 @@ def show(runs: Runs, most: int = 5) -> str:
 
 
 def split(runs: Runs, size: int) -> tuple[Runs, Runs]:
-    """The first `size` sequences, and the others."""
+    """Returns the first `size` sequences, and the rest."""
     if size >= count(runs):
         return runs, []
     for index in range(0, len(runs), 2):

@@ -1,7 +1,8 @@
-"""A sorted set of sequences that stays small and quick at tens of millions.
+"""A sorted set of sequences that stays small and fast with tens of millions of members.
 
-Consecutive sequences cost nothing. Scattered ones, as when many queues share one stream of
-messages, cost one to three bytes each, since all but the newest runs are kept encoded.
+A run of consecutive sequences takes the same memory whatever its length. Scattered sequences, as
+when one stream of messages is spread over many queues, take one to three bytes each. That is
+because only the newest runs (the tail) are kept as numbers, and the others are encoded in chunks.
 """
 
 from array import array
@@ -14,13 +15,15 @@ from exchanged.state.runs import Runs
 from exchanged.v1.snapshot_pb2 import Chunk
 
 _TAIL_EDGES = 64
-# For sequences that will soon leave again, and so are not worth encoding.
+# A longer tail, for sequences that will soon be removed and so are not worth encoding.
 _SHORT_LIVED_TAIL_EDGES = 1024
 _CHUNK_EDGES = 256
-# A smaller chunk takes in the next tail too, since each costs some fifty bytes of its own.
+# If the last chunk is smaller than this, the tail is merged into it when it is encoded, because
+# each chunk has an overhead of about fifty bytes.
 _FULL_CHUNK_BYTES = 256
 _END = 1 << 64
-# Shared, and never changed: each queue has several sets, and most of them are always empty.
+# Empty sets share these, which must never be changed. Each queue has several sets, and most of them
+# are always empty.
 _NO_CHUNKS: list[bytes] = []
 _NO_NUMBERS = array("Q")
 
@@ -30,8 +33,9 @@ class SequenceSet:
     _tail_edges = _TAIL_EDGES
 
     def __init__(self) -> None:
-        # Encoded runs, none empty, and the first sequence of each. The tail follows them all, and
-        # is empty only if the set is.
+        # `_chunks` has encoded runs, and no chunk is empty. `_starts` has the first sequence of
+        # each chunk. `_tail` has the runs after the last chunk, and is empty only if the whole set
+        # is.
         self._chunks, self._starts, self._tail = _NO_CHUNKS, _NO_NUMBERS, _NO_NUMBERS
         self._size = 0
 
@@ -39,7 +43,7 @@ class SequenceSet:
         return self._size
 
     def copy(self) -> "SequenceSet":
-        """Cheap: the chunks themselves are shared."""
+        """Returns a copy, which is cheap because it shares the encoded chunks."""
         twin = type(self)()
         if self._size:
             twin._chunks, twin._starts = self._chunks[:], self._starts[:]
@@ -47,25 +51,25 @@ class SequenceSet:
         return twin
 
     def dump(self) -> tuple[list[bytes], list[int]]:
-        """All of it as chunks, and the first sequence of each."""
+        """Returns the whole set as encoded chunks, and the first sequence of each chunk."""
         if not self._tail:
             return [], []
         return [*self._chunks, _encode(self._tail.tolist())], [*self._starts, self._tail[0]]
 
     def load(self, chunks: Iterable[bytes], starts: Iterable[int], size: int | None) -> None:
-        """Takes a dump in pieces, without decoding them. The size comes with the last piece."""
+        """Appends a piece of a dump without decoding it. Only the last piece has a `size`."""
         self._chunks, self._starts = [*self._chunks, *chunks], self._starts + array("Q", starts)
         if size is not None:
             self._size = size
             self._refill_tail()
 
     def add(self, added: Runs) -> None:
-        """None of them may be in the set."""
+        """Adds sequences, none of which may be in the set already."""
         tail = self._tail
         if len(added) != 2 or (tail and added[0] < tail[-1]):
             self._change(added, runs.count(added))
             return
-        # The commonest case by far: one run, after all the others.
+        # By far the most common case is a single run that comes after all the others.
         self._size += added[1] - added[0]
         if not tail:
             self._tail = array("Q", added)
@@ -77,14 +81,14 @@ class SequenceSet:
 
     @classmethod
     def encoded(cls, content: Runs) -> "SequenceSet":
-        """A set that is cheap to `extend` many others with."""
+        """Returns a set that is already encoded, so it is cheap to `extend` many sets with it."""
         made = cls()
         made.add(content)
         made._encode_long_tail(2)
         return made
 
     def extend(self, later: "SequenceSet") -> None:
-        """Adds sequences that are all above its own. The two sets then share the encoded chunks."""
+        """Adds a set whose sequences are all higher. The two sets then share its encoded chunks."""
         if self._chunks is _NO_CHUNKS:
             self._chunks, self._starts = [], array("Q")
         if self._tail:
@@ -96,7 +100,7 @@ class SequenceSet:
         self._size += later._size
 
     def remove(self, removed: Runs) -> None:
-        """All of them must be in the set."""
+        """Removes sequences, all of which must be in the set."""
         if removed:
             self._change(removed, -runs.count(removed))
 
@@ -104,7 +108,7 @@ class SequenceSet:
         return next(iter(self.first(1, start) if start else self._starts or self._tail), None)
 
     def within(self, among: Runs) -> Runs:
-        """Those of these that are in the set."""
+        """Returns the sequences of `among` that are in the set."""
         if not (among and self._size):
             return []
         if len(among) > _CHUNK_EDGES:
@@ -113,7 +117,7 @@ class SequenceSet:
         return [edge for start, end in spans for edge in self.between(start, end)]
 
     def first(self, size: int, start: int = 0) -> Runs:
-        """The lowest `size` sequences from `start` on, or all if there are fewer."""
+        """Returns the lowest `size` sequences from `start` on, or all if there are fewer."""
         found: Runs = []
         for piece in self._pieces(self._chunk_of(start)):
             part, _ = runs.split(runs.between(piece, start, _END), size)
@@ -140,7 +144,11 @@ class SequenceSet:
         return max(0, bisect_right(self._starts, sequence) - 1)
 
     def _change(self, changed: Runs, growth: int) -> None:
-        """Hands each piece its share, from the last piece down, so that indexes stay valid."""
+        """Toggles `changed` in the tail and in each chunk that it touches.
+
+        It works from the last chunk to the first, so that the indexes of the remaining chunks stay
+        valid.
+        """
         before = self._size
         border = self._tail[0] if self._chunks else 0
         self._change_tail(runs.between(changed, border, _END))
@@ -169,7 +177,7 @@ class SequenceSet:
             self._tail = tail + array("Q", changed)
         else:
             self._tail = array("Q", self._toggled(tail.tolist(), changed))
-        # A queue that was empty mostly has a consumer that keeps up.
+        # A queue that was empty usually has a consumer that keeps up, so allow a longer tail.
         self._encode_long_tail(self._tail_edges if tail else _SHORT_LIVED_TAIL_EDGES)
 
     def _encode_long_tail(self, most_edges: int) -> None:
@@ -188,7 +196,7 @@ class SequenceSet:
         return new
 
     def _store(self, start: int, end: int, content: Runs) -> None:
-        """Replaces these chunks with as many, of about equal size, as the content needs."""
+        """Replaces the chunks from `start` to `end` with `content`, in chunks of similar size."""
         if self._chunks is _NO_CHUNKS:
             self._chunks, self._starts = [], array("Q")
         pieces = max(1, len(content) // _CHUNK_EDGES)
@@ -199,7 +207,7 @@ class SequenceSet:
 
 
 class ShortLivedSet(SequenceSet):
-    """Trades memory for speed."""
+    """A SequenceSet that encodes less often, so it is faster but takes more memory."""
 
     __slots__ = ()
     _tail_edges = _SHORT_LIVED_TAIL_EDGES

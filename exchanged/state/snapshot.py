@@ -1,4 +1,4 @@
-"""State as parts of a snapshot, and back again."""
+"""Converts a virtual host's state to the parts of a snapshot, and back."""
 
 from collections.abc import Iterator
 from itertools import chain
@@ -10,14 +10,15 @@ from exchanged.state.vhost import BUILT_IN, State
 from exchanged.v1.event_pb2 import Event
 from exchanged.v1.snapshot_pb2 import Mark, QueueImage, SnapshotPart
 
-# The fixed cost of encoding an item, as the number of bytes that take as long.
+# The fixed cost of encoding an item, expressed as the number of bytes that take as long to encode.
 _ITEM_WORK = 1024
 
 
 def capture(state: State, mark: Mark, part_work: int) -> Iterator[SnapshotPart]:
-    """A snapshot of the state as it is now, though it may change while the parts are being made.
+    """Returns a snapshot of the state as it is now. The state may change while the parts are read.
 
-    The call itself only copies references. A queue is copied when it first changes.
+    The call itself only copies references. A queue that is not yet saved is copied just before it
+    first changes.
     """
     declarations = [e.declaration for e in state.exchanges.values() if e.name not in BUILT_IN]
     bindings = [list(exchange.bindings) for exchange in state.exchanges.values()]

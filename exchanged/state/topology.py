@@ -1,6 +1,7 @@
-"""Decides changes of topology. Each function is a list of refusals, then the event.
+"""Decides on changes to the topology.
 
-None means that there is nothing to change.
+Each function first checks for every reason to refuse the change, and then returns the event for it.
+It returns None if there is nothing to change.
 """
 
 from collections.abc import Collection, Iterator
@@ -132,8 +133,11 @@ def unbind(state: State, unwanted: topology_pb2.Binding) -> Event | None:
 
 
 def with_auto_deletes(state: State, event: Event | None) -> Iterator[Event]:
-    """An unbinding or a deletion, and then the deletion of each auto-delete exchange that loses
-    its last binding by it. Each event must be applied before the next is asked for."""
+    """Yields an unbind or delete event, followed by a delete event for each auto-delete exchange
+    that loses its last binding as a result.
+
+    The caller must apply each event before it requests the next.
+    """
     sources: list[str] = []
     while event:
         sources += _sources_unbound_by(state, event)
@@ -160,7 +164,7 @@ def flags(declared: _Declared) -> list[str]:
 
 
 def _agree(ours: Arguments, theirs: Arguments, known: Collection[str]) -> bool:
-    """Unknown arguments have no effect, so they make no difference."""
+    """Compares only the known arguments, because the others have no effect."""
     tables = [{name: each[name] for name in known if name in each} for each in (ours, theirs)]
     return canonical_table(tables[0]) == canonical_table(tables[1])
 

@@ -1,4 +1,4 @@
-"""A virtual host's state, and `apply`: the only way that it changes, live or in replay."""
+"""A virtual host's state. Only `apply` changes it, both while serving and in a replay."""
 
 from collections.abc import Collection, Iterable
 
@@ -28,7 +28,8 @@ BUILT_IN = {
     "amq.headers": "headers",
     "amq.match": "headers",
 }
-# From this many queues and edges of runs on, the queues of a portion share its encoded sequences.
+# If more than this many queues receive the same messages, and the runs of those messages have more
+# than this many edges, the sequences are encoded once and the queues share them.
 _WORTH_SHARING = 16
 _LONGEST_LIST = 64
 
@@ -41,24 +42,25 @@ class State:
             for name, kind in BUILT_IN.items()
         }
         self.queues: dict[str, Queue] = {}
-        # How many messages each delayed exchange holds. Which, and until when, is on disk.
+        # The number of messages in each delayed exchange. Their sequences and due times are on
+        # disk.
         self.held: dict[str, int] = {}
         self.epochs: dict[str, int] = {}
         self.next_sequence = 1
         self.last_lease = 0
         self.binding_count = 0
-        # Of exchanges and queues. Routes that were found before one may have become invalid.
+        # Counts deleted exchanges and queues. A route found before a deletion may now be invalid.
         self.deletions = 0
-        # The queues that have each of these settings, so that other queues need not be asked.
+        # The names of the queues with each of these settings, to avoid looking at all the queues.
         self.rejecting: set[str] = set()
         self.counting_bytes: set[str] = set()
         self.transient: set[str] = set()
         self.exclusive: set[str] = set()
-        # The exchanges that take no publishes.
+        # The internal exchanges, which refuse publishes.
         self.internal: set[str] = set()
         self.publish_routes = Routes(self.exchanges, served=False)
         self.release_routes = Routes(self.exchanges, served=True)
-        # The queues that a snapshot under way has yet to save, as they were when it began.
+        # The queues that the snapshot in progress has yet to save, as they were when it began.
         self.unsaved: dict[str, Queue] = {}
         self._bindings_to: dict[Destination, list[Binding] | dict[Binding, None]] = {}
 
@@ -137,9 +139,14 @@ class State:
             self.held[batch.exchange] += sign * batch.count
 
     def _begin_epoch(self, exchange: str) -> None:
+        """Starts a new epoch, which invalidates all the delayed batches of the exchange."""
         self.held[exchange], self.epochs[exchange] = 0, self.next_sequence
 
     def _to_change(self, name: str) -> Queue:
+        """Returns a queue for changing.
+
+        If a snapshot has yet to save it, that gets a copy first.
+        """
         queue = self.queues[name]
         if self.unsaved.get(name) is queue:
             self.unsaved[name] = queue.copy()
@@ -147,7 +154,7 @@ class State:
 
     def _place(self, routed: Pass) -> None:
         if not routed.count:
-            # A pass without messages skips sequences that a cluster's database may have lost.
+            # A batch with no messages skips sequences that a cluster's database may have lost.
             self.next_sequence = max(self.next_sequence, routed.first_sequence)
         if routed.first_sequence != self.next_sequence:
             raise ValueError(f"sequence {routed.first_sequence} where {self.next_sequence} is next")
@@ -228,7 +235,7 @@ class State:
 
     def _bind(self, binding: Binding) -> None:
         self.exchanges[binding.source].bind(binding)
-        # A list is smaller, and a dictionary is quick to remove from however large it is.
+        # A list takes less memory, but removing from a long one is slow, so it becomes a dict.
         inbound = self._bindings_to.setdefault(binding.destination, [])
         if isinstance(inbound, dict):
             inbound[binding] = None
