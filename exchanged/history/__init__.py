@@ -1,1 +1,1 @@
-"""Reads what a log retains: its entries, one message's story, past topology, and what to resend."""
+"""Reads the retained log: its entries, message traces, past topology, and messages to resend."""

@@ -1,4 +1,4 @@
-"""Turns events, which are about runs of messages, into log entries, which are about one each."""
+"""Expands events, which each cover many messages, into log entries, which each cover one."""
 
 from bisect import bisect_left, bisect_right, insort
 from collections.abc import Collection, Iterable, Iterator
@@ -30,7 +30,7 @@ _SETTLED = {
 
 
 class Sequences:
-    """A few sequences, quick to look for in runs of many."""
+    """A small set of sequences that can quickly be intersected with long runs."""
 
     def __init__(self, sequences: Iterable[int]) -> None:
         self.members = set(sequences)
@@ -49,7 +49,7 @@ class Sequences:
 
 
 def shared_part(event: Event) -> LogEntry:
-    """What all of the event's entries have in common."""
+    """Returns the fields that all the entries of the event have in common."""
     match kind := event.WhichOneof("kind"):
         case "dead_lettered":
             dead = event.dead_lettered
@@ -96,14 +96,18 @@ def shared_part(event: Event) -> LogEntry:
             return LogEntry(kind=api.ENTRY_KIND_UNBOUND, binding=event.unbound)
         case "delays_cleared":
             return LogEntry(kind=api.ENTRY_KIND_CANCELLED, exchange=event.delays_cleared)
-    # Those of a Reheld differ even in kind.
+    # The entries of a `Reheld` event share nothing, since each is either a cancel or a reschedule.
     return LogEntry()
 
 
 def entries_of(
     position: int, time: int, event: Event, among: Sequences | None = None
 ) -> Iterator[LogEntry]:
-    """Without messages. With `among`, only those about these sequences or their heirs."""
+    """Yields the event's entries, without their messages.
+
+    With `among`, it skips the entries for other sequences, except where a message in `among` was
+    routed again under that sequence.
+    """
     shared = None
     for entry in _own_parts(event, among):
         if shared is None:
@@ -114,9 +118,10 @@ def entries_of(
 
 
 def may_have(event: Event, outcomes: Collection[int], queue: str | None) -> bool:
-    """False if no message of its pass has one of the outcomes, or none has to do with the queue.
+    """Returns False if the event, which must be one that routes messages, cannot match a filter.
 
-    This spares a search for rare messages the making of an entry for every other one.
+    That is so if none of its messages has one of the outcomes, or if none of them enters or leaves
+    the queue. It saves a search for rare messages from building an entry for every other message.
     """
     routed, left = routing_of(event), moved_by(event)
     assert routed is not None
@@ -140,7 +145,10 @@ def stored(tables: Tables, sequence: int) -> Delivery | None:
 
 
 def add_message(tables: Tables, entry: LogEntry, body: bool) -> None:
-    """For a pass. The log does not repeat the exchange that the message itself names."""
+    """Adds the stored message to an entry that records its routing.
+
+    It also fills in the entry's exchange, which the log omits if the message itself names it.
+    """
     if entry.outcome and (delivery := stored(tables, entry.sequence)):
         if not body:
             delivery.message.ClearField("body")
@@ -164,8 +172,8 @@ def _routing_entries(event: Event, routed: Pass, among: Sequences | None) -> Ite
     chosen = _each([first, first + routed.count], among)
     if among is not None:
         if sources:
-            heirs = (each for each, source in sources.items() if source in among.members)
-            chosen = sorted({*chosen, *heirs})
+            successors = (each for each, source in sources.items() if source in among.members)
+            chosen = sorted({*chosen, *successors})
         if not chosen:
             return
     starts = [batch.exchange for batch in event.released.holds for _ in runs.each(span(batch))]
@@ -197,7 +205,7 @@ def _routing_entries(event: Event, routed: Pass, among: Sequences | None) -> Ite
 
 
 def _sources(event: Event) -> Iterable[int]:
-    """The sequences that the messages of its pass had before, in their order."""
+    """Returns the previous sequence of each message that the event routes again, in order."""
     match kind := event.WhichOneof("kind"):
         case "released":
             return (each for batch in event.released.holds for each in runs.each(span(batch)))
@@ -209,7 +217,11 @@ def _sources(event: Event) -> Iterable[int]:
 
 
 def _queues_reached(routed: Pass, ascending: Iterable[int]) -> Iterator[tuple[int, list[str]]]:
-    """One sweep over all edges, since a batch may spread over as many queues as it has messages."""
+    """Yields each sequence with the queues that it was routed to.
+
+    It makes a single sweep over the edges of all runs, since a batch may be spread over as many
+    queues as it has messages.
+    """
     names = list(map(queues_of, routed.queued))
     edges = [(edge, index) for index, each in enumerate(routed.queued) for edge in _edges(each)]
     edges.sort(reverse=True)

@@ -1,4 +1,8 @@
-"""Follows some sequences forward through the log: what they became, and where they are."""
+"""Follows messages forward through the log, to find what happened to them and where they are.
+
+A message gets a new sequence each time it is routed again: after a delay, as a dead letter, or in a
+replay or a redrive. Its lineage is all of those sequences.
+"""
 
 from collections.abc import Iterable, Iterator
 
@@ -19,10 +23,11 @@ _LEAVES_QUEUE = {
 class Lineage:
     def __init__(self, sequences: Iterable[int]) -> None:
         self._sequences = Sequences(sequences)
-        # By queue, the sequences in it, and whether a consumer holds each: a purge spares those.
+        # For each queue, the sequences in it and whether each is unacked, since a purge keeps
+        # those.
         self._queued: dict[str, dict[int, bool]] = {}
         self._delayed: dict[str, set[int]] = {}
-        # Rejected or dropped, and perhaps still in the queue, waiting to be dead-lettered.
+        # Messages that were rejected or dropped, and may still be waiting to be dead-lettered.
         self._pending_dead_letters: set[tuple[int, str]] = set()
 
     def found_in_queue(self, sequence: int, queue: str, unacked: bool) -> None:
@@ -32,7 +37,7 @@ class Lineage:
         self._delayed.setdefault(exchange, set()).add(sequence)
 
     def expand(self, position: int, record: Record) -> Iterator[LogEntry]:
-        """The entries that belong to the story. Records must come in their order."""
+        """Yields the record's entries that concern the lineage. Records must be given in order."""
         for event in record.events:
             for entry in entries_of(position, record.time, event, self._sequences):
                 if entry.sequence:
@@ -44,7 +49,7 @@ class Lineage:
                         yield LogEntry.FromString(entry.SerializeToString())
 
     def whereabouts(self, turn: Turn) -> Iterator[Whereabouts]:
-        """The log says where to look, and live state what is there."""
+        """Yields where the messages are now, by checking the live state where the log left them."""
         queued = {(each, name) for name, inside in self._queued.items() for each in inside}
         for sequence, name in sorted(queued | self._pending_dead_letters):
             queue = turn.state.queues.get(name)
@@ -82,7 +87,7 @@ class Lineage:
             self.found_in_queue(sequence, entry.queue, entry.kind == api.ENTRY_KIND_DELIVERED)
 
     def _removed_by(self, entry: LogEntry) -> list[int]:
-        """For an entry that names no message."""
+        """Removes and returns the sequences that an entry for a whole queue or exchange affects."""
         match entry.kind:
             case api.ENTRY_KIND_QUEUE_PURGED:
                 inside = self._queued.pop(entry.queue, {})

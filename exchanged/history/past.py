@@ -24,14 +24,16 @@ _TOPOLOGY = {
     *("queue_declared", "queue_deleted"),
     *("bound", "unbound"),
 }
-# A topology is kept for the further pages of a list. It may be as large as the live one.
+# A rebuilt topology is cached for the later pages of a listing. Only a few are cached, and only
+# briefly, since each may be as large as the live one.
 _KEPT = 2
 _KEPT_SECONDS = 30
 
 
 class Past:
     def __init__(self) -> None:
-        # By the virtual host's folder, which a new one of the same name does not share.
+        # The key is the virtual host's directory and a log position. Unlike the name, the directory
+        # changes when a virtual host is deleted and declared again.
         self._kept: dict[tuple[Path, int], tuple[State, asyncio.TimerHandle]] = {}
         self._rebuilding = asyncio.Lock()
 
@@ -70,7 +72,10 @@ class Past:
 
 
 async def _rebuild(driver: Driver, position: int) -> State:
-    """A snapshot can be replaced while it is being read. The one before it then serves."""
+    """Rebuilds the topology at a position from the last snapshot up to there.
+
+    If that snapshot is replaced while it is being read, it starts again from the one before.
+    """
     while True:
         with driver.reading() as tables:
             snapshots = tables.history().snapshots

@@ -1,4 +1,4 @@
-"""How far history reaches at either end, and the refusal for what lies before it."""
+"""Finds where the retained history begins and ends, and refuses requests for anything older."""
 
 from google.protobuf.timestamp_pb2 import Timestamp
 
@@ -39,7 +39,10 @@ def timestamp(time: int) -> Timestamp:
 
 
 def base_of(tables: Tables) -> Mark:
-    """History begins just after this. Older rows may linger, but cannot be relied on."""
+    """Returns the point just before the retained history.
+
+    Older rows may still exist, but they cannot be relied on.
+    """
     return tables.history().snapshots[0].mark
 
 
@@ -55,17 +58,21 @@ class _ReadHead(Command[Mark]):
 
 
 async def head(driver: Driver) -> Mark:
-    """The end of the log. Whatever was answered before the call lies at or before it."""
+    """Returns the end of the log, which includes every command answered before this call."""
     return await driver.submit(_ReadHead())
 
 
 def since(mark: Mark) -> Timestamp | None:
-    """The next whole microsecond, so that a client with no finer clock can ask for it."""
+    """Returns when history begins, or None if nothing has been dropped.
+
+    The time is rounded up to the next microsecond, so that a client whose timestamps are no finer
+    can request it.
+    """
     return timestamp((mark.time // 1000 + 1) * 1000) if mark.position else None
 
 
 async def describe(driver: Driver) -> GetHistoryResponse:
-    # In this order, the base cannot have passed the head.
+    # Read the base first, so that it cannot be later than the head.
     first = base(driver)
     last = await head(driver)
     return GetHistoryResponse(

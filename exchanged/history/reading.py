@@ -1,4 +1,4 @@
-"""ReadLog: the entries that pass a request's filters, from a start to an end or for ever."""
+"""Implements ReadLog, which streams the entries that match a request's filters."""
 
 import asyncio
 import time
@@ -17,7 +17,7 @@ from exchanged.v1.history_pb2 import EntryKind, LogEntry, ReadLogRequest, ReadLo
 from exchanged.v1.messaging_pb2 import Outcome
 
 _RESPONSE_BYTES = limits.MIB
-# A reader whose filters pass nothing hears this often how far it has come.
+# While no entry matches, the client is sent the current position at this interval.
 _PROGRESS_SECONDS = 1.0
 
 
@@ -40,32 +40,32 @@ class _Filter:
                 raise Refused(Reason.MALFORMED_REQUEST, detail)
 
     def expand(self, position: int, record: Record) -> Iterator[LogEntry]:
-        # A follower may ask for a time that is still to come.
+        # A request that follows the log may have a start time in the future.
         if self._since is not None and record.time < self._since:
             return
         self._since = None
         for event in record.events:
-            if self._may_pass(event):
+            if self._may_match(event):
                 yield from entries_of(position, record.time, event)
 
-    def _may_pass(self, event: Event) -> bool:
-        """Spares making the entries of an event that has none to pass."""
+    def _may_match(self, event: Event) -> bool:
+        """Returns False if no entry of the event can match, which saves building the entries."""
         if (kind := event.WhichOneof("kind")) in ROUTING_KINDS:
             wanted = not self._kinds or ROUTING_KINDS[kind] in self._kinds
             return wanted and may_have(event, self._outcomes, self._queue)
         if kind == "reheld":
             return True
         shared = shared_part(event)
-        return self._passes_bare(shared) and self._has_exchange(shared)
+        return self._matches_without_message(shared) and self._has_exchange(shared)
 
     def complete(self, tables: Tables, entry: LogEntry) -> bool:
-        """Adds its message, and tells whether it passes."""
-        if not self._passes_bare(entry):
+        """Adds the stored message to the entry, and returns whether the entry matches."""
+        if not self._matches_without_message(entry):
             return False
         add_message(tables, entry, self._bodies)
         return self._has_exchange(entry)
 
-    def _passes_bare(self, entry: LogEntry) -> bool:
+    def _matches_without_message(self, entry: LogEntry) -> bool:
         if self._kinds and entry.kind not in self._kinds:
             return False
         if self._outcomes and entry.outcome not in self._outcomes:
@@ -96,16 +96,16 @@ async def read_log(
     else:
         start = search.start_of_period(driver, since, until, last)
     scan = Scan(start, wanted.expand, None if request.follow else last, until)
-    told, told_at = 0, 0.0
+    reported, reported_at = 0, 0.0
     while True:
         entries = _step(driver, scan, wanted)
-        stale = told != scan.position and time.monotonic() > told_at + _PROGRESS_SECONDS
-        if entries or not told or stale or (scan.finished and told != scan.position):
+        stale = reported != scan.position and time.monotonic() > reported_at + _PROGRESS_SECONDS
+        if entries or not reported or stale or (scan.finished and reported != scan.position):
             for response in _responses(entries, scan.position):
                 yield response
-            told, told_at = scan.position, time.monotonic()
+            reported, reported_at = scan.position, time.monotonic()
         elif scan.caught_up:
-            # Nothing has been awaited since the step, so no commit can have slipped by.
+            # Nothing has been awaited since the step, so no commit can have been missed.
             if until is not None and time.time_ns() >= until:
                 scan.last = (await reach.head(driver)).position
             else:
@@ -128,7 +128,7 @@ def _step(driver: Driver, scan: Scan[LogEntry], wanted: _Filter) -> list[LogEntr
 
 
 def _responses(entries: list[LogEntry], next_position: int) -> Iterator[ReadLogResponse]:
-    """Only the last entry can be large. It then goes alone."""
+    """Yields one response, or two if the last entry is large. No other entry can be large."""
     if len(entries) > 1 and entries[-1].ByteSize() > _RESPONSE_BYTES:
         yield ReadLogResponse(entries=entries[:-1], next_position=entries[-1].position)
         entries = entries[-1:]
@@ -136,7 +136,7 @@ def _responses(entries: list[LogEntry], next_position: int) -> Iterator[ReadLogR
 
 
 async def _next_commit(driver: Driver, until: int | None) -> None:
-    """With an end in view it also wakes to look at the wall clock, which can jump."""
+    """Waits for a commit. With `until`, it also wakes to check the wall clock, which can jump."""
     seconds = None if until is None else min((until - time.time_ns()) / 1e9, _PROGRESS_SECONDS)
     with suppress(TimeoutError):
         async with asyncio.timeout(seconds):

@@ -1,4 +1,4 @@
-"""Replay and Redrive: chooses the messages, hands them to the engine in batches, keeps count."""
+"""Implements Replay and Redrive: selects messages, submits them in batches, and counts them."""
 
 import time
 from collections.abc import AsyncGenerator, Iterator
@@ -44,7 +44,8 @@ class _ReplayFilter:
         self._exchange = request.exchange if request.HasField("exchange") else None
         self._fits = topic.fits(request.pattern) if request.HasField("pattern") else None
         self._reached = request.reached_queue if request.HasField("reached_queue") else None
-        # The first sequences of the stories that have been taken, as bits, 1,024 to a number.
+        # The original sequences of the messages selected so far, so that none is replayed twice. It
+        # is a bitmap, stored as integers of 1,024 bits each.
         self._taken: dict[int, int] = {}
 
     def expand(self, position: int, record: Record) -> Iterator[api.LogEntry]:
@@ -85,7 +86,7 @@ async def replay(
     if request.to_queue:
         await driver.submit(GetQueue(request.to_queue))
     with driver.serving().housekeeper.retention.bookmark() as bookmark:
-        # Its own output comes after this, and so is never read.
+        # The replay's own output is logged after this position, so it is never read again.
         last = (await reach.head(driver)).position
         start = search.start_of_period(driver, since, until, last)
         if until is not None:
@@ -108,7 +109,7 @@ async def replay(
 async def _gather(
     driver: Driver, scan: Scan[api.LogEntry], choice: _ReplayFilter
 ) -> list[resending.Source]:
-    """A full batch, or what there is when it is time to tell of progress."""
+    """Returns a full batch of messages, or fewer if the scan ends or a progress report is due."""
     sources: list[resending.Source] = []
     deadline = time.monotonic() + _PROGRESS_SECONDS
     while True:
@@ -129,7 +130,7 @@ async def _send(
     sources: list[resending.Source],
     totals: api.ReplayResponse,
 ) -> int:
-    """Returns how many of them fitted the turn."""
+    """Replays as many of the sources as fit into one turn, and returns their number."""
     command = resending.ReplayMessages(list(sources), request.to_queue, request.dry_run)
     try:
         routed = await driver.submit(command)
@@ -150,7 +151,7 @@ async def _send(
 
 
 class _ReadQueueExtent(Command[tuple[int, int]]):
-    """The number of ready messages in a queue, and the next sequence."""
+    """Returns the number of ready messages in a queue, and the virtual host's next sequence."""
 
     queue: str
 
@@ -161,7 +162,7 @@ class _ReadQueueExtent(Command[tuple[int, int]]):
 async def redrive(
     driver: Driver, request: api.RedriveRequest, barred: resending.Barred
 ) -> AsyncGenerator[api.RedriveResponse, None]:
-    # A message that dies again comes back under a sequence past the end, and is left alone.
+    # A message that is dead-lettered again gets a sequence from `end` on, so it is not moved twice.
     total, end = await driver.submit(_ReadQueueExtent(request.queue))
     moved, skipped, refusal = 0, 0, ""
     limit = request.limit or end

@@ -14,7 +14,8 @@ from exchanged.v1.snapshot_pb2 import Snapshot, SnapshotPart
 T = TypeVar("T")
 
 _STEP_SECONDS = 0.002
-# Not a bare yield: a publish takes many rounds of the loop, and would meet a step in each.
+# This is a real sleep and not `sleep(0)`. A publish takes many iterations of the event loop, and
+# would otherwise wait for a step of the scan in each of them.
 _PAUSE_SECONDS = 0.001
 
 
@@ -23,15 +24,15 @@ async def pause() -> None:
 
 
 def step_timer() -> Callable[[], bool]:
-    """Tells whether a step that begins now has had its time."""
+    """Returns a function that tells whether the step that begins now has used up its time."""
     deadline = monotonic() + _STEP_SECONDS
     return lambda: monotonic() > deadline
 
 
 class Scan(Generic[T]):
-    """The items that `expand` makes of each record, from the position `start` on.
+    """Reads records from the position `start` on, and yields the items that `expand` returns.
 
-    A step may end within a record, since one event can be about a million messages.
+    A step may end in the middle of a record, since one event can cover a million messages.
     """
 
     def __init__(
@@ -41,12 +42,12 @@ class Scan(Generic[T]):
         last: int | None = None,
         until: int | None = None,
     ) -> None:
-        # The first record with items still to come.
+        # The position of the first record that still has items to yield.
         self.position = start
         self.last = last
-        # It has passed `last`, or met a record of the time `until` or later.
+        # Whether the scan has passed `last`, or has reached a record written at `until` or later.
         self.finished = False
-        # The latest step ran out of records.
+        # Whether the latest step reached the end of the log.
         self.caught_up = False
         self._expand = expand
         self._until = until
@@ -54,7 +55,7 @@ class Scan(Generic[T]):
         self._ahead: T | None = None
 
     def step(self, tables: Tables) -> Iterator[T]:
-        """The caller may break off; the next step goes on from there."""
+        """Yields items for a short time. If the caller stops early, the next step resumes there."""
         self.caught_up = False
         if self._is_past_last():
             return
@@ -78,7 +79,7 @@ class Scan(Generic[T]):
                 return
 
     async def run(self, driver: Driver, take: Callable[[Tables, T], object]) -> None:
-        """Goes through `last`, unless `take` sets `finished` before that."""
+        """Calls `take` for each item up to and including `last`, or until it sets `finished`."""
         while True:
             with driver.reading() as tables:
                 for item in self.step(tables):

@@ -1,4 +1,4 @@
-"""Finds the place of a time or a sequence in the log, and the messages that have an id."""
+"""Finds the log position of a time or a sequence, and the messages that have a given id."""
 
 from bisect import bisect_left
 from collections.abc import Iterator
@@ -16,9 +16,10 @@ from exchanged.v1.message_pb2 import Message
 
 
 def position_of_time(driver: Driver, time: int, last: int) -> int:
-    """The first record of this time or later; past `last` if there is none.
+    """Returns the position of the first record at or after `time`, or `last + 1` if there is none.
 
-    Where the clock was set back, the log crosses a time more than once. This finds one crossing.
+    If the clock was set back, the log passes the same time more than once. This finds one of those
+    positions.
     """
     with driver.reading() as tables:
         base = reach.base_of(tables)
@@ -29,7 +30,11 @@ def position_of_time(driver: Driver, time: int, last: int) -> int:
 
 
 def start_of_period(driver: Driver, since: int | None, until: int | None, last: int) -> int:
-    """With no `since`, the oldest record. It is refused all the same if it ends before that."""
+    """Returns the position at which a period starts.
+
+    Without `since` that is the oldest retained record, but a period that ends before that record is
+    still refused.
+    """
     if since is not None:
         return position_of_time(driver, since, last)
     base = reach.base(driver)
@@ -43,7 +48,10 @@ def record(tables: Tables, position: int) -> Record:
 
 
 async def position_of_sequence(driver: Driver, sequence: int, last: int) -> int:
-    """The record that gave out this sequence, which is one at or before `last`."""
+    """Returns the position of the record that assigned the sequence.
+
+    It must not be after `last`.
+    """
     with driver.reading() as tables:
         marks = [each.mark for each in tables.history().snapshots]
     if sequence < marks[0].next_sequence:
@@ -63,7 +71,11 @@ async def position_of_sequence(driver: Driver, sequence: int, last: int) -> int:
 
 
 async def _first_routing_record(driver: Driver, start: int, last: int) -> tuple[int, range] | None:
-    """Its position and the sequences that it gave out. Only passes tell where the count stood."""
+    """Finds the first record that routes messages, and returns its position and the sequences that
+    it assigned.
+
+    Other records do not show what the next sequence was.
+    """
 
     def expand(position: int, record: Record) -> Iterator[tuple[int, range]]:
         if routings := [each for each in map(routing_of, record.events) if each is not None]:
@@ -80,7 +92,10 @@ async def _first_routing_record(driver: Driver, start: int, last: int) -> tuple[
 
 
 async def sequences_with_id(driver: Driver, message_id: str, end: int, most: int) -> list[int]:
-    """The first stored messages below `end` that have this id. Links are left to the log."""
+    """Returns the first `most` stored messages below `end` that have this id.
+
+    It skips links to earlier messages, because the caller finds those by following the log.
+    """
     field = Message(message_id=message_id).SerializeToString()
     found: list[int] = []
     start = 0

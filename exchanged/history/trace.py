@@ -1,4 +1,4 @@
-"""Trace: goes back to where a message's story starts, and then tells it."""
+"""Implements Trace, which finds a message's first publish and reports all that followed it."""
 
 from exchanged import limits
 from exchanged.engine.commands import Command, Steps
@@ -18,12 +18,13 @@ from exchanged.v1.snapshot_pb2 import Mark, Snapshot
 _MOST_ENTRIES = 5000
 _ENTRY_BYTES = 2 * limits.MIB
 _WHEREABOUTS_BYTES = limits.MIB
-# Neither a story nor a start of history that keeps moving is chased for ever.
+# The most attempts to catch up, either with a message that keeps getting new entries, or with a
+# start of history that retention keeps moving.
 _ROUNDS = 3
 
 
 async def trace(driver: Driver, request: TraceRequest) -> TraceResponse:
-    """One that retention overtakes begins again, with what is left."""
+    """Traces a message. If retention drops records that are being read, the trace starts again."""
     for _ in range(_ROUNDS - 1):
         began_at = reach.base(driver).position
         try:
@@ -54,7 +55,7 @@ async def _trace(driver: Driver, request: TraceRequest) -> TraceResponse:
 
 
 async def _requested(driver: Driver, request: TraceRequest, head: Mark) -> tuple[str, list[int]]:
-    """What was asked for, in words and as sequences."""
+    """Returns a description of the requested messages for use in errors, and their sequences."""
     end = head.next_sequence
     if request.HasField("sequence"):
         if not 0 < request.sequence < end:
@@ -70,7 +71,7 @@ async def _requested(driver: Driver, request: TraceRequest, head: Mark) -> tuple
         )
     limits.check_name("the message id", request.message_id)
     subject = f"the id {quote(request.message_id)}"
-    # One more than can be told, so that the response comes out as truncated.
+    # Ask for one more than fits, so that the response is marked as truncated.
     if found := await search.sequences_with_id(driver, request.message_id, end, _MOST_ENTRIES + 1):
         return subject, found
     raise Refused(
@@ -81,8 +82,11 @@ async def _requested(driver: Driver, request: TraceRequest, head: Mark) -> tuple
 
 
 async def _with_ancestors(driver: Driver, named: list[int], last: int) -> set[int]:
-    """Adds the first sequence of each story. Where that is older than history, it also adds those
-    between, back to the one that the message had when history began."""
+    """Adds the sequence under which each message was first published.
+
+    If that is older than the retained history, it also adds the later sequences of the message,
+    going back to the one that it had when history began.
+    """
     found = set(named)
     for count, sequence in enumerate(named, 1):
         while True:
@@ -117,7 +121,7 @@ async def _source(driver: Driver, sequence: int, last: int) -> int:
 async def _locate_at_snapshot(
     driver: Driver, lineage: Lineage, old: list[int], oldest: Snapshot
 ) -> None:
-    """Tells the story where the sequences from before history were when it began."""
+    """Tells the lineage where the sequences in `old` were at the start of the retained history."""
     state = State(driver.name)
     async for part in parts(driver, oldest):
         declared = [event for event in part.topology if not event.HasField("bound")]
@@ -150,7 +154,7 @@ class _FindDelayed(Command[list[tuple[int, str]]]):
 
 
 class _Locate(Command[tuple[list[Whereabouts], int]]):
-    """Where the story's messages are now, and the position of the log at that moment."""
+    """Returns where the lineage's messages are now, and the log's position at that moment."""
 
     lineage: Lineage
 
@@ -174,13 +178,13 @@ async def _fill_response(
             response.entries.append(entry)
 
     await scan.run(driver, take)
-    # The log has moved on meanwhile. The entries must lead up to the whereabouts.
+    # The log has grown during the scan. Catch up, so that the entries agree with the locations.
     for _ in range(_ROUNDS):
         now, scan.last = await driver.submit(_Locate(lineage))
-        told = len(response.entries)
+        reported = len(response.entries)
         scan.finished = response.truncated
         await scan.run(driver, take)
-        if len(response.entries) == told:
+        if len(response.entries) == reported:
             break
     room = _WHEREABOUTS_BYTES
     for place in now:
