@@ -22,8 +22,9 @@ DESCRIPTOR: _descriptor.FileDescriptor
 
 @_typing.final
 class EncodedPublish(_message.Message):
-    """Private to the daemon; not part of the API. These are other ways to read the API's frames, so
-    that protobuf does for a whole batch what Python would do a message at a time.
+    """These are private to the daemon, and not part of the API. Each is another schema for decoding one
+    of the API's encoded requests or responses (a frame). They let protobuf process a whole batch at
+    once, where Python would have to loop over the messages.
 
     A PublishRequest or PublishStreamRequest, read so that each message stays as it was encoded.
     An embedded message and a bytes field are the same on the wire.
@@ -52,7 +53,7 @@ Global___EncodedPublish: _TypeAlias = EncodedPublish  # noqa: Y015
 
 @_typing.final
 class Labels(_message.Message):
-    """The same frame without the bodies. It must have every other field of Message."""
+    """A publish request without the message bodies. Label must have every other field of Message."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -142,7 +143,7 @@ Global___Labels: _TypeAlias = Labels  # noqa: Y015
 
 @_typing.final
 class Addresses(_message.Message):
-    """The same frame with only what most routes depend on."""
+    """A publish request with only the exchanges and routing keys, which are all that most routes need."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -184,7 +185,7 @@ Global___Addresses: _TypeAlias = Addresses  # noqa: Y015
 
 @_typing.final
 class Headings(_message.Message):
-    """The same frame with only what the other routes depend on."""
+    """A publish request with only the exchanges and headers, for the routes that depend on headers."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -227,7 +228,7 @@ Global___Headings: _TypeAlias = Headings  # noqa: Y015
 
 @_typing.final
 class PropertySets(_message.Message):
-    """The same frame with only what AMQP calls properties."""
+    """A publish request with only the fields that AMQP calls properties."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -287,7 +288,7 @@ Global___PropertySets: _TypeAlias = PropertySets  # noqa: Y015
 
 @_typing.final
 class Merged(_message.Message):
-    """The same frame with its messages merged into one, which shows the properties that any of them has."""
+    """A publish request with its messages merged into one, to show which properties any of them has."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -478,7 +479,7 @@ Global___EncodedDeliveries: _TypeAlias = EncodedDeliveries  # noqa: Y015
 
 @_typing.final
 class AmqpDeliveries(_message.Message):
-    """The same frame, in the pieces that an AMQP delivery is made of."""
+    """A ConsumeResponse, split into the pieces that an AMQP delivery is made of."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -549,7 +550,9 @@ Global___AmqpDeliveries: _TypeAlias = AmqpDeliveries  # noqa: Y015
 
 @_typing.final
 class MergedDeliveries(_message.Message):
-    """A ConsumeResponse with its deliveries merged into one. Each of them has exactly one message."""
+    """A ConsumeResponse with its deliveries merged into one. Each delivery has exactly one message, so
+    the result lists the messages in order.
+    """
 
     DESCRIPTOR: _descriptor.Descriptor
 

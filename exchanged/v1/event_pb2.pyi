@@ -34,7 +34,7 @@ class _SettlementEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Settlement
     SETTLEMENT_ABANDONED: _Settlement.ValueType  # 4
     """Back in the queue because the consumer went away."""
     SETTLEMENT_RECALLED: _Settlement.ValueType  # 5
-    """Back in the queue through no fault of a consumer: the daemon stopped, or had not sent them."""
+    """Back in the queue through no fault of a consumer: the daemon stopped, or had not yet sent them."""
 
 class Settlement(_Settlement, metaclass=_SettlementEnumTypeWrapper): ...
 
@@ -46,7 +46,7 @@ SETTLEMENT_REQUEUED: Settlement.ValueType  # 3
 SETTLEMENT_ABANDONED: Settlement.ValueType  # 4
 """Back in the queue because the consumer went away."""
 SETTLEMENT_RECALLED: Settlement.ValueType  # 5
-"""Back in the queue through no fault of a consumer: the daemon stopped, or had not sent them."""
+"""Back in the queue through no fault of a consumer: the daemon stopped, or had not yet sent them."""
 Global___Settlement: _TypeAlias = Settlement  # noqa: Y015
 
 class _Death:
@@ -87,7 +87,7 @@ class Record(_message.Message):
     VOLUME_FIELD_NUMBER: _builtins.int
     time: _builtins.int
     volume: _builtins.int
-    """The bytes of events and messages that the log has taken since it began, these included."""
+    """The total bytes of events and messages ever written to the log, including this record's."""
     @_builtins.property
     def events(self) -> _containers.RepeatedCompositeFieldContainer[Global___Event]: ...
     def __init__(
@@ -107,7 +107,7 @@ Global___Record: _TypeAlias = Record  # noqa: Y015
 
 @_typing.final
 class Event(_message.Message):
-    """A fact. Applying it needs no routing, no clock and no message body."""
+    """One change to the state. Applying it needs no routing, no clock and no message body."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -134,7 +134,7 @@ class Event(_message.Message):
     queue_deleted: _builtins.str
     queue_purged: _builtins.str
     delays_cleared: _builtins.str
-    """Everything that this exchange held is cancelled."""
+    """All the delayed messages of this exchange are cancelled."""
     @_builtins.property
     def exchange_declared(self) -> _topology_pb2.Exchange: ...
     @_builtins.property
@@ -153,7 +153,7 @@ class Event(_message.Message):
     def settled(self) -> Global___Settled: ...
     @_builtins.property
     def woken(self) -> Global___Portion:
-        """Their requeue_after is over."""
+        """These requeued messages are ready again, because their requeue_after has passed."""
 
     @_builtins.property
     def dropped(self) -> Global___Dropped: ...
@@ -167,7 +167,7 @@ class Event(_message.Message):
     def reheld(self) -> Global___Reheld: ...
     @_builtins.property
     def queue_settings(self) -> Global___QueueSettings:
-        """With queue_declared. Format 1 lacks it."""
+        """Set together with queue_declared, except in format 1."""
 
     def __init__(
         self,
@@ -281,8 +281,8 @@ Global___QueueSettings: _TypeAlias = QueueSettings  # noqa: Y015
 
 @_typing.final
 class Runs(_message.Message):
-    """A set of sequences: the start and the (excluded) end of each run, ascending, each written as
-    its distance from the one before.
+    """A set of sequences, as runs of consecutive numbers. It lists the start and the (excluded) end of
+    each run in ascending order, and writes each as its difference from the number before it.
     """
 
     DESCRIPTOR: _descriptor.Descriptor
@@ -315,12 +315,14 @@ class Portion(_message.Message):
     OTHER_QUEUES_FIELD_NUMBER: _builtins.int
     queue: _builtins.str
     bytes: _builtins.int
-    """The size of the bodies that become, or cease to be, ready. Only where the queue bounds that."""
+    """The total size of the bodies that become or stop being ready. It is set only if a queue has
+    x-max-length-bytes.
+    """
     @_builtins.property
     def sequences(self) -> Global___Runs: ...
     @_builtins.property
     def other_queues(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
-        """In a Pass only: further queues that got exactly the same messages."""
+        """Further queues that received exactly the same messages. It is used only within a Pass."""
 
     def __init__(
         self,
@@ -340,7 +342,7 @@ Global___Portion: _TypeAlias = Portion  # noqa: Y015
 
 @_typing.final
 class Hold(_message.Message):
-    """Consecutive messages that a delayed exchange holds until the same moment."""
+    """A delayed batch: consecutive messages in one delayed exchange that have the same due time."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -356,13 +358,16 @@ class Hold(_message.Message):
     first_sequence: _builtins.int
     count: _builtins.int
     epoch: _builtins.int
-    """The next sequence when the exchange was declared or last cleared. Holds of an earlier epoch
-    are void, so that a million are dropped at a stroke and cleared away later.
+    """The virtual host's next sequence at the time when the exchange was declared or last cleared.
+    Batches of an earlier epoch are ignored, so one event can cancel a million of them, and their
+    rows can be deleted later.
     """
     dead_letters: _builtins.bool
     @_builtins.property
     def ids(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
-        """A hash of each message's id, or 0 for none. Empty if none has one, and in a Released."""
+        """A hash of each message's id, or 0 for a message without one. The list is empty if no message
+        has an id, and it is always empty within a Released.
+        """
 
     def __init__(
         self,
@@ -385,7 +390,7 @@ Global___Hold: _TypeAlias = Hold  # noqa: Y015
 
 @_typing.final
 class Expiry(_message.Message):
-    """Messages with a ttl of their own that ends at the same moment."""
+    """Messages that have a TTL of their own, and that all expire at the same time."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -414,7 +419,7 @@ Global___Expiry: _TypeAlias = Expiry  # noqa: Y015
 
 @_typing.final
 class Key(_message.Message):
-    """An idempotency key that a publish brought, and what became of the message."""
+    """The idempotency key of a published message, and the outcome of that publish."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -442,8 +447,8 @@ Global___Key: _TypeAlias = Key  # noqa: Y015
 
 @_typing.final
 class Pass(_message.Message):
-    """A batch of messages went through the exchanges. A sequence of the batch that is neither
-    queued, held, unrouted nor a duplicate belongs to a refused message.
+    """Records how a batch of messages was routed. If a sequence of the batch is not in `queued`,
+    `held`, `unrouted` or `duplicates`, its message was refused.
     """
 
     DESCRIPTOR: _descriptor.Descriptor
@@ -491,7 +496,7 @@ class Pass(_message.Message):
     def keys(self) -> _containers.RepeatedCompositeFieldContainer[Global___Key]: ...
     @_builtins.property
     def duplicates(self) -> _containers.ScalarMap[_builtins.int, _builtins.int]:
-        """From the sequence of each duplicate to that of the first publish. Duplicates are not stored."""
+        """Maps the sequence of each duplicate to that of the first publish. Duplicates are not stored."""
 
     @_builtins.property
     def cycles(self) -> _containers.RepeatedCompositeFieldContainer[Global___Portion]:
@@ -520,7 +525,7 @@ Global___Pass: _TypeAlias = Pass  # noqa: Y015
 
 @_typing.final
 class Released(_message.Message):
-    """Holds fell due. Their messages, in this order, are those of the new pass."""
+    """Delayed batches became due. `routed` gives their messages new sequences, in this order."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -556,7 +561,7 @@ class Settled(_message.Message):
     LEASE_FIELD_NUMBER: _builtins.int
     how: Global___Settlement.ValueType
     until: _builtins.int
-    """With a requeue: they wait, out of sight, until this time."""
+    """For a requeue with a delay: the messages are not delivered again before this time."""
     lease: _builtins.int
     """The lease that held them, if they were pulled."""
     @_builtins.property
@@ -585,7 +590,7 @@ class Delivered(_message.Message):
     LEASE_FIELD_NUMBER: _builtins.int
     UNTIL_FIELD_NUMBER: _builtins.int
     lease: _builtins.int
-    """For a pull: the lease's id, and its end."""
+    """For a pull: the id of the lease, and the time at which it expires."""
     until: _builtins.int
     @_builtins.property
     def messages(self) -> Global___Portion: ...
@@ -633,8 +638,8 @@ class DeathRecord(_message.Message):
     DEATHS_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def deaths(self) -> _containers.RepeatedCompositeFieldContainer[Global___DeathRecord.Entry]:
-        """The latest first, since the message was last published, replayed or redriven. The x-death
-        header cannot serve for this, since a publisher can write it.
+        """The times that the message was dead-lettered since it was last published, replayed or redriven,
+        with the latest first. The x-death header cannot be used instead, since a publisher can set it.
         """
 
     def __init__(
@@ -652,8 +657,9 @@ Global___DeathRecord: _TypeAlias = DeathRecord  # noqa: Y015
 
 @_typing.final
 class Dropped(_message.Message):
-    """A queue's rules took ready or waiting messages. Like rejected ones they are gone or, if the queue
-    has a dead-letter exchange, dying: still in the queue, until a DeadLettered takes them.
+    """A queue's TTL, length limit or delivery limit removed ready or waiting messages. Like rejected
+    messages, they are discarded unless the queue has a dead-letter exchange. If it has one, they
+    stay in the queue as pending dead letters until a DeadLettered event removes them.
     """
 
     DESCRIPTOR: _descriptor.Descriptor
@@ -679,7 +685,7 @@ Global___Dropped: _TypeAlias = Dropped  # noqa: Y015
 
 @_typing.final
 class DeadLettered(_message.Message):
-    """Dying messages left their queue. In ascending order, they are those of the new pass."""
+    """Pending dead letters left their queue. `routed` gives them new sequences, in ascending order."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -708,7 +714,7 @@ Global___DeadLettered: _TypeAlias = DeadLettered  # noqa: Y015
 
 @_typing.final
 class Replayed(_message.Message):
-    """Past messages, in this order, are those of the new pass."""
+    """Past messages were replayed. `routed` gives them new sequences, in the order of `sources`."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -734,7 +740,9 @@ Global___Replayed: _TypeAlias = Replayed  # noqa: Y015
 
 @_typing.final
 class Redriven(_message.Message):
-    """Ready dead letters left a queue. In ascending order, they are those of the new pass."""
+    """Ready dead letters left a queue to go back to the queues that they came from. `routed` gives them
+    new sequences, in ascending order.
+    """
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -760,7 +768,9 @@ Global___Redriven: _TypeAlias = Redriven  # noqa: Y015
 
 @_typing.final
 class Reheld(_message.Message):
-    """Holds were replaced. Of the old ones' messages, those in no new hold are cancelled."""
+    """Delayed messages were cancelled or rescheduled, by replacing their batches. A message that is in
+    an old batch and in no new one is cancelled.
+    """
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -773,7 +783,7 @@ class Reheld(_message.Message):
     def new(self) -> _containers.RepeatedCompositeFieldContainer[Global___Hold]: ...
     @_builtins.property
     def chosen(self) -> Global___Runs:
-        """The messages that were cancelled or rescheduled; the others only share a hold with them."""
+        """The messages that were cancelled or rescheduled. The others only shared a batch with them."""
 
     def __init__(
         self,

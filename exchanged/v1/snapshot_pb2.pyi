@@ -21,7 +21,8 @@ DESCRIPTOR: _descriptor.FileDescriptor
 
 @_typing.final
 class Mark(_message.Message):
-    """Snapshots, their index, and backups. Like the events, this is the store format and not part of the API.
+    """Snapshots, their index, and backups. Like the events, this is the store format and not part of
+    the API.
 
     A point in a log, just after a record.
     """
@@ -35,7 +36,7 @@ class Mark(_message.Message):
     position: _builtins.int
     time: _builtins.int
     volume: _builtins.int
-    """As in Record."""
+    """The same as Record.volume."""
     next_sequence: _builtins.int
     def __init__(
         self,
@@ -61,7 +62,7 @@ class Snapshot(_message.Message):
     PARTS_FIELD_NUMBER: _builtins.int
     SIZE_FIELD_NUMBER: _builtins.int
     parts: _builtins.int
-    """None for the empty state, at position 0."""
+    """The number of parts. It is 0 for the empty state at position 0."""
     size: _builtins.int
     @_builtins.property
     def mark(self) -> Global___Mark: ...
@@ -92,14 +93,16 @@ class History(_message.Message):
     RETAIN_BYTES_FIELD_NUMBER: _builtins.int
     DEDUP_NANOSECONDS_FIELD_NUMBER: _builtins.int
     swept_below: _builtins.int
-    """Below this sequence, compaction has been through and has left no links."""
+    """Compaction has processed all messages below this sequence, and none of them is stored as a
+    link.
+    """
     retain_nanoseconds: _builtins.int
     """The settings that the daemon last ran with, for compacting a stopped store."""
     retain_bytes: _builtins.int
     dedup_nanoseconds: _builtins.int
     @_builtins.property
     def snapshots(self) -> _containers.RepeatedCompositeFieldContainer[Global___Snapshot]:
-        """Oldest first. The retained log begins after the first, and start-up begins at the last."""
+        """Oldest first. The retained log begins after the first snapshot, and start-up loads the last."""
 
     def __init__(
         self,
@@ -184,13 +187,13 @@ class SnapshotPart(_message.Message):
     last_lease: _builtins.int
     @_builtins.property
     def topology(self) -> _containers.RepeatedCompositeFieldContainer[_event_pb2.Event]:
-        """Declarations, then bindings from the oldest."""
+        """The declarations come first, and then the bindings, oldest first."""
 
     @_builtins.property
     def queues(self) -> _containers.RepeatedCompositeFieldContainer[Global___QueueImage]: ...
     @_builtins.property
     def end(self) -> Global___Mark:
-        """In the last part only, as are the fields below."""
+        """This field and those below it are set only in the last part."""
 
     @_builtins.property
     def held(self) -> _containers.ScalarMap[_builtins.str, _builtins.int]:
@@ -218,7 +221,7 @@ Global___SnapshotPart: _TypeAlias = SnapshotPart  # noqa: Y015
 
 @_typing.final
 class Chunk(_message.Message):
-    """Some of a queue's sequences, with one of the two fields set."""
+    """Some of a queue's sequences. Only one of the two fields is set."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -226,11 +229,13 @@ class Chunk(_message.Message):
     SINGLES_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def steps(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
-        """As in Runs."""
+        """Encoded in the same way as Runs.steps."""
 
     @_builtins.property
     def singles(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
-        """If no two are consecutive: each sequence, as its distance from the one before."""
+        """Used if no two sequences are consecutive. Each is written as its difference from the one
+        before.
+        """
 
     def __init__(
         self,
@@ -248,7 +253,7 @@ Global___Chunk: _TypeAlias = Chunk  # noqa: Y015
 
 @_typing.final
 class QueueImage(_message.Message):
-    """A queue's content. A deep queue takes several images, each with further chunks."""
+    """A queue's content. A long queue is saved as several images, each of which adds more chunks."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -309,7 +314,7 @@ class QueueImage(_message.Message):
     HAS_OWN_TTLS_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     last: _builtins.bool
-    """From here on, in the queue's last image only."""
+    """This field and those below it are set only in the queue's last image."""
     ready: _builtins.int
     delivered_below: _builtins.int
     ready_bytes: _builtins.int
@@ -324,13 +329,15 @@ class QueueImage(_message.Message):
     def unacked(self) -> _event_pb2.Runs: ...
     @_builtins.property
     def returns(self) -> _containers.MessageMap[_builtins.int, _event_pb2.Runs]:
-        """The messages that have come back, by how often."""
+        """The messages that were requeued or abandoned by a consumer, keyed by how many times."""
 
     @_builtins.property
     def waiting(self) -> _event_pb2.Runs: ...
     @_builtins.property
     def dying(self) -> _containers.MessageMap[_builtins.int, _event_pb2.Runs]:
-        """By their Death."""
+        """The messages that are still to be dead-lettered, keyed by the Death value that gives the
+        reason.
+        """
 
     @_builtins.property
     def leases(self) -> _containers.RepeatedCompositeFieldContainer[_event_pb2.Delivered]: ...
