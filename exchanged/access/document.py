@@ -90,9 +90,7 @@ class Document:
                 pending += reversed([((*place, key), each) for key, each in parts])
 
     def warnings(self, findings: Collection[tuple[Place, str]]) -> list[str]:
-        """Formats the first few findings only, since locating each one parses the file
-        repeatedly.
-        """
+        """Formats only the first few findings, since locating one parses the file many times."""
         lines = [self._located(*each) for each in islice(findings, _MOST_WARNINGS)]
         if more := len(findings) - len(lines):
             lines.append(f"{self.path}: further warnings that are not shown: {more}")

@@ -18,9 +18,7 @@ from exchanged.access.users_file import users_in
 
 @contextmanager
 def users_of(path: Path, create: bool = False) -> Iterator[Any]:
-    """Yields the users table to edit, then validates the result and replaces the file
-    atomically.
-    """
+    """Yields the users table to edit, then validates it and replaces the file atomically."""
     path = path.resolve()
     try:
         with ExitStack() as stack:
@@ -48,9 +46,7 @@ def users_of(path: Path, create: bool = False) -> Iterator[Any]:
 
 
 def _replace(path: Path, data: bytes) -> None:
-    """Writes the file. A new one is private to its owner; an existing one keeps its owner
-    and mode.
-    """
+    """Writes the file. A new one is private, and an existing one keeps its owner and mode."""
     descriptor, name = tempfile.mkstemp(dir=path.parent, prefix=f".{path.name}.")
     try:
         with os.fdopen(descriptor, "wb") as file:

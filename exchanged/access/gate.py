@@ -37,9 +37,7 @@ class Gate:
         return self._users is None
 
     def replace_users(self, users: Mapping[str, User] | None) -> None:
-        """Applies new users. Once on, authentication stays on even if the users table is
-        removed.
-        """
+        """Applies new users. Once authentication is on, removing the table does not turn it off."""
         if users is None and self.is_open:
             return
         self._users = users or {}
@@ -83,9 +81,7 @@ class Gate:
     async def admit(
         self, credentials: Credentials, peer: str, is_stream: bool
     ) -> AsyncIterator["Caller"]:
-        """Logs a caller in for one call. A stream is cancelled if its caller loses a needed
-        right.
-        """
+        """Logs a caller in for one call. A stream is cancelled if it loses a right it needs."""
         user = await self.log_in(credentials, peer)
         if is_stream and self.streams[user.name] >= self._max_streams:
             whose = f"user {quote(user.name)}" if user.name else "the daemon"
@@ -135,6 +131,7 @@ class Caller:
         task: asyncio.Task[object] | None,
     ) -> None:
         self.user = user
+        # Set if a change to the users has taken away the call's login, or a right that it needs.
         self.revocation: Refused | None = None
         self._gate = gate
         self.peer = peer
@@ -178,9 +175,9 @@ class Caller:
         return None
 
     def vhost_refusal(self, vhost: str, right: Right) -> Refused | None:
-        """Returns a denial if the user has this right on no name in the virtual host.
+        """Returns a denial unless the user has this right on some name in the virtual host.
 
-        Such a user must not learn whether the virtual host exists.
+        A user who is denied must not learn whether the virtual host exists.
         """
         if self.user.may_somewhere(right, vhost):
             return None

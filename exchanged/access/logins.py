@@ -10,7 +10,7 @@ from exchanged.access.secrets import Hash
 from exchanged.errors import Reason, Refused
 from exchanged.resources import started_threads
 
-# The most distinct secrets that may wait to be checked. A cached login never waits.
+# At most this many distinct secrets may wait to be checked. A cached login never waits.
 _MOST_WAITING = 64
 _MOST_REMEMBERED = 16_384
 _DUMMY_HASH = Hash(bytes(16), b"")

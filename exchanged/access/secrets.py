@@ -18,7 +18,7 @@ _MOST_MEMORY = 256 << 20
 class Hash(NamedTuple):
     salt: bytes
     digest: bytes
-    # Costs: 16 MiB of memory, in each of five rounds.
+    # scrypt's cost parameters. The defaults take 16 MiB of memory in each of five rounds.
     log_n: int = 14
     r: int = 8
     p: int = 5
@@ -43,11 +43,11 @@ class Hash(NamedTuple):
         return f"$scrypt$ln={self.log_n},r={self.r},p={self.p}${salt}${digest}"
 
     def matches(self, secret: str) -> bool:
-        """Slow by design."""
+        """Checks a secret against the hash, which is deliberately slow."""
         return hmac.compare_digest(self._derive(secret), self.digest)
 
     def _derive(self, secret: str) -> bytes:
-        # Systems differ in how they compose an accented letter.
+        # Normalize, since systems differ in how they encode an accented letter.
         data = unicodedata.normalize("NFC", secret).encode()
         return hashlib.scrypt(
             data,

@@ -46,7 +46,7 @@ class Grant:
 class User:
     name: str
     secret: Hash | None = field(default=None, repr=False)
-    # The common name, or an alternative name, of a client certificate that stands for the user.
+    # The common name or a subject alternative name of the user's client certificate.
     certificate: str | None = None
     admin: bool = False
     metrics: bool = False

@@ -1,4 +1,4 @@
-"""Cuts a stream of bytes into frames, and wraps payloads in them."""
+"""Splits a stream of bytes into AMQP frames, and builds frames from payloads."""
 
 import struct
 from collections.abc import Iterator
@@ -7,11 +7,11 @@ from exchanged.amqp.errors import AmqpError, Code
 
 PROTOCOL = b"AMQP\0\0\x09\x01"
 METHOD, HEADER, BODY, HEARTBEAT = 1, 2, 3, 8
-# The kind, the channel and the size of the payload.
+# A frame starts with its type, its channel and the size of its payload.
 HEAD = struct.Struct(">BHI")
 END = b"\xce"
 OVERHEAD = HEAD.size + len(END)
-# The class, a weight that is always 0, and the size of the body. The properties follow.
+# A content header has the class, a weight that is always 0, the body size, and then the properties.
 CONTENT = struct.Struct(">HHQ")
 HEADER_OVERHEAD = OVERHEAD + CONTENT.size
 BASIC = 60
@@ -21,7 +21,7 @@ Frame = tuple[int, int, bytes]
 
 
 class Parser:
-    """Holds at most one unfinished frame, beside the bytes that it was last fed."""
+    """Buffers at most one incomplete frame, in addition to the bytes that it was last fed."""
 
     def __init__(self, frame_max: int) -> None:
         self.frame_max = frame_max
@@ -36,13 +36,13 @@ class Parser:
         return len(self._data) - self._at
 
     def take(self, size: int | None = None) -> bytes:
-        """Unread bytes as they are; by default all of them."""
+        """Removes and returns `size` bytes without parsing them, or by default all of them."""
         taken = self._data[self._at : None if size is None else self._at + size]
         self._data, self._at = self._data[self._at + len(taken) :], 0
         return taken
 
     def __iter__(self) -> Iterator[Frame]:
-        """The whole frames that it has. One may stop early, and go on with a new iterator."""
+        """Yields the complete frames. A caller may stop early and resume with a new iterator."""
         data, at, unpack = self._data, self._at, HEAD.unpack_from
         while at + 7 <= len(data):
             kind, channel, size = unpack(data, at)
@@ -64,7 +64,7 @@ def frame(kind: int, channel: int, payload: bytes) -> bytes:
 
 
 def content(channel: int, method: bytes, properties: bytes, body: bytes, frame_max: int) -> bytes:
-    """The frames of a method that carries a message."""
+    """Returns the method, header and body frames for a method that carries a message."""
     size, step = len(body), frame_max - OVERHEAD
     header = _CONTENT_HEAD.pack(HEADER, channel, CONTENT.size + len(properties), BASIC, 0, size)
     parts = [HEAD.pack(METHOD, channel, len(method)), method, END, header, properties, END]
@@ -75,7 +75,7 @@ def content(channel: int, method: bytes, properties: bytes, body: bytes, frame_m
 
 
 def unexpected(kind: int, channel: int) -> AmqpError:
-    """The error for a frame that has no place where it came."""
+    """Returns the error for a frame that is not allowed at this point."""
     if name := {METHOD: "method", HEADER: "header", BODY: "body", HEARTBEAT: "heartbeat"}.get(kind):
         detail = f"a {name} frame is out of place on channel {channel}"
         return AmqpError(Code.UNEXPECTED_FRAME, detail)

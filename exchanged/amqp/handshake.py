@@ -15,12 +15,12 @@ from exchanged.amqp.methods import Method
 from exchanged.errors import quote
 from exchanged.v1.message_pb2 import Value, ValueTable
 
-# What a client may send first: 0-9-1, or 0-9, which differs in nothing that is served.
+# The accepted protocol headers: 0-9-1, and 0-9, which is the same in all that is implemented here.
 _PROTOCOLS = (frames.PROTOCOL, b"AMQP\x01\x01\0\x09")
 _CHANNEL_MAX = 2047
 _FRAME_MIN = 4 * limits.KIB
 _FRAME_MAX = 128 * limits.KIB
-# RabbitMQ's. Clients that answer only between their callbacks count on this much time.
+# RabbitMQ's default. Clients that send heartbeats only between callbacks rely on this much time.
 _HEARTBEAT_SECONDS = 60
 _CAPABILITIES = (
     *("publisher_confirms", "exchange_exchange_bindings", "basic.nack", "consumer_cancel_notify"),
@@ -28,7 +28,7 @@ _CAPABILITIES = (
 )
 _SERVER = {
     "product": Value(string_value="exchanged"),
-    # The RabbitMQ whose behaviour is followed. Some clients refuse to start below a version.
+    # The RabbitMQ version that is imitated. Some clients refuse to work with an older version.
     "version": Value(string_value="4.2.0"),
     "exchanged_version": Value(string_value=version("exchanged")),
     "platform": Value(string_value="Python"),
@@ -40,7 +40,7 @@ _SERVER = {
 
 @dataclass(frozen=True)
 class Hello:
-    """What a client has said about itself."""
+    """The credentials and client properties from connection.start-ok."""
 
     credentials: Credentials
     name: str
@@ -56,7 +56,7 @@ class Hello:
 
 
 async def speaks_our_protocol(transport: Transport) -> bool:
-    """If it does not, the client is told which one is spoken here."""
+    """Reads the protocol header. If it is not supported, replies with the supported one."""
     while transport.frames.unread < len(frames.PROTOCOL):
         await transport.receive()
     if not (is_ours := transport.frames.take(len(frames.PROTOCOL)) in _PROTOCOLS):
@@ -65,7 +65,7 @@ async def speaks_our_protocol(transport: Transport) -> bool:
 
 
 async def greet(transport: Transport, certificate: tuple[str, ...]) -> Hello:
-    """`certificate` has the names by which the client could log in without a secret."""
+    """Exchanges connection.start. `certificate` has the names that EXTERNAL could log in with."""
     mechanisms = ["PLAIN", "AMQPLAIN", *["EXTERNAL"] * bool(certificate)]
     transport.send(0, Method.CONNECTION_START, 0, 9, _SERVER, " ".join(mechanisms), "en_US")
     properties, chosen, response, _ = await _expect(transport, Method.CONNECTION_START_OK)
@@ -96,7 +96,7 @@ def _amqplain(response: bytes) -> list[bytes]:
 
 
 async def tune(transport: Transport) -> int:
-    """Sets the transport's limits, and returns the highest channel."""
+    """Negotiates the transport's limits, and returns the highest channel number allowed."""
     transport.send(0, Method.CONNECTION_TUNE, _CHANNEL_MAX, _FRAME_MAX, _HEARTBEAT_SECONDS)
     channel_max, frame_max, heartbeat = await _expect(transport, Method.CONNECTION_TUNE_OK)
     for name, asked, least, most in (

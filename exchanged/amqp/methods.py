@@ -1,7 +1,7 @@
 """The methods of AMQP 0-9-1 with RabbitMQ's extensions, and their arguments on the wire.
 
-A library would do this, but pamqp refuses some names that RabbitMQ takes, changes the types in a
-table, and accepts strings that are cut short.
+The pamqp library is not used because it refuses some names that RabbitMQ accepts, changes the types
+of the values in a table, and accepts truncated strings.
 """
 
 from enum import IntEnum
@@ -14,10 +14,10 @@ from exchanged.v1.message_pb2 import ValueTable
 
 
 class Method(IntEnum):
-    """The value is the class and the method, as the first four bytes of the payload.
+    """The value is the class id and the method id, which are the first four bytes of the payload.
 
-    A signature has a letter for each argument: 1, 2, 4 or 8 for a number of so many bytes, b a bit,
-    s a name, r a short string of any bytes, l a long one, t a table, and - a reserved number.
+    A signature has one character per argument: 1, 2, 4 or 8 is an integer of that many bytes, b a
+    bit, s a UTF-8 short string, r a raw one, l a long string, t a table, and - a reserved number.
     """
 
     signature: str
@@ -114,13 +114,13 @@ def method_of(payload: bytes) -> Method:
 
 
 def decode(method: Method, payload: bytes) -> list[Any]:
-    """Its arguments. Too deep a table raises Refused, and any other mistake an AmqpError."""
+    """Returns the arguments. Too deep a table raises Refused, and other errors AmqpError."""
     reader, bits = Reader(payload, 4), 1
     arguments: list[Any] = []
     try:
         for letter in method.signature:
             if letter == "b":
-                # A mark above the unread bits shows when the byte is used up.
+                # A sentinel bit above the unread bits shows when the byte is used up.
                 bits = bits if bits > 1 else reader.take(1)[0] | 256
                 arguments.append(bool(bits & 1))
                 bits >>= 1
@@ -154,7 +154,7 @@ def _decode_one(letter: str, reader: Reader) -> object:
 
 
 def encode(method: Method, *arguments: Any) -> bytes:
-    """For those that a server sends."""
+    """Encodes a method. It supports only the methods that a server sends."""
     parts, bits = [method.to_bytes(4)], 0
     for letter, argument in zip(method.signature, arguments, strict=True):
         data = argument.encode() if isinstance(argument, str) else argument

@@ -1,7 +1,7 @@
-"""A message's AMQP properties as the fields of a Message, and back.
+"""Converts a message's AMQP properties to the fields of a Message, and back.
 
-The fields are the truth, since a dead letter or a gRPC client may change them. The properties are
-kept beside them as they came, and each goes out in that form while its field still says the same.
+The fields are authoritative, since dead-lettering or a gRPC client may change them. The original
+encoding is stored too, and each property is sent in that form unless its field has changed.
 """
 
 import re
@@ -15,7 +15,7 @@ from exchanged.amqp.tables import Reader
 from exchanged.errors import Reason, Refused, quote
 from exchanged.v1.message_pb2 import Message
 
-# In the order of the wire, each with its bit in the flags.
+# The properties in their order on the wire, each with its bit in the property flags.
 _FLAGS = {
     name: 0x8000 >> index
     for index, name in enumerate(
@@ -31,12 +31,12 @@ _NUMBER_BYTES = {"delivery_mode": 1, "priority": 1, "timestamp": 8}
 _MORE_FLAGS = 1
 _WHOLE_NUMBER = re.compile(rb"\+?[0-9]+")
 
-# Each property that is there, without the size that comes before it.
+# The encoded value of each property that is present, without its length prefix.
 _Parts = dict[str, bytes]
 
 
 def cached_if_short(convert: Callable[[bytes], bytes]) -> Callable[[bytes], bytes]:
-    """Most publishers send the same few short sets of properties again and again."""
+    """Caches a conversion for short inputs, since most publishers repeat a few property sets."""
     cached = lru_cache(maxsize=4096)(convert)
     return wraps(convert)(lambda data: cached(data) if len(data) <= 256 else convert(data))
 
@@ -68,7 +68,7 @@ def _milliseconds(expiration: bytes) -> int:
 
 
 def encode(message: Message) -> bytes:
-    """It is quickest for a message with nothing but properties."""
+    """Encodes the properties. It is fastest if the message has no fields other than those."""
     try:
         sent = decode(encoded := message.amqp.encoded or b"\0\0")
     except (AmqpError, Refused):
@@ -91,7 +91,7 @@ def encode(message: Message) -> bytes:
 
 
 def _part(message: Message, name: str) -> bytes | None:
-    """The property as the fields alone have it."""
+    """Encodes one property from the message's fields, ignoring the original encoding."""
     if name == "expiration":
         rounded_up = -(-limits.nanoseconds(message.ttl) // 10**6)
         return b"%d" % rounded_up if message.HasField("ttl") else None

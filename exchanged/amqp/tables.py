@@ -1,4 +1,4 @@
-"""AMQP's field tables as the API's values and back, with the type codes that RabbitMQ uses."""
+"""Converts AMQP field tables to the API's values and back, with RabbitMQ's type codes."""
 
 import struct
 from collections.abc import Iterator, Mapping, MutableMapping
@@ -61,7 +61,7 @@ def long(data: bytes) -> bytes:
 
 
 def text(data: bytes) -> str:
-    """For a short string that need not be UTF-8. The result still fits one."""
+    """Decodes a short string, replacing invalid UTF-8. The result still fits a short string."""
     try:
         return data.decode()
     except UnicodeDecodeError:
@@ -69,7 +69,7 @@ def text(data: bytes) -> str:
 
 
 def decode(data: bytes, into: MutableMapping[str, Value], depth: int = 0) -> None:
-    """`into` is a protobuf map. Of a name that comes twice, the first value counts."""
+    """Decodes a table into a protobuf map. If a name occurs twice, the first value is used."""
     reader = Reader(data)
     while reader.has_more:
         name = text(reader.short())
@@ -77,7 +77,7 @@ def decode(data: bytes, into: MutableMapping[str, Value], depth: int = 0) -> Non
 
 
 def entries(data: bytes) -> Iterator[tuple[str, bytes]]:
-    """Each name, with the bytes of the whole entry."""
+    """Yields the name of each entry of a table, and the bytes of the whole entry."""
     reader = Reader(data)
     while reader.has_more:
         start, name = reader.at, text(reader.short())
@@ -138,7 +138,7 @@ def _encode_value(value: Value) -> bytes:
         case "bytes_value":
             return b"x" + long(value.bytes_value)
         case "time_value":
-            # Clients fail on a time that their language cannot hold.
+            # Clamp the time, since clients fail on one that their language cannot represent.
             return b"T" + min(max(0, value.time_value.seconds), _LAST_SECOND).to_bytes(8)
         case "list_value":
             return b"A" + long(b"".join(map(_encode_value, value.list_value.values)))

@@ -1,7 +1,7 @@
 """Forwards calls to the node that owns their virtual host.
 
-The caller's own credentials go along, so the owner checks the caller and not the node. A client
-certificate cannot be shown again, so its names are passed on, and trusted for the cluster's secret.
+The caller's credentials are forwarded, so the owner checks the caller and not the node. Of a client
+certificate only the names can be forwarded. The owner trusts them if the cluster's secret is right.
 """
 
 import asyncio
@@ -23,7 +23,7 @@ from exchanged.limits import CALLS_PER_CONNECTION
 from exchanged.v1 import messaging_pb2, peer_pb2
 
 _SECRET, _HOPS, _CERTIFICATE = "exchanged-node", "exchanged-hops", "exchanged-certificate-bin"
-# One node's view may be out of date. If the next one's is too, the caller tries again.
+# A node may be wrong about the owner. If the next node is wrong too, the caller must retry.
 _MOST_HOPS = 2
 _MESSAGING = messaging_pb2.DESCRIPTOR.services_by_name["MessagingService"].methods_by_name
 PUBLISH, PUBLISH_STREAM, CONSUME = (
@@ -31,7 +31,7 @@ PUBLISH, PUBLISH_STREAM, CONSUME = (
 )
 TUNNEL = peer_pb2.DESCRIPTOR.services_by_name["PeerService"].methods_by_name["Tunnel"]
 STATUS_DETAILS = "grpc-status-details-bin"
-# For the last bytes of a forwarded AMQP connection that has ended.
+# How long to wait for the last bytes of a forwarded AMQP connection to be sent once it has ended.
 LINGER_SECONDS = 3
 _OPTIONS = [
     ("grpc.max_receive_message_length", -1),
@@ -39,12 +39,12 @@ _OPTIONS = [
     ("grpc.use_local_subchannel_pool", 1),
     ("grpc.http2.bdp_probe", 0),
     ("grpc.http2.lookahead_bytes", 1 << 20),
-    # A frozen owner is given up on before its lease ends.
+    # These detect a frozen owner before its lease expires.
     ("grpc.keepalive_time_ms", 1000),
     ("grpc.keepalive_timeout_ms", 3000),
     ("grpc.http2.ping_timeout_ms", 3000),
     ("grpc.http2.max_pings_without_data", 0),
-    # The first of these is in fact the time limit for connecting.
+    # Despite its name, the first of these is the timeout for connecting.
     ("grpc.min_reconnect_backoff_ms", 2000),
     ("grpc.initial_reconnect_backoff_ms", 100),
     ("grpc.max_reconnect_backoff_ms", 500),
@@ -67,7 +67,7 @@ class Upstream:
             await self._call.done_writing()
 
     async def read(self) -> bytes | None:
-        """None if the call has ended without an error."""
+        """Returns the next response, or None if the call has ended without an error."""
         try:
             frame = await self._call.read()
         except grpc.aio.AioRpcError as error:
@@ -96,7 +96,7 @@ class Upstream:
 
 class Peers:
     def __init__(self, broker: Broker, tls: Callable[[], grpc.ChannelCredentials | None]) -> None:
-        """`tls` gives the same object until the certificates change."""
+        """`tls` must return the same object until the certificates change."""
         self.forwarded = 0
         self._broker = broker
         self._tls = tls
@@ -109,7 +109,7 @@ class Peers:
         return self._broker.is_cluster
 
     def forwarded_credentials(self, metadata: Iterable[Any]) -> Credentials | None:
-        """What another node says of its caller, if the call comes from one."""
+        """Returns the original caller's credentials if another node has forwarded this call."""
         pairs = list(metadata)
         fields, secret = dict(pairs), self._broker.secret.encode()
         if _SECRET not in fields:
@@ -128,7 +128,7 @@ class Peers:
         return owner
 
     def call(self, owner: str, method: Any, caller: Caller, only: bytes | None = None) -> Upstream:
-        """`method` is its descriptor. `only` is the request, if there is no stream of them."""
+        """Starts a call. `method` is a descriptor, and `only` is the request if it is unary."""
         if self._is_closed:
             raise STOPPING.fresh()
         authorization, names, hops = caller.credentials
@@ -149,7 +149,7 @@ class Peers:
         return Upstream(call, owner)
 
     def _channel(self, owner: str) -> grpc.aio.Channel:
-        """Opens another when each of the present ones carries as many calls as it can."""
+        """Returns a channel to the owner. It opens a new one if all are at their call limit."""
         tls = self._tls()
         channels = self._channels.setdefault((owner, tls), [])
         for channel in channels:
@@ -168,7 +168,7 @@ class Peers:
 
 
 def refusal_in(error: grpc.aio.AioRpcError) -> Refused | None:
-    """What another daemon has refused with, unless the call itself has failed."""
+    """Returns the refusal that another daemon sent, or None if the error is not a refusal."""
     if not isinstance(encoded := (error.trailing_metadata() or {}).get(STATUS_DETAILS), bytes):
         return None
     status, info = status_pb2.Status.FromString(encoded), error_details_pb2.ErrorInfo()
@@ -178,6 +178,6 @@ def refusal_in(error: grpc.aio.AioRpcError) -> Refused | None:
 
 
 def drop(future: asyncio.Future[Any]) -> None:
-    """Stops waiting for it, without asyncio's warning that an error went unseen."""
+    """Cancels the future, and avoids asyncio's warning about an exception never retrieved."""
     if not future.cancel() and not future.cancelled():
         future.exception()

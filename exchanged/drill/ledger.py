@@ -67,7 +67,7 @@ class Ledger:
         self._shards: dict[tuple[str, str], str] = {}
 
     def publish(self, route: Route, message: Message, now: int) -> int:
-        """Numbers a message that is about to be sent."""
+        """Assigns a number to a message that is about to be sent, and returns the number."""
         number = len(self._routes)
         message.message_id = str(number)
         self._routes.append(route)
@@ -94,7 +94,7 @@ class Ledger:
         self._given_up.add(number)
 
     def subscribe(self, queue: str) -> None:
-        """A new stream starts again at the queue's oldest message."""
+        """Notes a new consumer stream, which starts again at the queue's oldest message."""
         self._last_sequence[queue] = 0
 
     def deliver(self, queue: str, delivery: Delivery, now: int) -> None:
@@ -155,8 +155,10 @@ class Ledger:
         return [fault for fault, happened in found.items() if happened]
 
     def _in_order(self, queue: str, number: int, sequence: int, repeat: bool) -> bool:
-        """Sequences must rise on a stream, and messages of equal delay must first arrive in
-        order.
+        """Checks the order of a delivery.
+
+        Sequences must rise within a stream, and messages with the same delay must have their first
+        deliveries in the order of publishing.
         """
         rising = sequence > self._last_sequence.get(queue, 0)
         self._last_sequence[queue] = sequence

@@ -25,7 +25,7 @@ from exchanged.v1.messaging_pb2 import (
 )
 from exchanged.v1.messaging_pb2_grpc import MessagingServiceStub
 
-# At most about 2,000 messages and 1.3 MB a second.
+# These limit the load to about 2,000 messages and 1.3 MB a second.
 _PAUSE = 0.01
 _LARGEST_BATCH = 40
 _UNCONFIRMED_BATCHES = 8
@@ -63,9 +63,7 @@ class Load:
                     raise DrillError(f"a stream failed before the kill ({why})") from None
 
     async def close(self, grace: float = 0) -> None:
-        """Stops the load. For up to `grace` seconds, it still reads what a killed daemon
-        had sent.
-        """
+        """Stops the load, after reading for up to `grace` seconds what a killed daemon sent."""
         try:
             if grace:
                 await asyncio.wait(self._tasks, timeout=grace)

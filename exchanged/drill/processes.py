@@ -43,7 +43,7 @@ class Child:
         return self._reader.done()
 
     async def until(self, condition: Callable[[], object], seconds: float) -> bool:
-        """Waits for a line that makes `condition` true. False if the time is up first."""
+        """Waits until the output makes `condition` true. Returns False on a timeout."""
         with suppress(TimeoutError):
             async with asyncio.timeout(seconds):
                 while not condition():
@@ -60,7 +60,7 @@ class Child:
         return self._process.returncode == -signal.SIGKILL
 
     async def finish(self, seconds: float) -> None:
-        """Raises unless it exits with 0 in time."""
+        """Raises unless the process exits with status 0 within `seconds`."""
         if not await self.until(lambda: self.ended, seconds):
             raise DrillError(f"`exchanged {self._command}` did not end within {seconds:g} s")
         if self._process.returncode:
@@ -120,7 +120,7 @@ class Scratch:
         self.data_dir = path / "data"
         # How long each phase took when it last ran to its end.
         self.durations: dict[Phase, float] = {}
-        # What was logged as an error.
+        # The lines that were logged as errors.
         self.errors: list[str] = []
         self._log = path / "drill.log"
 

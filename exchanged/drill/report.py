@@ -12,7 +12,8 @@ class Phase(enum.StrEnum):
     COMPACTION = "compaction"
     RECOVERY = "recovery"
     OFFLINE_COMPACT = "offline_compact"
-    # Never a target. The kill came too late for the recovery or offline copy that it was meant for.
+    # This is never a target. It counts kills that came too late for the recovery or the offline
+    # compaction that they were meant for.
     OTHER = "other"
 
 
@@ -68,7 +69,7 @@ class Report(Findings):
 class ClusterReport(Findings):
     # For each outage, the seconds without service.
     outages: dict[Outage, list[float]] = field(default_factory=lambda: {k: [] for k in Outage})
-    # Messages that were sent again, and had been stored.
+    # The number of resent messages that turned out to be stored already.
     duplicates: int = 0
     direct_streams: int = 0
     forwarded_streams: int = 0

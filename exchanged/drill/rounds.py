@@ -122,12 +122,13 @@ class Rounds:
     async def _kill_recovery(self, random: Random) -> Phase | None:
         async with self._scratch.run(*_SERVE) as daemon:
             await daemon.until(lambda: daemon.phases or daemon.address, _PATIENCE)
-            # A start has only one recovery, so target its first half. asyncio.sleep is too coarse.
+            # Recovery happens only once per start, so aim at its first half to avoid missing it.
+            # asyncio.sleep is too coarse for that.
             time.sleep(random.random() / 2 * self._scratch.durations.get(Phase.RECOVERY, 0))
             return await _kill(daemon, otherwise=Phase.OTHER)
 
     async def _kill_offline_compact(self, random: Random) -> Phase | None:
-        """Kills `compact` once a new file, its copy, appears. Returns None if it finished first."""
+        """Kills `compact` once it has created its copy. Returns None if it finished first."""
         before = self._scratch.files()
         deadline = time.monotonic() + _PATIENCE
         async with self._scratch.run("compact") as child:

@@ -33,7 +33,7 @@ _EXCHANGES: list[tuple[str, str, dict[str, Value]]] = [
     ("delayed", "x-delayed-message", {"x-delayed-type": "direct"}),
 ]
 
-# Source, key, arguments, queue.
+# Each binding is its source exchange, key, arguments and queue.
 _BINDINGS: list[tuple[str, str, dict[str, Value], str]] = [
     ("direct", "a", {}, "a"),
     ("direct", "keep", {}, "kept"),
@@ -60,7 +60,8 @@ _IDLE_BINDINGS = 2500
 _BINDS_AT_ONCE = 250
 
 QUEUES = sorted({queue for *_, queue in _BINDINGS})
-# Read only at the end, so that each compaction has live messages among the settled ones.
+# This queue is consumed only at the end, so that every compaction finds live messages among the
+# settled ones.
 KEPT = "kept"
 
 # Each route with its relative share of the traffic.

@@ -1,1 +1,1 @@
-"""Work on a data directory that no daemon is using: verify, compact, restore and repair."""
+"""Commands for a data directory that no daemon is using: verify, compact, restore and repair."""

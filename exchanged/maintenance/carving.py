@@ -13,7 +13,7 @@ from exchanged.log.seal import Damaged
 from exchanged.log.table import check_row
 from exchanged.log.tables import NAMES
 
-# The layout of LMDB 0.9 on 64 bits.
+# The page layout of LMDB 0.9 on 64-bit machines.
 _PAGE_HEADER = 16
 _PAGE_SIZE_AT = 40
 _NUMBER_AND_FLAGS = struct.Struct("=Q2xH")

@@ -66,7 +66,7 @@ def _apply_retention(
     if retain_bytes is not None:
         config = replace(config, retain_bytes=retain_bytes)
     housekeeper = Housekeeper(replay, config, Meters())
-    # First a snapshot as of the last record, so that history can expire right up to there.
+    # First take a snapshot at the time of the last record, so that history can expire up to there.
     for time in (min(replay.mark.time or now, now), now):
         housekeeper.hurry()
         while housekeeper.is_due(time):

@@ -112,9 +112,7 @@ class LenientReplay:
             self.queue(name).has_own_ttls = True
 
     def _move(self, event: Event, queue: Queue, named: Runs) -> None:
-        """Applies an event to a queue. Each message counts as ready, or as a pending dead
-        letter.
-        """
+        """Applies an event to a queue, whose messages are all ready or pending dead letters."""
         kind, how = event.WhichOneof("kind"), event.settled.how
         present = queue.ready_among(named)
         if kind == "delivered":

@@ -76,8 +76,8 @@ class Rebuild:
     def _mend_delays(self, tables: Tables, pending: list[Hold]) -> None:
         held, epochs = self._state.held, self._state.epochs
         held.update(dict.fromkeys(held, 0))
-        # Old copies of a delayed batch may overlap the new one. Each message keeps its latest due
-        # time.
+        # Stale copies of a delayed batch may overlap the current one. A message that is in several
+        # keeps the latest of their due times.
         taken: defaultdict[str, SequenceSet] = defaultdict(SequenceSet)
         for batch in sorted(pending, key=lambda batch: -batch.due):
             kept = runs.common(span(batch), self._readable)
@@ -160,10 +160,10 @@ def _has(sequences: Runs, sequence: int) -> bool:
 
 
 def _pending_batches(tables: Tables) -> list[Hold]:
-    """Collects the delayed batches from the delay index, the pins and the log.
+    """Collects the delayed batches from the delay index, the table of pins, and the log.
 
-    Each batch is recorded in all three, in the log only for a time, so one surviving copy is
-    enough.
+    Each batch is recorded in all three, although the log keeps it only until retention drops the
+    record. One surviving copy is therefore enough.
     """
     batches = {
         batch_key(batch): batch for batch in (*tables.delays.every_hold(), *tables.delays.pins())

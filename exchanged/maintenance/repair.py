@@ -55,7 +55,7 @@ def _vhosts(source: Path) -> dict[str, Path]:
 def _salvage(source: Path, target: Path, name: str, now: int, progress: Progress) -> list[str]:
     rows = (
         Rows(table=table, keys=[key], values=[value])
-        for table, key, value in _sound_rows(source, name)
+        for table, key, value in _intact_rows(source, name)
         if table != "meta"
     )
     with closing(Store(target, name)) as store:
@@ -68,10 +68,10 @@ def _salvage(source: Path, target: Path, name: str, now: int, progress: Progress
     return losses
 
 
-def _sound_rows(path: Path, name: str) -> Iterator[tuple[str, bytes, bytes]]:
-    """Reads through LMDB if its pages are intact and current, and otherwise carves the file.
+def _intact_rows(path: Path, name: str) -> Iterator[tuple[str, bytes, bytes]]:
+    """Reads through LMDB if its pages are intact and current, and otherwise scans the raw file.
 
-    Carving is the fallback because it also finds deleted rows.
+    The raw scan (`carve`) is only the fallback, because it also finds deleted rows.
     """
     with (
         suppress(Damaged, lmdb.Error),

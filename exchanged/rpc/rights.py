@@ -1,4 +1,4 @@
-"""The rights that each call takes. One that is not in this table cannot be served."""
+"""The rights that each call requires. A call must be in this table to be offered at all."""
 
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
@@ -26,8 +26,7 @@ def _for(right: Right, field: str) -> Check:
 
 
 def _in_the_handler(caller: Caller, request: object) -> None:
-    """The answer is cut down to what the caller may see, each message is checked, or the name is
-    yet to be chosen."""
+    """The handler filters the response, checks each message, or must first choose the name."""
     caller.require("", [])
 
 
@@ -49,7 +48,7 @@ def _to_replay(request: ReplayRequest) -> Iterator[Need]:
     yield Need(Right.PUBLISH, request.to_queue or None)
 
 
-# These answers may name any exchange or queue.
+# For calls whose responses may name any exchange or queue.
 _INSPECT_ALL = _all_of(lambda _: [Need(Right.INSPECT, None)])
 
 CHECKS: dict[str, Check] = {
@@ -73,9 +72,9 @@ CHECKS: dict[str, Check] = {
     "Unbind": _all_of(lambda request: needs.to_bind(request.binding)),
     "ListBindings": _all_of(_to_list_bindings),
     "ExplainRoute": _INSPECT_ALL,
-    # And PublishStream.
+    # This applies to PublishStream too.
     "Publish": _in_the_handler,
-    # Of the subscribe. An own queue takes the rights to declare and bind it too.
+    # Checked on Subscribe. Its `own_queue` also needs the rights to declare and bind that queue.
     "Consume": _for(Right.CONSUME, "queue"),
     "Pull": _for(Right.CONSUME, "queue"),
     "SettlePulled": _for(Right.CONSUME, "queue"),
@@ -89,6 +88,6 @@ CHECKS: dict[str, Check] = {
     "ReadLog": _all_of(_to_read_log),
     "Trace": _INSPECT_ALL,
     "Replay": _all_of(_to_replay),
-    # And `publish` for the queue that each message goes back to.
+    # The handler also requires `publish` on each queue that a message goes back to.
     "Redrive": _for(Right.CONSUME, "queue"),
 }

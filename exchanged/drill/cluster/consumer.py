@@ -1,4 +1,8 @@
-"""The only consumer of a queue. It is exclusive, since its last stream may linger in the daemon."""
+"""The only consumer of a queue.
+
+It subscribes as exclusive, because the daemon may not yet have noticed that its previous stream has
+ended.
+"""
 
 import asyncio
 import time

@@ -17,8 +17,8 @@ _WITHIN_LEASE = 0.5, 3
 _AFTER_TAKEOVER = 0, 1
 _LOSING_TIME = 0.3
 
-# The least size of a request whose answer is lost. 0 hits any request. 1,000 hits only commits with
-# messages, which are the ones that are retried.
+# The minimum size of a request whose response is dropped. 0 affects any request. 1,000 affects only
+# commits that have messages, which are the ones that are retried.
 _LOST_SIZES = 0, 1000, 1000, 1000
 
 

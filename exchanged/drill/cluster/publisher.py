@@ -17,7 +17,7 @@ from exchanged.drill.report import DrillError
 from exchanged.v1.message_pb2 import Message
 from exchanged.v1.messaging_pb2 import PublishStreamRequest, PublishStreamResponse
 
-# At most about 150 messages a second.
+# These limit the load to about 150 messages a second.
 _PAUSE = 0.1
 _LARGEST_BATCH = 30
 _UNCONFIRMED_BATCHES = 8
@@ -75,7 +75,10 @@ class Publisher:
             await call.done_writing()
 
     def _draw(self) -> list[Message]:
-        """Some batches have no key at all, since those take another path through the daemon."""
+        """Makes a random batch.
+
+        Some batches have no idempotency keys, since those take another path through the daemon.
+        """
         batch, is_keyed = [], self._random.random() < _KEYED_SHARE
         for _ in range(self._random.randint(1, _LARGEST_BATCH)):
             route, message = traffic.draw(self._random)

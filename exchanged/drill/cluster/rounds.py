@@ -33,9 +33,7 @@ class Rounds:
         self._load = load
 
     async def cause_outage(self, outage: Outage, random: Random) -> float:
-        """Causes one outage, and returns the longest time that its virtual host confirmed
-        nothing.
-        """
+        """Causes one outage, and returns the longest gap between its virtual host's confirms."""
         vhost = random.choice(list(self._load.ledgers))
         await self._load.flowing()
         await asyncio.sleep(random.uniform(*_LOAD_TIME))

@@ -19,8 +19,9 @@ from exchanged.drill.report import ClusterReport, DrillError, Outage
 _NODES = 3
 _VHOSTS = "/", "second", "third"
 _ERROR_EXAMPLES = 5
-# After these outages an old owner resumes. A late write of its own could only damage history, which
-# no client reads and which is soon compacted, so only an immediate backup would show it.
+# After these outages the old owner resumes. If it then wrote to the database, it could damage only
+# the history. No client reads that and it is soon compacted, so only an immediate backup would show
+# the damage.
 _OLD_OWNER_RESUMES = Outage.LONG_FREEZE, Outage.SILENCE
 
 
@@ -82,7 +83,7 @@ async def _drill(
 
 
 async def _back_up_and_restore(load: Load, path: Path) -> Scratch:
-    """Restoring checks the history too."""
+    """Takes a backup and restores it, which also verifies the history."""
     scratch, backup = Scratch(path), path / "backup"
     async with load.client() as client:
         await client.backup(backup)
