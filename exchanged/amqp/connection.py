@@ -289,6 +289,10 @@ class Connection:
         except Refused as refusal:
             # What the client sent last may not be on disk, so it must not hear close-ok.
             self._error = self._error or AmqpError.of(refusal)
+        # Without these cycles it is freed at once, even if the garbage collector has frozen it.
+        for channel in self._channels.values():
+            del channel.content
+        self._channels, self._senders, self.session = {}, {}, Session()
         await self._shared.pacer.wait()
 
     # Reading.

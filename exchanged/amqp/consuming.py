@@ -8,7 +8,7 @@ from functools import partial
 from itertools import groupby, repeat, takewhile
 from operator import itemgetter
 from typing import TYPE_CHECKING
-from weakref import WeakKeyDictionary
+from weakref import WeakKeyDictionary, ref
 
 from exchanged import limits
 from exchanged.access.needs import Need
@@ -78,6 +78,7 @@ class Consuming:
     def close(self) -> Unsubscribe:
         """Sends nothing more. The command returns what the channel holds to its queues."""
         self._client.close_channel(self._channel.number)
+        self._unacked.clear()
         return Unsubscribe(list(self._holders))
 
     def basic_qos(self, size: int, count: int, is_global: bool) -> None:
@@ -123,7 +124,7 @@ class Consuming:
         warn_once("consumer", arguments, known=())
 
         def send() -> None:
-            self._serve(tag, subscription, no_ack, start)
+            self._serve(tag, weak(), no_ack, start)
 
         def subscribed(_: None) -> None:
             self._holders[subscription] = None
@@ -141,10 +142,12 @@ class Consuming:
             paced=not prefetch,
             shared=None if no_ack else self._shared,
         )
+        weak = ref(subscription)
         channel.ask(Subscribe(subscription, session, declare), subscribed)
 
-    def _serve(self, tag: bytes, subscription: Subscription, no_ack: bool, start: bytes) -> None:
-        if self._consumers.get(tag) is not subscription or self._connection.transport.is_lost:
+    def _serve(self, tag: bytes, woken: Subscription | None, no_ack: bool, start: bytes) -> None:
+        subscription = self._consumers.get(tag)
+        if not subscription or subscription is not woken or self._connection.transport.is_lost:
             return
         if subscription.has_unsent:
             self._send(subscription, no_ack, start)

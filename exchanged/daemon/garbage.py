@@ -3,7 +3,7 @@
 A full collection visits every object that is not frozen, and takes a second at a million bindings.
 So after a slow one, all objects that have survived it are frozen. A frozen object is still freed
 when its last reference goes, but not if it is part of a cycle. To bound that leak, everything is
-collected again when the number of frozen objects has doubled, and at most once an hour.
+collected again when the number of frozen objects has doubled, at most every ten minutes.
 """
 
 import gc
@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 _SLOW_SECONDS = 0.03
-_THAW_SECONDS = 3600
+_THAW_SECONDS = 600
 _OLDEST_GENERATION = 2
 
 

@@ -42,13 +42,13 @@ def test_only_a_slow_collection_freezes(collect, seconds, is_frozen):
 
 
 @pytest.mark.parametrize("has_doubled", [False, True])
-def test_frozen_cycles_are_freed_after_an_hour_if_they_are_many(collect, has_doubled):
+def test_frozen_cycles_are_freed_after_ten_minutes_if_they_are_many(collect, has_doubled):
     cycle = Cycle()
     cycle.ballast = [[] for _ in range(2 * gc.get_freeze_count() * has_doubled)]
     watched = weakref.ref(cycle)
     collect(1, 0.1)
     del cycle
-    collect(3000, 0)
+    collect(500, 0)
     assert watched() is not None
-    collect(3601, 0)
+    collect(601, 0)
     assert (watched() is None) == has_doubled
