@@ -8,7 +8,7 @@ from exchanged.engine.commands import Sync
 from exchanged.engine.commands.consuming import CloseSession, Peek, Subscribe, Unsubscribe
 from exchanged.engine.commands.delays import CancelDelayed, RescheduleDelayed
 from exchanged.engine.commands.inspection import ListQueues
-from exchanged.engine.commands.publishing import Publish
+from exchanged.engine.commands.publishing import CheckPublish, Publish
 from exchanged.engine.commands.topology import Bind, DeclareQueue, DeleteExchange, DeleteQueue
 from exchanged.engine.sessions import Session
 from exchanged.engine.subscription import Settlement, SharedPrefetch, Subscription
@@ -288,3 +288,13 @@ def test_a_snapshot_of_empty_queues_is_cut_into_parts(rig):
     declare(rig, 100)
     parts = list(snapshot.capture(rig.vhost.state, rig.vhost.housekeeper.mark, 10_000))
     assert len([part for part in parts if not part.topology]) >= 8
+
+
+@pytest.mark.parametrize("kinds", ["PC", "CP", "CC", "PCP"])
+def test_a_check_stores_nothing_whatever_shares_its_turn(rig, kinds):
+    rig.queue()
+    encoded = [message("", "q").SerializeToString()]
+    replies = [rig.submit((Publish if kind == "P" else CheckPublish)(encoded)) for kind in kinds]
+    rig.run()
+    assert all(reply.exception(timeout=0) is None for reply in replies)
+    assert depths(rig)["q"] == kinds.count("P")

@@ -100,6 +100,10 @@ class Publish(Command[RoutedBatch]):
 class CheckPublish(Publish):
     """Raises the first refusal that these messages would meet now, apart from a full queue."""
 
+    @property
+    def can_merge(self) -> bool:
+        return False
+
     def execute(self, vhost: VirtualHost) -> Steps[Any]:
         if refusals := (yield from self._check_and_route(vhost)).refusals:
             raise refusals[min(refusals)]
