@@ -163,8 +163,8 @@ def recover(
 ) -> None:
     """Republish the messages that the database has lost, from a copy that a node has set aside."""
     from exchanged.cluster import recovering
+    from exchanged.log.checksum import Damaged
     from exchanged.log.copies import CopyDirectory, Fork
-    from exchanged.log.seal import Damaged
     from exchanged.log.store import Store
 
     with store_errors():

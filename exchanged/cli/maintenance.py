@@ -176,7 +176,7 @@ def size_of(stores: Iterable[Path]) -> int:
 def store_errors(subject: str = "") -> Iterator[None]:
     import lmdb
 
-    from exchanged.log.seal import StoreError
+    from exchanged.log.checksum import StoreError
 
     raise_soft_limits()
     try:

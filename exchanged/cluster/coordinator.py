@@ -21,8 +21,8 @@ from exchanged.engine.broker import Unusable
 from exchanged.engine.config import VhostConfig
 from exchanged.engine.driver import STOPPING, Driver
 from exchanged.errors import Refused
+from exchanged.log.checksum import StoreError, TooNew
 from exchanged.log.copies import CopyDirectory
-from exchanged.log.seal import StoreError, TooNew
 
 logger = logging.getLogger(__name__)
 

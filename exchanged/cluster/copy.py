@@ -18,9 +18,9 @@ from exchanged.cluster.pacer import Pacer
 from exchanged.cluster.rows import CommitId, Rows
 from exchanged.errors import quote
 from exchanged.limits import MIB
+from exchanged.log.checksum import Damaged, StoreError
 from exchanged.log.copies import CopyDirectory, Fork
 from exchanged.log.recovery import Replay
-from exchanged.log.seal import Damaged, StoreError
 from exchanged.log.store import Store
 from exchanged.log.table import Changes
 from exchanged.log.tables import Tables

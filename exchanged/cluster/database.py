@@ -12,7 +12,7 @@ import asyncpg
 from asyncpg.connect_utils import SessionAttribute
 
 from exchanged.errors import Reason, Refused
-from exchanged.log.seal import FORMAT
+from exchanged.log.checksum import FORMAT
 
 if TYPE_CHECKING:
     Connection: TypeAlias = asyncpg.Connection[asyncpg.Record]

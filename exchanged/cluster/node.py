@@ -15,8 +15,8 @@ from exchanged.engine.broker import DEFAULT_VHOST, Broker, deleted, moving
 from exchanged.engine.config import VhostConfig
 from exchanged.engine.driver import STARTING, STOPPING, Driver
 from exchanged.errors import Reason, Refused, quote
+from exchanged.log.checksum import StoreError
 from exchanged.log.copies import CopyDirectory
-from exchanged.log.seal import StoreError
 from exchanged.v1.cluster_pb2 import GetClusterResponse
 from exchanged.v1.snapshot_pb2 import BackupFrame
 

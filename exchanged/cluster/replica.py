@@ -15,7 +15,7 @@ from exchanged.engine.broker import deleted, moving
 from exchanged.engine.driver import STOPPING, Driver
 from exchanged.engine.meters import Meters
 from exchanged.errors import Reason, Refused, quote
-from exchanged.log.seal import StoreError
+from exchanged.log.checksum import StoreError
 
 logger = logging.getLogger(__name__)
 

@@ -7,7 +7,7 @@ from exchanged import limits
 from exchanged.cluster.database import Connection, Pool
 from exchanged.cluster.schema import ORIGIN
 from exchanged.engine.broker import deleted
-from exchanged.log.seal import FORMAT
+from exchanged.log.checksum import FORMAT
 from exchanged.log.table import Changes, check_row, split_key
 from exchanged.v1.snapshot_pb2 import BackupFrame
 

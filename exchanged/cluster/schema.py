@@ -6,7 +6,7 @@ import secrets
 import asyncpg
 
 from exchanged.cluster.database import Connection
-from exchanged.log.seal import FORMAT, StoreError, TooNew
+from exchanged.log.checksum import FORMAT, StoreError, TooNew
 
 logger = logging.getLogger(__name__)
 

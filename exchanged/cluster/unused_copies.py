@@ -9,7 +9,7 @@ from exchanged.cluster.context import NodeContext
 from exchanged.cluster.copy import Copy
 from exchanged.cluster.database import DatabaseUnavailable
 from exchanged.cluster.lease import now
-from exchanged.log.seal import StoreError
+from exchanged.log.checksum import StoreError
 
 logger = logging.getLogger(__name__)
 

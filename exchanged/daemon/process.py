@@ -28,9 +28,9 @@ from exchanged.doors.connections import Doors
 from exchanged.doors.forwarding import Peers
 from exchanged.engine.broker import Broker, Unusable
 from exchanged.engine.standalone import Standalone
+from exchanged.log.checksum import StoreError
 from exchanged.log.copies import CopyDirectory
 from exchanged.log.directory import DataDirectory
-from exchanged.log.seal import StoreError
 from exchanged.log.store import map_size
 from exchanged.resources import (
     LimitReached,

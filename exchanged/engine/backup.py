@@ -6,7 +6,7 @@ from contextlib import closing
 from exchanged.engine.driver import Driver
 from exchanged.errors import Reason, Refused, quote
 from exchanged.log.backup import rows_of
-from exchanged.log.seal import StoreError
+from exchanged.log.checksum import StoreError
 from exchanged.v1.snapshot_pb2 import BackupFrame
 
 
@@ -31,7 +31,7 @@ def _rows(driver: Driver) -> Generator[BackupFrame, None, None]:
     """Uses one read transaction, so that all rows are from the same moment."""
     vhost, subject = driver.serving(), f"virtual host {quote(driver.name)}"
     try:
-        with vhost.store.read_at_length() as tables:
+        with vhost.store.long_read() as tables:
             for rows in rows_of(tables):
                 yield BackupFrame(rows=rows)
                 if driver.vhost is not vhost:

@@ -7,9 +7,9 @@ from itertools import takewhile
 from exchanged.engine.turn import Budget, Turn
 from exchanged.errors import quote
 from exchanged.log.block import LINK, Kind
+from exchanged.log.checksum import Damaged
 from exchanged.log.delays import added_by, ended_by
 from exchanged.log.entries import death_record
-from exchanged.log.seal import Damaged
 from exchanged.log.store import Store
 from exchanged.routing.walk import Route
 from exchanged.state import rerouting, runs

@@ -19,7 +19,7 @@ from exchanged.engine.subscription import FULL_FRAME, Settlement, Subscription
 from exchanged.engine.virtual_host import Lane as Lane
 from exchanged.engine.virtual_host import VirtualHost
 from exchanged.errors import Reason, Refused, quote
-from exchanged.log.seal import StoreError
+from exchanged.log.checksum import StoreError
 from exchanged.log.store import Commit
 from exchanged.log.tables import Tables
 from exchanged.resources import LimitReached

@@ -47,7 +47,7 @@ def vhost_statistics(driver: Driver) -> VhostStatistics:
         return VhostStatistics(driver.meters, damaged=refusal.reason is Reason.STORE_DAMAGED)
     room = 0
     with suppress(Refused), driver.reading():
-        room = vhost.store.room()
+        room = vhost.store.free_bytes()
     sizes = vhost.store.size, vhost.housekeeper.history_bytes(), vhost.config.min_free, room
     return VhostStatistics(driver.meters, True, False, *sizes)
 

@@ -125,7 +125,7 @@ class Turn(ExitStack):
             if index not in routed.refusals:
                 sequence = routed.first_sequence + index
                 record = records[index] if records else DeathRecord()
-                entry = entries.again(sequence, message, source, record)
+                entry = entries.rerouted(sequence, message, source, record)
                 self.store(Kind.ENTRIES, [sequence, sequence + 1], [entry])
 
     def portion(self, queue: Queue, sequences: Runs, ready: Runs | None = None) -> Portion:

@@ -22,8 +22,8 @@ from exchanged.engine.queue_timers import QueueTimers
 from exchanged.engine.sessions import Sessions
 from exchanged.engine.turn import Budget, Turn
 from exchanged.errors import Reason, Refused, quote
+from exchanged.log.checksum import StoreError
 from exchanged.log.recovery import Replay
-from exchanged.log.seal import StoreError
 from exchanged.state.capacity import QueueCapacity
 from exchanged.state.queue_settings import PLAIN
 from exchanged.v1.event_pb2 import Event, Key
@@ -216,7 +216,7 @@ class VirtualHost:
 
     def disk_is_low(self) -> bool:
         if self._disk_room is None:
-            self._disk_room = self.store.room(self.config.min_free)
+            self._disk_room = self.store.free_bytes(self.config.min_free)
             low = self._disk_room < self.config.min_free
             if low != self.housekeeper.disk_is_low:
                 text = "is low; publishes are refused" if low else "has room again"

@@ -6,7 +6,7 @@ from itertools import count
 from typing import BinaryIO
 
 from exchanged.limits import MIB, REQUEST_BYTES
-from exchanged.log.seal import StoreError, seal, unseal
+from exchanged.log.checksum import StoreError, add_checksum, verify_checksum
 from exchanged.log.store import Store
 from exchanged.log.table import check_row, number_key
 from exchanged.log.tables import Tables, is_name_row
@@ -57,8 +57,8 @@ def load(store: Store, batches: Iterable[Rows], progress: Progress, *, in_order:
 
 def encode(number: int, frame: BackupFrame) -> bytes:
     """A frame's checksum covers its number, so a missing or repeated frame is detected."""
-    sealed = seal(number_key(number), frame.SerializeToString())
-    return (b"" if number else MAGIC) + len(sealed).to_bytes(4) + sealed
+    stored = add_checksum(number_key(number), frame.SerializeToString())
+    return (b"" if number else MAGIC) + len(stored).to_bytes(4) + stored
 
 
 def decode(file: BinaryIO) -> Iterator[BackupFrame]:
@@ -68,10 +68,12 @@ def decode(file: BinaryIO) -> Iterator[BackupFrame]:
     offset = len(MAGIC)
     for number in count():
         size = int.from_bytes(file.read(4))
-        sealed = file.read(min(size, 2 * REQUEST_BYTES))
-        if not size or len(sealed) < size:
+        stored = file.read(min(size, 2 * REQUEST_BYTES))
+        if not size or len(stored) < size:
             raise StoreError(f"it is cut short or damaged at byte {offset}")
-        payload = unseal(number_key(number), sealed, partial("the frame at byte {}".format, offset))
+        payload = verify_checksum(
+            number_key(number), stored, partial("the frame at byte {}".format, offset)
+        )
         frame = BackupFrame.FromString(bytes(payload))
         if frame.end:
             return

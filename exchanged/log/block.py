@@ -12,7 +12,7 @@ from itertools import accumulate
 from operator import sub
 from typing import Self
 
-from exchanged.log.seal import Damaged
+from exchanged.log.checksum import Damaged
 from exchanged.state import runs
 from exchanged.state.runs import Runs
 

@@ -12,8 +12,8 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import NamedTuple
 
+from exchanged.log.checksum import FORMAT, StoreError, TooNew
 from exchanged.log.directory import CATALOG, COPIES, lock, make_directory, replace_file, sync
-from exchanged.log.seal import FORMAT, StoreError, TooNew
 from exchanged.log.store import Store
 
 _BOOT_ID = Path("/proc/sys/kernel/random/boot_id")

@@ -17,7 +17,7 @@ from pathlib import Path
 
 from xxhash import xxh3_64_hexdigest
 
-from exchanged.log.seal import FORMAT, Damaged, StoreError, TooNew
+from exchanged.log.checksum import FORMAT, Damaged, StoreError, TooNew
 from exchanged.log.store import Store
 
 logger = logging.getLogger(__name__)

@@ -67,7 +67,9 @@ def amended(entry: bytes, fields: Delivery) -> bytes:
     return b"".join((_DELIVERY, varint(len(entry) - start + len(tail)), entry[start:], tail))
 
 
-def again(sequence: int, message: bytes, source: bytes, record: DeathRecord | None = None) -> bytes:
+def rerouted(
+    sequence: int, message: bytes, source: bytes, record: DeathRecord | None = None
+) -> bytes:
     """The entry for the message of `source` when it is routed again under a new sequence. It keeps
     the publish time and the origin, and the death record unless a new one is given."""
     fields = Delivery.FromString(source[_message_in(source).stop :])

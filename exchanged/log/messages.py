@@ -6,7 +6,7 @@ from itertools import islice
 
 from exchanged.log import entries
 from exchanged.log.block import Block, Kind, pack
-from exchanged.log.seal import Damaged
+from exchanged.log.checksum import Damaged
 from exchanged.log.table import Table, number_key
 from exchanged.state import runs
 from exchanged.state.runs import Runs
@@ -94,7 +94,7 @@ class Messages:
         if block.kind == Kind.ENTRIES:
             return block.items(sequence, sequence + 1)
         source = self.entry(block.origin(sequence))
-        return entries.again(sequence, entries.message_of(source), source)
+        return entries.rerouted(sequence, entries.message_of(source), source)
 
     def message(self, sequence: int) -> bytes:
         """The message as the publisher encoded it."""

@@ -8,7 +8,7 @@ state is consistent only once a generator has ended.
 from collections.abc import Generator, Iterable, Iterator
 from contextlib import contextmanager
 
-from exchanged.log.seal import Damaged
+from exchanged.log.checksum import Damaged
 from exchanged.log.store import Store, head
 from exchanged.state import snapshot
 from exchanged.state.events import queues_of, routing_of

@@ -11,7 +11,14 @@ import lmdb
 
 from exchanged.errors import quote
 from exchanged.log.block import Block
-from exchanged.log.seal import FORMAT, Damaged, StoreError, format_of, seal, unseal
+from exchanged.log.checksum import (
+    FORMAT,
+    Damaged,
+    StoreError,
+    add_checksum,
+    format_of,
+    verify_checksum,
+)
 from exchanged.log.structure import check_structure
 from exchanged.log.table import Changes, Table, number_key
 from exchanged.log.tables import NAMES, VHOST_KEY, Tables
@@ -126,7 +133,7 @@ class Store:
             yield self._tables(transaction)
 
     @contextmanager
-    def read_at_length(self) -> Iterator[Tables]:
+    def long_read(self) -> Iterator[Tables]:
         """A read transaction that may last. Meanwhile the file grows by everything that is
         written."""
         self._long_readers += 1
@@ -184,9 +191,9 @@ class Store:
             yield tables, len(record) + sum(len(block.data) for block in commit.blocks)
         if record:
             head = _HEAD.pack(commit.position, commit.next_sequence)
-            os.pwrite(self._head, seal(HEAD_FILE.encode(), head), 0)
+            os.pwrite(self._head, add_checksum(HEAD_FILE.encode(), head), 0)
 
-    def room(self, enough: float = float("inf")) -> int:
+    def free_bytes(self, enough: float = float("inf")) -> int:
         """The free bytes on the disk. If those are fewer than `enough`, the reusable bytes inside
         the store's file are added."""
         disk = os.fstatvfs(self._file)
@@ -254,7 +261,9 @@ def head(path: Path) -> Mark:
     that. It is written after each commit and never synced, so it may lag, or be unreadable.
     """
     try:
-        data = unseal(HEAD_FILE.encode(), (path / HEAD_FILE).read_bytes(), lambda: HEAD_FILE)
+        data = verify_checksum(
+            HEAD_FILE.encode(), (path / HEAD_FILE).read_bytes(), lambda: HEAD_FILE
+        )
     except (FileNotFoundError, StoreError):
         return Mark()
     position, next_sequence = _HEAD.unpack(data)

@@ -10,7 +10,7 @@ from typing import Any, BinaryIO
 
 import lmdb.verify
 
-from exchanged.log.seal import Damaged
+from exchanged.log.checksum import Damaged
 
 # How many rows a quick check covers. That takes about half a second.
 _QUICK_WORK = 200_000

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import lmdb
 
-from exchanged.log.seal import Damaged, seal, unseal
+from exchanged.log.checksum import Damaged, add_checksum, verify_checksum
 
 if TYPE_CHECKING:
     from lmdb import _Database
@@ -32,7 +32,7 @@ def number_key(number: int) -> bytes:
 def check_row(table: str, key: bytes, value: bytes) -> memoryview:
     """Verifies a stored value, and returns its payload. The checksum covers the table's name, so a
     row in the wrong table fails."""
-    return unseal(join_key(table, key), value, lambda: place(table, key))
+    return verify_checksum(join_key(table, key), value, lambda: place(table, key))
 
 
 def place(table: str, key: bytes) -> str:
@@ -91,14 +91,14 @@ class Table:
         return list(map(bytes, islice(cursor.iternext(keys=True, values=False), most)))
 
     def put(self, key: bytes, payload: bytes) -> None:
-        self.put_row(key, self._seal(key, payload))
+        self.put_row(key, self._add_checksum(key, payload))
 
     def put_row(self, key: bytes, value: bytes) -> None:
         self._transaction.put(key, value, db=self._database)
         self._note(key, value)
 
     def append(self, key: bytes, payload: bytes) -> None:
-        self.append_row(key, self._seal(key, payload))
+        self.append_row(key, self._add_checksum(key, payload))
 
     def append_row(self, key: bytes, value: bytes) -> None:
         if not self._transaction.put(key, value, db=self._database, append=True):
@@ -121,5 +121,5 @@ class Table:
         assert self._changes is None
         self._transaction.drop(self._database, delete=False)
 
-    def _seal(self, key: bytes, payload: bytes) -> bytes:
-        return seal(join_key(self.name, key), payload)
+    def _add_checksum(self, key: bytes, payload: bytes) -> bytes:
+        return add_checksum(join_key(self.name, key), payload)

@@ -3,11 +3,11 @@
 from collections.abc import Callable, Iterator
 from functools import cached_property
 
+from exchanged.log.checksum import Damaged
 from exchanged.log.deadlines import Deadlines
 from exchanged.log.delays import DelayIndex
 from exchanged.log.keys import Keys
 from exchanged.log.messages import Messages
-from exchanged.log.seal import Damaged
 from exchanged.log.table import Changes, Table, check_row, number_key, place, split_key
 from exchanged.v1.event_pb2 import Record
 from exchanged.v1.snapshot_pb2 import History, SnapshotPart

@@ -5,8 +5,8 @@ from contextlib import suppress
 from itertools import count
 
 from exchanged.errors import Refused, quote
+from exchanged.log.checksum import Damaged
 from exchanged.log.delays import added_by, ended_by
-from exchanged.log.seal import Damaged
 from exchanged.log.table import number_key
 from exchanged.log.tables import Tables
 from exchanged.state import runs, snapshot, topology

@@ -7,8 +7,8 @@ from pathlib import Path
 import lmdb
 
 from exchanged.log.backup import Progress, Rows, load
+from exchanged.log.checksum import Damaged, StoreError
 from exchanged.log.directory import STORES, Catalog, building, stopped
-from exchanged.log.seal import Damaged, StoreError
 from exchanged.log.store import DATA_FILE, Store, head
 from exchanged.log.table import check_row, number_key
 from exchanged.log.tables import VHOST_KEY

@@ -8,8 +8,8 @@ from typing import BinaryIO
 
 from exchanged.errors import quote
 from exchanged.log.backup import Progress, Rows, decode, load
+from exchanged.log.checksum import StoreError
 from exchanged.log.directory import building
-from exchanged.log.seal import StoreError
 from exchanged.log.store import Store
 from exchanged.maintenance.verify import check
 

@@ -11,9 +11,9 @@ import lmdb
 from exchanged.errors import quote
 from exchanged.log.backup import Progress
 from exchanged.log.block import Kind
+from exchanged.log.checksum import Damaged, StoreError, TooNew
 from exchanged.log.delays import added_by, ended_by
 from exchanged.log.recovery import Replay, finish
-from exchanged.log.seal import Damaged, StoreError, TooNew
 from exchanged.log.store import Store
 from exchanged.log.table import check_row
 from exchanged.log.tables import Tables

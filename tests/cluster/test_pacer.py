@@ -8,7 +8,7 @@ import pytest
 
 from exchanged.cluster.copy import STEP_BYTES, STEP_ROWS, write_in_steps
 from exchanged.cluster.pacer import SLICE_SECONDS, Pacer
-from exchanged.log.seal import seal
+from exchanged.log.checksum import add_checksum
 from exchanged.log.store import Store
 from exchanged.log.table import join_key, number_key
 from tests.log.served import rows_of
@@ -72,7 +72,7 @@ def test_an_error_reaches_its_own_job_only():
 @pytest.mark.parametrize(("count", "size", "most"), [(1000, 1, STEP_ROWS), (9, STEP_BYTES // 2, 2)])
 def test_a_copy_takes_a_large_change_in_small_transactions(tmp_path, count, size, most):
     keys = [join_key("log", number_key(number)) for number in range(count)]
-    added = {key: seal(key, bytes(size)) for key in keys}
+    added = {key: add_checksum(key, bytes(size)) for key in keys}
     with closing(Store(tmp_path, "/", create=True, sync=False)) as store:
         empty = rows_of(store)
         counts = [len(rows_of(store)) - len(empty) for _ in write_in_steps(store, added)]

@@ -4,7 +4,7 @@ import io
 import subprocess
 import tarfile
 
-from exchanged.log.seal import FORMAT
+from exchanged.log.checksum import FORMAT
 from tests.harness import EXCHANGED, ROOT, Daemon, clean_environment
 
 COMMIT = "ec70869880bbd9aa0e38fc4c813627887de73160"

@@ -6,9 +6,9 @@ import time
 from contextlib import ExitStack, closing
 
 from exchanged.client import Client
+from exchanged.log.checksum import FORMAT
 from exchanged.log.directory import Catalog
 from exchanged.log.recovery import Replay, finish
-from exchanged.log.seal import FORMAT
 from exchanged.log.store import Store
 from exchanged.maintenance.restore import restore
 from exchanged.maintenance.verify import check

@@ -5,25 +5,27 @@ import lmdb
 import pytest
 from xxhash import xxh3_64_digest, xxh3_64_intdigest
 
+from exchanged.log.checksum import FORMAT, Damaged, TooNew, add_checksum, verify_checksum
 from exchanged.log.directory import DataDirectory
-from exchanged.log.seal import FORMAT, Damaged, TooNew, seal, unseal
 from exchanged.log.table import number_key
 from tests.wire import message
 
 
-def test_a_seal_notices_any_changed_byte_and_a_wrong_key():
-    sealed = seal(b"key", b"payload")
-    assert unseal(b"key", sealed, lambda: "here") == b"payload"
-    changed = [sealed[:n] + bytes([sealed[n] ^ 1]) + sealed[n + 1 :] for n in range(len(sealed))]
-    for key, value in [(b"kez", sealed), (b"key", b""), *((b"key", each) for each in changed)]:
+def test_a_checksum_notices_any_changed_byte_and_a_wrong_key():
+    stored = add_checksum(b"key", b"payload")
+    assert verify_checksum(b"key", stored, lambda: "here") == b"payload"
+    changed = [stored[:n] + bytes([stored[n] ^ 1]) + stored[n + 1 :] for n in range(len(stored))]
+    for key, value in [(b"kez", stored), (b"key", b""), *((b"key", each) for each in changed)]:
         with pytest.raises(Damaged, match="here"):
-            unseal(key, value, lambda: "here")
+            verify_checksum(key, value, lambda: "here")
 
 
 def test_a_value_of_a_newer_format_is_not_read():
     content = bytes([FORMAT + 1]) + b"payload"
     with pytest.raises(TooNew, match=f"format {FORMAT + 1}"):
-        unseal(b"key", xxh3_64_digest(content, xxh3_64_intdigest(b"key")) + content, lambda: "here")
+        verify_checksum(
+            b"key", xxh3_64_digest(content, xxh3_64_intdigest(b"key")) + content, lambda: "here"
+        )
 
 
 def test_replay_notices_a_missing_record(rig):

@@ -1,7 +1,7 @@
 import pytest
 
 from exchanged.log import structure
-from exchanged.log.seal import Damaged
+from exchanged.log.checksum import Damaged
 from exchanged.log.store import Store
 from tests.wire import message
 

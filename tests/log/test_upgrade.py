@@ -6,11 +6,11 @@ from contextlib import closing
 import pytest
 
 from exchanged.cli.app import run
-from exchanged.log import seal
+from exchanged.log import checksum
 from exchanged.log.backup import rows_of
+from exchanged.log.checksum import FORMAT, Damaged, TooNew, format_of
 from exchanged.log.copies import CopyDirectory
 from exchanged.log.directory import Catalog, DataDirectory
-from exchanged.log.seal import FORMAT, Damaged, TooNew, format_of
 from exchanged.log.store import Store
 from exchanged.log.table import join_key
 from exchanged.maintenance.verify import check
@@ -122,7 +122,7 @@ def test_compact_and_restore_upgrade(tmp_path):
 def test_a_store_of_a_newer_format_is_not_taken_for_damage(command, tmp_path, monkeypatch, capfd):
     DataDirectory(directory := unpack(tmp_path)).close()
     with monkeypatch.context() as patch, closing(Store(store_in(directory), "/")) as store:
-        patch.setattr(seal, "FORMAT", FORMAT + 1)
+        patch.setattr(checksum, "FORMAT", FORMAT + 1)
         with store.write():
             pass
     if command.endswith("catalog"):

@@ -3,7 +3,7 @@ from contextlib import closing, suppress
 
 import pytest
 
-from exchanged.log.seal import Damaged
+from exchanged.log.checksum import Damaged
 from exchanged.log.store import Store
 from exchanged.maintenance.verify import check
 from tests import sample

@@ -9,7 +9,7 @@ from exchanged.engine.queue_timers import QueueTimers
 from exchanged.engine.virtual_host import VirtualHost
 from exchanged.errors import Refused
 from exchanged.log import compaction
-from exchanged.log.seal import Damaged
+from exchanged.log.checksum import Damaged
 from exchanged.log.table import Table
 from exchanged.routing import walk
 from exchanged.state import batch, dead_letters, delayed_batches, runs

@@ -15,8 +15,8 @@ from exchanged.cluster.pacer import Pacer
 from exchanged.cluster.registry import Registry
 from exchanged.cluster.rows import Rows
 from exchanged.cluster.shared_log import SharedLog
+from exchanged.log.checksum import FORMAT
 from exchanged.log.copies import CopyDirectory
-from exchanged.log.seal import FORMAT
 from tests.interop.cluster.nodes import new_database
 from tests.log.served import Served, rows_of
 

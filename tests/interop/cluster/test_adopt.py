@@ -17,8 +17,8 @@ from exchanged.cluster import schema
 from exchanged.cluster.adopting import adopt
 from exchanged.cluster.database import Pool
 from exchanged.cluster.rows import CommitId, Rows
+from exchanged.log.checksum import StoreError
 from exchanged.log.directory import Catalog, DataDirectory
-from exchanged.log.seal import StoreError
 from tests.harness import Daemon
 from tests.interop.cluster.nodes import settled
 from tests.interop.cluster.terminal import Terminal

@@ -11,8 +11,8 @@ from exchanged.cluster.recovering import LostTail
 from exchanged.cluster.rows import _PAGE_ROWS, _WRITTEN
 from exchanged.engine.commands.topology import PurgeQueue
 from exchanged.limits import KIB
+from exchanged.log.checksum import Damaged
 from exchanged.log.copies import Fork
-from exchanged.log.seal import Damaged
 from exchanged.log.store import Store
 from exchanged.log.table import split_key
 from tests.interop.cluster.members import OnASite

@@ -11,7 +11,7 @@ from exchanged.cluster.registry import Registry
 from exchanged.cluster.rows import CommitId
 from exchanged.engine.broker import Unusable
 from exchanged.errors import Reason, Refused
-from exchanged.log.seal import FORMAT, TooNew
+from exchanged.log.checksum import FORMAT, TooNew
 from tests.harness import wait_until
 from tests.interop.cluster.members import OnASite, set_up
 from tests.rig import publishing

@@ -5,9 +5,9 @@ from contextlib import ExitStack, closing
 
 import pytest
 
+from exchanged.log.checksum import FORMAT
 from exchanged.log.copies import CopyDirectory
 from exchanged.log.directory import DataDirectory
-from exchanged.log.seal import FORMAT
 from ops.bench.postgres import serve
 from tests.harness import Daemon
 from tests.interop.cluster.members import set_up

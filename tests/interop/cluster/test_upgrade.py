@@ -15,7 +15,7 @@ from exchanged.client import Client
 from exchanged.cluster import schema
 from exchanged.cluster.database import DatabaseUnavailable, Pool
 from exchanged.drill.cluster.load import Load
-from exchanged.log.seal import FORMAT
+from exchanged.log.checksum import FORMAT
 from tests.fixtures import format_1
 from tests.harness import ROOT, wait_until
 from tests.interop.cluster.members import set_up

@@ -30,7 +30,7 @@ class TooNew(StoreError):
         )
 
 
-def seal(key: bytes, payload: bytes) -> bytes:
+def add_checksum(key: bytes, payload: bytes) -> bytes:
     """The value to store. The checksum covers the key too, so a value under the wrong key fails."""
     version = bytes([FORMAT])
     checksum = xxh3_64(version, xxh3_64_intdigest(key))
@@ -38,7 +38,7 @@ def seal(key: bytes, payload: bytes) -> bytes:
     return b"".join((checksum.digest(), version, payload))
 
 
-def unseal(key: bytes, value: bytes, place: Callable[[], str]) -> memoryview:
+def verify_checksum(key: bytes, value: bytes, place: Callable[[], str]) -> memoryview:
     """Returns the payload. `place` names the value if this raises Damaged or TooNew."""
     content = memoryview(value)[_CHECKSUM:]
     if not content or xxh3_64_digest(content, xxh3_64_intdigest(key)) != value[:_CHECKSUM]:
