@@ -1,11 +1,13 @@
 """exchanged and a real RabbitMQ answer the same AMQP operations alike, except where documented."""
 
 from collections import Counter
+from contextlib import nullcontext
 
 import pytest
 
 from tests.interop.differential.differences import AVOIDED
 from tests.interop.differential.game import play, play_seed
+from tests.interop.differential.neighbour import busy_neighbour
 from tests.interop.differential.report import describe, shrink
 from tests.interop.differential.scripts import ALIKE, UNLIKE
 
@@ -28,7 +30,8 @@ def brokers(rabbitmq, daemon):
 def test_random_operations_have_the_same_outcomes(brokers):
     counts = Counter()
     for seed in SEEDS:
-        game = play_seed(brokers, seed, STEPS)
+        with busy_neighbour(brokers[1]) if seed % 5 == 1 else nullcontext():
+            game = play_seed(brokers, seed, STEPS)
         if game.divergence:
             again = f"python -m tests.interop.differential --seed {seed} --steps {STEPS}"
             pytest.fail(f"{again}\n{describe(shrink(brokers, game), NAMES)}", pytrace=False)

@@ -5,12 +5,13 @@ import random
 import sys
 import tempfile
 from collections import Counter
-from contextlib import ExitStack
+from contextlib import ExitStack, nullcontext
 from pathlib import Path
 
 from ops.bench.brokers.rabbitmq import RABBITMQ
 from tests.harness import Daemon
 from tests.interop.differential.game import play_seed
+from tests.interop.differential.neighbour import busy_neighbour
 from tests.interop.differential.report import describe, shrink
 
 
@@ -36,7 +37,8 @@ def main():
     with ExitStack() as stack:
         addresses = [_start(stack, name) for name in names]
         for seed in seeds:
-            game = play_seed(addresses, seed, options.steps)
+            with busy_neighbour(addresses[1]) if seed % 5 == 1 else nullcontext():
+                game = play_seed(addresses, seed, options.steps)
             counts += game.counts
             if game.divergence:
                 diverged += 1
