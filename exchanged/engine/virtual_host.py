@@ -34,6 +34,7 @@ logger = logging.getLogger(__name__)
 _TURN_WEIGHT = 4 * limits.MIB
 _MERGED_WEIGHT = limits.MIB
 _COMMAND_WORK = 30
+_LEAST_SHARE = 300
 _UNLIMITED = 1 << 62
 # Turns that lie further apart than this, in nanoseconds, are not under the same load.
 _PAUSE = 500 * 10**6
@@ -268,15 +269,15 @@ class VirtualHost:
         while self._lanes and budget:
             if not self._run_merged(budget):
                 budget.spend(0, self._lanes[0][0].command.weight)
-                self._step(self._lanes.popleft(), budget)
+                self._step(self._lanes.popleft(), budget.work // (1 + len(self._lanes)))
         work = self.config.step_work - budget.work
         self._intake = self.state.next_sequence - first, _TURN_WEIGHT - budget.size, work
 
     def _resume_commands(self) -> None:
         budget = self._work_budget()
-        for _ in range(len(self._suspended)):
+        for left in range(len(self._suspended), 0, -1):
             if budget:
-                self._step(self._suspended.popleft(), budget)
+                self._step(self._suspended.popleft(), budget.work // left)
         self._process_dirty()
 
     def _run_merged(self, budget: Budget) -> bool:
@@ -310,9 +311,11 @@ class VirtualHost:
                 self._lanes.append(lane)
         return True
 
-    def _step(self, lane: Lane, budget: Budget) -> None:
-        """Runs the lane's first command until it ends, must wait, or has spent the budget."""
+    def _step(self, lane: Lane, share: int) -> None:
+        """Runs the lane's first command until it ends, must wait, or has spent its share of the
+        budget. So a small command waits for only a little of each long one ahead of it."""
         request, turn = lane[0], self.turn
+        share_ends = turn.work + max(share, _LEAST_SHARE)
         # It stays where `abandon` finds it, in case this raises.
         self._suspended.append(lane)
         turn.spend(_COMMAND_WORK)
@@ -324,7 +327,7 @@ class VirtualHost:
                 while (work := next(result)) is not None:
                     turn.spend(work)
                     emitted = len(turn.events)
-                    if not budget:
+                    if turn.work >= share_ends:
                         break
                 return
         except StopIteration as end:

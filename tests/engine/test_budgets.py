@@ -1,5 +1,6 @@
 """Work that is too much for one turn goes on in the next, and others are served in between."""
 
+from dataclasses import replace
 from functools import partial
 
 import pytest
@@ -298,3 +299,17 @@ def test_a_check_stores_nothing_whatever_shares_its_turn(rig, kinds):
     rig.run()
     assert all(reply.exception(timeout=0) is None for reply in replies)
     assert depths(rig)["q"] == kinds.count("P")
+
+
+def test_a_small_command_does_not_wait_a_turn_for_each_long_one_ahead_of_it(rig):
+    rig.restart(step_work=20_000)
+    rig.exchange("hash", "x-consistent-hash")
+    declare(rig, 100, "hash", "1")
+    for lane in range(5):
+        keys = (f"{lane} {n}" for n in range(2000))
+        rig.submit(replace(publishing(*(message("hash", key) for key in keys)), atomic=True))
+    reply = rig.submit(Sync())
+    for _ in range(2):
+        rig.turn()
+    assert reply.done()
+    assert not sum(depths(rig).values())
