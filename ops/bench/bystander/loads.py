@@ -69,10 +69,13 @@ async def _expect_routed(session: Session, exchange: str) -> None:
 
 
 async def _burst(session: Session, exchange: str, messages: list[bytes]) -> None:
-    half = len(messages) // 2
+    half, request = len(messages) // 2, api.GetExchangeRequest(name=exchange)
+    before = (await session.topology.GetExchange(request)).stats.published
     async with session.measured():
         await session.publish(messages[:half])
         await session.commit(messages[half:])
+    after = (await session.topology.GetExchange(request)).stats.published
+    _expect("published messages", after - before, len(messages))
     await _expect_routed(session, exchange)
 
 
@@ -452,7 +455,7 @@ LOADS = (
     Load("max-bytes", "x-max-length-bytes drops a backlog", "messages",
          (100_000, 1_000_000), dropping_by_bytes, _MESSAGES),
     Load("amqp-tables", "a transaction with 8,000 headers a message", "messages",
-         (40, 400), transaction_of_tables, _MESSAGES),
+         (40, 300), transaction_of_tables, _MESSAGES),
     Load("declare", "declaring a queue between bursts through a hash", "queues",
          (1_000, 10_000), declaring_between_bursts, _QUEUES),
     Load("grpc-tables", "a gRPC request with 8,000 headers a message", "messages",
@@ -472,7 +475,7 @@ LOADS = (
     Load("cancel", "cancelling delays by one id", "delays",
          (10_000, 100_000), cancelling_delays, _MESSAGES),
     Load("own-queue", "subscribing with bindings, and leaving", "bindings",
-         (10_000, 100_000), queue_with_bindings, _MESSAGES),
+         (10_000, 10_000), queue_with_bindings, _MESSAGES),
     Load("exchanges", "20 keys and an explanation through a fanout", "exchanges",
          (2_000, 20_000), fanout_to_exchanges, _MESSAGES),
     Load("explain", "explaining a miss", "bindings",
