@@ -78,6 +78,6 @@ class DelayScheduler:
                 if self._state.held.get(name):
                     first = next(tables.delays.holds(name, self._state.epochs[name]), None)
                     if not first:
-                        raise Damaged(f"the delay index has lost holds of exchange {quote(name)}")
+                        raise Damaged(f"the delay index has lost rows of exchange {quote(name)}")
                     self._first_due[name] = first.due
         self.next_due = min(self._first_due.values(), default=None)

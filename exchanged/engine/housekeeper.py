@@ -16,8 +16,8 @@ from exchanged.log.compaction import (
     ROW_WORK,
     Job,
     Sweep,
+    drop_cleared_delays,
     drop_snapshots,
-    drop_void_holds,
     forget_keys,
     trim_log,
 )
@@ -63,7 +63,7 @@ class Housekeeper:
         # The last stop may have interrupted any job, so the first job compacts everything.
         self._fresh = True
         self._tidying: Job | None = None
-        self._void_holds = True
+        self._has_cleared_delays = True
         self._oldest_key: int | None = None
         # The range of compacted sequences in which messages may have been removed since.
         self._dead: Runs = []
@@ -117,7 +117,7 @@ class Housekeeper:
         elif kind in ("queue_purged", "queue_deleted"):
             self._died([0, self.mark.next_sequence])
         elif kind in ("exchange_deleted", "delays_cleared"):
-            self._void_holds, self._forecast = True, None
+            self._has_cleared_delays, self._forecast = True, None
 
     def _died(self, among: Runs) -> None:
         if old := runs.between(among, 1, self.retention.base.next_sequence):
@@ -146,7 +146,7 @@ class Housekeeper:
             or self._compacting
             or self._tidying
             or self._fresh
-            or self._void_holds
+            or self._has_cleared_delays
         ):
             return now
         times = (
@@ -180,7 +180,7 @@ class Housekeeper:
             elif _reached(self._sweep_due(now), now):
                 self._compacting = self._sweep_old()
         self._compacting = _advance(self._compacting, self._config.step_bytes + self._turn_work)
-        if not self._tidying and (self._void_holds or _reached(self._keys_due(), now)):
+        if not self._tidying and (self._has_cleared_delays or _reached(self._keys_due(), now)):
             self._tidying = self._tidy()
         self._tidying = _advance(self._tidying, self._config.step_bytes + self._turn_work)
         if not self._snapshotting and _reached(self._snapshot_due(now), now):
@@ -246,9 +246,9 @@ class Housekeeper:
     def _tidy(self) -> Job:
         yield from forget_keys(self._current, lambda: self.mark.time - self._config.dedup_ns)
         self._oldest_key = self._current().keys.oldest()
-        if self._void_holds:
-            self._void_holds = False
-            yield from drop_void_holds(self._current, self._state, self._died)
+        if self._has_cleared_delays:
+            self._has_cleared_delays = False
+            yield from drop_cleared_delays(self._current, self._state, self._died)
 
     def _sweep_old(self) -> Job:
         (start, end), self._dead = self._dead, []

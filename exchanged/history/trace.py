@@ -50,7 +50,7 @@ async def _trace(driver: Driver, request: TraceRequest) -> TraceResponse:
         start = await search.position_of_sequence(driver, min(sequences), head.position)
     await _fill_response(driver, lineage, Scan(start, lineage.expand, head.position), response)
     if not response.entries and not response.now and not response.truncated:
-        raise reach.dropped(f"the story of {subject}", oldest.mark)
+        raise reach.dropped(f"the history of {subject}", oldest.mark)
     return response
 
 

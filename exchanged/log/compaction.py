@@ -152,7 +152,7 @@ def _is_still_queued(deadline: Expiry, state: State) -> bool:
     return any(runs.common(sequences, q.between(sequences[0], sequences[-1])) for q in queues)
 
 
-def drop_void_holds(tables: Current, state: State, unpinned: Callable[[Runs], None]) -> Job:
+def drop_cleared_delays(tables: Current, state: State, unpinned: Callable[[Runs], None]) -> Job:
     """Removes the holds of exchanges that have been deleted, or whose delays were all cancelled."""
     start = b""
     while hold := next(tables().delays.every_hold(start), None):

@@ -110,7 +110,7 @@ def _delay_index(tables: Tables, state: State) -> Iterator[str]:
         (pins ^ (indexed | released), "does not agree with the table of pins"),
     ):
         for exchange, _, first, *_ in sorted(wrong):
-            yield f"the hold of sequence {first} in exchange {quote(exchange)} {text}"
+            yield f"the delay of sequence {first} in exchange {quote(exchange)} {text}"
 
 
 def _deadlines(tables: Tables, state: State) -> Iterator[str]:

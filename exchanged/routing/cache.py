@@ -51,11 +51,11 @@ class _Entry:
 
 
 class Routes:
-    """The routes of one virtual host. With `served`, delayed exchanges hold no message back."""
+    """The routes of one virtual host. With `after_delay`, delayed exchanges delay nothing."""
 
-    def __init__(self, exchanges: Mapping[str, Exchange], served: bool) -> None:
+    def __init__(self, exchanges: Mapping[str, Exchange], after_delay: bool) -> None:
         self._exchanges = exchanges
-        self._after_delay = served
+        self._after_delay = after_delay
         # The estimated cost of all the walks so far, in microseconds of CPU.
         self.work = 0
         # Routes for which no header was read, by address. If the routing key was not read either,

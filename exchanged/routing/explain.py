@@ -23,14 +23,18 @@ class _WatchedWalk(Walk):
     """Records a step for each exchange. The base class makes every decision."""
 
     def __init__(
-        self, exchanges: Mapping[str, Exchange], start: Exchange, message: Envelope, served: bool
+        self,
+        exchanges: Mapping[str, Exchange],
+        start: Exchange,
+        message: Envelope,
+        after_delay: bool,
     ) -> None:
-        self.steps = {start.name: _step(start, "due" if served else "published")}
+        self.steps = {start.name: _step(start, "due" if after_delay else "published")}
         self._from = start.name
         self._via = "binding"
         self._visiting = False
         self._tried_alternate: set[str] = set()
-        super().__init__(exchanges, start, message, served)
+        super().__init__(exchanges, start, message, after_delay)
 
     def _visit(self, exchange: Exchange) -> None:
         self._from, self._via, self._visiting = exchange.name, "binding", True
@@ -70,9 +74,9 @@ def explain(
 ) -> Steps[ExplainRouteResponse]:
     """The first step routes the message, refuses what a publish would refuse, and copies the lists
     of bindings. The response describes that moment, whatever changes between the later steps."""
-    first = _WatchedWalk(exchanges, start, message, served=False)
+    first = _WatchedWalk(exchanges, start, message, after_delay=False)
     later = [
-        _WatchedWalk(exchanges, exchanges[name], message, served=True)
+        _WatchedWalk(exchanges, exchanges[name], message, after_delay=True)
         for name in first.delayed_exchanges
     ]
     steps = [step for walk in (first, *later) for step in walk.steps.values()]

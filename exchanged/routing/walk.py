@@ -20,7 +20,7 @@ class Route:
     exchange: str
     queues: tuple[str, ...]
     # The delayed exchanges that hold the message, for `delay` nanoseconds.
-    holders: tuple[str, ...]
+    delayed_exchanges: tuple[str, ...]
     delay: int
     # The exchanges whose alternate was needed and does not exist.
     missing_alternates: tuple[str, ...]
@@ -29,15 +29,19 @@ class Route:
 
 
 class Walk:
-    """Routes one message, and adds the cost to `message.work`. `served` says that the message has
-    already waited for its delay. Each exchange is visited at most once."""
+    """Routes one message, and adds the cost to `message.work`. `after_delay` says that the message
+    has already waited for its delay. Each exchange is visited at most once."""
 
     def __init__(
-        self, exchanges: Mapping[str, Exchange], start: Exchange, message: Envelope, served: bool
+        self,
+        exchanges: Mapping[str, Exchange],
+        start: Exchange,
+        message: Envelope,
+        after_delay: bool,
     ) -> None:
         self._exchanges = exchanges
         self._message = message
-        self._after_delay = served
+        self._after_delay = after_delay
         # The names of the exchanges that were reached, as an ordered set.
         self._seen = {start.name: None}
         # In the order of their visits. The list grows while it is being read.

@@ -61,7 +61,9 @@ def outcome_of(route: Route | None) -> Outcome:
         return messaging_pb2.OUTCOME_REFUSED
     if route.queues:
         return messaging_pb2.OUTCOME_ROUTED
-    return messaging_pb2.OUTCOME_DELAYED if route.holders else messaging_pb2.OUTCOME_UNROUTED
+    return (
+        messaging_pb2.OUTCOME_DELAYED if route.delayed_exchanges else messaging_pb2.OUTCOME_UNROUTED
+    )
 
 
 def id_hash(message_id: str) -> int:
@@ -137,7 +139,7 @@ class RoutedBatchWriter:
         for route, sequences in taken.items():
             for queue in route.cycles:
                 cycles.setdefault(queue, []).append(sequences)
-            if route.holders:
+            if route.delayed_exchanges:
                 self._delay(route, sequences, any_ids)
             elif not route.queues:
                 unrouted.append(sequences)
@@ -162,12 +164,12 @@ class RoutedBatchWriter:
     def _delay(self, route: Route, sequences: Runs, any_ids: bool) -> None:
         # A batch is released all at once, so two batches with the same messages would release them
         # out of order. If several exchanges delay a message, it therefore gets batches of its own.
-        size = DELAYED_BATCH_SIZE if len(route.holders) == 1 else 1
+        size = DELAYED_BATCH_SIZE if len(route.delayed_exchanges) == 1 else 1
         for start, end in zip(sequences[::2], sequences[1::2], strict=True):
             for first in range(start, end, size):
                 these = self._messages[first - self._first : min(first + size, end) - self._first]
                 ids = _id_hashes(these) if any_ids else []
-                for exchange in route.holders:
+                for exchange in route.delayed_exchanges:
                     self._routed.held.add(
                         exchange=exchange,
                         epoch=self._state.epochs[exchange],

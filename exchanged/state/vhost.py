@@ -58,8 +58,8 @@ class State:
         self.exclusive: set[str] = set()
         # The internal exchanges, which refuse publishes.
         self.internal: set[str] = set()
-        self.publish_routes = Routes(self.exchanges, served=False)
-        self.release_routes = Routes(self.exchanges, served=True)
+        self.publish_routes = Routes(self.exchanges, after_delay=False)
+        self.release_routes = Routes(self.exchanges, after_delay=True)
         # The queues that the snapshot in progress has yet to save, as they were when it began.
         self.unsaved: dict[str, Queue] = {}
         self._bindings_to: dict[Destination, list[Binding] | dict[Binding, None]] = {}
@@ -84,7 +84,7 @@ class State:
         """Whether everything that the route names is still there."""
         return (
             all(map(self.queues.__contains__, route.queues))
-            and all(map(self.epochs.__contains__, route.holders))
+            and all(map(self.epochs.__contains__, route.delayed_exchanges))
             and all(map(self.exchanges.__contains__, (route.exchange, *route.missing_alternates)))
         )
 

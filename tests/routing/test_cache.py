@@ -18,7 +18,7 @@ class Topology:
     def __init__(self):
         self.exchanges = {}
         self.queues = set()
-        self.routes = Routes(self.exchanges, served=False)
+        self.routes = Routes(self.exchanges, after_delay=False)
         self.declare("", "direct")
 
     def declare(self, name, kind, alternate=None):

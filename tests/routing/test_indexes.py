@@ -31,7 +31,7 @@ def envelope(key="", headers=None):
 
 
 def reached(exchange, sent):
-    return Walk({"e": exchange}, exchange, sent, served=False).queues
+    return Walk({"e": exchange}, exchange, sent, after_delay=False).queues
 
 
 def headers_match(arguments, headers):

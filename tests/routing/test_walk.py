@@ -23,10 +23,10 @@ def exchanges_of(bindings, alternates):
     return exchanges
 
 
-def route(bindings, alternates, start="A", served=False):
+def route(bindings, alternates, start="A", after_delay=False):
     exchanges = exchanges_of(bindings, alternates)
     encoded = message(headers={"x-delay": 5}).SerializeToString()
-    return Routes(exchanges, served).find(exchanges[start], "k", encoded)
+    return Routes(exchanges, after_delay).find(exchanges[start], "k", encoded)
 
 
 @pytest.mark.parametrize(
@@ -54,12 +54,12 @@ def route(bindings, alternates, start="A", served=False):
 )
 def test_a_pass_reaches(bindings, alternates, expected):
     found = route(bindings, alternates)
-    assert "".join(found.queues + found.holders) == expected
+    assert "".join(found.queues + found.delayed_exchanges) == expected
 
 
 def test_a_served_delay_is_not_served_again():
-    found = route("DE ED Eq", {}, start="D", served=True)
-    assert (found.queues, found.holders) == (("q",), ())
+    found = route("DE ED Eq", {}, start="D", after_delay=True)
+    assert (found.queues, found.delayed_exchanges) == (("q",), ())
 
 
 def test_a_missing_alternate_is_skipped_and_noted_once():
@@ -69,7 +69,7 @@ def test_a_missing_alternate_is_skipped_and_noted_once():
 
 def test_a_route_that_depended_on_headers_is_not_remembered_by_its_address():
     exchanges = exchanges_of("AD Dq Bq", {})
-    routes = Routes(exchanges, served=False)
+    routes = Routes(exchanges, after_delay=False)
     for start in "AB":
         routes.find(exchanges[start], "k", b"")
     assert len(routes) == 1
@@ -77,7 +77,7 @@ def test_a_route_that_depended_on_headers_is_not_remembered_by_its_address():
 
 def test_the_cache_is_bounded():
     exchanges = exchanges_of("Aq", {})
-    routes = Routes(exchanges, served=False)
+    routes = Routes(exchanges, after_delay=False)
     for n in range(70_000):
         routes.find(exchanges["A"], str(n), b"")
     assert 0 < len(routes) < 40_000

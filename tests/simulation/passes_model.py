@@ -103,7 +103,7 @@ class Passes:
         if landing is None:
             raise Refusal(end)
         later = [
-            [each.queues for _, each in self._topology.ways(name, message, served=True)]
+            [each.queues for _, each in self._topology.ways(name, message, after_delay=True)]
             for name in landing.holders
         ]
         return OneOf((landing.queues.union(*each), landing.holders) for each in product(*later))
@@ -115,7 +115,7 @@ class Passes:
         ending, self.delays = self.delays[:count], self.delays[count:]
         for delay in ending:
             self._counts["delayed dead letters"] += delay.dead
-            self._pass_on(delay.exchange, delay.delivery, None, served=True, dead=delay.dead)
+            self._pass_on(delay.exchange, delay.delivery, None, after_delay=True, dead=delay.dead)
 
     def dead_letter(self, name, sequence):
         queue = self._queues[name]

@@ -104,13 +104,13 @@ routable = st.builds(
 @given(st.lists(st.lists(routable, max_size=12), max_size=6), st.sampled_from(["", "d"]))
 def test_a_remembered_route_is_the_one_that_a_walk_would_find(requests, start):
     state = maze()
-    routes = Routes(state.exchanges, served=bool(start))
+    routes = Routes(state.exchanges, after_delay=bool(start))
     for messages in requests:
         frame = projection.frame_of([each.SerializeToString() for each in messages])
         lookups = projection.lookups(frame, projection.fields_in(frame), start)
         for sent, route in zip(messages, routes.find_all(lookups, state.exchange, {}), strict=True):
             envelope = Envelope(sent.routing_key, sent.SerializeToString())
             first = state.exchanges[start or sent.exchange]
-            walk = Walk(state.exchanges, first, envelope, served=bool(start))
+            walk = Walk(state.exchanges, first, envelope, after_delay=bool(start))
             assert (set(route.queues), route.delay) == (walk.queues, walk.delay)
             assert route.exchange == first.name
