@@ -346,6 +346,18 @@ async def cancelling_delays(session: Session, size: int) -> None:
     _expect("cancelled messages", response.cancelled, size)
 
 
+async def distinct_due_times(session: Session, size: int) -> None:
+    name, arguments = f"distinct-{size}", {"x-delayed-type": "direct"}
+    await session.call(amqp.declare_exchange(name, "x-delayed-message", arguments))
+    request = messaging_pb2.PublishRequest()
+    for number in range(size):
+        request.messages.add(exchange=name, headers={"x-delay": Value(int_value=_HOUR_MS + number)})
+    async with session.measured():
+        await session.messaging.Publish(request)
+    found = await session.topology.GetExchange(api.GetExchangeRequest(name=name))
+    _expect("delayed messages", found.stats.delayed, size)
+
+
 async def _subscribe(session: Session, source: str, numbers: range) -> _Stream:
     """Binds a new queue many times in one request, which is the quickest way to make bindings.
     The queue lasts as long as the stream."""
@@ -474,6 +486,8 @@ LOADS = (
          (10_000, 100_000), purging_ttls, _MESSAGES),
     Load("cancel", "cancelling delays by one id", "delays",
          (10_000, 100_000), cancelling_delays, _MESSAGES),
+    Load("due-times", "a gRPC request with distinct due times", "messages",
+         (1_000, 10_000), distinct_due_times, _MESSAGES),
     Load("own-queue", "subscribing with bindings, and leaving", "bindings",
          (10_000, 10_000), queue_with_bindings, _MESSAGES),
     Load("exchanges", "20 keys and an explanation through a fanout", "exchanges",
