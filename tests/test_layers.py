@@ -42,7 +42,6 @@ PURE = {
         "functools",
         "hashlib",
         "heapq",
-        "copy",
         "dataclasses",
         "decimal",
         "difflib",

@@ -79,13 +79,7 @@ class Routes:
         address = Message(exchange=start.name, routing_key=routing_key).SerializeToString()
         if route := self._by_address.get(address) or self._by_address.get(start.name):
             return route
-        message = Envelope(routing_key, encoded)
-        entry = self._walk(start, message)
-        if not message.headers_were_read:
-            self._store_by_address(entry, address)
-            if not message.key_was_read:
-                self._store_by_address(entry, start.name)
-        return entry.route
+        return self._walk_from(start, address, Envelope(routing_key, encoded)).route
 
     def find_all(
         self,
@@ -170,11 +164,8 @@ class Routes:
             self.work += 1
             return route
         message = Envelope(decoded.routing_key, headers)
-        entry = self._walk(start, message)
+        entry = self._walk_from(start, address, message)
         if not message.headers_were_read:
-            self._store_by_address(entry, address)
-            if not message.key_was_read:
-                self._store_by_address(entry, start.name)
             return entry.route
         key = headers if headers and not message.key_was_read else (address, headers)
         self._by_headers[key] = entry.route
@@ -183,6 +174,15 @@ class Routes:
         entry.size += size
         self._size += size
         return entry.route
+
+    def _walk_from(self, start: Exchange, address: bytes, message: Envelope) -> _Entry:
+        """Also caches the route by its address, unless it depends on the headers."""
+        entry = self._walk(start, message)
+        if not message.headers_were_read:
+            self._store_by_address(entry, address)
+            if not message.key_was_read:
+                self._store_by_address(entry, start.name)
+        return entry
 
     def _walk(self, start: Exchange, message: Envelope) -> _Entry:
         if self._size > _CAPACITY:

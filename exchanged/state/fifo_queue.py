@@ -58,7 +58,7 @@ class FifoQueue(Queue):
 
     def copy(self) -> Self:
         twin = super().copy()
-        twin._ready = self._ready.copy()
+        twin._ready, twin._delivered_below = self._ready.copy(), self._delivered_below
         return twin
 
     def _save_ready(self) -> Iterator[QueueImage]:

@@ -10,7 +10,6 @@ only how the ready messages are stored, and in which order they are delivered.
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from copy import copy
 from sys import intern
 from typing import NamedTuple, Self
 
@@ -226,11 +225,16 @@ class Queue(ABC):
 
     def copy(self) -> Self:
         """Returns a cheap copy that later changes do not affect. Subclasses extend this."""
-        twin = copy(self)
+        # This is several times quicker than `copy.copy`, and a fanout may copy every queue at once.
+        twin = object.__new__(type(self))
+        twin.name, twin._declaration, twin.settings = self.name, self._declaration, self.settings
+        twin.has_own_ttls, twin.ready_bytes = self.has_own_ttls, self.ready_bytes
         twin.unacked, twin.waiting = self.unacked.copy(), self.waiting.copy()
-        twin.leases = self.leases.copy()
-        twin.pending_dead_letters = {n: s.copy() for n, s in self.pending_dead_letters.items()}
-        twin.returns = Returns({count: members.copy() for count, members in self.returns.items()})
+        twin.leases, twin.pending_dead_letters, twin.returns = self.leases.copy(), {}, Returns()
+        for why, members in self.pending_dead_letters.items():
+            twin.pending_dead_letters[why] = members.copy()
+        for count, members in self.returns.items():
+            twin.returns[count] = members.copy()
         return twin
 
     def save(self) -> Iterator[QueueImage]:
