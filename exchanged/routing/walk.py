@@ -46,7 +46,7 @@ class Walk:
         self._seen = {start.name: None}
         # In the order of their visits. The list grows while it is being read.
         self._visits = [start]
-        self._visited = 0
+        self._visited = 1
         self._queues: set[str] = set()
         # Large sets of queues are not read until a new Route is needed.
         self._queue_sets: list[DestinationSet] = []
@@ -55,6 +55,9 @@ class Walk:
         # The exchanges whose alternate does not exist, each with the name of that alternate.
         self.missing_alternates: dict[str, str] = {}
 
+        self._visit(start)
+        if self._queues and len(self._visits) == 1:
+            return
         self._visit_the_rest()
         # If bindings to exchanges matched but led to no queue, the alternates are tried in turn.
         for exchange in self._visits:
@@ -70,6 +73,9 @@ class Walk:
     def outcome(self) -> Hashable:
         """Two walks with equal outcomes have the same route and the same dependencies, provided
         that no exchange which they visited has changed between them."""
+        name, is_unusual = self._visits[0].name, self._queue_sets or self.missing_alternates
+        if name and len(self._visits) == 1 and not (is_unusual or self.delay):
+            return name, frozenset(self._queues)
         return (
             tuple(sorted(self._queues)),
             frozenset(self._queue_sets) if self._queue_sets else None,
