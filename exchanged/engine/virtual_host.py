@@ -152,7 +152,8 @@ class VirtualHost:
                     self._resume_commands()
                 self.timers.finish(turn)
             turn.pack()
-            self.is_overloaded = turn.work - began >= self.config.step_work
+            background = turn.work - began - self._intake[2]
+            self.is_overloaded = self._has_work_left or background >= self.config.step_work // 3
         self.housekeeper.note(turn.commit)
         if not self.draining and self.housekeeper.is_due(now):
             turn.commit.housekeeping = self.housekeeper.step
@@ -239,14 +240,14 @@ class VirtualHost:
 
     # The stages of a turn.
 
-    def _work_budget(self, size: int = _UNLIMITED) -> Budget:
-        return Budget(self.turn, _UNLIMITED, size, self.config.step_work)
+    def _work_budget(self, size: int = _UNLIMITED, parts: int = 1) -> Budget:
+        return Budget(self.turn, _UNLIMITED, size, self.config.step_work // parts)
 
     def _background_budget(self) -> Budget:
         """It grows with what has just been published, so that background work keeps up."""
-        (messages, size, work), config = self._intake, self.config
-        messages, size = config.step_messages + 2 * messages, 8 * limits.MIB + 2 * size
-        return Budget(self.turn, messages, size, config.step_work + min(2 * work, config.step_work))
+        (messages, size, work), least = self._intake, self.config.step_work // 3
+        messages, size = self.config.step_messages + 2 * messages, 8 * limits.MIB + 2 * size
+        return Budget(self.turn, messages, size, least + min(2 * work, 5 * least))
 
     def _delete_stale(self) -> bool:
         """Deletes the exclusive and transient things that a start finds. True once all are gone."""
@@ -274,7 +275,7 @@ class VirtualHost:
         self._intake = self.state.next_sequence - first, _TURN_WEIGHT - budget.size, work
 
     def _resume_commands(self) -> None:
-        budget = self._work_budget()
+        budget = self._work_budget(parts=3)
         for left in range(len(self._suspended), 0, -1):
             if budget:
                 self._step(self._suspended.popleft(), budget.work // left)
@@ -350,7 +351,7 @@ class VirtualHost:
     def _process_queues(self) -> None:
         """Dispatches the queues that have changed, then the backlog, and then dead-letters."""
         self._process_dirty()
-        budget = self._work_budget() if self._backlog else None
+        budget = self._work_budget(parts=2) if self._backlog else None
         while budget and self._backlog:
             self._process(self._backlog.popitem(last=False)[0], budget)
         budget = self._background_budget() if self._dead_lettering else None
