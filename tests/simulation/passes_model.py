@@ -126,7 +126,7 @@ class Passes:
         message = _marked(delivery.message, name, queue.arguments, cause, self._now, again)
         self._pass_on(message.exchange, delivery, message, False, True, [(name, cause)])
 
-    def _pass_on(self, start, delivery, message, served, dead, new_deaths=()):
+    def _pass_on(self, start, delivery, message, after_delay, dead, new_deaths=()):
         deaths = self._deaths[self.next_sequence] = [*new_deaths, *self._deaths[delivery.sequence]]
         delivery = delivery.again(self.next_sequence, message)
         unaided = takewhile(lambda death: death[1] in ("expired", "maxlen"), deaths if dead else ())
@@ -140,7 +140,7 @@ class Passes:
             return end._replace(queues=end.queues - cycle)
 
         landing = self._choices.landings.get(delivery.sequence)
-        self._topology.confirm(start, delivery.message, served, landing, amend, refusable=False)
+        self._topology.confirm(start, delivery.message, after_delay, landing, amend, refusable=False)
         self._land([(delivery, landing)], 1, dead)
 
     def replay(self, sources, to_queue, dry_run, rehearsed):
@@ -151,13 +151,13 @@ class Passes:
             assert not live >= {each[0] for each in sources}, "live messages were not replayed"
             raise Refusal("HISTORY_DROPPED")
         first, coming, plan, outcomes = self.next_sequence, defaultdict(list), [], []
-        for sequence, (source, start, served) in enumerate(sources, first):
+        for sequence, (source, start, after_delay) in enumerate(sources, first):
             delivery = self.stored[source][0].again(sequence)
             if to_queue:
                 end = self._straight(to_queue, delivery.message, coming)
             else:
                 landing = rehearsed.landings.get(sequence)
-                end = self._try(start, delivery.message, served, landing, coming)
+                end = self._try(start, delivery.message, after_delay, landing, coming)
             outcomes.append(_outcome(end))
             plan += [(delivery, end)] * isinstance(end, Landing)
         if plan and not dry_run:
@@ -184,13 +184,13 @@ class Passes:
             self._land(plan.values(), len(plan))
         return len(plan), skipped, after
 
-    def _try(self, start, message, served, landing, coming):
+    def _try(self, start, message, after_delay, landing, coming):
         """The landing, or why it is refused. `coming` has the batch's messages for each queue."""
 
         def amend(end):
             return end if isinstance(end, str) else self._if_room(end, message, coming)
 
-        end = self._topology.confirm(start, message, served, landing, amend)
+        end = self._topology.confirm(start, message, after_delay, landing, amend)
         for name in landing.queues if landing else ():
             coming[name].append(message)
         return end

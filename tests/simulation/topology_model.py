@@ -100,10 +100,10 @@ class Topology:
             self.exchanges[binding.source].picks.clear()
         self.bindings = [each for each in self.bindings if not condition(each)]
 
-    def confirm(self, start, message, served, landing, amend=lambda end: end, refusable=True):
+    def confirm(self, start, message, after_delay, landing, amend=lambda end: end, refusable=True):
         """Demands that some picks of the hashes lead to the landing, and returns it. If it is None
         they must lead to a refusal, whose reason is returned. `amend` applies the queues' rules."""
-        ways = [(picks, amend(end)) for picks, end in self.ways(start, message, served, refusable)]
+        ways = [(picks, amend(end)) for picks, end in self.ways(start, message, after_delay, refusable)]
         fitting = [way for way in ways if landing == (None if isinstance(way[1], str) else way[1])]
         assert fitting, f"{message} from {start!r} came to {landing}; the ways are {ways}"
         for question in set.intersection(*(set(picks) for picks, _ in fitting)):
@@ -111,13 +111,13 @@ class Topology:
             self.exchanges[name].picks[value] = sorted({picks[question] for picks, _ in fitting})
         return landing or OneOf(end for _, end in fitting)
 
-    def ways(self, start, message, served, refusable=True):
+    def ways(self, start, message, after_delay, refusable=True):
         """Each set of picks, with the landing or the reason for a refusal that it leads to."""
-        untried = [({}, served)]
+        untried = [({}, after_delay)]
         while untried:
-            picks, served = untried.pop()
+            picks, after_delay = untried.pop()
             try:
-                yield picks, self._walk(start, message, served, picks)
+                yield picks, self._walk(start, message, after_delay, picks)
             except Refusal as refusal:
                 if refusable:
                     yield picks, refusal.args[0]
@@ -127,9 +127,9 @@ class Topology:
                     yield picks, Landing()
             except _Undecided as undecided:
                 question, answers = undecided.args
-                untried += [({**picks, question: answer}, served) for answer in answers]
+                untried += [({**picks, question: answer}, after_delay) for answer in answers]
 
-    def _walk(self, start, message, served, picks):
+    def _walk(self, start, message, after_delay, picks):
         if start not in self.exchanges:
             raise Refusal("EXCHANGE_NOT_FOUND")
         queues, holders, visited = set(), set(), []
@@ -143,7 +143,7 @@ class Topology:
                 if (name := names.pop(0)) in visited:
                     continue
                 visited.append(name)
-                if self.exchanges[name].type == DELAYED and not served and delay_ns(message):
+                if self.exchanges[name].type == DELAYED and not after_delay and delay_ns(message):
                     holders.add(name)
                 elif matched := self._match(name, message, picks):
                     queues.update(to for kind, to in matched if kind == "queue")
