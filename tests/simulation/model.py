@@ -80,7 +80,7 @@ class Model:
         for name, queue in self.queues.items():
             self._counts["dead letters put off"] += bool(queue.dying)
             assert not queue.dying or spent, f"{name} has kept {queue.dying}"
-            if not queue.held_back:
+            if not queue.held_back and not queue.has_uncovered_an_expiry(self._now):
                 assert not (queue.ready and queue.credit), f"{name} has left its consumers waiting"
                 assert not queue.overflows(), f"{name} is over its bound"
 

@@ -107,6 +107,12 @@ class Queue:
         owed = self.dying or self.held_back or self.overflows()
         return owed and "x-dead-letter-exchange" in self.arguments
 
+    def has_uncovered_an_expiry(self, now):
+        """After the clock was set back, an expired message may reach the head within a turn. The
+        queue then waits for the next turn, which expires it."""
+        head = self._stays.get(min((*self.ready, *self.waiting), default=None))
+        return bool(head) and head.may_end <= now < head.must_end
+
     def use(self, now):
         self.idle_at = self.gone_at = now + self.arguments.get("x-expires", inf) * MS
 
