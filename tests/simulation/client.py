@@ -68,6 +68,11 @@ class Client:
         reply = self.driver.submit(Run(run))
         self._asked.append(_Asked(reply, method, arguments, view, rehearsed))
 
+    def end_step(self, vhost):
+        """The last command of a step. What a suspended command does after it is no timer's work."""
+        if self._suspended and self.events_before_commands is None:
+            self.events_before_commands = len(vhost.turn.events)
+
     def subscribe(self, queue, prefetch, limit=0):
         consumer = Consumer(queue, prefetch, limit or math.inf)
         self._subscriptions[consumer] = Subscription(queue, prefetch, limit, wake=lambda: None)

@@ -20,6 +20,7 @@ from exchanged.errors import Reason, Refused
 from exchanged.log.store import Store
 from exchanged.maintenance.compact import compact
 from exchanged.maintenance.verify import check
+from tests.rig import Run
 from tests.simulation import audit, translation
 from tests.simulation.client import Client
 from tests.simulation.disk import Disk, Fault, InjectedError
@@ -165,7 +166,7 @@ class Simulation:
     async def _next_turn(self):
         """Returns why it failed, if it did."""
         try:
-            await self.driver.submit(Sync())
+            await self.driver.submit(Run(self.client.end_step))
         except Refused as refusal:
             return refusal
 
