@@ -78,6 +78,8 @@ class VirtualHost:
         # Ordered sets of the queues that are still to be dispatched, and to be dead-lettered.
         self._backlog: OrderedDict[str, None] = OrderedDict()
         self._dead_lettering: OrderedDict[str, None] = OrderedDict()
+        # An ordered set of the queues that have waited for their overdue expiries.
+        self._behind: dict[str, None] = {}
         # The messages, bytes and work that the last turn's commands brought.
         self._intake = (0, 0, 0)
         self._disk_room: int | None = None
@@ -114,7 +116,7 @@ class VirtualHost:
             return not (self.draining and self._stale_queues and self._has_started)
         if self.draining:
             return False
-        if self._has_work_left or (not self._has_started and self._starts_unasked):
+        if self._has_work_left or self._behind or (not self._has_started and self._starts_unasked):
             return True
         return self.scheduler.is_due(now) or self.timers.is_due(now) or self.housekeeper.is_due(now)
 
@@ -131,6 +133,10 @@ class VirtualHost:
     def decide(self, now: int) -> Turn:
         """If this raises, or the commit fails, the state is ahead of the log: call `abandon`."""
         self._disk_room = None
+        if self._behind and (now < self.housekeeper.mark.time or not self.timers.is_due(now)):
+            # If the clock has been set back, no timer would come to look at them again.
+            self._backlog |= self._behind
+            self._behind = {}
         if abs(now - self.housekeeper.mark.time) > _PAUSE:
             self._intake = (0, 0, 0)
         self.turn = turn = Turn(self.state, self.store, now, self.timers.groups_of)
@@ -383,7 +389,9 @@ class VirtualHost:
             self._backlog[name] = None
             if not put_off:
                 self._backlog.move_to_end(name, last=False)
-        elif not (can_expire and self.timers.is_behind(turn, queue)):
+        elif can_expire and self.timers.is_behind(turn, queue):
+            self._behind[name] = None
+        else:
             self.consumers.dispatch(turn, queue)
             if queue.settings is not PLAIN and not queue_rules.drop_overflow(turn, queue, budget):
                 self._backlog[name] = None

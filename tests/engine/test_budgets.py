@@ -313,3 +313,16 @@ def test_a_small_command_does_not_wait_a_turn_for_each_long_one_ahead_of_it(rig)
         rig.turn()
     assert reply.done()
     assert not sum(depths(rig).values())
+
+
+def test_a_queue_that_is_behind_goes_on_if_the_clock_is_set_back(rig):
+    rig.restart(step_messages=1)
+    rig.queue("q", {"x-message-ttl": 1000})
+    for _ in range(5):
+        rig.publish(message("", "q"))
+    rig.now += 2000 * MS
+    rig.submit(Subscribe(worker := Subscription("q", 10, 0, lambda: None)))
+    rig.turn()
+    assert not rig.receive(worker)
+    rig.run(-2000)
+    assert len(rig.receive(worker)) == 4

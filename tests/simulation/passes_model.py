@@ -140,7 +140,9 @@ class Passes:
             return end._replace(queues=end.queues - cycle)
 
         landing = self._choices.landings.get(delivery.sequence)
-        self._topology.confirm(start, delivery.message, after_delay, landing, amend, refusable=False)
+        self._topology.confirm(
+            start, delivery.message, after_delay, landing, amend, refusable=False
+        )
         self._land([(delivery, landing)], 1, dead)
 
     def replay(self, sources, to_queue, dry_run, rehearsed):

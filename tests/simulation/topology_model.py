@@ -103,7 +103,9 @@ class Topology:
     def confirm(self, start, message, after_delay, landing, amend=lambda end: end, refusable=True):
         """Demands that some picks of the hashes lead to the landing, and returns it. If it is None
         they must lead to a refusal, whose reason is returned. `amend` applies the queues' rules."""
-        ways = [(picks, amend(end)) for picks, end in self.ways(start, message, after_delay, refusable)]
+        ways = [
+            (picks, amend(end)) for picks, end in self.ways(start, message, after_delay, refusable)
+        ]
         fitting = [way for way in ways if landing == (None if isinstance(way[1], str) else way[1])]
         assert fitting, f"{message} from {start!r} came to {landing}; the ways are {ways}"
         for question in set.intersection(*(set(picks) for picks, _ in fitting)):
