@@ -127,7 +127,8 @@ class Model:
         return [each for each in held if which in (None, each.sequence, each.delivery.message.id)]
 
     def declare_queue(self, name, arguments):
-        if self.queues.setdefault(name, Queue(arguments)).arguments != arguments:
+        usual = {"x-delivery-limit": -1}
+        if usual | self.queues.setdefault(name, Queue(arguments)).arguments != usual | arguments:
             raise Refusal("QUEUE_MISMATCH")
         self.queues[name].use(self._now)
 
