@@ -23,6 +23,8 @@ from exchanged.v1.event_pb2 import Event
 
 # Its kind, and the name of its queue or the key of its group of deadlines.
 _Timer = tuple[Literal["ttl", "lease", "idle", "deadlines"], Any]
+# Unlike the present time, this stays due if the clock is set back.
+_AT_ONCE = 1
 _NEVER = 1 << 64
 _POPS_PER_TURN = 5000
 
@@ -49,7 +51,7 @@ class QueueTimers:
 
     @property
     def next_due(self) -> int | None:
-        return 1 if self._overdue else self._heap[0][0] if self._heap else None
+        return _AT_ONCE if self._overdue else self._heap[0][0] if self._heap else None
 
     def is_due(self, now: int) -> bool:
         return (due := self.next_due) is not None and due <= now
@@ -68,9 +70,9 @@ class QueueTimers:
                 if held := runs.toggle(queue.unacked.between(), leased):
                     queue_rules.settle(turn, queue, held, event_pb2.SETTLEMENT_RECALLED)
             if queue.settings.ttl is not None and len(queue):
-                self._set(("ttl", queue.name), turn.now)
+                self._set(("ttl", queue.name), _AT_ONCE)
             if queue.leases:
-                self._set(("lease", queue.name), turn.now)
+                self._set(("lease", queue.name), _AT_ONCE)
             if queue.settings is not PLAIN:
                 turn.dirty[queue.name] = turn.used[queue.name] = None
 
