@@ -9,7 +9,7 @@ protoc = PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python -m grpc_tools.protoc -Ipr
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python -m grpc_tools.protoc -Iproto \
 	--grpc_python_out=$(1) --mypy_grpc_out=quiet:$(1) $(shell grep -l '^service' $(PROTOS))
 
-.PHONY: run install test simulate interop rabbitmq lint record generate bench bench-bystander bench-scale bench-cluster soak clean
+.PHONY: run install test simulate power-cuts interop rabbitmq lint record generate bench bench-bystander bench-scale bench-cluster soak clean
 
 run: $(VENV)/.runtime  ## Start the broker; flags go in ARGS
 	exec $(BIN)/exchanged serve $(ARGS)
@@ -21,6 +21,9 @@ test: $(VENV)/.dev  ## The tests that need only Python
 
 simulate: $(VENV)/.dev  ## The seeded simulation at length; ARGS takes --seed, --seeds and --steps
 	$(BIN)/python -m tests.simulation $(ARGS)
+
+power-cuts: $(VENV)/.dev  ## Start on 1,000 states that a power cut could leave; needs strace; ARGS takes --cuts and --seed
+	$(BIN)/python -m tests.power $(ARGS)
 
 interop: $(VENV)/.dev  ## The tests that need the packages in ops/debian-packages.txt, or a package index
 	$(BIN)/pytest tests/interop $(ARGS)
