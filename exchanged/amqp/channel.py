@@ -5,13 +5,12 @@ effect. That costs no batching: publishes and settlements that follow each other
 what arrives during a commit would wait for the next one anyway.
 """
 
-import asyncio
-from collections import deque
+from collections import defaultdict, deque
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import lru_cache, partial
 from itertools import groupby
-from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn
 
 from exchanged import limits
 from exchanged.access.needs import Need
@@ -25,7 +24,7 @@ from exchanged.doors.backpressure import TimeSlice
 from exchanged.engine.commands import Command, R, Sync
 from exchanged.engine.commands.publishing import CheckPublish, Publish
 from exchanged.engine.sessions import new_name
-from exchanged.engine.subscription import How, Settlement
+from exchanged.engine.subscription import How, Settlement, Subscription
 from exchanged.errors import Reason, Refused
 from exchanged.log.entries import varint
 from exchanged.state.batch import check_body_size
@@ -37,7 +36,9 @@ from exchanged.v1.messaging_pb2 import OUTCOME_UNROUTED
 if TYPE_CHECKING:
     from exchanged.amqp.connection import Connection
 
-_SETTLEMENTS = (Method.BASIC_ACK, Method.BASIC_NACK, Method.BASIC_REJECT)
+# The busy paths use these, since it is slow to look up a member of an enum.
+_PUBLISH, _ACK, _NACK = Method.BASIC_PUBLISH, Method.BASIC_ACK, Method.BASIC_NACK
+_SETTLEMENTS = (_ACK, _NACK, Method.BASIC_REJECT)
 _REPLY_TO = REPLY_TO.encode()
 _BODY_FIELD = bytes([Message.BODY_FIELD_NUMBER << 3 | 2])
 # What a method or a message costs in memory, beside its bytes.
@@ -53,30 +54,25 @@ class _Step:
     weight: int = 0
 
 
-class _TagSettlement(NamedTuple):
-    # The number of messages in its batch that came before it.
-    after: int
-    method: Method
-    how: How
-    tag: int
-    multiple: bool
-
-
-@dataclass(slots=True)
 class _PublishBatch:
     """Publishes and settlements that came one after another, or those of a transaction."""
 
-    # Each is an encoded Message.
-    messages: list[bytes] = field(default_factory=list)
-    mandatory: list[int] = field(default_factory=list)
-    tags: list[_TagSettlement] = field(default_factory=list)
+    method = _PUBLISH
+    weight = 0
     # Whether a message, which is then the first, wants a direct reply.
-    wants_reply: bool = False
-    # The rest is filled in when its step begins: what the tags stand for, and the first error.
-    settlements: list[Settlement] = field(default_factory=list)
-    unacked: list[Unacked] = field(default_factory=list)
+    wants_reply = False
+    # The first error in its settlements.
     error: AmqpError | None = None
-    weight: int = 0
+
+    def __init__(self) -> None:
+        # Each is an encoded Message.
+        self.messages: list[bytes] = []
+        self.mandatory: list[int] = []
+        # The number of messages before a settlement, its method, how, its tag, and `multiple`.
+        self.tags: list[tuple[int, Method, How, int, bool]] = []
+        # What the tags stand for. These are filled in when its step begins.
+        self.settlements: list[Settlement] = []
+        self.unacked: list[Unacked] = []
 
 
 class Channel:
@@ -91,9 +87,14 @@ class Channel:
         self._open: _OpenChannel | None = None
         # The daemon has closed it, and the client is yet to agree.
         self._has_failed = False
-        self._steps: deque[_Step] = deque()
-        self._current: _Step | None = None
-        self._weight = 0
+        self._steps: deque[_Step | _PublishBatch] = deque()
+        self._current: _Step | _PublishBatch | None = None
+        # The last of the steps, while more publishes and settlements may join it.
+        self._batch: _PublishBatch | None = None
+        # The acks of the current read that had no step to wait for.
+        self._acked: defaultdict[Subscription, list[int]] = defaultdict(list)
+        # The weight of the steps, and how much of it the connection's budgets know of.
+        self._weight = self._charged = 0
         self._is_asking = self._is_paused = self._is_running = False
 
     @property
@@ -109,62 +110,105 @@ class Channel:
         method, content = methods.method_of(payload), self.content
         if content.is_within_message:
             raise content.out_of_place(frames.METHOD)
-        if method is Method.BASIC_PUBLISH:
+        if method is _PUBLISH:
             content.publish(payload)
         elif method in _SETTLEMENTS:
-            content.settle(method, payload)
+            self._settle(method, payload)
         else:
             if method is Method.CHANNEL_OPEN:
                 content.reply_queue = new_name(REPLY_TO + ".")
             handle = partial(self._handle, method, payload, content.reply_queue)
             self.add(_Step(method, handle, len(payload) + _ITEM_WEIGHT))
 
+    def _settle(self, method: Method, payload: bytes) -> None:
+        if len(payload) != frames.SETTLEMENT.size:
+            # It raises the error that says what is wrong.
+            methods.decode(method, payload)
+        _, tag, flags = frames.SETTLEMENT.unpack(payload)
+        if method is _ACK:
+            how, multiple = SETTLEMENT_ACKED, flags & 1
+            if not multiple and self.is_idle and self._open and (held := self._open.ack(tag)):
+                self._acked[held[1]].append(held[2])
+                return
+        else:
+            multiple, requeue = (flags & 1, flags & 2) if method is _NACK else (0, flags & 1)
+            how = SETTLEMENT_REQUEUED if requeue else SETTLEMENT_REJECTED
+        batch = self.join_batch(_ITEM_WEIGHT)
+        batch.tags.append((len(batch.messages), method, how, tag, bool(multiple)))
+
     def abandon(self) -> None:
         """The connection is over. This drops all that the engine does not have yet, and closes."""
         self.content.abandon()
-        self.weigh(-sum(step.weight for step in self._steps))
-        self._steps = deque([_Step(Method.CHANNEL_CLOSE, partial(self._close, _ignore))])
+        self._weight -= sum(step.weight for step in self._steps)
+        self._steps.clear()
+        self.add(_Step(Method.CHANNEL_CLOSE, partial(self._close, _ignore)))
         self._is_paused = False
         self.run()
 
-    # The pipeline of steps.
+    # The pipeline of steps. Whoever adds to it calls `run` afterwards.
 
     def add(self, step: _Step) -> None:
         self._steps.append(step)
-        self.weigh(step.weight)
+        self._weight += step.weight
+        self._batch = None
 
-    def is_last(self, step: _Step) -> bool:
-        """Whether it is the last of the steps that have not begun."""
-        return bool(self._steps) and self._steps[-1] is step
+    def join_batch(self, weight: int, wants_reply: bool = False) -> _PublishBatch:
+        batch = self._batch
+        if not batch or batch.weight >= _BATCH_WEIGHT or (wants_reply and not batch.wants_reply):
+            batch = self._batch = _PublishBatch()
+            batch.wants_reply = wants_reply
+            self._steps.append(batch)
+        batch.weight += weight
+        self._weight += weight
+        return batch
 
-    def weigh(self, change: int) -> None:
-        self._weight += change
-        (self.connection.blocked if self.is_blocked else self.connection.uncommitted).add(change)
+    def _charge(self, weight: int) -> None:
+        budget = self.connection.blocked if self.is_blocked else self.connection.uncommitted
+        budget.add(weight - self._charged)
+        self._charged = weight
 
     def set_blocked(self, is_blocked: bool) -> None:
         if is_blocked != self.is_blocked:
-            self.weigh(-(weight := self._weight))
+            self._charge(0)
             self.is_blocked = is_blocked
-            self.weigh(weight)
+            self._charge(self._weight)
             self.connection.note_blocked(self)
 
     def run(self) -> None:
         """Runs steps until one has to wait."""
         if self._is_running:
             return
-        self._is_running, time_slice = True, TimeSlice()
+        if acked := self._acked:
+            if not self.connection.has_ended:
+                settlements = [Settlement(each, SETTLEMENT_ACKED, acked[each]) for each in acked]
+                self.connection.driver.settle(settlements)
+            acked.clear()
+        self._is_running, steps = True, self._steps
+        time_slice = TimeSlice() if len(steps) > 1 else None
         while not self._is_asking and not self._is_paused:
-            if self._steps and time_slice.is_over:
-                asyncio.get_running_loop().call_soon(self.pause(lambda: None))
+            if time_slice and steps and time_slice.is_over:
+                self.connection.transport.loop.call_soon(self.pause(lambda: None))
                 break
             if self._current:
-                self.weigh(-self._current.weight)
-            self._current = self._steps.popleft() if self._steps else None
-            if not self._current:
+                self._weight -= self._current.weight
+            step = self._current = steps.popleft() if steps else None
+            if not step:
                 break
-            self._try(self._current.run)
+            if isinstance(step, _Step):
+                self._try(step.run)
+            else:
+                self._try(self._take, step)
         self._is_running = False
+        if self._weight != self._charged:
+            self._charge(self._weight)
         self.connection.progress.set()
+
+    def _take(self, batch: _PublishBatch) -> None:
+        if batch is self._batch:
+            self._batch = None
+        begins_with_settlement = batch.tags and not batch.tags[0][0]
+        if opened := self.opened(batch.tags[0][1] if begins_with_settlement else _PUBLISH):
+            opened.take(batch)
 
     def ask(
         self,
@@ -270,24 +314,13 @@ class _ContentAssembler:
         self._channel = channel
         self._connection = channel.connection
         self._body_limit = channel.connection.client.doors.body_limit
-        self._batch = _PublishBatch()
-        self._step: _Step | None = None
         # The message that is arriving: its encoded fields, and the pieces of its body.
         self._address = b""
         self._fields: bytes | None = None
         self._mandatory = self._wants_reply = False
         self._pieces: list[bytes] = []
-        self._missing = self._held = 0
+        self._size = self._missing = self._held = 0
         self._refusal: AmqpError | Refused | None = None
-
-    def settle(self, method: Method, payload: bytes) -> None:
-        tag, *flags = methods.decode(method, payload)
-        how = SETTLEMENT_REQUEUED if flags[-1] else SETTLEMENT_REJECTED
-        if method is Method.BASIC_ACK:
-            how = SETTLEMENT_ACKED
-        multiple = method is not Method.BASIC_REJECT and flags[0]
-        batch = self._join(_ITEM_WEIGHT)
-        batch.tags.append(_TagSettlement(len(batch.messages), method, how, tag, multiple))
 
     def publish(self, payload: bytes) -> None:
         self._address, self._mandatory, immediate = _address(payload)
@@ -300,14 +333,16 @@ class _ContentAssembler:
             raise self.out_of_place(frames.HEADER)
         if len(payload) < frames.CONTENT.size:
             raise AmqpError(Code.FRAME_ERROR, "a header frame is cut short")
-        kind, weight, self._missing = frames.CONTENT.unpack_from(payload)
+        kind, weight, self._size = frames.CONTENT.unpack_from(payload)
+        self._missing = self._size
         if kind != frames.BASIC or weight:
             raise self.out_of_place(frames.HEADER)
         encoded, self._fields = payload[frames.CONTENT.size :], b""
         try:
-            check_body_size(self._missing, self._body_limit)
-            self._fields = _fields(encoded)
-            self._wants_reply = _REPLY_TO in encoded and self._redirect_reply()
+            check_body_size(self._size, self._body_limit)
+            wants = _REPLY_TO in encoded and properties.reply_to_of(encoded) == _REPLY_TO
+            self._fields = properties.to_fields(encoded, self.reply_queue if wants else "")
+            self._wants_reply = wants
         except Refused as refusal:
             self._refusal = self._refusal or refusal.fresh()
         if self._refusal:
@@ -323,39 +358,28 @@ class _ContentAssembler:
             raise self.out_of_place(frames.BODY)
         self._missing -= len(payload)
         if not self._missing:
-            self._finish(b"".join([*self._pieces, payload]) if self._pieces else payload)
+            self._finish(payload)
         elif payload and not self._refusal:
             self._hold(len(payload) + 64)
             self._pieces.append(payload)
 
     def abandon(self) -> None:
         """Frees the buffers now: in a reference cycle, they would wait for the collector."""
-        self._pieces, self._batch, self._step = [], _PublishBatch(), None
+        self._pieces = []
 
     def out_of_place(self, kind: int) -> AmqpError:
         error = frames.unexpected(kind, self._channel.number)
         return AmqpError.of(error, Method.BASIC_PUBLISH if self.is_within_message else 0)
 
-    def _redirect_reply(self) -> bool:
-        message = Message.FromString(self._fields or b"")
-        if message.reply_to != REPLY_TO:
-            return False
-        message.reply_to = self.reply_queue
-        self._fields = message.SerializeToString()
-        return True
-
     def _hold(self, size: int) -> None:
         self._held += size
         self._connection.hold_unfinished(size)
 
-    def _finish(self, body: bytes) -> None:
+    def _finish(self, last_piece: bytes) -> None:
         if not self._refusal:
-            if self._wants_reply and not self._batch.wants_reply:
-                self._step = None
-            parts = (self._address, self._fields or b"", _BODY_FIELD, varint(len(body)), body)
-            message = b"".join(parts)
-            batch = self._join(len(message) + _ITEM_WEIGHT)
-            batch.wants_reply |= self._wants_reply
+            parts = self._address, self._fields or b"", _BODY_FIELD, varint(self._size)
+            message = b"".join([*parts, *self._pieces, last_piece])
+            batch = self._channel.join_batch(len(message) + _ITEM_WEIGHT, self._wants_reply)
             if self._mandatory:
                 batch.mandatory.append(len(batch.messages))
             batch.messages.append(message)
@@ -363,25 +387,6 @@ class _ContentAssembler:
         if self._held:
             self._hold(-self._held)
             self._pieces = []
-
-    def _join(self, weight: int) -> _PublishBatch:
-        step, channel = self._step, self._channel
-        if not step or step.weight >= _BATCH_WEIGHT or not channel.is_last(step):
-            self._batch = _PublishBatch()
-            step = self._step = _Step(Method.BASIC_PUBLISH, partial(self._begin, self._batch))
-            channel.add(step)
-        step.weight += weight
-        channel.weigh(weight)
-        return self._batch
-
-    def _begin(self, batch: _PublishBatch) -> None:
-        if batch is self._batch:
-            # Otherwise an idle channel would hold on to its last messages.
-            self._batch, self._step = _PublishBatch(), None
-        first = batch.tags[0] if batch.tags else None
-        method = first.method if first and not first.after else Method.BASIC_PUBLISH
-        if opened := self._channel.opened(method):
-            opened.take(batch)
 
 
 class _OpenChannel:
@@ -446,6 +451,10 @@ class _OpenChannel:
         self._connection.hold_unfinished(-batch.weight)
         return batch
 
+    def ack(self, tag: int) -> Unacked | None:
+        """Forgets and returns the delivery, unless the ack needs a step: to fail, or to commit."""
+        return None if self._transaction else self._consuming.unacked.pop(tag, None)
+
     def take(self, batch: _PublishBatch) -> None:
         if batch.wants_reply and not self._consuming.takes_replies:
             detail = f"consume from {REPLY_TO} before you ask for a reply there"
@@ -461,7 +470,7 @@ class _OpenChannel:
             batch.settlements += by_consumer(unacked, how, after)
         if self._transaction:
             self._add_to(self._transaction, batch)
-        elif batch.messages or batch.error or any(t.how != SETTLEMENT_ACKED for t in batch.tags):
+        elif batch.messages or batch.error or any(each[1] is not _ACK for each in batch.tags):
             self._store(batch, _ignore)
         else:
             # Nothing needs to wait for acks, so they may wait for a commit to share.
@@ -497,7 +506,7 @@ class _OpenChannel:
             channel.set_blocked(True)
             if not self._connection.has_ended:
                 retry = channel.pause(partial(self._store, batch, then))
-                asyncio.get_running_loop().call_later(_RETRY_SECONDS, retry)
+                self._connection.transport.loop.call_later(_RETRY_SECONDS, retry)
 
         channel, atomic = self._channel, bool(self._transaction)
         if messages := batch.messages:
@@ -509,7 +518,7 @@ class _OpenChannel:
             channel.ask(Sync(), stored)
 
     def _confirm(self, batch: _PublishBatch, routed: RoutedBatch) -> None:
-        count, channel = routed.count_before_halt, self._channel
+        count, transport = routed.count_before_halt, self._connection.transport
         for index in batch.mandatory:
             if index < count and routed.outcomes[index] == OUTCOME_UNROUTED:
                 self._consuming.send_back(batch.messages[index], routed.first_sequence + index)
@@ -520,10 +529,10 @@ class _OpenChannel:
                 sizes = [(is_refused, len(list(indexes))) for is_refused, indexes in alike]
             for is_refused, size in sizes:
                 self._confirmed += size
-                if is_refused:
-                    channel.send(Method.BASIC_NACK, self._confirmed, size > 1, False)
-                else:
-                    channel.send(Method.BASIC_ACK, self._confirmed, size > 1)
+                answer = frames.SETTLEMENT.pack(
+                    _NACK if is_refused else _ACK, self._confirmed, size > 1
+                )
+                transport.reply(frames.frame(frames.METHOD, self._channel.number, answer))
         if count < len(batch.messages):
             raise routed.refusals[count].fresh()
 
@@ -532,15 +541,6 @@ class _OpenChannel:
 def _address(payload: bytes) -> tuple[bytes, bool, bool]:
     exchange, key, mandatory, immediate = methods.decode(Method.BASIC_PUBLISH, payload)
     return Message(exchange=exchange, routing_key=key).SerializeToString(), mandatory, immediate
-
-
-@properties.cached_if_short
-def _fields(encoded: bytes) -> bytes:
-    message = properties.decode(encoded)
-    if message.amqp.delivery_mode > 2:
-        detail = f"the delivery mode is {message.amqp.delivery_mode}, but must be 0, 1 or 2"
-        raise Refused(Reason.MALFORMED_MESSAGE, detail)
-    return message.SerializeToString()
 
 
 def _throw(error: Exception) -> NoReturn:

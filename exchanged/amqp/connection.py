@@ -32,6 +32,8 @@ logger = logging.getLogger(__name__)
 _FIRST_FRAME_MAX = 16 * limits.KIB
 # While this much is unsent, no further delivery is read from the store.
 _CONGESTED = 256 * limits.KIB
+# Deliveries wait to share a write until there is this much.
+_FULL_WRITE = 64 * limits.KIB
 # A client that leaves so many bytes of replies unread is not read from, and later dropped.
 _UNREAD_REPLIES = limits.MIB
 _UNREAD_SECONDS = 60
@@ -46,6 +48,7 @@ _ALL_HELD_BYTES = 512 * limits.MIB
 
 class Transport(asyncio.Protocol):
     def __init__(self, pacer: Pacer) -> None:
+        self.loop = asyncio.get_running_loop()
         self._pacer = pacer
         self.frames = frames.Parser(_FIRST_FRAME_MAX)
         # In seconds; 0 is none.
@@ -58,7 +61,7 @@ class Transport(asyncio.Protocol):
         self.socket: asyncio.Transport
         self._changed = asyncio.Event()
         self._unsent: list[bytes] = []
-        self._replies = 0
+        self._replies = self._deliveries = 0
         self._silence = 0.0
         self._is_reading = True
         self._has_sent = self._has_said_goodbye = self._is_closed = False
@@ -70,9 +73,11 @@ class Transport(asyncio.Protocol):
     def data_received(self, data: bytes) -> None:
         self._silence = 0
         self.frames.feed(data)
-        if not self.on_change:
+        if self.on_change:
+            self.on_change()
+        else:
             self.set_reading(False)
-        self._notify()
+            self._changed.set()
 
     def eof_received(self) -> bool:
         self.at_eof = True
@@ -89,7 +94,7 @@ class Transport(asyncio.Protocol):
     def resume_writing(self) -> None:
         self.is_congested = False
         # Not at once, since this can be called from within a write.
-        asyncio.get_running_loop().call_soon(self._notify)
+        self.loop.call_soon(self._notify)
 
     def _notify(self) -> None:
         (self.on_change or self._changed.set)()
@@ -131,18 +136,27 @@ class Transport(asyncio.Protocol):
     def reply(self, data: bytes) -> None:
         """All that is sent within one round of the loop shares a write."""
         if not self._unsent:
-            asyncio.get_running_loop().call_soon(self.write)
+            self.loop.call_soon(self.write)
         self._unsent.append(data)
         self._replies += len(data)
 
+    def deliver(self, data: bytes) -> None:
+        """The caller must `write` after its last delivery."""
+        self._unsent.append(data)
+        self._deliveries += len(data)
+        if self._deliveries >= _FULL_WRITE:
+            self.write()
+
     def write(self, data: bytes = b"") -> None:
-        """Writes at once, after any replies that are waiting."""
-        unsent, self._unsent = self._unsent, []
-        if (unsent or data) and not self.is_lost:
+        """Writes at once, after all that is waiting."""
+        unsent, self._unsent, self._deliveries = self._unsent, [], 0
+        if data:
+            unsent.append(data)
+        if unsent and not self.is_lost:
             if not self.is_congested:
                 self._replies = 0
             self._has_sent = True
-            self.socket.write(b"".join([*unsent, data]) if unsent else data)
+            self.socket.write(b"".join(unsent))
 
     def beat(self, peer: str) -> None:
         """Silence is counted in beats, so that a long pause of the daemon counts as only one."""
@@ -156,7 +170,7 @@ class Transport(asyncio.Protocol):
             self.write(frames.frame(frames.HEARTBEAT, 0, b""))
         self._has_sent = False
         self._silence += self.heartbeat / 2 * (self._is_reading and not self.at_eof)
-        asyncio.get_running_loop().call_later(self.heartbeat / 2, self.beat, peer)
+        self.loop.call_later(self.heartbeat / 2, self.beat, peer)
 
     async def say_goodbye(self, error: AmqpError | None) -> None:
         """Sends connection.close, or without an error close-ok, and discards what the client still
@@ -346,7 +360,7 @@ class Connection:
 
     def _dispatch(self, time_slice: TimeSlice) -> bool:
         """Hands frames to their channels. True if it has stopped early, to make way for others."""
-        touched: list[Channel] = []
+        touched: dict[Channel, None] = {}
         current = 0
         try:
             for count, (kind, number, payload) in enumerate(self.transport.frames, 1):
@@ -357,7 +371,7 @@ class Connection:
                     continue
                 if number != current:
                     current, channel = number, self._channels.get(number) or self._add(number)
-                    touched.append(channel)
+                    touched[channel] = None
                 if kind == frames.METHOD:
                     channel.method(payload)
                 elif kind == frames.HEADER:
@@ -370,7 +384,7 @@ class Connection:
                     return True
             return False
         finally:
-            for each in dict.fromkeys(touched):
+            for each in touched:
                 each.run()
 
     def _add(self, number: int) -> Channel:
@@ -452,20 +466,21 @@ class Connection:
     def _send_soon(self, rest: float = 0) -> None:
         if not self._will_send and not self.transport.is_congested:
             self._will_send = True
-            asyncio.get_running_loop().call_later(rest, self._send)
+            self.transport.loop.call_later(rest, self._send)
 
     def _send(self) -> None:
-        time_slice = TimeSlice()
+        senders, time_slice = self._senders, TimeSlice()
         try:
-            for _ in range(0 if self.has_ended else len(self._senders)):
-                del self._senders[send := next(iter(self._senders))]
+            for _ in range(0 if self.has_ended else len(senders)):
+                del senders[send := next(iter(senders))]
                 send()
-                if self.transport.is_congested or time_slice.is_over:
+                if senders and (self.transport.is_congested or time_slice.is_over):
                     break
         except Refused as refusal:
             self.end(AmqpError.of(refusal))
         except Exception:
             self.crash()
+        self.transport.write()
         self._will_send = False
-        if self._senders and not self.has_ended:
+        if senders and not self.has_ended:
             self._send_soon(time_slice.rest)

@@ -5,7 +5,7 @@ import struct
 from collections import OrderedDict
 from collections.abc import Iterable
 from functools import partial
-from itertools import groupby, repeat, takewhile
+from itertools import groupby, takewhile
 from operator import itemgetter
 from typing import TYPE_CHECKING
 from weakref import WeakKeyDictionary, ref
@@ -23,9 +23,7 @@ from exchanged.engine.commands.topology import DeclareQueue
 from exchanged.engine.sessions import new_name
 from exchanged.engine.subscription import How, Settlement, SharedPrefetch, Subscription
 from exchanged.errors import Reason, quote
-from exchanged.log import entries
 from exchanged.routing.router import Arguments
-from exchanged.state import projection
 from exchanged.v1.encoded_pb2 import AmqpDeliveries
 from exchanged.v1.event_pb2 import SETTLEMENT_ACKED, SETTLEMENT_REQUEUED
 from exchanged.v1.message_pb2 import Message
@@ -38,6 +36,7 @@ logger = logging.getLogger(__name__)
 
 # The tag, whether it is redelivered, and the size of the exchange's name.
 _TAG = struct.Struct(">Q?B")
+_DELIVER, _GET_OK = Method.BASIC_DELIVER.to_bytes(4), Method.BASIC_GET_OK.to_bytes(4)
 # At most this much is translated for one consumer at a time.
 _STORED_BYTES = 128 * limits.KIB
 _WARNINGS_PER_CONNECTION = 20
@@ -68,7 +67,7 @@ class Consuming:
         self._prefetch = 0
         self._shared = SharedPrefetch()
         self._last_tag = 0
-        self._unacked: OrderedDict[int, Unacked] = OrderedDict()
+        self.unacked: OrderedDict[int, Unacked] = OrderedDict()
 
     @property
     def takes_replies(self) -> bool:
@@ -78,7 +77,7 @@ class Consuming:
     def close(self) -> Unsubscribe:
         """Sends nothing more. The command returns what the channel holds to its queues."""
         self._client.close_channel(self._channel.number)
-        self._unacked.clear()
+        self.unacked.clear()
         return Unsubscribe(list(self._holders))
 
     def basic_qos(self, size: int, count: int, is_global: bool) -> None:
@@ -131,7 +130,7 @@ class Consuming:
             self._client.add_consumer(channel.number, tag, subscription, needs_right=not declare)
             channel.answer(Method.BASIC_CONSUME_OK, no_wait, tag)(None)
 
-        start = Method.BASIC_DELIVER.to_bytes(4) + tables.short(tag)
+        start = _DELIVER + tables.short(tag)
         prefetch = 0 if no_ack else self._prefetch
         subscription = Subscription(
             queue,
@@ -168,7 +167,7 @@ class Consuming:
 
     def basic_get(self, queue: str, no_ack: bool) -> None:
         def got(result: tuple[Subscription, int] | None) -> None:
-            if result:
+            if result and result[0] is not self._getter:
                 self._getter, self._holders[result[0]] = result[0], None
             if not connection.has_ended:
                 connection.when_writable(self._channel.pause(partial(send, result)))
@@ -176,7 +175,7 @@ class Consuming:
         def send(result: tuple[Subscription, int] | None) -> None:
             if result and result[0].has_unsent and not connection.transport.is_lost:
                 left = min(result[1], 0xFFFFFFFF).to_bytes(4)
-                self._send(result[0], no_ack, Method.BASIC_GET_OK.to_bytes(4), left)
+                self._send(result[0], no_ack, _GET_OK, left)
             else:
                 self._channel.send(Method.BASIC_GET_EMPTY, b"")
 
@@ -195,9 +194,9 @@ class Consuming:
 
     def take(self, tag: int, multiple: bool) -> list[Unacked]:
         """Forgets the deliveries that a settlement names, and returns them."""
-        unacked = self._unacked
+        unacked = self.unacked
         if multiple and not tag:
-            self._unacked = OrderedDict()
+            self.unacked = OrderedDict()
             return list(unacked.values())
         if tag not in unacked:
             detail = f"unknown delivery tag {tag}; settle each delivery once, on its own channel"
@@ -206,34 +205,31 @@ class Consuming:
 
     def restore(self, taken: Iterable[Unacked]) -> None:
         if again := {each[0]: each for each in taken}:
-            self._unacked = OrderedDict(sorted((self._unacked | again).items()))
+            self.unacked = OrderedDict(sorted((self.unacked | again).items()))
 
     def _send(self, holder: Subscription, no_ack: bool, start: bytes, end: bytes = b"") -> None:
         """Sends some of the holder's unsent messages. basic.deliver and basic.get-ok differ only
         in the bytes before the tag and after the routing key."""
         driver, transport = self._connection.driver, self._connection.transport
-        stored = driver.next_frame(holder, _STORED_BYTES)
-        headers = map(_properties, projection.properties(entries.messages_of(stored)))
-        deliveries = AmqpDeliveries.FromString(stored).deliveries
-        tags = range(self._last_tag + 1, self._last_tag + 1 + len(deliveries))
-        self._last_tag += len(deliveries)
-        sequences, parts = [], []
-        number, frame_max = self._channel.number, transport.frames.frame_max
-        largest_header = frame_max - frames.HEADER_OVERHEAD
-        for tag, delivery, header in zip(tags, deliveries, headers, strict=True):
-            message = delivery.message
-            exchange, key = message.exchange, message.routing_key
+        stored = AmqpDeliveries.FromString(driver.next_frame(holder, _STORED_BYTES))
+        number, frame_max, sequences = self._channel.number, transport.frames.frame_max, []
+        for delivery in stored.deliveries[:]:
+            tag = self._last_tag = self._last_tag + 1
+            message, sequence = delivery.message, delivery.sequence
+            exchange, key, body = message.exchange, message.routing_key, message.body
+            message.exchange = message.routing_key = message.body = message.idempotency_key = b""
+            header = properties.from_fields(message.SerializeToString())
             middle = _TAG.pack(tag, delivery.redelivered, len(exchange))
             method = b"%b%b%b%c%b%b" % (start, middle, exchange, len(key), key, end)
-            parts.append(frames.content(number, method, header, message.body, frame_max))
-            sequences.append(delivery.sequence)
-            if len(header) > largest_header:
-                self._warn_of_header(f"{delivery.sequence} of queue {quote(holder.queue)}", header)
-        transport.write(b"".join(parts))
+            transport.deliver(frames.content(number, method, header, body, frame_max))
+            if no_ack:
+                sequences.append(sequence)
+            else:
+                self.unacked[tag] = tag, holder, sequence
+            if len(header) > frame_max - frames.HEADER_OVERHEAD:
+                self._warn_of_header(f"{sequence} of queue {quote(holder.queue)}", header)
         if no_ack:
             driver.settle([Settlement(holder, SETTLEMENT_ACKED, sequences)])
-        else:
-            self._unacked.update(zip(tags, zip(tags, repeat(holder), sequences), strict=True))
 
     def send_back(self, encoded: bytes, sequence: int) -> None:
         """Returns a mandatory message that was unrouted."""
@@ -258,8 +254,3 @@ class Consuming:
                 "client may close its connection; raise its frame_max",
                 *(message, quote(connection.driver.name), len(header), self._client.caller.peer),
             )
-
-
-@properties.cached_if_short
-def _properties(fields: bytes) -> bytes:
-    return properties.encode(Message.FromString(fields))

@@ -16,6 +16,8 @@ CONTENT = struct.Struct(">HHQ")
 HEADER_OVERHEAD = OVERHEAD + CONTENT.size
 BASIC = 60
 _CONTENT_HEAD = struct.Struct(">BHIHHQ")
+# The payload of basic.ack, basic.nack or basic.reject: the method, a tag, and a byte of flags.
+SETTLEMENT = struct.Struct(">IQB")
 
 Frame = tuple[int, int, bytes]
 
@@ -43,15 +45,15 @@ class Parser:
 
     def __iter__(self) -> Iterator[Frame]:
         """Yields the complete frames. A caller may stop early and resume with a new iterator."""
-        data, at, unpack = self._data, self._at, HEAD.unpack_from
-        while at + 7 <= len(data):
+        data, at, length, unpack = self._data, self._at, len(self._data), HEAD.unpack_from
+        while at + 7 <= length:
             kind, channel, size = unpack(data, at)
             # The limit is meant for the whole frame, but some clients apply it to the payload.
             if size > self.frame_max:
                 detail = f"a frame has {size} bytes; the agreed limit is {self.frame_max}"
                 raise AmqpError(Code.FRAME_ERROR, detail)
             end = at + 7 + size
-            if end >= len(data):
+            if end >= length:
                 return
             if data[end] != 0xCE:
                 raise AmqpError(Code.FRAME_ERROR, "a frame does not end where its size says")
@@ -67,9 +69,11 @@ def content(channel: int, method: bytes, properties: bytes, body: bytes, frame_m
     """Returns the method, header and body frames for a method that carries a message."""
     size, step = len(body), frame_max - OVERHEAD
     header = _CONTENT_HEAD.pack(HEADER, channel, CONTENT.size + len(properties), BASIC, 0, size)
+    parts: list[bytes | memoryview]
     parts = [HEAD.pack(METHOD, channel, len(method)), method, END, header, properties, END]
+    view = memoryview(body) if size > step else body
     for start in range(0, size, step):
-        piece = body[start : start + step]
+        piece = view[start : start + step]
         parts += HEAD.pack(BODY, channel, len(piece)), piece, END
     return b"".join(parts)
 

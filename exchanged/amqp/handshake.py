@@ -1,7 +1,7 @@
 """The steps from the protocol header to connection.open."""
 
 import base64
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from importlib.metadata import version
 from typing import Any
@@ -114,7 +114,7 @@ async def wanted_vhost(transport: Transport) -> str:
     return str((await _expect(transport, Method.CONNECTION_OPEN))[0])
 
 
-async def _expect(transport: Transport, wanted: Method) -> list[Any]:
+async def _expect(transport: Transport, wanted: Method) -> Sequence[Any]:
     while True:
         for kind, channel, payload in transport.frames:
             if (kind, channel, payload) == (frames.HEARTBEAT, 0, b""):

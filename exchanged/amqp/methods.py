@@ -4,7 +4,9 @@ The pamqp library is not used because it refuses some names that RabbitMQ accept
 of the values in a table, and accepts truncated strings.
 """
 
+from collections.abc import Sequence
 from enum import IntEnum
+from functools import lru_cache
 from typing import Any, Self
 
 from exchanged.amqp import tables
@@ -113,8 +115,14 @@ def method_of(payload: bytes) -> Method:
     raise AmqpError(Code.FRAME_ERROR, f"there is no method 0x{payload[:4].hex()}")
 
 
-def decode(method: Method, payload: bytes) -> list[Any]:
+def decode(method: Method, payload: bytes) -> Sequence[Any]:
     """Returns the arguments. Too deep a table raises Refused, and other errors AmqpError."""
+    # Clients repeat themselves. But a table can be changed, and a long string may be a secret.
+    is_plain = "t" not in method.signature and "l" not in method.signature
+    return (_remembered if is_plain else _decode)(method, payload)
+
+
+def _decode(method: Method, payload: bytes) -> Sequence[Any]:
     reader, bits = Reader(payload, 4), 1
     arguments: list[Any] = []
     try:
@@ -135,6 +143,9 @@ def decode(method: Method, payload: bytes) -> list[Any]:
         detail = f"in {method.title}, a name or a key is not UTF-8"
         raise AmqpError(Code.FRAME_ERROR, detail, method) from None
     return arguments
+
+
+_remembered = lru_cache(maxsize=1024)(_decode)
 
 
 def _decode_one(letter: str, reader: Reader) -> object:

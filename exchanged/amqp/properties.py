@@ -2,16 +2,16 @@
 
 The fields are authoritative, since dead-lettering or a gRPC client may change them. The original
 encoding is stored too, and each property is sent in that form unless its field has changed.
+
+Here `encoded` is properties as AMQP has them, and `fields` an encoded Message with nothing else.
 """
 
 import re
-from collections.abc import Callable
-from functools import lru_cache, wraps
+from functools import lru_cache
 
 from exchanged import limits
-from exchanged.amqp import tables
+from exchanged.amqp import headers, tables
 from exchanged.amqp.errors import AmqpError, Code
-from exchanged.amqp.tables import Reader
 from exchanged.errors import Reason, Refused, quote
 from exchanged.v1.message_pb2 import Message
 
@@ -29,32 +29,74 @@ _FLAGS = {
 _IN_MESSAGE = ("content_type", "correlation_id", "reply_to", "message_id")
 _NUMBER_BYTES = {"delivery_mode": 1, "priority": 1, "timestamp": 8}
 _MORE_FLAGS = 1
+_RECENT_BYTES = 4 * limits.MIB
 _WHOLE_NUMBER = re.compile(rb"\+?[0-9]+")
 
 # The encoded value of each property that is present, without its length prefix.
 _Parts = dict[str, bytes]
 
 
-def cached_if_short(convert: Callable[[bytes], bytes]) -> Callable[[bytes], bytes]:
-    """Caches a conversion for short inputs, since most publishers repeat a few property sets."""
-    cached = lru_cache(maxsize=4096)(convert)
-    return wraps(convert)(lambda data: cached(data) if len(data) <= 256 else convert(data))
+class _Recent(dict[bytes, bytes]):
+    """Remembers conversions, up to a total size. Then it starts again."""
+
+    _size = 0
+
+    def add(self, given: bytes, result: bytes) -> bytes:
+        self._size += (size := len(given) + len(result) + 200)
+        if self._size > _RECENT_BYTES:
+            self.clear()
+            self._size = size
+        self[given] = result
+        return result
+
+
+# Most publishers repeat a few property sets, and most messages are delivered soon after they come.
+_recent_fields, _recent_encodings = _Recent(), _Recent()
+
+
+def to_fields(encoded: bytes, reply_to: str = "") -> bytes:
+    """Checks and converts the properties of a publish. A `reply_to` replaces the one in them."""
+    if not reply_to and (fields := _recent_fields.get(encoded)):
+        return fields
+    parts = _split(encoded)
+    if reply_to:
+        parts["reply_to"] = reply_to.encode()
+    fields = _convert(encoded, parts)
+    if (mode := parts.get("delivery_mode", b"\0")[0]) > 2:
+        detail = f"the delivery mode is {mode}, but must be 0, 1 or 2"
+        raise Refused(Reason.MALFORMED_MESSAGE, detail)
+    _recent_encodings.add(fields, _join(parts) if reply_to else encoded)
+    return fields if reply_to else _recent_fields.add(encoded, fields)
+
+
+def from_fields(fields: bytes) -> bytes:
+    """The properties of a delivery."""
+    known = _recent_encodings.get(fields)
+    return known or _recent_encodings.add(fields, encode(Message.FromString(fields), fields))
+
+
+def reply_to_of(encoded: bytes) -> bytes | None:
+    return _split(encoded).get("reply_to")
 
 
 def decode(encoded: bytes) -> Message:
-    message = Message()
+    return Message.FromString(_convert(encoded, _split(encoded)))
+
+
+def _convert(encoded: bytes, parts: _Parts) -> bytes:
+    message, table = Message(), b""
     amqp = message.amqp
     amqp.encoded = encoded
-    for name, part in _split(encoded).items():
+    for name, part in parts.items():
         if name in _NUMBER_BYTES:
             setattr(amqp, name, int.from_bytes(part))
         elif name == "headers":
-            tables.decode(part, message.headers)
+            table = headers.to_protobuf(part)
         elif name == "expiration":
             message.ttl.FromMilliseconds(_milliseconds(part))
         else:
             setattr(message if name in _IN_MESSAGE else amqp, name, tables.text(part))
-    return message
+    return table + message.SerializeToString()
 
 
 def _milliseconds(expiration: bytes) -> int:
@@ -67,15 +109,15 @@ def _milliseconds(expiration: bytes) -> int:
     return int(expiration)
 
 
-def encode(message: Message) -> bytes:
-    """Encodes the properties. It is fastest if the message has no fields other than those."""
+def encode(message: Message, fields: bytes = b"") -> bytes:
+    """Encodes the properties. It is fastest if the message has no fields other than those, and
+    `fields` is its encoding."""
     try:
-        sent = decode(encoded := message.amqp.encoded or b"\0\0")
+        original = _convert(encoded := message.amqp.encoded or b"\0\0", parts := _split(encoded))
     except (AmqpError, Refused):
-        sent = decode(encoded := b"\0\0")
-    if sent == message:
+        original = _convert(encoded := b"\0\0", parts := {})
+    if original == fields or (sent := Message.FromString(original)) == message:
         return encoded
-    parts = _split(encoded)
     if message.headers:
         parts["headers"] = _changed_headers(parts.get("headers", b""), sent, message)
     elif sent.headers:
@@ -113,28 +155,31 @@ def _changed_headers(table: bytes, sent: Message, message: Message) -> bytes:
 
 
 def _encoded_values(message: Message) -> dict[str, bytes]:
-    headers = message.headers
-    return {name: headers[name].SerializeToString(deterministic=True) for name in headers}
+    table = message.headers
+    return {name: table[name].SerializeToString(deterministic=True) for name in table}
 
 
 def _split(encoded: bytes) -> _Parts:
-    reader, parts = Reader(encoded), {}
-    flags = int.from_bytes(reader.take(2))
-    if flags & _MORE_FLAGS:
-        raise AmqpError(Code.FRAME_ERROR, "a message has more properties than there are")
-    for name, flag in _FLAGS.items():
-        if flags & flag:
-            if size := _NUMBER_BYTES.get(name):
-                parts[name] = reader.take(size)
-            else:
-                parts[name] = reader.long() if name == "headers" else reader.short()
+    reader, parts = tables.Reader(encoded), {}
+    for name in _present(reader.take(2)):
+        if size := _NUMBER_BYTES.get(name):
+            parts[name] = reader.take(size)
+        else:
+            parts[name] = reader.long() if name == "headers" else reader.short()
     reader.finish()
     return parts
 
 
+@lru_cache(maxsize=256)
+def _present(flags: bytes) -> list[str]:
+    if int.from_bytes(flags) & _MORE_FLAGS:
+        raise AmqpError(Code.FRAME_ERROR, "a message has more properties than there are")
+    return [name for name, flag in _FLAGS.items() if int.from_bytes(flags) & flag]
+
+
 def _join(parts: _Parts) -> bytes:
     pieces = [sum(map(_FLAGS.__getitem__, parts)).to_bytes(2)]
-    for name in filter(parts.__contains__, _FLAGS):
+    for name in _present(pieces[0]):
         if name in _NUMBER_BYTES:
             pieces.append(parts[name])
         else:

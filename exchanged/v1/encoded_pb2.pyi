@@ -509,26 +509,29 @@ class AmqpDeliveries(_message.Message):
 
     @_typing.final
     class Parts(_message.Message):
-        """The other fields are the properties."""
+        """The other fields are the properties. They stay as they were encoded, as unknown fields."""
 
         DESCRIPTOR: _descriptor.Descriptor
 
         EXCHANGE_FIELD_NUMBER: _builtins.int
         ROUTING_KEY_FIELD_NUMBER: _builtins.int
         BODY_FIELD_NUMBER: _builtins.int
+        IDEMPOTENCY_KEY_FIELD_NUMBER: _builtins.int
         exchange: _builtins.bytes
         routing_key: _builtins.bytes
         body: _builtins.bytes
+        idempotency_key: _builtins.bytes
         def __init__(
             self,
             *,
             exchange: _builtins.bytes = ...,
             routing_key: _builtins.bytes = ...,
             body: _builtins.bytes = ...,
+            idempotency_key: _builtins.bytes = ...,
         ) -> None: ...
         _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
         def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-        _ClearFieldArgType: _TypeAlias = _typing.Literal["body", b"body", "exchange", b"exchange", "routing_key", b"routing_key"]  # noqa: Y015
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["body", b"body", "exchange", b"exchange", "idempotency_key", b"idempotency_key", "routing_key", b"routing_key"]  # noqa: Y015
         def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
         def WhichOneof(self, oneof_group: _Never) -> None: ...
 
