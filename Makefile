@@ -51,7 +51,6 @@ generate: $(VENV)/.dev  ## Rewrite the Python and Go code for proto/; needs ops/
 
 bench: $(VENV)/.dev  ## Measure beside RabbitMQ and JetStream; needs ops/debian-packages.txt
 	$(BIN)/python -m ops.bench $(ARGS)
-	$(if $(ARGS),,$(BIN)/python -m ops.bench.bystander)
 
 bench-bystander: $(VENV)/.dev  ## Measure how long one client waits during another's heaviest requests
 	$(BIN)/python -m ops.bench.bystander $(ARGS)

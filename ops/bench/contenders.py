@@ -1,28 +1,29 @@
 """Turns a row into things that can be run, starting each server when it is first needed."""
 
 import sys
+import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
-from itertools import product
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from ops.bench import ceiling, program
-from ops.bench.broker import Broker, Client
+from ops.bench import ceiling, machine, program
+from ops.bench.broker import Broker
 from ops.bench.program import LoadProgram, Run
-from ops.bench.rows import Row, Side
+from ops.bench.rows import Row
 from ops.bench.servers import Server
+from ops.bench.sides import Side
 from ops.bench.workloads import Workload
 
-_AMQP = Client("", "rabbitmq", {"queue_type": "classic"})
+_QUIET_SECONDS = 0.1
+_QUIET_SHARE = 0.5
 
 
 @dataclass(frozen=True)
 class Contender:
     side: Side
-    setup: str
     run: Callable[[int], Run]
     """Takes the number of messages."""
 
@@ -32,6 +33,7 @@ class Lineup:
     load: LoadProgram
     scratch: Path
     timeout: int
+    flood_seconds: float
     servers: ExitStack
     """Stops the servers."""
     _running: dict[str, Server] = field(default_factory=dict)
@@ -40,29 +42,16 @@ class Lineup:
     def apart(self) -> Iterator["Lineup"]:
         """Another, with servers of its own."""
         with TemporaryDirectory(dir=self.scratch) as scratch, ExitStack() as servers:
-            yield Lineup(self.load, Path(scratch), self.timeout, servers)
+            yield replace(self, scratch=Path(scratch), servers=servers, _running={})
 
     def contenders(self, row: Row) -> Iterator[Contender]:
         for side in row.sides:
             workload = side.workload or row.workload
             if side.broker is None:
-                yield Contender(side, side.name, partial(self._commit, workload))
+                yield Contender(side, partial(self._commit, workload))
             else:
-                yield from self._setups(side, side.broker, workload, row)
-
-    def _setups(
-        self, side: Side, broker: Broker, workload: Workload, row: Row
-    ) -> Iterator[Contender]:
-        server = self._server(broker, workload)
-        address = server.address
-        run = program.run_python if row.in_python else self.load.run
-        clients = broker.python_clients if row.in_python else (Client("", broker.driver),)
-        if row.over_amqp and server.amqp_address:
-            address, clients = server.amqp_address, (_AMQP,)
-        for client, (setup, options) in product(clients, broker.setups.items()):
-            name = ", ".join(filter(None, [side.name, setup, client.name]))
-            job = partial(run, client.driver, address, {**options, **client.options}, workload)
-            yield Contender(side, name, partial(self._load, job))
+                server = self._server(side.broker, workload)
+                yield Contender(side, partial(self._load, side, server, workload))
 
     def _server(self, broker: Broker, workload: Workload) -> Server:
         # Its bindings stay between runs, and must weigh on no other workload.
@@ -79,5 +68,26 @@ class Lineup:
         seconds = messages / ceiling.measure(self.scratch, workload, messages)
         return Run(seconds, cpu_seconds=0, confirmed=messages, delivered=messages)
 
-    def _load(self, job: Callable[..., Run], messages: int) -> Run:
-        return job(messages=messages, timeout=self.timeout)
+    def _load(self, side: Side, server: Server, workload: Workload, messages: int) -> Run:
+        address = (side.driver == "rabbitmq" and server.amqp_address) or server.address
+        job = (side.driver, address, side.options, workload)
+        if side.in_python:
+            return program.run_python(*job, messages=messages, timeout=self.timeout)
+        run = self.load.run(
+            *job,
+            messages=messages,
+            timeout=self.timeout,
+            flood_seconds=self.flood_seconds,
+            broker_pids=machine.family(server.group),
+        )
+        if workload.pattern == "fill":
+            self._await_quiet(server)
+        return run
+
+    def _await_quiet(self, server: Server) -> None:
+        """The daemon clears away a deleted backlog afterwards, which must not slow the next run."""
+        for _ in range(round(self.timeout / _QUIET_SECONDS)):
+            before = machine.cpu_seconds(server.group)
+            time.sleep(_QUIET_SECONDS)
+            if machine.cpu_seconds(server.group) - before < _QUIET_SHARE * _QUIET_SECONDS:
+                return

@@ -33,6 +33,14 @@ def children(pid: int) -> list[int]:
     return list(map(int, Path(f"/proc/{pid}/task/{pid}/children").read_text().split()))
 
 
+def family(pid: int) -> list[int]:
+    """A process and its descendants."""
+    try:
+        return [pid, *(each for child in children(pid) for each in family(child))]
+    except (FileNotFoundError, ProcessLookupError):
+        return []
+
+
 def cpu_seconds(pid: int) -> float:
     """The processor time of a process and of its children, also those that have ended."""
     while True:

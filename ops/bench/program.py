@@ -37,6 +37,12 @@ class Latency:
 
 
 @dataclass(frozen=True)
+class Counts:
+    confirmed: int
+    delivered: int
+
+
+@dataclass(frozen=True)
 class Run:
     """A run in which every message arrived once and in order. Any other raises BenchError."""
 
@@ -46,16 +52,25 @@ class Run:
     delivered: int
     confirm_latency: Latency | None = None
     delivery_latency: Latency | None = None
+    broker_cpu_seconds: float = 0
+    flood: Counts | None = None
+    """In a flood, the counts when its time was up."""
 
     @classmethod
     def from_json(cls, text: str) -> "Run":
         fields = json.loads(text)
         timed = {name: Latency(**fields[name]) for name in fields if name.endswith("_latency")}
-        return cls(**fields | timed)
+        flood = {"flood": Counts(**fields["flood"])} if "flood" in fields else {}
+        return cls(**fields | timed | flood)
+
+    @property
+    def operations(self) -> int:
+        """The deliveries in the timed part or, where nobody consumes, the confirms."""
+        return self.flood.delivered if self.flood else self.delivered or self.confirmed
 
     @property
     def rate(self) -> float:
-        return self.delivered / self.seconds
+        return self.operations / self.seconds
 
 
 @dataclass(frozen=True)
@@ -106,8 +121,11 @@ class LoadProgram:
         *,
         messages: int,
         timeout: int,
+        flood_seconds: float = 0,
+        broker_pids: Sequence[int] = (),
     ) -> Run:
-        job = _job(driver, address, options, workload, messages=messages)
+        extras = {"messages": messages, "flood_seconds": flood_seconds, "broker_pids": broker_pids}
+        job = _job(driver, address, options, workload, **extras)
         what = f"the run against {driver}"
         return Run.from_json(self._call(what, [str(self.binary)], timeout, job))
 
@@ -198,10 +216,10 @@ def _output(
 
 
 def _job(
-    driver: str, address: str, options: Mapping[str, str], workload: Workload, **extent: int
+    driver: str, address: str, options: Mapping[str, str], workload: Workload, **extras: object
 ) -> str:
     target = {"driver": driver, "address": address, "options": dict(options)}
-    return json.dumps({**target, "workload": asdict(workload), **extent})
+    return json.dumps({**target, "workload": asdict(workload), **extras})
 
 
 def version() -> str:

@@ -1,99 +1,129 @@
 """Writes results as Markdown."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
 from statistics import median
 
-from ops.bench.results import Result
-from ops.bench.rows import CEILING, OURS, Side
+from ops.bench import sides, targets
+from ops.bench.program import Latency
+from ops.bench.results import Results, Sample, ratio
+from ops.bench.sides import Side
+from ops.bench.targets import NO_CHECKOUT, Comparison, Line, Mean
+from ops.bench.workloads import EVERYDAY
 
-_VERDICTS = {True: "met", False: "MISSED", None: ""}
+_EVERYDAY_SIDES = (
+    sides.AMQP,
+    sides.GRPC,
+    sides.NODE_AMQP,
+    sides.QUORUM,
+    sides.CLASSIC,
+    sides.STREAM,
+)
 
 
-def render(results: Sequence[Result], facts: Mapping[str, str]) -> str:
-    return "\n\n".join([figures(results), bullets(facts)])
+def figures(results: Results, checkout: Path | None) -> list[str]:
+    """The tables that have something to show, each under a heading."""
+    tables = {
+        "Targets": comparisons(targets.main_targets(checkout), results),
+        "Everyday rates": _everyday("operations a second", results, lambda s: f"{s.rate:,.0f}"),
+        "Everyday CPU": _everyday("broker's CPU, µs", results, _cpu),
+        "Everyday latency": _everyday(
+            "confirm p50 / p99, ms", results, lambda sample: _ms(sample.confirm_latency)
+        ),
+        "Batches": comparisons(targets.BATCHES, results),
+    }
+    return [f"## {name}\n\n{each}" for name, each in tables.items() if each]
 
 
-def figures(results: Sequence[Result]) -> str:
-    blocks = [_targets(results), *_notes(results), _rates(results), _latencies(results)]
-    return "\n\n".join(filter(None, blocks))
-
-
-def _targets(results: Sequence[Result]) -> str:
+def comparisons(lines: Sequence[Line], results: Results) -> str:
+    """A line is left out if it was not measured. Without any line, there is no table."""
     rows = [
-        _comparison(result, rival)
-        for result in results
-        for rival in result.row.rivals
-        if rival != CEILING
+        _mean(line, results) if isinstance(line, Mean) else _comparison(line, results)
+        for line in lines
+        if ratio(line, results) is not None
+        or (isinstance(line, Comparison) and line.rival == NO_CHECKOUT)
     ]
-    header = ["workload", "rival at its best", OURS.name, "rival", "ratio", "target", "verdict"]
-    return table(header, rows)
+    if not any(ratio(line, results) is not None for line in lines):
+        return ""
+    header = ["workload", "through", "against", "exchanged", "rival", "ratio", "target", "verdict"]
+    return table([*header, "classic"], rows, names=3)
 
 
-def _comparison(result: Result, rival: Side) -> list[str]:
-    by_latency = result.row.by_latency
-    both = [result.figure(result.best(side)) for side in (result.row.ours, rival)]
+def _comparison(line: Comparison, results: Results) -> list[str]:
+    def figure(side: Side | None) -> str:
+        if not side or not (sample := results.get((line.workload, side))):
+            return ""
+        return f"{sample.rate:,.0f}" if sample.fairness is None else f"{sample.fairness:.3f}"
+
     return [
-        result.row.workload.name + (", confirm p50" if by_latency else ""),
-        result.best(rival).setup,
-        *(f"{_ms(figure)} ms" if by_latency else f"{figure:,.0f}" for figure in both),
-        f"{result.ratio(rival):.2f}",
-        "" if rival.target is None else f"{'≤' if by_latency else '≥'} {rival.target:g}",
-        _VERDICTS[result.meets(rival)],
+        line.workload.name,
+        line.ours.name,
+        line.rival.name,
+        figure(line.ours),
+        figure(line.rival),
+        *_verdict(ratio(line, results), line.least),
+        figure(line.beside),
     ]
 
 
-def _notes(results: Sequence[Result]) -> Iterator[str]:
-    brokers = [side.broker for result in results for side in result.row.sides if side.broker]
-    yield from dict.fromkeys(broker.caveat for broker in brokers)
-    for result in results:
-        if CEILING in result.row.rivals:
-            yield (
-                f"LMDB alone commits {result.best(CEILING).rate:,.0f} messages a second. With "
-                f'"{result.row.workload.name}", {OURS.name} reaches '
-                f"{result.ratio(CEILING):.1%} of that ceiling."
-            )
+def _mean(line: Mean, results: Results) -> list[str]:
+    first, beside = line.parts[0], None
+    if first.beside:
+        parts = tuple(replace(part, rival=first.beside) for part in line.parts)
+        beside = ratio(replace(line, parts=parts), results)
+    return [
+        "**geometric mean**",
+        first.ours.name,
+        first.rival.name,
+        "",
+        "",
+        *_verdict(ratio(line, results), line.least),
+        "" if beside is None else f"ratio {beside:.2f}",
+    ]
 
 
-def _rates(results: Sequence[Result]) -> str:
+def _verdict(found: float | None, least: float | None) -> list[str]:
+    cells = ["" if found is None else f"{found:.2f}", "" if least is None else f"≥ {least:g}"]
+    if found is None or least is None:
+        return [*cells, ""]
+    return [*cells, "met" if found >= least else "MISSED"]
+
+
+def _everyday(title: str, results: Results, show: Callable[[Sample], str]) -> str:
+    cells = {key: show(sample) for key, sample in results.items()}
+    columns = [side for side in _EVERYDAY_SIDES if any(cells.get((w, side)) for w in EVERYDAY)]
+    rows = [[w.name, *(cells.get((w, side), "") for side in columns)] for w in EVERYDAY]
+    rows = [row for row in rows if any(row[1:])]
+    return table([title, *(side.name for side in columns)], rows, names=1) if rows else ""
+
+
+def details(results: Results) -> str:
+    """Every side of every row, with the spread of its runs."""
     rows = [
         [
-            result.row.workload.name,
-            sample.setup,
+            workload.name,
+            side.name,
             *(f"{rate:,.0f}" for rate in (sample.rate, sample.slowest, sample.fastest)),
-            str(len(sample.runs)),
-            f"{sum(run.delivered for run in sample.runs):,}",
-            f"{median(run.cpu_seconds / run.seconds for run in sample.runs):.2f}"
-            if sample.side.broker
-            else "",
+            f"{sum(run.operations for run in sample.runs):,}",
+            _cpu(sample),
+            f"{median(run.cpu_seconds / run.seconds for run in sample.runs):.2f}",
+            _ms(sample.confirm_latency),
+            _ms(sample.delivery_latency),
         ]
-        for result in results
-        for sample in result.samples
+        for (workload, side), sample in results.items()
     ]
-    header = ["median msg/s", "slowest", "fastest", "runs", "delivered", "load's cores"]
-    return table(["workload", "setup", *header], rows)
+    header = ["workload", "side", "median", "slowest", "fastest", "operations", "broker, µs"]
+    return table([*header, "load's cores", "confirm, ms", "delivery, ms"], rows)
 
 
-def _latencies(results: Sequence[Result]) -> str:
-    rows = [
-        [
-            result.row.workload.name,
-            sample.setup,
-            *(
-                _ms(seconds)
-                for latency in (sample.confirm_latency, sample.delivery_latency)
-                for seconds in (latency.p50, latency.p99)
-            ),
-        ]
-        for result in results
-        for sample in result.samples
-        if sample.runs[0].confirm_latency
-    ]
-    header = [f"{end} {rank}, ms" for end in ("confirm", "delivery") for rank in ("p50", "p99")]
-    return table(["workload", "setup", *header], rows) if rows else ""
+def _cpu(sample: Sample) -> str:
+    micros = sample.broker_cpu * 1e6
+    return f"{micros:,.{1 if micros < 10 else 0}f}" if micros else ""
 
 
-def _ms(seconds: float) -> str:
-    return f"{seconds * 1000:.2f}"
+def _ms(latency: Latency | None) -> str:
+    return f"{latency.p50 * 1000:.2f} / {latency.p99 * 1000:.2f}" if latency else ""
 
 
 def bullets(facts: Mapping[str, str]) -> str:

@@ -12,11 +12,11 @@ from pathlib import Path
 
 import pytest
 
-from ops.bench import BenchError, debian, machine, program, servers
+from ops.bench import BenchError, debian, machine, program, servers, targets
 from ops.bench.brokers import BROKERS, SUBJECT
 from ops.bench.brokers.node import NODE
 from ops.bench.contenders import Lineup
-from ops.bench.rows import ROWS
+from ops.bench.rows import rows_for
 from ops.bench.workloads import ONE_QUEUE
 from tests.bench.markdown import figure, rows
 
@@ -82,25 +82,30 @@ class TestAgainstTheBrokers:
     @staticmethod
     def lineup(load, tmp_path_factory):
         with ExitStack() as running:
-            yield Lineup(load, tmp_path_factory.mktemp("brokers"), 60, running)
+            yield Lineup(load, tmp_path_factory.mktemp("brokers"), 60, 60, running)
 
-    @pytest.mark.parametrize("row", ROWS, ids=lambda row: row.workload.key)
-    def test_every_contender_accounts_for_every_message(self, lineup, row):
+    @pytest.mark.parametrize("row", rows_for(targets.comparisons()), ids=lambda r: r.workload.key)
+    def test_every_side_accounts_for_every_message(self, lineup, row):
         workload = shrunk(row.workload)
-        rivals = tuple(replace(side, workload=shrunk(side.workload)) for side in row.rivals)
-        row = replace(row, workload=workload, rivals=rivals)
-        timed = workload.in_flight == 1
+        sides = tuple(replace(side, workload=shrunk(side.workload)) for side in row.sides)
+        timed = workload.in_flight == 1 and workload.pattern != "connect"
         # Not a whole number of batches, and more than there are devices.
-        messages = 45 if timed or workload.body_bytes > 1000 else 445
+        messages = 25 if workload.ack_each or workload.body_bytes > 1000 else 445
         copies = 1 if workload.routing == "hash" else workload.queues
+        delivered = 0 if workload.pattern == "fill" else messages * copies
 
-        contenders = list(lineup.contenders(row))
-        assert {each.side.name for each in contenders} == {side.name for side in row.sides}
-        for contender in contenders:
+        for contender in lineup.contenders(replace(row, workload=workload, sides=sides)):
             run = contender.run(messages)
-            assert (run.confirmed, run.delivered) == (messages, messages * copies), contender.setup
+            assert (run.confirmed, run.delivered) == (messages, delivered), contender.side.name
+            assert (run.flood is not None) == (workload.pattern == "flood")
             for latency in (run.confirm_latency, run.delivery_latency):
                 assert (0 < latency.p50 <= latency.p99) if timed else latency is None
+
+    def test_a_flood_ends_by_the_clock_and_its_backlog_is_read(self, lineup):
+        [row] = rows_for(targets.comparisons(), ["fairness"], ["grpc"])
+        [contender] = replace(lineup, flood_seconds=0.1).contenders(row)
+        run = contender.run(10**9)
+        assert run.flood.confirmed <= run.confirmed == run.delivered < 10**9
 
 
 def test_a_steady_run_tells_its_progress_every_second(load, tmp_path):
@@ -120,51 +125,41 @@ def test_a_steady_run_fails_when_the_broker_dies(load, tmp_path):
             list(progress)
 
 
+def sections(output: str) -> dict[str, str]:
+    blocks = output.strip().split("\n\n")
+    return dict(zip((each.removeprefix("## ") for each in blocks[::2]), blocks[1::2], strict=True))
+
+
 def test_a_tiny_benchmark_reports_and_cleans_up(load, tmp_path: Path) -> None:
     scratch, chart = tmp_path / "scratch", tmp_path / "charts/rates.svg"
-    # More than a window, and not a whole number of batches.
-    flags = ["--only=one", "--messages=2345", "--runs=2", f"--chart={chart}"]
-    with bench(scratch, f"--gopath={load.gopath}", *flags) as process:
-        output, progress = process.communicate()
-    assert process.returncode == 0, progress
-    targets, *caveats, ceiling, rates, facts = output.split("\n\n")
-
-    medians = {}
-    for row in rows(rates):
-        assert figure(row["delivered"]) == 2 * 2345
-        assert figure(row["slowest"]) <= figure(row["median msg/s"]) <= figure(row["fastest"])
-        medians[row["setup"]] = figure(row["median msg/s"])
-    assert len(medians) == 6
-
-    for row, peer in zip(rows(targets), ("RabbitMQ", "JetStream"), strict=True):
-        best = max(rate for setup, rate in medians.items() if setup.startswith(peer))
-        assert medians[row["rival at its best"]] == best
-        assert figure(row["ratio"]) == pytest.approx(medians["exchanged"] / best, 0.01, 0.01)
-        assert row["rival at its best"] in chart.read_text()
-
-    assert "classic queues do not sync before they confirm" in caveats[0]
-    assert "JetStream confirms before it syncs" in caveats[1]
-    assert f"{medians['LMDB alone']:,.0f}" in ceiling
-    assert rates in progress
-    assert machine.hardware() in facts
-    assert all(broker.version() in facts for broker in BROKERS)
-    assert processes_using(scratch) == list(scratch.iterdir()) == []
-
-
-def test_a_tiny_benchmark_compares_with_another_checkout(load, tmp_path: Path) -> None:
     other, mark = tmp_path / "other", tmp_path / "imported"
     shutil.copytree(program.ROOT / "exchanged", other / "exchanged")
     with (other / "exchanged/__init__.py").open("a") as source:
         source.write(f"open({str(mark)!r}, 'w').close()\n")
-    flags = ["--only=one", "--messages=2000", "--runs=1", f"--chart={tmp_path / 'rates.svg'}"]
-    with bench(
-        tmp_path / "scratch", f"--gopath={load.gopath}", f"--against={other}", *flags
-    ) as run:
-        output, progress = run.communicate()
-    assert run.returncode == 0, progress
-    (row,) = rows(output.split("\n\n")[0])
-    assert (row["rival at its best"], row["target"]) == ("exchanged before", "≥ 0.95")
+    # More than a window, and not a whole number of batches.
+    flags = ["--messages=2345", "--runs=2", f"--chart={chart}", f"--against={other}"]
+    flags += ["--only", "one", "release", "--sides", "grpc", "jetstream", "lmdb"]
+    with bench(scratch, f"--gopath={load.gopath}", *flags) as process:
+        output, progress = process.communicate()
+    assert process.returncode == 0, progress
+    report = sections(output)
+
+    [release] = rows(report["Targets"])
+    assert (release["against"], release["target"]) == ("gRPC, before", "≥ 1")
     assert mark.exists()
+    batches = rows(report["Batches"])
+    assert [row["against"] for row in batches] == ["JetStream", "LMDB alone"]
+    for row in (release, *batches):
+        ratio = figure(row["exchanged"]) / figure(row["rival"])
+        assert figure(row["ratio"]) == pytest.approx(ratio, 0.01, 0.01)
+    assert batches[0]["exchanged"] in chart.read_text()
+    assert progress.count(" 4,690 |") == 5
+
+    assert "It confirms before it syncs" in report["Conditions"]
+    assert machine.hardware() in report["Conditions"]
+    assert SUBJECT.version() in report["Conditions"]
+    assert "rabbitmq" not in progress
+    assert processes_using(scratch) == list(scratch.iterdir()) == []
 
 
 def test_a_tiny_benchmark_of_a_cluster_reports_and_cleans_up(load, tmp_path: Path) -> None:
@@ -187,12 +182,15 @@ def test_a_tiny_benchmark_of_a_cluster_reports_and_cleans_up(load, tmp_path: Pat
     assert processes_using(tmp_path) == list(tmp_path.iterdir()) == []
 
 
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM], ids=lambda number: number.name)
-def test_an_interrupted_benchmark_leaves_nothing_behind(load, tmp_path: Path, number: int) -> None:
-    with bench(tmp_path, f"--gopath={load.gopath}") as process:
-        assert process.stderr is not None
+@pytest.mark.parametrize(
+    ("number", "side", "server"),
+    [(signal.SIGINT, "grpc", "exchanged.cli"), (signal.SIGTERM, "quorum", "beam")],
+    ids=["SIGINT", "SIGTERM"],
+)
+def test_an_interrupted_benchmark_leaves_nothing_behind(load, tmp_path, number, side, server):
+    with bench(tmp_path, f"--gopath={load.gopath}", f"--sides={side}") as process:
         assert any("warm-up" in line for line in process.stderr)
-        assert any("beam" in command for command in processes_using(tmp_path))
+        assert any(server in command for command in processes_using(tmp_path))
         process.send_signal(number)
         output, _ = process.communicate()
     assert (process.returncode, output) == (128 + number, "")

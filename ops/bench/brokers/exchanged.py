@@ -12,7 +12,7 @@ import grpc
 from grpc_health.v1.health_pb2 import HealthCheckRequest, HealthCheckResponse
 from grpc_health.v1.health_pb2_grpc import HealthStub
 
-from ops.bench.broker import Broker, Client
+from ops.bench.broker import Broker
 from ops.bench.servers import LOOPBACK, Server, accepts, free_ports, running
 
 _BYTECODE = Path(__file__).parents[3] / "build" / "bytecode"
@@ -58,11 +58,7 @@ def _version() -> str:
 EXCHANGED = Broker(
     name="exchanged",
     driver="exchanged",
-    setups={"": {}},
     packages=(),
     serve=serve,
     version=_version,
-    python_clients=tuple(
-        Client(call, "exchanged", {"call": call}) for call in ("publish", "publish_nowait")
-    ),
 )

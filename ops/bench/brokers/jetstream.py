@@ -30,9 +30,8 @@ def _serve(directory: Path) -> Iterator[Server]:
 JETSTREAM = Broker(
     name="JetStream",
     driver="jetstream",
-    setups={kind: {"consumer": kind} for kind in ("push", "pull")},
     packages=("nats-server",),
     serve=_serve,
     version=lambda: f"nats-server {debian.version('nats-server')}",
-    caveat="JetStream confirms before it syncs, so a power cut can lose what it has confirmed.",
+    caveat="It confirms before it syncs",
 )

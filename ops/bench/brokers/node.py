@@ -30,7 +30,6 @@ def _version() -> str:
 NODE = Broker(
     name="exchanged node",
     driver="exchanged",
-    setups={"": {}},
     packages=postgres.PACKAGES,
     serve=_serve,
     version=_version,

@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from ops.bench import rabbitmq_package
-from ops.bench.broker import Broker, Client
+from ops.bench.broker import Broker
 from ops.bench.servers import LOOPBACK, Server, accepts, free_ports, running
 
 
@@ -70,13 +70,8 @@ def _version() -> str:
 RABBITMQ = Broker(
     name="RabbitMQ",
     driver="rabbitmq",
-    setups={"classic": {"queue_type": "classic"}, "quorum": {"queue_type": "quorum"}},
     packages=(),
     serve=_serve,
     version=_version,
-    python_clients=tuple(Client(library, library) for library in ("pika", "aio-pika")),
-    caveat=(
-        "RabbitMQ's classic queues do not sync before they confirm, so a power cut can lose what "
-        "they have confirmed. Its quorum queues sync first, as exchanged does."
-    ),
+    caveat="Its quorum queues sync before they confirm, as exchanged does. Classic ones do not",
 )

@@ -1,4 +1,4 @@
-// A consumer's part in a run: it checks every delivery, and acknowledges in batches.
+// A consumer's part in a run: it checks every delivery, and acknowledges.
 
 package main
 
@@ -12,6 +12,7 @@ type reader struct {
 	*run
 	consumer consumer
 	order    order
+	ackEvery int
 	unacked  int
 }
 
@@ -27,7 +28,7 @@ func (r *reader) consume() error {
 		if err := r.check(m); err != nil {
 			return err
 		}
-		if r.unacked++; r.unacked == r.Batch {
+		if r.unacked++; r.unacked == r.ackEvery {
 			if err := r.ack(); err != nil {
 				return err
 			}

@@ -3,6 +3,8 @@
 
 package main
 
+import "time"
+
 var drivers = map[string]func(address string, options map[string]string) (driver, error){
 	"exchanged": connectExchanged,
 	"jetstream": connectJetStream,
@@ -13,15 +15,32 @@ type message struct {
 	routingKey string
 	body       []byte
 	headerSet  int // its place in the topology's headerSets; not set in a delivery
+	// The rest is what marks.go sets. A delivery has only the correlationID.
+	headers                                    table // in place of the header set
+	contentType, correlationID, idempotencyKey string
+	ttl                                        time.Duration
 }
+
+type subscription struct {
+	prefetch int
+	ackEvery int
+}
+
+// For reading messages that are only checked, and not timed.
+var inBulk = subscription{prefetch: 2000, ackEvery: 200}
 
 // Each publisher and each consumer has a connection of its own.
 type driver interface {
 	declare(t topology) error
 	publisher(t topology) (publisher, error)
-	consumer(queue string, prefetch int) (consumer, error)
+	consumer(queue string, s subscription) (consumer, error)
 	// remove deletes the topology and says how many messages were left in it.
 	remove(t topology) (int, error)
+}
+
+type pollingDriver interface {
+	// A poller asks for one message at a time, and gives io.EOF when the queue is empty.
+	poller(queue string, s subscription) (consumer, error)
 }
 
 type publisher interface {
@@ -36,7 +55,7 @@ type consumer interface {
 	// receive blocks until the next delivery. After stop it gives whatever else had come, and
 	// then io.EOF.
 	receive() (message, error)
-	// ack acknowledges everything received so far, in one frame.
+	// ack acknowledges everything received so far.
 	ack() error
 	// stop ends the subscription. Once it has returned and receive has given io.EOF, the broker
 	// has taken the acknowledgements.

@@ -5,9 +5,11 @@ package main
 import (
 	"context"
 	"fmt"
+	"io"
 
 	"google.golang.org/grpc"
 	"google.golang.org/protobuf/proto"
+	"google.golang.org/protobuf/types/known/durationpb"
 
 	pb "exchanged/v1"
 )
@@ -60,7 +62,7 @@ func (d exchangedDriver) publisher(t topology) (publisher, error) {
 	if err != nil {
 		return nil, err
 	}
-	p := &exchangedPublisher{vhost: d.vhost, exchange: t.exchanges[0].name}
+	p := &exchangedPublisher{vhost: d.vhost, exchange: t.entrance()}
 	for _, headers := range t.headerSets {
 		p.headerSets = append(p.headerSets, headers.values())
 	}
@@ -75,8 +77,14 @@ func (p *exchangedPublisher) send(batch []message) error {
 	for i, m := range batch {
 		out := p.reused[i]
 		out.RoutingKey, out.Body = m.routingKey, m.body
+		out.ContentType, out.CorrelationId, out.IdempotencyKey = m.contentType, m.correlationID, m.idempotencyKey
+		if m.ttl > 0 {
+			out.Ttl = durationpb.New(m.ttl)
+		}
 		// Even an empty map is slow to encode.
-		if headers := p.headerSets[m.headerSet]; len(headers) > 0 {
+		if m.headers != nil {
+			out.Headers = m.headers.values()
+		} else if headers := p.headerSets[m.headerSet]; len(headers) > 0 {
 			out.Headers = headers
 		}
 	}
@@ -103,9 +111,10 @@ type exchangedConsumer struct {
 	stream  pb.MessagingService_ConsumeClient
 	arrived []*pb.Delivery
 	unacked []uint64
+	ackEach bool
 }
 
-func (d exchangedDriver) consumer(queue string, prefetch int) (consumer, error) {
+func (d exchangedDriver) consumer(queue string, s subscription) (consumer, error) {
 	conn, err := dialExchanged(d.address)
 	if err != nil {
 		return nil, err
@@ -114,12 +123,12 @@ func (d exchangedDriver) consumer(queue string, prefetch int) (consumer, error) 
 	if err != nil {
 		return nil, err
 	}
-	subscribe := &pb.Subscribe{Vhost: d.vhost, Queue: queue, Prefetch: uint32(prefetch)}
+	subscribe := &pb.Subscribe{Vhost: d.vhost, Queue: queue, Prefetch: uint32(s.prefetch)}
 	err = stream.Send(&pb.ConsumeRequest{Action: &pb.ConsumeRequest_Subscribe{Subscribe: subscribe}})
 	if err != nil {
 		return nil, err
 	}
-	c := &exchangedConsumer{stream: stream}
+	c := &exchangedConsumer{stream: stream, ackEach: s.ackEvery == 1}
 	return c, c.readFrame()
 }
 
@@ -138,13 +147,57 @@ func (c *exchangedConsumer) receive() (message, error) {
 	next := c.arrived[0]
 	c.arrived = c.arrived[1:]
 	c.unacked = append(c.unacked, next.Sequence)
-	return message{routingKey: next.Message.GetRoutingKey(), body: next.Message.GetBody()}, nil
+	return messageOf(next), nil
+}
+
+func messageOf(delivery *pb.Delivery) message {
+	m := delivery.Message
+	return message{routingKey: m.GetRoutingKey(), body: m.GetBody(), correlationID: m.GetCorrelationId()}
 }
 
 func (c *exchangedConsumer) ack() error {
+	// Like the project's clients, it joins single acknowledgements: those of one frame share a Settle.
+	if c.ackEach && len(c.arrived) > 0 {
+		return nil
+	}
 	settle := &pb.Settle{Ack: c.unacked}
 	c.unacked = c.unacked[:0]
 	return c.stream.Send(&pb.ConsumeRequest{Action: &pb.ConsumeRequest_Settle{Settle: settle}})
 }
 
 func (c *exchangedConsumer) stop() error { return c.stream.CloseSend() }
+
+type exchangedPoller struct {
+	client       pb.MessagingServiceClient
+	vhost, queue string
+	pulled       *pb.PullResponse
+}
+
+func (d exchangedDriver) poller(queue string, _ subscription) (consumer, error) {
+	conn, err := dialExchanged(d.address)
+	return &exchangedPoller{client: pb.NewMessagingServiceClient(conn), vhost: d.vhost, queue: queue}, err
+}
+
+func (p *exchangedPoller) receive() (m message, err error) {
+	p.pulled, err = p.client.Pull(context.Background(), &pb.PullRequest{Vhost: p.vhost, Queue: p.queue})
+	if err != nil {
+		return message{}, err
+	}
+	if len(p.pulled.Deliveries) == 0 {
+		return message{}, io.EOF
+	}
+	return messageOf(p.pulled.Deliveries[0]), nil
+}
+
+func (p *exchangedPoller) ack() error {
+	sequence := p.pulled.Deliveries[0].Sequence
+	response, err := p.client.SettlePulled(context.Background(), &pb.SettlePulledRequest{
+		Vhost: p.vhost, Queue: p.queue, LeaseId: p.pulled.LeaseId, Settle: &pb.Settle{Ack: []uint64{sequence}},
+	})
+	if err == nil && response.Settled != 1 {
+		return fmt.Errorf("sequence %d was no longer under its lease", sequence)
+	}
+	return err
+}
+
+func (p *exchangedPoller) stop() error { return nil }

@@ -14,13 +14,29 @@ const concurrentBinds = 256
 func (t table) values() map[string]*pb.Value {
 	values := make(map[string]*pb.Value, len(t))
 	for name, value := range t {
-		if number, is := value.(int64); is {
-			values[name] = &pb.Value{Kind: &pb.Value_IntValue{IntValue: number}}
-		} else {
-			values[name] = &pb.Value{Kind: &pb.Value_StringValue{StringValue: value.(string)}}
-		}
+		values[name] = valueOf(value)
 	}
 	return values
+}
+
+func valueOf(value any) *pb.Value {
+	switch v := value.(type) {
+	case string:
+		return &pb.Value{Kind: &pb.Value_StringValue{StringValue: v}}
+	case int32:
+		return valueOf(int64(v))
+	case int64:
+		return &pb.Value{Kind: &pb.Value_IntValue{IntValue: v}}
+	case table:
+		return &pb.Value{Kind: &pb.Value_TableValue{TableValue: &pb.ValueTable{Fields: v.values()}}}
+	case []any:
+		list := &pb.ValueList{}
+		for _, each := range v {
+			list.Values = append(list.Values, valueOf(each))
+		}
+		return &pb.Value{Kind: &pb.Value_ListValue{ListValue: list}}
+	}
+	return &pb.Value{}
 }
 
 func (d exchangedDriver) declare(t topology) error {

@@ -65,7 +65,7 @@ type fakeConsumer struct {
 	deliveries chan message
 }
 
-func (f *fakeBroker) consumer(string, int) (consumer, error) {
+func (f *fakeBroker) consumer(string, subscription) (consumer, error) {
 	deliveries := make(chan message, 2*published)
 	f.queues = append(f.queues, deliveries)
 	return fakeConsumer{f, deliveries}, nil

@@ -1,5 +1,5 @@
-// The driver for NATS JetStream. A stream in files stands for the exchange, and a durable consumer
-// for each queue. The option consumer chooses push or pull.
+// The driver for NATS JetStream. A stream in files stands for the exchange, and a durable push
+// consumer for each queue.
 
 package main
 
@@ -16,11 +16,8 @@ import (
 // Longer than any run: the job's own limit ends one that hangs, and nothing is sent twice.
 const patience = time.Hour
 
-const pullBatch = 500
-
 type jetStreamDriver struct {
 	address string
-	pull    bool
 	admin   nats.JetStreamContext
 }
 
@@ -33,18 +30,21 @@ func dialJetStream(address string) (*nats.Conn, nats.JetStreamContext, error) {
 	return conn, js, err
 }
 
-func connectJetStream(address string, options map[string]string) (driver, error) {
+func connectJetStream(address string, _ map[string]string) (driver, error) {
 	_, admin, err := dialJetStream(address)
-	return jetStreamDriver{address, options["consumer"] == "pull", admin}, err
+	return jetStreamDriver{address, admin}, err
 }
 
 func (d jetStreamDriver) declare(t topology) error {
-	if len(t.exchanges) != 1 || t.exchanges[0].kind != "topic" || t.lasting {
+	subjects := []string{"bench.*.>"}
+	if t.entrance() == "" {
+		subjects = t.queues
+	} else if len(t.exchanges) != 1 || t.exchanges[0].kind != "topic" || t.lasting {
 		return errors.New("a stream can only stand for one topic exchange that passes every key")
 	}
 	// By default a stream keeps what was acknowledged, which is the least work for it.
 	_, err := d.admin.AddStream(&nats.StreamConfig{
-		Name: entrance, Subjects: []string{"bench.*.>"}, Storage: nats.FileStorage,
+		Name: entrance, Subjects: subjects, Storage: nats.FileStorage,
 	})
 	return err
 }
@@ -100,17 +100,14 @@ type jetStreamConsumer struct {
 	cancel  func()
 	// The subject that acknowledges the last delivery, and with it all before.
 	ackSubject string
-	// Where to ask for more, and how many to ask for next. A push consumer has no such subject.
-	pullSubject string
-	wanted      int
 }
 
-func (d jetStreamDriver) consumer(queue string, prefetch int) (consumer, error) {
+func (d jetStreamDriver) consumer(queue string, s subscription) (consumer, error) {
 	conn, js, err := dialJetStream(d.address)
 	if err != nil {
 		return nil, err
 	}
-	c := &jetStreamConsumer{conn: conn, wanted: prefetch}
+	c := &jetStreamConsumer{conn: conn}
 	c.stopped, c.cancel = context.WithCancel(context.Background())
 	if c.inbox, err = conn.SubscribeSync(nats.NewInbox()); err != nil {
 		return nil, err
@@ -121,27 +118,11 @@ func (d jetStreamDriver) consumer(queue string, prefetch int) (consumer, error) 
 		return nil, err
 	}
 	config := &nats.ConsumerConfig{
-		Durable: queue, AckPolicy: nats.AckAllPolicy, MaxAckPending: prefetch, AckWait: patience,
+		Durable: queue, AckPolicy: nats.AckAllPolicy, MaxAckPending: s.prefetch, AckWait: patience,
+		DeliverSubject: c.inbox.Subject,
 	}
-	if d.pull {
-		c.pullSubject = fmt.Sprintf("$JS.API.CONSUMER.MSG.NEXT.%s.%s", entrance, queue)
-	} else {
-		config.DeliverSubject = c.inbox.Subject
-	}
-	if _, err := js.AddConsumer(entrance, config); err != nil {
-		return nil, err
-	}
-	return c, c.pull()
-}
-
-// pull keeps requests open ahead of need. The client's Fetch would leave a gap between batches.
-func (c *jetStreamConsumer) pull() error {
-	if c.pullSubject == "" {
-		return nil
-	}
-	request := fmt.Sprintf(`{"batch":%d}`, c.wanted)
-	c.wanted = 0
-	return c.conn.PublishRequest(c.pullSubject, c.inbox.Subject, []byte(request))
+	_, err = js.AddConsumer(entrance, config)
+	return c, err
 }
 
 func (c *jetStreamConsumer) receive() (message, error) {
@@ -156,10 +137,7 @@ func (c *jetStreamConsumer) receive() (message, error) {
 		return message{}, fmt.Errorf("the server sent a status: %v", next.Header)
 	}
 	c.ackSubject = next.Reply
-	if c.wanted++; c.wanted == pullBatch {
-		err = c.pull()
-	}
-	return message{routingKey: next.Subject, body: next.Data}, err
+	return message{routingKey: next.Subject, body: next.Data}, nil
 }
 
 func (c *jetStreamConsumer) ack() error { return c.conn.Publish(c.ackSubject, nil) }

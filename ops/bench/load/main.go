@@ -13,9 +13,12 @@ import (
 type workload struct {
 	Name        string `json:"name"`
 	Key         string `json:"key"`
+	Pattern     string `json:"pattern"`
+	Own         string `json:"own"`
 	Routing     string `json:"routing"`
 	Queues      int    `json:"queues"`
 	Publishers  int    `json:"publishers"`
+	Consumers   int    `json:"consumers"`
 	Devices     int    `json:"devices"`
 	DelayMS     int    `json:"delay_ms"`
 	BodyBytes   int    `json:"body_bytes"`
@@ -23,6 +26,7 @@ type workload struct {
 	InFlight    int    `json:"in_flight"`
 	Prefetch    int    `json:"prefetch"`
 	Batch       int    `json:"batch"`
+	AckEach     bool   `json:"ack_each"`
 }
 
 type job struct {
@@ -33,15 +37,25 @@ type job struct {
 	Seconds  int               `json:"seconds"` // if given, it takes the place of messages
 	Workload workload          `json:"workload"`
 	Backlog  bool              `json:"backlog"`
+	// The longest that the pattern "flood" publishes.
+	FloodSeconds float64 `json:"flood_seconds"`
+	BrokerPIDs   []int   `json:"broker_pids"`
 }
 
 type result struct {
-	Seconds         float64      `json:"seconds"`
-	CPUSeconds      float64      `json:"cpu_seconds"`
-	Confirmed       int          `json:"confirmed"`
-	Delivered       int          `json:"delivered"`
-	ConfirmLatency  *percentiles `json:"confirm_latency,omitempty"`
-	DeliveryLatency *percentiles `json:"delivery_latency,omitempty"`
+	Seconds          float64      `json:"seconds"`
+	CPUSeconds       float64      `json:"cpu_seconds"`
+	Confirmed        int          `json:"confirmed"`
+	Delivered        int          `json:"delivered"`
+	ConfirmLatency   *percentiles `json:"confirm_latency,omitempty"`
+	DeliveryLatency  *percentiles `json:"delivery_latency,omitempty"`
+	BrokerCPUSeconds float64      `json:"broker_cpu_seconds"`
+	Flood            *counts      `json:"flood,omitempty"` // at the moment when its time was up
+}
+
+type counts struct {
+	Confirmed int `json:"confirmed"`
+	Delivered int `json:"delivered"`
 }
 
 // In a job of so many seconds, one for each second comes before the result.
@@ -83,7 +97,7 @@ func runJob() error {
 	case j.Seconds > 0:
 		r, err = measureSteadily(d, j.Workload, j.Seconds, func(p progress) error { return output.Encode(p) })
 	default:
-		r, err = measure(d, j.Workload, j.Messages)
+		r, err = measure(d, j)
 	}
 	if err != nil {
 		return err

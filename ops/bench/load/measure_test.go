@@ -1,6 +1,7 @@
 package main
 
 import (
+	"fmt"
 	"strings"
 	"testing"
 	"time"
@@ -8,7 +9,7 @@ import (
 
 func small(changes ...func(w *workload)) workload {
 	w := workload{
-		Routing: "topic", Queues: 1, Publishers: 1, BodyBytes: 32, RoutingKeys: 4,
+		Pattern: "stream", Routing: "topic", Queues: 1, Consumers: 1, Publishers: 1, BodyBytes: 32, RoutingKeys: 4,
 		InFlight: 8, Prefetch: 8, Batch: 4,
 	}
 	for _, change := range changes {
@@ -20,6 +21,8 @@ func small(changes ...func(w *workload)) workload {
 func twoQueues(w *workload)       { w.Queues = 2 }
 func hashed(w *workload)          { w.Routing, w.Queues = "hash", 2 }
 func threePublishers(w *workload) { w.Publishers, w.InFlight = 3, 1 }
+func twoConsumers(w *workload)    { w.Consumers = 2 }
+func tasks(w *workload)           { w.Own = "task" }
 func delayed(w *workload)         { w.Routing, w.DelayMS = "delayed", 60_000 }
 
 func queues(each ...[]message) [][]message { return each }
@@ -46,7 +49,7 @@ func evenAndOdd(m []message) [][]message {
 
 func TestARunKeepsToTheWindowAndAcknowledgesInBatches(t *testing.T) {
 	f, w := &fakeBroker{fault: faultless}, small()
-	if _, err := measure(f, w, published); err != nil {
+	if _, err := measure(f, job{Workload: w, Messages: published}); err != nil {
 		t.Fatal(err)
 	}
 	if acks := int(f.acks.Load()); f.widest != w.InFlight || acks != (published+w.Batch-1)/w.Batch {
@@ -83,9 +86,10 @@ func TestASoundBrokerPasses(t *testing.T) {
 		"a copy for each queue":  {small(twoQueues), func(m []message) [][]message { return queues(m, m) }, 2 * published},
 		"keys shared out":        {small(hashed), evenAndOdd, published},
 		"a queue that gets none": {small(hashed), faultless, published},
+		"consumers taking turns": {small(twoConsumers), evenAndOdd, published},
 		"publishers overtaking":  {small(threePublishers), swapping(4, 5), published},
 	} {
-		r, err := measure(&fakeBroker{fault: c.fault}, c.workload, published)
+		r, err := measure(&fakeBroker{fault: c.fault}, job{Workload: c.workload, Messages: published})
 		if err != nil || r.Confirmed != published || r.Delivered != c.delivered {
 			t.Errorf("%s: got %+v, %v", name, r, err)
 		}
@@ -108,9 +112,12 @@ func TestAFaultyBrokerFailsTheRun(t *testing.T) {
 		"5 came where 1":  {small(hashed), swapping(1, 5)},
 		"24 came where 0": {small(hashed), func(m []message) [][]message { return queues(m[:24], m[24:]) }},
 		"to two queues":   {small(hashed), func(m []message) [][]message { return queues(m, m[:1]) }},
+		"3 came twice":    {small(twoConsumers), func(m []message) [][]message { return queues(m, m[3:4]) }},
+		"6 came where 10": {small(twoConsumers), swapping(5, 9)},
+		"correlation id":  {small(tasks), faultless},
 		"early":           {small(delayed), faultless},
 	} {
-		_, err := measure(&fakeBroker{fault: c.fault}, c.workload, published)
+		_, err := measure(&fakeBroker{fault: c.fault}, job{Workload: c.workload, Messages: published})
 		if err == nil || !strings.Contains(err.Error(), complaint) {
 			t.Errorf("want %q, got %v", complaint, err)
 		}
@@ -118,9 +125,33 @@ func TestAFaultyBrokerFailsTheRun(t *testing.T) {
 }
 
 func TestAMessageLeftInTheQueueFailsTheRun(t *testing.T) {
-	_, err := measure(&fakeBroker{fault: faultless, left: 1}, small(), published)
+	_, err := measure(&fakeBroker{fault: faultless, left: 1}, job{Workload: small(), Messages: published})
 	if err == nil || !strings.Contains(err.Error(), "1 left") {
 		t.Fatalf("got %v", err)
+	}
+}
+
+func TestAFillMustLeaveEveryMessageInTheBroker(t *testing.T) {
+	fill := job{Workload: small(func(w *workload) { w.Pattern = "fill" }), Messages: published}
+	for left, passes := range map[int]bool{published - 1: false, published: true, published + 1: false} {
+		_, err := measure(&fakeBroker{fault: func([]message) [][]message { return nil }, left: left}, fill)
+		if (err == nil) != passes {
+			t.Errorf("with %d left, got %v", left, err)
+		}
+	}
+}
+
+func TestMarksDifferFromMessageToMessage(t *testing.T) {
+	for _, own := range []string{"task", "due", "ttl", "key"} {
+		seen := map[string]bool{}
+		for serial := uint64(0); serial < 200; serial++ {
+			var m message
+			marks[own](&m, serial)
+			seen[fmt.Sprint(m)] = true
+		}
+		if len(seen) != 200 {
+			t.Errorf("%s: only %d differ", own, len(seen))
+		}
 	}
 }
 

@@ -1,5 +1,5 @@
-// The driver for RabbitMQ: AMQP 0-9-1 with persistent messages and publisher confirms. The option
-// queue_type chooses classic or quorum queues.
+// The driver for RabbitMQ and for exchanged's AMQP door, with persistent messages and publisher
+// confirms. The option queue_type chooses classic or quorum queues.
 
 package main
 
@@ -14,6 +14,7 @@ import (
 
 const (
 	consumerTag = "bench"
+	durable     = true
 	// More than any window: a full channel would stall the client's reader.
 	confirmBacklog = 1 << 13
 )
@@ -26,10 +27,16 @@ type rabbitDriver struct {
 	admin     *amqp.Channel
 }
 
-func dialRabbitMQ(address string) (*amqp.Channel, *corkedConn, error) {
+type link struct {
+	socket     *corkedConn
+	connection *amqp.Connection
+	channel    *amqp.Channel
+}
+
+func dialRabbitMQ(address string) (link, error) {
 	tcp, err := net.Dial("tcp", address)
 	if err != nil {
-		return nil, nil, err
+		return link{}, err
 	}
 	socket := &corkedConn{ReadWriteCloser: tcp}
 	conn, err := amqp.Open(socket, amqp.Config{
@@ -38,30 +45,27 @@ func dialRabbitMQ(address string) (*amqp.Channel, *corkedConn, error) {
 		Locale: "en_US",
 	})
 	if err != nil {
-		return nil, nil, err
+		return link{}, err
 	}
 	channel, err := conn.Channel()
-	return channel, socket, err
+	return link{socket, conn, channel}, err
 }
 
 func connectRabbitMQ(address string, options map[string]string) (driver, error) {
-	admin, _, err := dialRabbitMQ(address)
+	admin, err := dialRabbitMQ(address)
 	arguments := amqp.Table{"x-queue-type": options["queue_type"]}
-	return rabbitDriver{address, arguments, admin}, err
+	return rabbitDriver{address, arguments, admin.channel}, err
 }
 
 func (d rabbitDriver) declare(t topology) error {
-	const durable = true
 	for _, e := range t.exchanges {
 		err := d.admin.ExchangeDeclare(e.name, e.kind, durable, false, false, false, amqp.Table(e.arguments))
 		if err != nil {
 			return err
 		}
 	}
-	for _, name := range t.queues {
-		if _, err := d.admin.QueueDeclare(name, durable, false, false, false, d.arguments); err != nil {
-			return err
-		}
+	if err := d.declareQueues(d.admin, t); err != nil {
+		return err
 	}
 	for _, b := range t.bindings {
 		bind := d.admin.QueueBind
@@ -69,6 +73,15 @@ func (d rabbitDriver) declare(t topology) error {
 			bind = d.admin.ExchangeBind
 		}
 		if err := bind(b.destination, b.key, b.source, false, amqp.Table(b.arguments)); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (d rabbitDriver) declareQueues(channel *amqp.Channel, t topology) error {
+	for _, name := range t.queues {
+		if _, err := channel.QueueDeclare(name, durable, false, false, false, d.arguments); err != nil {
 			return err
 		}
 	}
@@ -97,28 +110,48 @@ func (d rabbitDriver) remove(t topology) (left int, err error) {
 }
 
 type rabbitPublisher struct {
-	channel    *amqp.Channel
-	socket     *corkedConn
+	link
 	confirms   chan amqp.Confirmation
 	exchange   string
 	headerSets []table
 }
 
 func (d rabbitDriver) publisher(t topology) (publisher, error) {
-	channel, socket, err := dialRabbitMQ(d.address)
+	link, err := dialRabbitMQ(d.address)
 	if err != nil {
 		return nil, err
 	}
-	confirms := channel.NotifyPublish(make(chan amqp.Confirmation, confirmBacklog))
-	p := rabbitPublisher{channel, socket, confirms, t.exchanges[0].name, t.headerSets}
-	return p, channel.Confirm(false)
+	return newRabbitPublisher(link, t, confirmBacklog)
+}
+
+func newRabbitPublisher(l link, t topology, mostUnconfirmed int) (rabbitPublisher, error) {
+	confirms := l.channel.NotifyPublish(make(chan amqp.Confirmation, mostUnconfirmed))
+	return rabbitPublisher{l, confirms, t.entrance(), t.headerSets}, l.channel.Confirm(false)
+}
+
+func (t table) forAMQP() amqp.Table {
+	converted := make(amqp.Table, len(t))
+	for name, value := range t {
+		if nested, is := value.(table); is {
+			value = nested.forAMQP()
+		}
+		converted[name] = value
+	}
+	return converted
 }
 
 func (p rabbitPublisher) send(batch []message) error {
-	p.socket.cork()
+	// A lone message is written as the client writes it for any application.
+	if len(batch) > 1 {
+		p.socket.cork()
+	}
 	for _, m := range batch {
 		out := amqp.Publishing{
 			DeliveryMode: amqp.Persistent, Headers: amqp.Table(p.headerSets[m.headerSet]), Body: m.body,
+			ContentType: m.contentType, CorrelationId: m.correlationID,
+		}
+		if m.headers != nil {
+			out.Headers = m.headers.forAMQP()
 		}
 		err := p.channel.PublishWithContext(context.Background(), p.exchange, m.routingKey, false, false, out)
 		if err != nil {
@@ -143,18 +176,23 @@ type rabbitConsumer struct {
 	channel    *amqp.Channel
 	deliveries <-chan amqp.Delivery
 	lastTag    uint64
+	multiple   bool
 }
 
-func (d rabbitDriver) consumer(queue string, prefetch int) (consumer, error) {
-	channel, _, err := dialRabbitMQ(d.address)
+func (d rabbitDriver) consumer(queue string, s subscription) (consumer, error) {
+	return d.subscribe(queue, s)
+}
+
+func (d rabbitDriver) subscribe(queue string, s subscription) (*rabbitConsumer, error) {
+	link, err := dialRabbitMQ(d.address)
 	if err != nil {
 		return nil, err
 	}
-	if err := channel.Qos(prefetch, 0, false); err != nil {
+	if err := link.channel.Qos(s.prefetch, 0, false); err != nil {
 		return nil, err
 	}
-	deliveries, err := channel.Consume(queue, consumerTag, false, false, false, false, nil)
-	return &rabbitConsumer{channel: channel, deliveries: deliveries}, err
+	deliveries, err := link.channel.Consume(queue, consumerTag, false, false, false, false, nil)
+	return &rabbitConsumer{channel: link.channel, deliveries: deliveries, multiple: s.ackEvery > 1}, err
 }
 
 func (c *rabbitConsumer) receive() (message, error) {
@@ -162,14 +200,15 @@ func (c *rabbitConsumer) receive() (message, error) {
 	if !open {
 		return message{}, io.EOF
 	}
-	c.lastTag = delivery.DeliveryTag
-	return message{routingKey: delivery.RoutingKey, body: delivery.Body}, nil
+	return c.take(delivery), nil
 }
 
-func (c *rabbitConsumer) ack() error {
-	const multiple = true
-	return c.channel.Ack(c.lastTag, multiple)
+func (c *rabbitConsumer) take(delivery amqp.Delivery) message {
+	c.lastTag = delivery.DeliveryTag
+	return message{routingKey: delivery.RoutingKey, body: delivery.Body, correlationID: delivery.CorrelationId}
 }
+
+func (c *rabbitConsumer) ack() error { return c.channel.Ack(c.lastTag, c.multiple) }
 
 func (c *rabbitConsumer) stop() error {
 	if err := c.channel.Cancel(consumerTag, false); err != nil {

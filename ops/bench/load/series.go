@@ -19,10 +19,20 @@ type series struct {
 	key        func(number int) string
 	headerSets int
 	filler     []byte
+	mark       func(m *message, serial uint64)
+	// Counting from the clock keeps the marks of one run apart from those of the next.
+	firstSerial uint64
+	isTask      bool
 }
 
 func newSeries(w workload, t topology) series {
-	s := series{newKeys(w), len(t.headerSets), make([]byte, w.BodyBytes-stampBytes)}
+	s := series{
+		key: newKeys(w), headerSets: len(t.headerSets), filler: make([]byte, w.BodyBytes-stampBytes),
+		mark: marks[w.Own], firstSerial: uint64(time.Now().UnixNano()), isTask: w.Own == "task",
+	}
+	if t.entrance() == "" {
+		s.key = func(int) string { return t.queues[0] }
+	}
 	rand.New(rand.NewSource(1)).Read(s.filler)
 	return s
 }
@@ -35,6 +45,7 @@ func (s series) write(m *message, number int, sent time.Duration) {
 	binary.BigEndian.PutUint64(m.body, uint64(number))
 	binary.BigEndian.PutUint64(m.body[8:], uint64(sent))
 	m.routingKey, m.headerSet = s.key(number), number%s.headerSets
+	s.mark(m, s.firstSerial+uint64(number))
 }
 
 func (s series) read(m message) (number int, sent time.Duration, err error) {
@@ -44,6 +55,9 @@ func (s series) read(m message) (number int, sent time.Duration, err error) {
 	number = int(binary.BigEndian.Uint64(m.body))
 	if m.routingKey != s.key(number) {
 		return 0, 0, fmt.Errorf("message %d came with the routing key %q", number, m.routingKey)
+	}
+	if s.isTask && m.correlationID != identifier(s.firstSerial+uint64(number)) {
+		return 0, 0, fmt.Errorf("message %d came with the correlation id %q", number, m.correlationID)
 	}
 	return number, time.Duration(binary.BigEndian.Uint64(m.body[8:])), nil
 }

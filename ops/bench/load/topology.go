@@ -9,7 +9,7 @@ const (
 	everyKey = "bench.*.#"
 )
 
-// A table holds headers or arguments. Its values are strings and int64s.
+// A table holds headers or arguments. Its values are strings, int32s, int64s, nils, []anys and tables.
 type table map[string]any
 
 type exchange struct {
@@ -24,7 +24,7 @@ type binding struct {
 }
 
 type topology struct {
-	exchanges  []exchange // messages are published to the first
+	exchanges  []exchange // messages are published to the first, or else to the default exchange
 	queues     []string
 	bindings   []binding
 	headerSets []table // messages take them in turn
@@ -35,6 +35,7 @@ type topology struct {
 }
 
 var routings = map[string]func(t *topology, w workload){
+	"default": func(*topology, workload) {},
 	"topic":   routeByTopic,
 	"headers": routeByHeaders,
 	"hash":    routeByHash,
@@ -54,6 +55,13 @@ func newTopology(w workload) (topology, error) {
 	}
 	route(&t, w)
 	return t, nil
+}
+
+func (t topology) entrance() string {
+	if len(t.exchanges) == 0 {
+		return ""
+	}
+	return t.exchanges[0].name
 }
 
 func (t *topology) bindQueues(source, key string, arguments table) {
