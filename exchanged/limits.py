@@ -28,6 +28,7 @@ CONSUMERS_PER_CONNECTION = 10_000
 # Ten years, however their leap days fall.
 DELAY_MS = 3653 * 24 * 3600 * 1000
 # In nanoseconds.
+DURATION = DELAY_MS * 10**6
 DEFAULT_LEASE = 30 * 10**9
 LEASE = 12 * 3600 * 10**9
 
@@ -37,12 +38,16 @@ def nanoseconds(value: Duration | Timestamp) -> int:
 
 
 def check_duration(what: str, duration: int) -> int:
-    if not 0 <= duration <= DELAY_MS * 10**6:
-        raise Refused(
-            Reason.INVALID_DURATION,
-            f"{what} is {duration / 1e9:g} s; it cannot be negative, and the limit is ten years",
-        )
+    if not 0 <= duration <= DURATION:
+        raise invalid_duration(what, duration)
     return duration
+
+
+def invalid_duration(what: str, duration: int) -> Refused:
+    return Refused(
+        Reason.INVALID_DURATION,
+        f"{what} is {duration / 1e9:g} s; it cannot be negative, and the limit is ten years",
+    )
 
 
 def check_name(what: str, name: str) -> None:

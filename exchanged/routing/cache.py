@@ -4,7 +4,6 @@ from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
 from itertools import compress, count
 from operator import not_
-from typing import NamedTuple
 
 from exchanged.errors import Refused
 from exchanged.routing.destinations import Destination
@@ -22,21 +21,35 @@ _WIDE_CAPACITY = 2_000_000
 # The cost of a cache miss, apart from what the routers do.
 _MISS_COST = 6
 
+_Table = dict[Hashable, Route]
 
-class Lookups(NamedTuple):
-    """Two parts of each message of a batch. Each part is itself an encoded Message."""
 
-    # The exchange and the routing key.
+class Lookups:
+    """The parts of each message of a batch by which routes are cached. Headers and delays are
+    seldom needed, so a subclass reads them from the batch only when they are first asked for."""
+
+    # The exchange and the routing key, as an encoded Message.
     addresses: list[bytes]
-    # The exchange and the headers, which are seldom needed. Empty if no message has a header.
-    headers: Callable[[], list[bytes]]
+    _headers: list[bytes] | None = None
+    _delays: list[int] | None = None
 
+    def headers(self) -> list[bytes]:
+        """The exchange and the headers, as an encoded Message."""
+        if self._headers is None:
+            self._headers = self._read_headers()
+        return self._headers
 
-class _Unfinished(list[Route | None]):
-    """A result of `find_all` that keeps the headers, so that the next call need not cut them out
-    of the batch again."""
+    def delays(self) -> list[int]:
+        """The x-delay in nanoseconds, or 0 if there is no valid one."""
+        if self._delays is None:
+            self._delays = self._read_delays()
+        return self._delays
 
-    headers: list[bytes]
+    def _read_headers(self) -> list[bytes]:
+        raise NotImplementedError
+
+    def _read_delays(self) -> list[int]:
+        raise NotImplementedError
 
 
 @dataclass(slots=True)
@@ -60,9 +73,13 @@ class Routes:
         self.work = 0
         # Routes for which no header was read, by address. If the routing key was not read either,
         # the route is also here under the name of its exchange.
-        self._by_address: dict[Hashable, Route] = {}
+        self._by_address: _Table = {}
+        # Likewise, the routes that hold for any message with a delay, however long that is.
+        self._if_delayed: _Table = {}
         # Routes for which headers were read, by the headers or by (address, headers).
-        self._by_headers: dict[Hashable, Route] = {}
+        self._by_headers: _Table = {}
+        # The exchanges from which such routes start. For others, no header is cut out of a batch.
+        self._reading_headers: set[str] = set()
         # Walks with the same outcome share an entry, and so they share one Route.
         self._entries: dict[Hashable, _Entry] = {}
         self._dependents: dict[Hashable, dict[int, Hashable]] = {}
@@ -72,14 +89,17 @@ class Routes:
         self._wide_size = 0
 
     def __len__(self) -> int:
-        return len(self._by_address) + len(self._by_headers)
+        return len(self._by_address) + len(self._if_delayed) + len(self._by_headers)
 
     def find(self, start: Exchange, routing_key: str, encoded: bytes) -> Route:
         """Routes one whole message. A route that depends on its headers gets no key."""
         address = Message(exchange=start.name, routing_key=routing_key).SerializeToString()
         if route := self._by_address.get(address) or self._by_address.get(start.name):
             return route
-        return self._walk_from(start, address, Envelope(routing_key, encoded)).route
+        entry = self._walk(start, message := Envelope(routing_key, encoded))
+        if not (message.headers_were_read or message.delay_was_read):
+            self._store_by_address(self._by_address, entry, start, address, message)
+        return entry.route
 
     def find_all(
         self,
@@ -97,13 +117,10 @@ class Routes:
         """
         routes = list(map(self._by_address.get, lookups.addresses) if known is None else known)
         if not all(routes):
-            headers = known.headers if isinstance(known, _Unfinished) else lookups.headers()
-            if headers and known is None:
-                routes = list(map(self._by_headers.get, headers, routes))
+            if known is None:
+                routes = self._look_up_by_headers(routes, lookups)
             stop = None if limit is None else self.work + max(limit, 0)
-            if not self._fill(routes, lookups.addresses, headers, exchange, refusals, stop):
-                routes = _Unfinished(routes)
-                routes.headers = headers
+            self._fill(routes, lookups, exchange, refusals, stop)
         for index in refusals:
             routes[index] = None
         return routes
@@ -111,6 +128,7 @@ class Routes:
     def forget_exchange(self, name: str) -> None:
         """Call this when the exchange is declared or deleted, or one of its bindings changes."""
         self._drop_dependents(name)
+        self._reading_headers.discard(name)
 
     def forget_queue(self, name: str) -> None:
         """Call this when the queue is declared or deleted, which changes the default exchange."""
@@ -118,71 +136,84 @@ class Routes:
 
     def forget(self) -> None:
         self._by_address.clear()
+        self._if_delayed.clear()
         self._by_headers.clear()
+        self._reading_headers.clear()
         self._entries.clear()
         self._dependents.clear()
         self._wide.clear()
         self._size = self._wide_size = 0
 
+    def _look_up_by_headers(
+        self, routes: list[Route | None], lookups: Lookups
+    ) -> list[Route | None]:
+        """Adds all the cached routes at once that are of the same kind as the first missing one."""
+        addresses = lookups.addresses
+        first = addresses[routes.index(None)]
+        if first in self._if_delayed:
+            pairs = zip(addresses, lookups.delays(), strict=True)
+            routes = list(map(self._if_delayed.get, [delay and at for at, delay in pairs], routes))
+        elif self._reading_headers and Message.FromString(first).exchange in self._reading_headers:
+            headers = lookups.headers()
+            routes = list(map(self._by_headers.get, headers, routes))
+            if not all(routes):
+                both = zip(addresses, headers, strict=True)
+                routes = list(map(self._by_headers.get, both, routes))
+        return routes
+
     def _fill(
         self,
         routes: list[Route | None],
-        addresses: list[bytes],
-        all_headers: list[bytes],
+        lookups: Lookups,
         exchange: Callable[[str], Exchange],
         refusals: dict[int, Refused],
         stop: int | None,
-    ) -> bool:
-        """Fills in the missing routes until `work` passes `stop`. Returns whether it finished."""
+    ) -> None:
+        """Fills in the missing routes until `work` passes `stop`."""
         for index in compress(count(), map(not_, routes)):
             if index in refusals:
                 continue
-            address, headers = addresses[index], all_headers[index] if all_headers else b""
-            route = (
-                self._by_address.get(address)
-                or self._by_headers.get(headers)
-                or self._by_headers.get((address, headers))
-            )
-            if route:
+            if route := self._by_address.get(lookups.addresses[index]):
                 routes[index] = route
             elif stop is not None and self.work > stop:
-                return False
+                return
             else:
                 try:
-                    routes[index] = self._find_missing(address, headers, exchange)
+                    routes[index] = self._find_missing(lookups, index, exchange)
                 except Refused as refusal:
                     self.work += _MISS_COST
                     refusals[index] = refusal.fresh()
-        return True
 
     def _find_missing(
-        self, address: bytes, headers: bytes, exchange: Callable[[str], Exchange]
+        self, lookups: Lookups, index: int, exchange: Callable[[str], Exchange]
     ) -> Route:
-        decoded = Message.FromString(address)
+        decoded = Message.FromString(address := lookups.addresses[index])
         start = exchange(decoded.exchange)
-        if route := self._by_address.get(start.name):
+        if route := self._look_up(start.name, lookups, index):
             self.work += 1
             return route
-        message = Envelope(decoded.routing_key, headers)
-        entry = self._walk_from(start, address, message)
-        if not message.headers_were_read:
-            return entry.route
-        key = headers if headers and not message.key_was_read else (address, headers)
-        self._by_headers[key] = entry.route
-        entry.keys.append(key)
-        size = 1 + len(headers) // 200
-        entry.size += size
-        self._size += size
+        message = Envelope(decoded.routing_key, lambda: lookups.headers()[index])
+        entry = self._walk(start, message)
+        if not (message.headers_were_read or message.delay_was_read):
+            self._store_by_address(self._by_address, entry, start, address, message)
+        elif entry.route.delayed_exchanges and not message.headers_were_read:
+            self._store_by_address(self._if_delayed, entry, start, address, message)
+        else:
+            headers = lookups.headers()[index]
+            key = (address, headers) if message.key_was_read else headers
+            self._store(self._by_headers, key, entry, 1 + len(headers) // 200)
+            self._reading_headers.add(start.name)
         return entry.route
 
-    def _walk_from(self, start: Exchange, address: bytes, message: Envelope) -> _Entry:
-        """Also caches the route by its address, unless it depends on the headers."""
-        entry = self._walk(start, message)
-        if not message.headers_were_read:
-            self._store_by_address(entry, address)
-            if not message.key_was_read:
-                self._store_by_address(entry, start.name)
-        return entry
+    def _look_up(self, start: str, lookups: Lookups, index: int) -> Route | None:
+        address = lookups.addresses[index]
+        route = self._if_delayed.get(address) or self._if_delayed.get(start)
+        if route and lookups.delays()[index]:
+            return route
+        if (route := self._by_address.get(start)) or start not in self._reading_headers:
+            return route
+        headers = lookups.headers()[index]
+        return self._by_headers.get(headers) or self._by_headers.get((address, headers))
 
     def _walk(self, start: Exchange, message: Envelope) -> _Entry:
         if self._size > _CAPACITY:
@@ -201,11 +232,18 @@ class Routes:
             self._drop(next(iter(self._wide.values())))
         return entry
 
-    def _store_by_address(self, entry: _Entry, key: bytes | str) -> None:
-        self._by_address[key] = entry.route
+    def _store_by_address(
+        self, table: _Table, entry: _Entry, start: Exchange, address: bytes, message: Envelope
+    ) -> None:
+        self._store(table, address, entry)
+        if not message.key_was_read:
+            self._store(table, start.name, entry)
+
+    def _store(self, table: _Table, key: Hashable, entry: _Entry, size: int = 1) -> None:
+        table[key] = entry.route
         entry.keys.append(key)
-        entry.size += 1
-        self._size += 1
+        entry.size += size
+        self._size += size
 
     def _add(self, outcome: Hashable, entry: _Entry) -> None:
         self._entries[outcome] = entry
@@ -218,7 +256,7 @@ class Routes:
     def _drop(self, outcome: Hashable) -> None:
         entry = self._entries.pop(outcome)
         for key in entry.keys:
-            for table in (self._by_address, self._by_headers):
+            for table in (self._by_address, self._if_delayed, self._by_headers):
                 if table.get(key) is entry.route:
                     del table[key]
         self._size -= entry.size

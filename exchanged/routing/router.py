@@ -1,11 +1,12 @@
 """The interface of an exchange type, and the bindings and messages that it is given."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import lru_cache
 from sys import intern
 from typing import ClassVar, NamedTuple, Self
 
 from exchanged.errors import Reason, Refused
+from exchanged.routing import delayed
 from exchanged.routing.destinations import Destination as Destination
 from exchanged.routing.destinations import Matches
 from exchanged.routing.steps import Steps
@@ -70,13 +71,17 @@ class Envelope:
     """A message as routing sees it. Its headers are decoded only if a router asks for them. It
     records which parts were read, since its route is valid for any message that has the same."""
 
-    __slots__ = ("_encoded", "_headers", "_routing_key", "key_was_read", "work")
+    __slots__ = (
+        *("_encoded", "_headers", "_routing_key", "work"),
+        *("delay_was_read", "headers_were_read", "key_was_read"),
+    )
 
-    def __init__(self, routing_key: str, encoded: bytes) -> None:
+    def __init__(self, routing_key: str, encoded: bytes | Callable[[], bytes]) -> None:
+        """`encoded` is a Message that has the headers, or a function that returns one."""
         self._routing_key = routing_key
         self._encoded = encoded
         self._headers: Mapping[str, Value] | None = None
-        self.key_was_read = False
+        self.key_was_read = self.headers_were_read = self.delay_was_read = False
         # The estimated cost of routing it so far, in microseconds of CPU. Routers add to it.
         self.work = 0
 
@@ -87,17 +92,23 @@ class Envelope:
 
     @property
     def headers(self) -> Mapping[str, Value]:
-        if self._headers is None:
-            self._headers = Message.FromString(self._encoded).headers
-            self.work += 2 + len(self._headers) // 4 + len(self._encoded) // 2000
-        return self._headers
+        self.headers_were_read = True
+        return self._decoded_headers()
 
     def header(self, name: str) -> Value | None:
         return self.headers.get(name)
 
-    @property
-    def headers_were_read(self) -> bool:
-        return self._headers is not None
+    def delay(self) -> int:
+        """In nanoseconds. This does not count as reading the headers."""
+        self.delay_was_read = True
+        return delayed.delay_of(self._decoded_headers().get(delayed.HEADER))
+
+    def _decoded_headers(self) -> Mapping[str, Value]:
+        if self._headers is None:
+            encoded = self._encoded() if callable(self._encoded) else self._encoded
+            self._headers = Message.FromString(encoded).headers
+            self.work += 2 + len(self._headers) // 4 + len(encoded) // 2000
+        return self._headers
 
 
 class Explainer:

@@ -3,7 +3,6 @@
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 
-from exchanged.routing.delayed import delay_of
 from exchanged.routing.destinations import Destination, DestinationSet
 from exchanged.routing.exchange import Exchange
 from exchanged.routing.router import Envelope
@@ -19,9 +18,8 @@ class Route:
 
     exchange: str
     queues: tuple[str, ...]
-    # The delayed exchanges that hold the message, for `delay` nanoseconds.
+    # The delayed exchanges that hold the message, for as long as its x-delay says.
     delayed_exchanges: tuple[str, ...]
-    delay: int
     # The exchanges whose alternate was needed and does not exist.
     missing_alternates: tuple[str, ...]
     # The queues that a dead letter is kept out of, to end a cycle.
@@ -74,12 +72,11 @@ class Walk:
         """Two walks with equal outcomes have the same route and the same dependencies, provided
         that no exchange which they visited has changed between them."""
         name, is_unusual = self._visits[0].name, self._queue_sets or self.missing_alternates
-        if name and len(self._visits) == 1 and not (is_unusual or self.delay):
+        if name and len(self._visits) == 1 and not (is_unusual or self.delayed_exchanges):
             return name, frozenset(self._queues)
         return (
             tuple(sorted(self._queues)),
             frozenset(self._queue_sets) if self._queue_sets else None,
-            self.delay,
             tuple(self.delayed_exchanges),
             tuple(self.missing_alternates),
             self._message.routing_key if _DEFAULT_EXCHANGE in self._seen else None,
@@ -91,7 +88,6 @@ class Walk:
             self._visits[0].name,
             tuple(sorted(self.queues)),
             tuple(self.delayed_exchanges),
-            self.delay,
             tuple(self.missing_alternates),
         )
 
@@ -111,7 +107,7 @@ class Walk:
     def _visit(self, exchange: Exchange) -> None:
         message = self._message
         if exchange.delays and not self._after_delay:
-            self.delay = delay_of(message)
+            self.delay = message.delay()
             if self.delay:
                 self.delayed_exchanges.append(exchange.name)
                 return

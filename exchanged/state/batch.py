@@ -3,7 +3,7 @@
 The messages stay as the publisher encoded them. Only the fields that routing reads are extracted.
 """
 
-from collections.abc import Generator, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from dataclasses import dataclass, field
 from hashlib import blake2b
 
@@ -14,7 +14,7 @@ from exchanged.errors import Reason, Refused
 from exchanged.routing.cache import Lookups
 from exchanged.routing.walk import Route
 from exchanged.state import projection
-from exchanged.v1.encoded_pb2 import Merged
+from exchanged.v1.encoded_pb2 import Labels, Merged
 from exchanged.v1.message_pb2 import Message
 
 # A message with at most this many bytes apart from its body cannot exceed the limits on names and
@@ -29,7 +29,8 @@ _NAMES = (
 )
 _AMQP_NAMES = ("content_encoding", "type", "user_id", "app_id", "cluster_id")
 DIGEST_BYTES = 16
-_CHUNK_BYTES = 4 * limits.MIB
+# A request that is larger than this is checked in chunks.
+CHUNK_BYTES = 4 * limits.MIB
 _MALFORMED = Refused(
     Reason.MALFORMED_MESSAGE,
     "the message cannot be decoded: it is no exchanged.v1.Message, a string in it is not UTF-8, "
@@ -58,7 +59,7 @@ class Batch:
         if len(chunks) == 1:
             return chunks[0]
         routes = [route for chunk in chunks for route in chunk.routes or ()]
-        whole = cls([], Lookups([], list), routes=routes)
+        whole = cls([], _JoinedLookups([chunk.lookups for chunk in chunks]), routes=routes)
         for chunk in chunks:
             start = len(whole.messages)
             whole.messages += chunk.messages
@@ -84,6 +85,16 @@ class Batch:
         self.keys.pop(index, None)
 
 
+class _JoinedLookups(Lookups):
+    """The chunks have been routed, so only their delays are still needed."""
+
+    def __init__(self, chunks: Sequence[Lookups]) -> None:
+        self._chunks = chunks
+
+    def _read_delays(self) -> list[int]:
+        return [delay for chunk in self._chunks for delay in chunk.delays()]
+
+
 def check_count(count: int, what: str = "messages") -> None:
     if count > limits.REQUEST_MESSAGES:
         raise Refused(
@@ -93,17 +104,11 @@ def check_count(count: int, what: str = "messages") -> None:
         )
 
 
-def in_chunks(messages: list[bytes], size: int) -> Iterator[list[bytes]]:
-    """Splits messages into chunks that protobuf can decode in a few milliseconds each.
-
-    `size` is the total size of the messages.
-    """
-    if size <= _CHUNK_BYTES:
-        yield messages
-        return
+def in_chunks(messages: list[bytes]) -> Iterator[list[bytes]]:
+    """Splits messages into chunks that protobuf can decode in a few milliseconds each."""
     start = size = 0
     for end, message in enumerate(messages, 1):
-        if (size := size + len(message)) >= _CHUNK_BYTES // 2 or end == len(messages):
+        if (size := size + len(message)) >= CHUNK_BYTES // 2 or end == len(messages):
             yield messages[start:end]
             start, size = end, 0
 
@@ -123,21 +128,28 @@ def check_in_steps(
         sound = [b"" if index in refusals else each for index, each in enumerate(messages)]
         bare = projection.without_bodies(projection.frame_of(sound))
     fields = projection.fields_in(bare)
-    parts = projection.messages_in(bare)
     # A message without properties has only its exchange and routing key left once the body is
     # removed, so it can be used as its own address.
-    lookups = projection.lookups(bare, fields) if fields.ListFields() else Lookups(parts, list)
-    batch = Batch(messages, lookups, refusals, has_message_ids=fields.HasField("message_id"))
+    plain = None if fields.ListFields() else projection.messages_in(bare)
+    lookups = projection.FrameLookups(bare, "", plain)
+    batch = Batch(messages, lookups, refusals, {}, {}, {}, fields.HasField("message_id"))
     yield len(bare) // 64 + len(messages) // 4
-    for index in _indexes_to_check(messages, body_limit, parts, fields):
+    for index, cost in _suspects(messages, body_limit, bare, fields, plain).items():
         if index not in refusals:
-            yield 5 + len(parts[index]) // 8
+            yield cost
             try:
-                _check_one(batch, index, body_limit)
+                _check_one(messages[index], body_limit)
             except DecodeError:
                 refusals[index] = _MALFORMED
             except Refused as refusal:
                 refusals[index] = refusal.fresh()
+    if not plain and (readers := _readers_for(fields)):
+        labels = projection.labels_in(bare)
+        for read in readers:
+            yield len(messages)
+            read(batch, labels)
+        for index in refusals:
+            batch.keys.pop(index, None)
     return batch
 
 
@@ -149,18 +161,33 @@ def _is_malformed(message: bytes) -> bool:
     return False
 
 
-def _indexes_to_check(
-    messages: list[bytes], body_limit: int, parts: list[bytes], fields: Merged.Fields
-) -> Iterable[int]:
-    """Returns the indexes of the messages that must be decoded and checked one by one.
+def _suspects(
+    messages: list[bytes],
+    body_limit: int,
+    bare: bytes,
+    fields: Merged.Fields,
+    parts: list[bytes] | None,
+) -> dict[int, int]:
+    """Returns the indexes of the messages that must be decoded and checked one by one, each with
+    the cost of that. Most messages are too small or too simple to exceed any limit.
 
-    Most messages are too small and too simple to exceed any limit.
+    `bare` is the frame without bodies, and `parts` its messages if they are at hand.
     """
-    unusual = fields.headers.value.HasField("kind") or fields.amqp.HasField("user_id")
-    if unusual or fields.HasField("ttl") or fields.HasField("idempotency_key"):
-        return range(len(messages))
-    whole = _longer(messages, min(body_limit, limits.TABLE_BYTES))
-    return {*whole, *_longer(parts, limits.NAME_BYTES)}
+    suspects = _longer(messages, min(body_limit, limits.TABLE_BYTES))
+    may_be_deep = (
+        len(bare) > _ALWAYS_VALID_BYTES
+        and fields.headers.value.HasField("kind")
+        and projection.most_depth(bare) > limits.TABLE_DEPTH
+    )
+    valid_bytes = _ALWAYS_VALID_BYTES if may_be_deep else limits.NAME_BYTES
+    if not suspects and len(bare) <= valid_bytes:
+        return {}
+    parts = parts or projection.messages_in(bare)
+    long = _longer(parts, valid_bytes)
+    if long and not may_be_deep and projection.has_only_short_names(bare):
+        # A table is measured as protobuf would encode it, which may be up to twice as long.
+        long = _longer(parts, limits.TABLE_BYTES // 2)
+    return {index: 5 + len(parts[index]) // 8 for index in suspects + long}
 
 
 def _longer(items: list[bytes], size: int) -> list[int]:
@@ -178,21 +205,53 @@ def check_body_size(body: int, body_limit: int) -> None:
         )
 
 
-def _check_one(batch: Batch, index: int, body_limit: int) -> None:
-    message = Message.FromString(batch.messages[index])
+def _check_one(encoded: bytes, body_limit: int) -> None:
+    message = Message.FromString(encoded)
     check_body_size(body := len(message.body), body_limit)
-    if (beside := len(batch.messages[index]) - body) > _ALWAYS_VALID_BYTES:
+    if (beside := len(encoded) - body) > _ALWAYS_VALID_BYTES:
         _check_metadata(message, beside)
-    if message.HasField("ttl"):
-        batch.ttls[index] = limits.check_duration("the ttl", ttl_of(message))
-    if key := message.idempotency_key:
-        batch.keys[index] = blake2b(key.encode(), digest_size=DIGEST_BYTES).digest()
-    if message.amqp.HasField("user_id"):
-        batch.user_ids[index] = message.amqp.user_id
 
 
-def ttl_of(message: Message) -> int:
-    return limits.nanoseconds(message.ttl)
+def _readers_for(fields: Merged.Fields) -> list[Callable[[Batch, list[Labels.Label]], None]]:
+    """Each reads one property of all the messages. It is left out if none of them has that."""
+    readers: list[Callable[[Batch, list[Labels.Label]], None]] = []
+    if fields.HasField("ttl"):
+        readers.append(_read_ttls)
+    if fields.HasField("idempotency_key"):
+        readers.append(_read_keys)
+    if fields.amqp.HasField("user_id"):
+        readers.append(_read_user_ids)
+    return readers
+
+
+def _read_ttls(batch: Batch, labels: list[Labels.Label]) -> None:
+    batch.ttls = ttls_of(labels)
+    for index, ttl in batch.ttls.items():
+        if not 0 <= ttl <= limits.DURATION:
+            batch.refuse(index, limits.invalid_duration("the ttl", ttl))
+
+
+def _read_keys(batch: Batch, labels: list[Labels.Label]) -> None:
+    batch.keys = {
+        index: blake2b(key.encode(), digest_size=DIGEST_BYTES).digest()
+        for index, label in enumerate(labels)
+        if (key := label.idempotency_key)
+    }
+
+
+def _read_user_ids(batch: Batch, labels: list[Labels.Label]) -> None:
+    amqp = enumerate(label.amqp for label in labels)
+    batch.user_ids = {index: each.user_id for index, each in amqp if each.HasField("user_id")}
+
+
+def ttls_of(labels: list[Labels.Label]) -> dict[int, int]:
+    """Returns the TTLs in nanoseconds, by the index of each message that has one."""
+    return {index: ttl_of(each) for index, each in enumerate(labels) if each.HasField("ttl")}
+
+
+def ttl_of(message: Message | Labels.Label) -> int:
+    ttl = message.ttl
+    return ttl.seconds * 10**9 + ttl.nanos
 
 
 def _check_metadata(message: Message, size: int) -> None:

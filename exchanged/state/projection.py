@@ -5,10 +5,10 @@ a schema that has only the wanted fields, and is then encoded again without the 
 """
 
 from collections.abc import Sequence
-from functools import partial
 
 from google.protobuf.message import Message
 
+from exchanged.routing import delayed
 from exchanged.routing.cache import Lookups
 from exchanged.v1 import message_pb2
 from exchanged.v1.encoded_pb2 import (
@@ -17,8 +17,11 @@ from exchanged.v1.encoded_pb2 import (
     Headings,
     Labels,
     Merged,
+    Names,
+    Nesting,
     PropertySets,
 )
+from exchanged.v1.messaging_pb2 import PublishRequest
 
 
 def frame_of(messages: Sequence[bytes]) -> bytes:
@@ -39,20 +42,59 @@ def fields_in(frame: bytes) -> Merged.Fields:
     return Merged.FromString(frame).messages
 
 
-def lookups(frame: bytes, fields: Merged.Fields, start: str = "") -> Lookups:
-    """Extracts the keys for the route cache.
+def labels_in(frame: bytes) -> list[Labels.Label]:
+    return Labels.FromString(frame).messages[:]
 
-    `start`, if given, replaces each message's exchange.
+
+def has_only_short_names(frame: bytes) -> bool:
+    """If this is true, no name in any of the messages has 128 bytes. False proves nothing.
+
+    A length of 128 or more is encoded with a byte that is not ASCII, and the tags have none.
+    """
+    names = Names.FromString(frame).messages
+    names.DiscardUnknownFields()
+    return names.SerializeToString().isascii()
+
+
+def most_depth(frame: bytes) -> int:
+    """No header nests more lists and tables than this.
+
+    Once all else is removed, each level takes four bytes or more, and the innermost takes two.
+    """
+    nesting = Nesting.FromString(frame).messages.headers.value
+    nesting.DiscardUnknownFields()
+    return (nesting.ByteSize() + 2) // 4
+
+
+def delays_in(frame: bytes) -> list[int]:
+    """Returns each message's x-delay in nanoseconds, or 0 if it has no valid one."""
+    return delayed.delays_of(PublishRequest.FromString(frame).messages[:])
+
+
+class FrameLookups(Lookups):
+    """Extracts the keys for the route cache. `start`, if given, replaces each message's exchange.
+
+    The caller may know the `addresses` already.
     """
 
-    def parts(kind: type[Message]) -> list[bytes]:
-        found = messages_in(_cut(kind, frame))
-        # If a field occurs twice in an encoded message, protobuf uses the last value.
-        override = start and message_pb2.Message(exchange=start).SerializeToString()
-        return [each + override for each in found] if override else found
+    def __init__(self, frame: bytes, start: str = "", addresses: list[bytes] | None = None) -> None:
+        self._frame = frame
+        self._start = start
+        self.addresses = addresses or self._parts(Addresses)
 
-    headers = partial(parts, Headings) if fields.HasField("headers") else list
-    return Lookups(parts(Addresses), headers)
+    def _read_headers(self) -> list[bytes]:
+        return self._parts(Headings)
+
+    def _read_delays(self) -> list[int]:
+        return delays_in(self._frame)
+
+    def _parts(self, kind: type[Message]) -> list[bytes]:
+        found = messages_in(_cut(kind, self._frame))
+        if not self._start:
+            return found
+        # If a field occurs twice in an encoded message, protobuf uses the last value.
+        override = message_pb2.Message(exchange=self._start).SerializeToString()
+        return [each + override for each in found]
 
 
 def properties(messages: Sequence[bytes]) -> list[bytes]:

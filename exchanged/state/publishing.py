@@ -28,7 +28,9 @@ def route_in_steps(state: State, batches: Sequence[Batch]) -> Iterator[int]:
             batch.lookups, state.exchange, batch.refusals, batch.routes, _STEP_WORK
         )
         if all(routes) or routes.count(None) == len(batch.refusals):
-            _refuse_internal(state, waiting.pop())
+            waiting.pop()
+            if state.internal:
+                _refuse_internal(state, batch)
         if waiting:
             yield 0
         elif state.deletions != deletions:
@@ -45,7 +47,7 @@ def _forget_stale_routes(state: State, batch: Batch) -> bool:
 
 def _refuse_internal(state: State, batch: Batch) -> None:
     routes = batch.routes or []
-    if state.internal and any(route and route.exchange in state.internal for route in set(routes)):
+    if any(route and route.exchange in state.internal for route in set(routes)):
         for index, route in enumerate(routes):
             if route and route.exchange in state.internal:
                 routes[index] = None
@@ -60,13 +62,13 @@ def publish(
     state: State,
     batch: Batch,
     now: int,
-    capacity: QueueCapacity,
+    capacity: QueueCapacity | None,
     seen: Callable[[bytes], Key | None],
 ) -> RoutedBatch:
     """Builds the event for a batch whose routes are filled in.
 
     `seen` takes the digest of an idempotency key, and returns the earlier publish that had it, if
-    any.
+    any. `capacity` is needed only if some queue rejects publishes.
     """
     refusals, routes = batch.refusals, batch.routes or []
     keys: dict[bytes, Key] = {}
@@ -79,7 +81,7 @@ def publish(
             # must learn that it is stored.
             duplicates[index], routes[index] = first, None
             refusals.pop(index, None)
-        elif route and (full := capacity.take(route.queues, batch.messages[index])):
+        elif route and capacity and (full := capacity.take(route.queues, batch.messages[index])):
             refusals[index], routes[index] = full, None
         elif route and digest:
             sequence = state.next_sequence + index
@@ -87,7 +89,7 @@ def publish(
 
     event = Event()
     writer = RoutedBatchWriter(state, event, event.published, batch.messages, now)
-    routed = writer.write(routes, batch.ttls, batch.has_message_ids)
+    routed = writer.write(routes, batch.ttls, batch.has_message_ids, batch.lookups)
     routed.refusals, routed.duplicates = refusals, duplicates
     if keys:
         event.published.keys.extend(keys.values())

@@ -10,7 +10,7 @@ from exchanged import limits
 from exchanged.errors import Reason, Refused, quote
 from exchanged.routing.walk import Route
 from exchanged.state import dead_letters, projection, runs
-from exchanged.state.batch import ttl_of
+from exchanged.state.batch import ttls_of
 from exchanged.state.delayed_batches import span
 from exchanged.state.routed_batch import RoutedBatch, RoutedBatchWriter
 from exchanged.state.vhost import State
@@ -40,9 +40,8 @@ def release(
         alike = list(group)
         these = messages[len(routes) : len(routes) + sum(batch.count for batch in alike)]
         frame = projection.frame_of(these)
-        fields = projection.fields_in(frame)
-        any_ttl |= fields.HasField("ttl")
-        lookups = projection.lookups(frame, fields, start=exchange)
+        any_ttl |= projection.fields_in(frame).HasField("ttl")
+        lookups = projection.FrameLookups(frame, start=exchange)
         earlier = list(map(known.get, _keys(alike))) if known else None
         if earlier:
             valid = {route for route in set(earlier) if route and state.still_exists(route)}
@@ -134,12 +133,11 @@ def resend(
 
 
 def _ttls(messages: Sequence[bytes]) -> dict[int, int]:
-    decoded = enumerate(map(Message.FromString, messages))
-    return {index: ttl_of(message) for index, message in decoded if message.HasField("ttl")}
+    return ttls_of(projection.labels_in(projection.frame_of(messages)))
 
 
 def straight_to(exchange: str, *queues: str) -> Route:
-    return Route(exchange, queues, (), 0, ())
+    return Route(exchange, queues, (), ())
 
 
 def _without_cycle(route: Route, record: DeathRecord) -> Route:

@@ -1,15 +1,16 @@
 """Records how a batch of messages was routed, in the `Pass` message of an event."""
 
 from collections import defaultdict
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import compress, pairwise
-from operator import is_not
+from operator import is_not, ne
 from typing import TypeAlias
 
 from xxhash import xxh3_64_intdigest
 
 from exchanged.errors import Reason, Refused
+from exchanged.routing.cache import Lookups
 from exchanged.routing.walk import Route
 from exchanged.state import projection, runs
 from exchanged.state.capacity import body_size
@@ -17,7 +18,6 @@ from exchanged.state.runs import Runs
 from exchanged.state.vhost import State
 from exchanged.v1 import messaging_pb2
 from exchanged.v1.event_pb2 import Event, Key, Pass
-from exchanged.v1.message_pb2 import Message
 
 # The most messages in a delayed batch (a `Hold`), which all have the same due time. A batch is
 # released all at once, so it must be small.
@@ -40,6 +40,8 @@ class RoutedBatch:
     @property
     def count_before_halt(self) -> int:
         """The number of messages before the first refusal. Refusals by a full queue are ignored."""
+        if not self.refusals:
+            return len(self.outcomes)
         fatal = (n for n, why in self.refusals.items() if why.reason is not Reason.QUEUE_FULL)
         return min(fatal, default=len(self.outcomes))
 
@@ -47,7 +49,7 @@ class RoutedBatch:
         """Returns the results for a range of the messages, with indexes relative to its start."""
         start = indexes.start
         outcomes = self.outcomes[start : indexes.stop]
-        part = RoutedBatch(self.event, self.first_sequence + start, outcomes, {})
+        part = RoutedBatch(self.event, self.first_sequence + start, outcomes, {}, {}, {})
         if self.refusals:
             part.refusals = {n - start: self.refusals[n] for n in indexes if n in self.refusals}
         if self.duplicates:
@@ -71,8 +73,6 @@ def id_hash(message_id: str) -> int:
 
 
 def _sequences_by_route(routes: Sequence[Route | None], first: int) -> dict[Route | None, Runs]:
-    if routes and routes.count(routes[0]) == len(routes):
-        return {routes[0]: [first, first + len(routes)]}
     starts = list(compress(range(len(routes)), map(is_not, routes, [..., *routes])))
     found: defaultdict[Route | None, Runs] = defaultdict(list)
     for start, end in pairwise([*starts, len(routes)]):
@@ -82,8 +82,6 @@ def _sequences_by_route(routes: Sequence[Route | None], first: int) -> dict[Rout
 
 def _queues_by_routes(routes: Collection[Route]) -> Mapping[tuple[Route, ...], Sequence[str]]:
     """Groups the queues that are reached by the same routes, and so get the same messages."""
-    if len(routes) == 1:
-        return {(route,): route.queues for route in routes}
     reached_by: defaultdict[str, list[Route]] = defaultdict(list)
     for route in routes:
         for queue in route.queues:
@@ -96,12 +94,20 @@ def _queues_by_routes(routes: Collection[Route]) -> Mapping[tuple[Route, ...], S
 
 def _id_hashes(messages: Sequence[bytes]) -> list[int]:
     """Returns a hash of each message's id, or an empty list if none of them has an id."""
-    if len(messages) > 1 and not projection.fields_in(projection.frame_of(messages)).HasField(
-        "message_id"
-    ):
+    frame = projection.frame_of(messages)
+    if not projection.fields_in(frame).HasField("message_id"):
         return []
-    ids = [id_hash(Message.FromString(each).message_id) for each in messages]
-    return ids if any(ids) else []
+    return [id_hash(each.message_id) for each in projection.labels_in(frame)]
+
+
+def _equal_delays(delays: list[int], start: int, end: int, most: int) -> Iterator[tuple[int, int]]:
+    """Cuts these indexes into ranges of at most `most` that each have one delay."""
+    these = delays[start:end]
+    changes = compress(range(start, end), map(ne, these, [None, *these]))
+    for low, high in pairwise([*changes, end]):
+        while high - low > most:
+            yield low, (low := low + most)
+        yield low, high
 
 
 class RoutedBatchWriter:
@@ -119,66 +125,94 @@ class RoutedBatchWriter:
         self._first = state.next_sequence
 
     def write(
-        self, routes: Sequence[Route | None], ttls: Mapping[int, int], any_ids: bool = True
+        self,
+        routes: Sequence[Route | None],
+        ttls: Mapping[int, int],
+        any_ids: bool = True,
+        lookups: Lookups | None = None,
     ) -> RoutedBatch:
         """Records the routes and TTLs, which are both indexed by message.
 
         A message without a route uses up a sequence, and nothing else is recorded for it.
+        `lookups` saves reading the delays again.
         """
-        self._routed.first_sequence, self._routed.count = self._first, len(routes)
-        by_route = _sequences_by_route(routes, self._first)
-        outcome = {route: outcome_of(route) for route in by_route}
-        if len(outcome) == 1:
-            outcomes = [outcome[routes[0]]] * len(routes)
+        first, count = self._first, len(routes)
+        self._routed.first_sequence, self._routed.count = first, count
+        if count and (route := routes[0]) and routes.count(route) == count:
+            taken, outcomes = {route: [first, first + count]}, [outcome_of(route)] * count
+            self._enqueue(route.queues, taken[route])
         else:
+            by_route = _sequences_by_route(routes, first)
+            outcome = {route: outcome_of(route) for route in by_route}
             outcomes = list(map(outcome.__getitem__, routes))
-        taken = {route: sequences for route, sequences in by_route.items() if route}
-
-        cycles: dict[str, list[Runs]] = {}
-        unrouted: list[Runs] = []
-        for route, sequences in taken.items():
-            for queue in route.cycles:
-                cycles.setdefault(queue, []).append(sequences)
-            if route.delayed_exchanges:
-                self._delay(route, sequences, any_ids)
-            elif not route.queues:
-                unrouted.append(sequences)
-        for routes_in, queues in _queues_by_routes(taken).items():
-            if queues:
+            taken = {route: sequences for route, sequences in by_route.items() if route}
+            for routes_in, queues in _queues_by_routes(taken).items():
                 self._enqueue(queues, runs.join([taken[route] for route in routes_in]))
-        for queue, parts in cycles.items():
-            self._routed.cycles.add(queue=queue, sequences=runs.to_proto(runs.join(parts)))
-        if unrouted:
-            self._routed.unrouted.CopyFrom(runs.to_proto(runs.join(unrouted)))
+        for route in taken:
+            if route.delayed_exchanges or route.cycles or not route.queues:
+                self._write_unqueued(taken)
+                self._delay(taken, any_ids, lookups)
+                break
         if ttls:
             self._expire(routes, ttls)
-        return RoutedBatch(self._event, self._first, outcomes, taken)
+        return RoutedBatch(self._event, first, outcomes, taken, {}, {})
 
     def _enqueue(self, queues: Sequence[str], sequences: Runs) -> None:
-        queue_slice = self._routed.queued.add(queue=queues[0], other_queues=queues[1:])
+        if not queues:
+            return
+        queue_slice = self._routed.queued.add()
+        queue_slice.queue = queues[0]
+        if len(queues) > 1:
+            queue_slice.other_queues.extend(queues[1:])
         queue_slice.sequences.steps.extend(runs.steps(sequences))
         if (counting := self._state.counting_bytes) and not counting.isdisjoint(queues):
             messages = (self._messages[each - self._first] for each in runs.each(sequences))
             queue_slice.bytes = sum(map(body_size, messages))
 
-    def _delay(self, route: Route, sequences: Runs, any_ids: bool) -> None:
-        # A batch is released all at once, so two batches with the same messages would release them
-        # out of order. If several exchanges delay a message, it therefore gets batches of its own.
-        size = DELAYED_BATCH_SIZE if len(route.delayed_exchanges) == 1 else 1
-        for start, end in zip(sequences[::2], sequences[1::2], strict=True):
-            for first in range(start, end, size):
-                these = self._messages[first - self._first : min(first + size, end) - self._first]
-                ids = _id_hashes(these) if any_ids else []
-                for exchange in route.delayed_exchanges:
-                    self._routed.held.add(
-                        exchange=exchange,
-                        epoch=self._state.epochs[exchange],
-                        due=self._now + route.delay,
-                        first_sequence=first,
-                        count=len(these),
-                        ids=ids,
-                        dead_letters=self._event.HasField("dead_lettered"),
-                    )
+    def _write_unqueued(self, taken: Mapping[Route, Runs]) -> None:
+        """Records the messages that went nowhere, and those that a cycle kept out of a queue."""
+        cycles: dict[str, list[Runs]] = {}
+        unrouted: list[Runs] = []
+        for route, sequences in taken.items():
+            for queue in route.cycles:
+                cycles.setdefault(queue, []).append(sequences)
+            if not (route.queues or route.delayed_exchanges):
+                unrouted.append(sequences)
+        for queue, parts in cycles.items():
+            self._routed.cycles.add(queue=queue, sequences=runs.to_proto(runs.join(parts)))
+        if unrouted:
+            self._routed.unrouted.CopyFrom(runs.to_proto(runs.join(unrouted)))
+
+    def _delay(self, taken: Mapping[Route, Runs], any_ids: bool, lookups: Lookups | None) -> None:
+        if not (delayed := [route for route in taken if route.delayed_exchanges]):
+            return
+        messages = self._messages
+        delays = (
+            lookups.delays() if lookups else projection.delays_in(projection.frame_of(messages))
+        )
+        ids = _id_hashes(messages) if any_ids else []
+        for route in delayed:
+            # A batch is released all at once, so two batches with the same messages would release
+            # them out of order. If several exchanges delay a message, it gets batches of its own.
+            size = DELAYED_BATCH_SIZE if len(route.delayed_exchanges) == 1 else 1
+            edges = [edge - self._first for edge in taken[route]]
+            for exchange in route.delayed_exchanges:
+                for start, end in zip(edges[::2], edges[1::2], strict=True):
+                    self._hold(exchange, _equal_delays(delays, start, end, size), delays, ids)
+
+    def _hold(
+        self, exchange: str, ranges: Iterable[tuple[int, int]], delays: list[int], ids: list[int]
+    ) -> None:
+        add, epoch = self._routed.held.add, self._state.epochs[exchange]
+        is_dead = self._event.HasField("dead_lettered")
+        for start, end in ranges:
+            hold = add()
+            hold.exchange, hold.epoch, hold.due = exchange, epoch, self._now + delays[start]
+            hold.first_sequence, hold.count = self._first + start, end - start
+            if is_dead:
+                hold.dead_letters = True
+            if ids and any(ids[start:end]):
+                hold.ids.extend(ids[start:end])
 
     def _expire(self, routes: Sequence[Route | None], ttls: Mapping[int, int]) -> None:
         alike: dict[tuple[Route, int], list[int]] = {}

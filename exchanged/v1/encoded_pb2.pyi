@@ -431,6 +431,310 @@ class Merged(_message.Message):
 Global___Merged: _TypeAlias = Merged  # noqa: Y015
 
 @_typing.final
+class Names(_message.Message):
+    """A publish request with its messages merged into one, which has only their names: the strings that
+    are limited to 255 bytes, including the names of headers at any depth.
+    """
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    @_typing.final
+    class Fields(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        EXCHANGE_FIELD_NUMBER: _builtins.int
+        ROUTING_KEY_FIELD_NUMBER: _builtins.int
+        HEADERS_FIELD_NUMBER: _builtins.int
+        MESSAGE_ID_FIELD_NUMBER: _builtins.int
+        CONTENT_TYPE_FIELD_NUMBER: _builtins.int
+        CORRELATION_ID_FIELD_NUMBER: _builtins.int
+        REPLY_TO_FIELD_NUMBER: _builtins.int
+        IDEMPOTENCY_KEY_FIELD_NUMBER: _builtins.int
+        AMQP_FIELD_NUMBER: _builtins.int
+        @_builtins.property
+        def exchange(self) -> _containers.RepeatedScalarFieldContainer[_builtins.bytes]: ...
+        @_builtins.property
+        def routing_key(self) -> _containers.RepeatedScalarFieldContainer[_builtins.bytes]: ...
+        @_builtins.property
+        def headers(self) -> _containers.RepeatedCompositeFieldContainer[Global___Names.Header]: ...
+        @_builtins.property
+        def message_id(self) -> _containers.RepeatedScalarFieldContainer[_builtins.bytes]: ...
+        @_builtins.property
+        def content_type(self) -> _containers.RepeatedScalarFieldContainer[_builtins.bytes]: ...
+        @_builtins.property
+        def correlation_id(self) -> _containers.RepeatedScalarFieldContainer[_builtins.bytes]: ...
+        @_builtins.property
+        def reply_to(self) -> _containers.RepeatedScalarFieldContainer[_builtins.bytes]: ...
+        @_builtins.property
+        def idempotency_key(self) -> _containers.RepeatedScalarFieldContainer[_builtins.bytes]: ...
+        @_builtins.property
+        def amqp(self) -> _containers.RepeatedCompositeFieldContainer[Global___Names.Amqp]: ...
+        def __init__(
+            self,
+            *,
+            exchange: _abc.Iterable[_builtins.bytes] | None = ...,
+            routing_key: _abc.Iterable[_builtins.bytes] | None = ...,
+            headers: _abc.Iterable[Global___Names.Header] | None = ...,
+            message_id: _abc.Iterable[_builtins.bytes] | None = ...,
+            content_type: _abc.Iterable[_builtins.bytes] | None = ...,
+            correlation_id: _abc.Iterable[_builtins.bytes] | None = ...,
+            reply_to: _abc.Iterable[_builtins.bytes] | None = ...,
+            idempotency_key: _abc.Iterable[_builtins.bytes] | None = ...,
+            amqp: _abc.Iterable[Global___Names.Amqp] | None = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["amqp", b"amqp", "content_type", b"content_type", "correlation_id", b"correlation_id", "exchange", b"exchange", "headers", b"headers", "idempotency_key", b"idempotency_key", "message_id", b"message_id", "reply_to", b"reply_to", "routing_key", b"routing_key"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+    @_typing.final
+    class Amqp(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        CONTENT_ENCODING_FIELD_NUMBER: _builtins.int
+        TYPE_FIELD_NUMBER: _builtins.int
+        USER_ID_FIELD_NUMBER: _builtins.int
+        APP_ID_FIELD_NUMBER: _builtins.int
+        CLUSTER_ID_FIELD_NUMBER: _builtins.int
+        @_builtins.property
+        def content_encoding(self) -> _containers.RepeatedScalarFieldContainer[_builtins.bytes]: ...
+        @_builtins.property
+        def type(self) -> _containers.RepeatedScalarFieldContainer[_builtins.bytes]: ...
+        @_builtins.property
+        def user_id(self) -> _containers.RepeatedScalarFieldContainer[_builtins.bytes]: ...
+        @_builtins.property
+        def app_id(self) -> _containers.RepeatedScalarFieldContainer[_builtins.bytes]: ...
+        @_builtins.property
+        def cluster_id(self) -> _containers.RepeatedScalarFieldContainer[_builtins.bytes]: ...
+        def __init__(
+            self,
+            *,
+            content_encoding: _abc.Iterable[_builtins.bytes] | None = ...,
+            type: _abc.Iterable[_builtins.bytes] | None = ...,
+            user_id: _abc.Iterable[_builtins.bytes] | None = ...,
+            app_id: _abc.Iterable[_builtins.bytes] | None = ...,
+            cluster_id: _abc.Iterable[_builtins.bytes] | None = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["app_id", b"app_id", "cluster_id", b"cluster_id", "content_encoding", b"content_encoding", "type", b"type", "user_id", b"user_id"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+    @_typing.final
+    class Header(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        @_builtins.property
+        def key(self) -> _containers.RepeatedScalarFieldContainer[_builtins.bytes]: ...
+        @_builtins.property
+        def value(self) -> Global___Names.Nested: ...
+        def __init__(
+            self,
+            *,
+            key: _abc.Iterable[_builtins.bytes] | None = ...,
+            value: Global___Names.Nested | None = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _typing.Literal["value", b"value"]  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+    @_typing.final
+    class Nested(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        LIST_VALUE_FIELD_NUMBER: _builtins.int
+        TABLE_VALUE_FIELD_NUMBER: _builtins.int
+        @_builtins.property
+        def list_value(self) -> Global___Names.List: ...
+        @_builtins.property
+        def table_value(self) -> Global___Names.Table: ...
+        def __init__(
+            self,
+            *,
+            list_value: Global___Names.List | None = ...,
+            table_value: Global___Names.Table | None = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _typing.Literal["list_value", b"list_value", "table_value", b"table_value"]  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["list_value", b"list_value", "table_value", b"table_value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+    @_typing.final
+    class List(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        VALUES_FIELD_NUMBER: _builtins.int
+        @_builtins.property
+        def values(self) -> Global___Names.Nested: ...
+        def __init__(
+            self,
+            *,
+            values: Global___Names.Nested | None = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _typing.Literal["values", b"values"]  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["values", b"values"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+    @_typing.final
+    class Table(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        FIELDS_FIELD_NUMBER: _builtins.int
+        @_builtins.property
+        def fields(self) -> _containers.RepeatedCompositeFieldContainer[Global___Names.Header]: ...
+        def __init__(
+            self,
+            *,
+            fields: _abc.Iterable[Global___Names.Header] | None = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["fields", b"fields"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+    MESSAGES_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def messages(self) -> Global___Names.Fields: ...
+    def __init__(
+        self,
+        *,
+        messages: Global___Names.Fields | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["messages", b"messages"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["messages", b"messages"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Names: _TypeAlias = Names  # noqa: Y015
+
+@_typing.final
+class Nesting(_message.Message):
+    """A publish request with all its headers merged into one, which has only their lists and tables."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    @_typing.final
+    class Fields(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        HEADERS_FIELD_NUMBER: _builtins.int
+        @_builtins.property
+        def headers(self) -> Global___Nesting.Header: ...
+        def __init__(
+            self,
+            *,
+            headers: Global___Nesting.Header | None = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _typing.Literal["headers", b"headers"]  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["headers", b"headers"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+    @_typing.final
+    class Header(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        VALUE_FIELD_NUMBER: _builtins.int
+        @_builtins.property
+        def value(self) -> Global___Nesting.Nested: ...
+        def __init__(
+            self,
+            *,
+            value: Global___Nesting.Nested | None = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _typing.Literal["value", b"value"]  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+    @_typing.final
+    class Nested(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        LIST_VALUE_FIELD_NUMBER: _builtins.int
+        TABLE_VALUE_FIELD_NUMBER: _builtins.int
+        @_builtins.property
+        def list_value(self) -> Global___Nesting.List: ...
+        @_builtins.property
+        def table_value(self) -> Global___Nesting.Table: ...
+        def __init__(
+            self,
+            *,
+            list_value: Global___Nesting.List | None = ...,
+            table_value: Global___Nesting.Table | None = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _typing.Literal["list_value", b"list_value", "table_value", b"table_value"]  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["list_value", b"list_value", "table_value", b"table_value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+    @_typing.final
+    class List(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        VALUES_FIELD_NUMBER: _builtins.int
+        @_builtins.property
+        def values(self) -> Global___Nesting.Nested: ...
+        def __init__(
+            self,
+            *,
+            values: Global___Nesting.Nested | None = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _typing.Literal["values", b"values"]  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["values", b"values"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+    @_typing.final
+    class Table(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        FIELDS_FIELD_NUMBER: _builtins.int
+        @_builtins.property
+        def fields(self) -> Global___Nesting.Header: ...
+        def __init__(
+            self,
+            *,
+            fields: Global___Nesting.Header | None = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _typing.Literal["fields", b"fields"]  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["fields", b"fields"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+    MESSAGES_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def messages(self) -> Global___Nesting.Fields: ...
+    def __init__(
+        self,
+        *,
+        messages: Global___Nesting.Fields | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["messages", b"messages"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["messages", b"messages"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Nesting: _TypeAlias = Nesting  # noqa: Y015
+
+@_typing.final
 class EncodedDeliveries(_message.Message):
     """A ConsumeResponse, read so that each message stays as it was encoded."""
 

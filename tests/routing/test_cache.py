@@ -4,10 +4,11 @@ from hypothesis import strategies as st
 
 from exchanged.errors import Reason, Refused
 from exchanged.routing import cache, destinations
-from exchanged.routing.cache import Lookups, Routes
+from exchanged.routing.cache import Routes
 from exchanged.routing.exchange import Exchange
 from exchanged.routing.router import Binding, Destination, Envelope
 from exchanged.routing.walk import Walk
+from exchanged.state.projection import FrameLookups, frame_of
 from exchanged.v1 import topology_pb2
 from tests.wire import message, table
 
@@ -71,14 +72,16 @@ class Topology:
         return self.routes.work - before
 
 
-def lookups_of(sent):
-    def headers():
-        parts = [type(each)(exchange=each.exchange, headers=each.headers) for each in sent]
-        return [each.SerializeToString() for each in parts]
+class CountingLookups(FrameLookups):
+    cuts = 0
 
-    parts = [type(each)(exchange=each.exchange, routing_key=each.routing_key) for each in sent]
-    addresses = [each.SerializeToString() for each in parts]
-    return Lookups(addresses, headers if any(each.headers for each in sent) else list)
+    def _read_headers(self):
+        self.cuts += 1
+        return super()._read_headers()
+
+
+def lookups_of(sent):
+    return CountingLookups(frame_of([each.SerializeToString() for each in sent]))
 
 
 def wide(kind, key="", queues=1000):
@@ -102,7 +105,7 @@ EVERY_MESSAGE = [
     message(exchange, key, headers=headers)
     for exchange in ["", *"ABC"]
     for key in ["", "1", "2"]
-    for headers in ({}, {"h": 1}, {"x-delay": 1})
+    for headers in ({}, {"h": 1}, {"x-delay": 1}, {"x-delay": 2, "h": 1}, {"x-delay": 0})
 ]
 
 
@@ -161,11 +164,10 @@ def test_a_change_drops_only_the_routes_that_it_can_affect():
 
 @pytest.mark.parametrize("limit", [0, 50, 500])
 def test_a_limited_call_makes_progress_and_goes_on_where_it_stopped(limit):
-    topology = wide("direct", "7", queues=1)
+    topology = wide("headers", queues=0)
+    topology.toggle_binding("W", "q", "", {"h": 7})
     sent = [message("gone" if n == 5 else "W", str(n), headers={"h": n}) for n in range(200)]
-    addresses, headers = lookups_of(sent)
-    cuts, refusals, known, calls = [], {}, None, 0
-    lookups = Lookups(addresses, lambda: cuts.append(1) or headers())
+    lookups, refusals, known, calls = lookups_of(sent), {}, None, 0
     while known is None or known.count(None) > len(refusals):
         before, earlier = topology.routes.work, known or [None] * 200
         known = topology.routes.find_all(lookups, topology.exchange, refusals, known, limit)
@@ -173,8 +175,26 @@ def test_a_limited_call_makes_progress_and_goes_on_where_it_stopped(limit):
         assert all(old in (None, new) for old, new in zip(earlier, known, strict=True))
         topology.routes.forget()
         calls += 1
-    assert (calls > 1, len(cuts), list(refusals)) == (True, 1, [5])
+    assert (calls > 1, lookups.cuts, list(refusals)) == (True, 1, [5])
     assert [index for index, route in enumerate(known) if route and route.queues] == [7]
+
+
+def test_headers_are_cut_out_only_for_a_router_that_reads_them():
+    topology = wide("headers", queues=0)
+    topology.toggle_binding("W", "q", "", {"h": 1})
+    for exchange, cuts in (("W", 1), ("", 0), ("W", 1)):
+        lookups = lookups_of([message(exchange, str(n), headers={"h": n}) for n in range(5)])
+        assert all(topology.routes.find_all(lookups, topology.exchange, {}))
+        assert lookups.cuts == cuts
+
+
+def test_all_delays_share_a_route_and_an_invalid_one_is_still_refused():
+    topology = wide("x-delayed-message", "q", queues=1)
+    first, *others = topology.find(*(message("W", headers={"x-delay": n}) for n in range(1, 500)))
+    assert (set(others), len(topology.routes)) == ({first}, 2)
+    delays = [7, 0.5, "8", 0, -1, "soon", None, 10**15]
+    routes = topology.find(*(message("W", headers={"x-delay": each}) for each in delays))
+    assert [route and route.queues for route in routes] == [()] * 3 + [("q0",)] * 2 + [None] * 3
 
 
 @pytest.mark.parametrize(("kind", "key"), [("fanout", ""), ("topic", "#")])

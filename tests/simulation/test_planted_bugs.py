@@ -11,7 +11,7 @@ from exchanged.errors import Refused
 from exchanged.log import compaction
 from exchanged.log.checksum import Damaged
 from exchanged.log.table import Table
-from exchanged.routing import walk
+from exchanged.routing import delayed
 from exchanged.state import batch, dead_letters, delayed_batches, runs
 from exchanged.state.capacity import QueueCapacity
 from exchanged.state.fifo_queue import FifoQueue
@@ -55,8 +55,8 @@ def compaction_ignores_delayed(monkeypatch):
 
 
 def delay_ends_a_nanosecond_early(monkeypatch):
-    delay_of = walk.delay_of
-    monkeypatch.setattr(walk, "delay_of", lambda message: max(0, delay_of(message) - 1))
+    delays_of = delayed.delays_of
+    monkeypatch.setattr(delayed, "delays_of", lambda each: [max(0, n - 1) for n in delays_of(each)])
 
 
 def failed_commit_is_confirmed(monkeypatch):

@@ -1,15 +1,20 @@
 """Whatever is read a batch at a time must come out as it would for each message alone."""
 
+from hashlib import blake2b
+
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from exchanged import limits
 from exchanged.errors import Refused
+from exchanged.routing import delayed
 from exchanged.routing.cache import Routes
 from exchanged.routing.router import Envelope
 from exchanged.routing.walk import Walk
 from exchanged.state import batch as batches
 from exchanged.state import projection, topology
-from exchanged.state.batch import Batch, check_in_steps
+from exchanged.state.batch import check_in_steps
 from exchanged.state.vhost import State
 from exchanged.v1 import topology_pb2
 from exchanged.v1.encoded_pb2 import Labels
@@ -19,6 +24,9 @@ from tests.wire import binding, message, nested, table
 BODY_LIMIT = 400
 names = st.sampled_from(["", "a", "é" * 127, "x" * 255, "x" * 256])
 values = st.sampled_from([1, "1", None, "x" * 300, nested(3), nested(17), {"k" * 256: 1}])
+values |= st.recursive(
+    values, lambda each: st.lists(each) | st.dictionaries(names, each), max_leaves=3
+)
 whole = st.builds(
     message,
     key=names,
@@ -51,14 +59,16 @@ def test_a_label_is_a_message_without_its_body():
 
 
 def looked_at_closely(data):
-    alone = Batch([data], None)
     try:
-        batches._check_one(alone, 0, BODY_LIMIT)
+        batches._check_one(data, BODY_LIMIT)
+        sent = Message.FromString(data)
+        ttl = limits.check_duration("", sent.ttl.ToNanoseconds()) if sent.HasField("ttl") else None
     except Refused as refusal:
         return refusal.reason
     except Exception:
         return "MALFORMED_MESSAGE"
-    return alone.ttls.get(0), alone.keys.get(0)
+    key = sent.idempotency_key.encode()
+    return ttl, blake2b(key, digest_size=16).digest() if key else None
 
 
 @given(st.lists(encoded, max_size=4))
@@ -73,11 +83,71 @@ def test_the_short_cuts_miss_no_fault(messages):
         assert address == Message(exchange=sent.exchange, routing_key=sent.routing_key)
 
 
+def with_name(place, name):
+    if place in batches._AMQP_NAMES:
+        return Message(amqp={place: name})
+    if place in batches._NAMES:
+        return Message(**{place: name})
+    return message(headers=place(name))
+
+
+@pytest.mark.parametrize(
+    "place",
+    [
+        *batches._NAMES,
+        *batches._AMQP_NAMES,
+        lambda name: {name: 1},
+        lambda name: {"a": {name: 1}},
+        lambda name: {"a": [1, [{"b": {name: 1, "c": 2}}], [{"b": 1}], "d"]},
+    ],
+)
+def test_a_long_name_is_found_wherever_it_is(place):
+    sent = [with_name(place, "x" * size).SerializeToString() for size in (1, 255, 256, 1)]
+    refusals = check_batch(sent, BODY_LIMIT).refusals
+    assert {index: each.reason for index, each in refusals.items()} == {2: "NAME_TOO_LONG"}
+
+
+@given(st.lists(st.booleans(), min_size=14, max_size=19), st.sampled_from([[], {}, 1]))
+def test_deep_nesting_is_found_whatever_it_is_made_of(levels, value):
+    depth = len(levels) + (value != 1)
+    for is_list in levels:
+        value = [value, 1] if is_list else {"": value}
+    sent = [message(headers={"a": each}).SerializeToString() for each in (value, [1])]
+    assert list(check_batch(sent, BODY_LIMIT).refusals) == [0] * (depth > limits.TABLE_DEPTH)
+
+
+def test_the_messages_of_a_task_queue_are_not_decoded_one_by_one(monkeypatch):
+    monkeypatch.delattr(batches, "_check_one")
+    headers = {f"header-{n}": "é" * 100 for n in range(13)} | {"a": [1, 2], "b": {"c": {"d": 1}}}
+    amqp = {"content_encoding": "utf-8", "user_id": "me", "encoded": b"\xff" * 500}
+    sent = message(headers=headers, amqp=amqp, correlation_id="x" * 36, ttl={"seconds": 1})
+    batch = check_batch([sent.SerializeToString()] * 50, limits.DEFAULT_BODY_BYTES)
+    assert (batch.refusals, batch.ttls[49], batch.user_ids[49]) == ({}, 10**9, "me")
+
+
+def delay_or_zero(sent):
+    try:
+        return delayed.delay_of(sent.headers.get("x-delay"))
+    except Refused:
+        return 0
+
+
+delays = st.integers(-5, 5) | st.floats() | st.sampled_from(["1.5", "x" * 300, None, True, []])
+delays |= st.integers(limits.DELAY_MS - 1, limits.DELAY_MS + 1)
+
+
+@given(st.lists(st.dictionaries(st.sampled_from(["h", "x-delay"]), delays)))
+def test_the_delays_of_a_batch_are_those_of_its_messages(tables):
+    sent = [message(headers=each) for each in tables]
+    frame = projection.frame_of([each.SerializeToString() for each in sent])
+    assert projection.delays_in(frame) == list(map(delay_or_zero, sent))
+
+
 def maze():
     """Some routes depend on the key, some on the headers, and some on both."""
     state = State("/")
-    delayed = {"x-delayed-type": "direct"}
-    exchange = topology_pb2.Exchange(name="d", type="x-delayed-message", arguments=table(delayed))
+    inner = {"x-delayed-type": "direct"}
+    exchange = topology_pb2.Exchange(name="d", type="x-delayed-message", arguments=table(inner))
     state.apply(topology.declare_exchange(state, exchange))
     for name in "pqr":
         state.apply(topology.declare_queue(state, topology_pb2.Queue(name=name)))
@@ -107,10 +177,12 @@ def test_a_remembered_route_is_the_one_that_a_walk_would_find(requests, start):
     routes = Routes(state.exchanges, after_delay=bool(start))
     for messages in requests:
         frame = projection.frame_of([each.SerializeToString() for each in messages])
-        lookups = projection.lookups(frame, projection.fields_in(frame), start)
-        for sent, route in zip(messages, routes.find_all(lookups, state.exchange, {}), strict=True):
+        lookups = projection.FrameLookups(frame, start)
+        found = routes.find_all(lookups, state.exchange, {})
+        for sent, route, delay in zip(messages, found, lookups.delays(), strict=True):
             envelope = Envelope(sent.routing_key, sent.SerializeToString())
             first = state.exchanges[start or sent.exchange]
             walk = Walk(state.exchanges, first, envelope, after_delay=bool(start))
-            assert (set(route.queues), route.delay) == (walk.queues, walk.delay)
+            waits = delay if route.delayed_exchanges else 0
+            assert (set(route.queues), waits) == (walk.queues, walk.delay)
             assert route.exchange == first.name

@@ -1,8 +1,6 @@
 """The command that publishes: it checks a batch, routes it, and stores it."""
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
-from itertools import accumulate, pairwise
 from typing import Any, Self
 
 from exchanged import limits
@@ -13,7 +11,7 @@ from exchanged.errors import Refused
 from exchanged.log import entries
 from exchanged.log.block import Kind
 from exchanged.state import publishing, runs
-from exchanged.state.batch import Batch, check_in_steps, in_chunks
+from exchanged.state.batch import CHUNK_BYTES, Batch, check_in_steps, in_chunks
 from exchanged.state.routed_batch import RoutedBatch
 
 # What a message costs in memory and in time, beside its bytes.
@@ -36,7 +34,7 @@ class Publish(Command[RoutedBatch]):
     # The request that the messages came in, which saves encoding them as one again.
     frame: bytes | None = None
 
-    @cached_property
+    @property
     def weight(self) -> int:
         return sum(map(len, self.messages)) + MESSAGE_WEIGHT * len(self.messages)
 
@@ -47,7 +45,7 @@ class Publish(Command[RoutedBatch]):
     def execute(self, vhost: VirtualHost) -> Steps[RoutedBatch]:
         vhost.require_disk(0 if self.halts else len(self.messages))
         batch = yield from self._check_and_route(vhost)
-        if self.halts:
+        if self.halts and batch.refusals:
             batch.halt(range(len(self.messages)))
         routed = _store(vhost, batch, self.atomic)
         self._settle(vhost, routed)
@@ -55,8 +53,9 @@ class Publish(Command[RoutedBatch]):
 
     def _check_and_route(self, vhost: VirtualHost) -> Steps[Batch]:
         chunks = []
-        for messages in in_chunks(self.messages, self.weight):
-            frame = self.frame if messages is self.messages else None
+        is_whole = self.weight <= CHUNK_BYTES
+        for messages in (self.messages,) if is_whole else in_chunks(self.messages):
+            frame = self.frame if is_whole else None
             chunks.append(chunk := (yield from check_in_steps(messages, self.body_limit, frame)))
             if self.authorize:
                 self.authorize(chunk, range(len(messages)))
@@ -66,9 +65,11 @@ class Publish(Command[RoutedBatch]):
     @classmethod
     def execute_merged(cls, vhost: VirtualHost, commands: Sequence[Self]) -> list[Any] | None:
         """The small publishes of all clients are checked, routed and encoded as one batch."""
-        messages = [message for each in commands for message in each.messages]
-        ends = accumulate((len(each.messages) for each in commands), initial=0)
-        parts = list(zip(commands, (range(*pair) for pair in pairwise(ends)), strict=True))
+        messages: list[bytes] = []
+        parts = []
+        for command in commands:
+            parts.append((command, range(len(messages), len(messages) + len(command.messages))))
+            messages += command.messages
 
         def check_and_route() -> Steps[Batch]:
             batch = yield from check_in_steps(messages, commands[0].body_limit)
@@ -111,7 +112,8 @@ class CheckPublish(Publish):
 
 def _store(vhost: VirtualHost, batch: Batch, atomic: bool) -> RoutedBatch:
     turn, messages = vhost.turn, batch.messages
-    routed = publishing.publish(vhost.state, batch, turn.now, vhost.capacity(), vhost.seen_key)
+    capacity = vhost.capacity() if vhost.state.rejecting else None
+    routed = publishing.publish(vhost.state, batch, turn.now, capacity, vhost.seen_key)
     if not messages:
         return routed
     first, refusals = routed.first_sequence, routed.refusals
