@@ -44,12 +44,10 @@ def raw_handler(doors: Doors, method: MethodDescriptor, run: Raw) -> Any:
         try:
             try:
                 shown = peers.forwarded_credentials(context.invocation_metadata() or ())
-                if not shown:
-                    shown = (
-                        _credentials(context) if peers.exist or not gate.is_open else Credentials()
-                    )
+                if not shown and (peers.exist or not gate.is_open):
+                    shown = _credentials(context)
                 peer = "" if gate.is_open else unquote(context.peer())
-                async with gate.admit(shown, peer, is_stream) as caller:
+                async with gate.admit(shown or Credentials(), peer, is_stream) as caller:
                     return await run(context, caller)
             except Refused as refusal:
                 await abort(context, refusal)
@@ -73,17 +71,15 @@ def handler(doors: Doors, method: MethodDescriptor, call: Callable[[Caller, Any]
         check(caller, request)
         if peers.exist and (owner := await _owner(peers, request, caller)):
             with closing(peers.call(owner, method, caller, frame)) as upstream:
-                if not method.server_streaming:
-                    return await upstream.answer()
-                await relay_answers(upstream, context)
-                return None
+                is_stream = method.server_streaming
+                return await (relay_answers(upstream, context) if is_stream else upstream.answer())
         answer = getattr(call(caller, request), method.name)(request)
         if method.server_streaming:
             await write_all(context, answer)
             return None
-        if not isinstance(response := await answer, Message):
+        if not isinstance(response := await answer, Message | bytes):
             response = response_kind(**response or {})
-        return response.SerializeToString()
+        return response if isinstance(response, bytes) else response.SerializeToString()
 
     return raw_handler(doors, method, run)
 

@@ -29,20 +29,17 @@ async def consume(doors: Doors, context: Context, caller: Caller) -> None:
         raise Refused(Reason.MALFORMED_REQUEST, "the first request of a stream must be a subscribe")
     wanted = first.subscribe
     session = Session() if wanted.HasField("own_queue") else None
-    if our_name := bool(session) and not wanted.queue:
+    if unnamed := bool(session) and not wanted.queue:
         wanted.queue = new_name()
     CHECKS["Consume"](caller, wanted)
     news = asyncio.Event()
     subscription = Subscription(
         wanted.queue, wanted.prefetch, wanted.limit, news.set, exclusive=wanted.exclusive
     )
-    declare = (
-        DeclareQueue(_own_queue(wanted, caller), False, our_name, session) if session else None
-    )
+    declare = DeclareQueue(_own_queue(wanted, caller), False, unnamed, session) if session else None
     greeting = api.ConsumeResponse(queue=wanted.queue).SerializeToString() if session else b""
     if owner := await doors.peers.owner(wanted.vhost, caller):
-        await _forward(doors.peers.call(owner, CONSUME, caller), context, frame)
-        return
+        return await _forward(doors.peers.call(owner, CONSUME, caller), context, frame)
     driver = doors.broker.vhost(wanted.vhost)
     reader: asyncio.Task[None] | None = None
     # If the call is cancelled during a long subscribe, the clean-up must not overtake that.

@@ -1,11 +1,11 @@
 """The calls Publish and PublishStream: back-pressure, forwarding, and confirms in order."""
 
 import asyncio
-from collections import defaultdict
-from contextlib import closing
+from collections import defaultdict, deque
+from contextlib import ExitStack, closing
 from dataclasses import dataclass, field
 from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import TypeVar, cast
 
 from exchanged import limits
 from exchanged.access.gate import Caller
@@ -41,18 +41,21 @@ _DETAILS_BYTES = 2 * limits.MIB
 _OF_ONE_REQUEST = (Reason.VHOST_NOT_FOUND, Reason.DISK_LOW, Reason.PERMISSION_DENIED)
 
 
-class _Pending(NamedTuple):
+@dataclass(slots=True)
+class _Pending:
     """A request whose confirm is still to come, from this node or from another."""
 
-    source: asyncio.Future[RoutedBatch | Refused] | Upstream
     weight: int
-    messages: int = 0
+    messages: int
+    answer: RoutedBatch | Refused | Upstream | None
+    # Set when the answer comes. The requests of a stream share one.
+    news: asyncio.Event
 
 
 @dataclass(eq=False)
 class _Stream:
-    # In the order of the requests; then why the stream ends, or None if it just does.
-    answers: asyncio.Queue[_Pending | Exception | None] = field(default_factory=asyncio.Queue)
+    pending: deque[_Pending] = field(default_factory=deque)
+    news: asyncio.Event = field(default_factory=asyncio.Event)
     unconfirmed: ByteBudget = field(default_factory=lambda: ByteBudget(_STREAM_BYTES))
     # Both are by virtual host, and an upstream of None is this node. A stream never changes its
     # upstream, since a request that went another way could overtake one that then fails.
@@ -76,32 +79,34 @@ class Publishing:
     def stop(self) -> None:
         """Ends each stream once it has confirmed what it took."""
         for stream in self._streams:
-            stream.answers.put_nowait(STOPPING.fresh())
+            stream.failure = stream.failure or STOPPING
+            stream.news.set()
 
     async def publish(self, context: Context, caller: Caller) -> bytes:
         from_node = caller.credentials.hops > 0
-        async with self._unary_readers[from_node]:
+        await self._unary_readers[from_node].acquire()
+        with ExitStack() as place:
+            place.callback(self._unary_readers[from_node].release)
             if not from_node:
                 await self._forwarded.room()
             await self._uncommitted.room()
-            reading = asyncio.ensure_future(self._take_one(context, caller))
-            reading.add_done_callback(drop)
-            await asyncio.wait([reading], timeout=_UNARY_PATIENCE)
-        if isinstance(source := (await reading).source, Upstream):
-            with closing(source):
-                return await source.answer()
-        if isinstance(result := await source, Refused):
+            patience = asyncio.get_running_loop().call_later(_UNARY_PATIENCE, place.close)
+            place.callback(patience.cancel)
+            request = _decode(frame := await read_one(context), caller)
+            if owner := await self._owner(request.vhost, caller):
+                upstream = self._peers.call(owner, PUBLISH, caller, frame)
+                self._forwarded.add(len(frame))
+                upstream.when_done(partial(self._forwarded.add, -len(frame)))
+            else:
+                pending = self._submit(frame, request, caller, None)
+            del frame, request
+        if owner:
+            with closing(upstream):
+                return await upstream.answer()
+        await pending.news.wait()
+        if isinstance(result := cast("RoutedBatch | Refused", pending.answer), Refused):
             raise result.fresh()
         return _response(api.PublishResponse, result).SerializeToString()
-
-    async def _take_one(self, context: Context, caller: Caller) -> _Pending:
-        request = _decode(frame := await read_one(context), caller)
-        if owner := await self._owner(request.vhost, caller):
-            upstream = self._peers.call(owner, PUBLISH, caller, frame)
-            self._forwarded.add(len(frame))
-            upstream.when_done(partial(self._forwarded.add, -len(frame)))
-            return _Pending(upstream, len(frame))
-        return self._submit(frame, request, caller, None)
 
     async def _owner(self, vhost: str, caller: Caller) -> str | None:
         """A caller who may publish nothing there is refused by this node."""
@@ -113,13 +118,20 @@ class Publishing:
         self._doors.broker.check_open()
         self._streams.add(stream := _Stream())
         reader = asyncio.create_task(self._take_all(context, caller, stream))
+        reader.add_done_callback(lambda _: stream.news.set())
         try:
             with ClientConnection(self._doors, "grpc", caller):
-                while isinstance(answer := await stream.answers.get(), _Pending):
-                    await context.write(await _confirm(answer))
-                    stream.unconfirmed.add(-answer.weight)
-            if answer is not None:
-                raise answer
+                while stream.pending or not (stream.failure or reader.done()):
+                    if not stream.pending or (answer := stream.pending[0].answer) is None:
+                        stream.news.clear()
+                        await stream.news.wait()
+                        continue
+                    first = stream.pending.popleft()
+                    await context.write(await _confirm(answer, first.messages))
+                    stream.unconfirmed.add(-first.weight)
+            if stream.failure:
+                raise stream.failure.fresh()
+            reader.result()
         finally:
             self._streams.remove(stream)
             drop(reader)
@@ -127,25 +139,22 @@ class Publishing:
                 upstream.close()
 
     async def _take_all(self, context: Context, caller: Caller, stream: _Stream) -> None:
-        try:
-            while True:
-                await stream.unconfirmed.room()
-                await self._uncommitted.room()
-                if (frame := await read(context)) is None:
-                    break
-                request = _decode(frame, caller)
-                vhost = request.vhost or DEFAULT_VHOST
-                if self._peers.exist and (upstream := await self._upstream(vhost, caller, stream)):
-                    await upstream.write(frame)
-                    pending = _Pending(upstream, len(frame) + _REQUEST_WEIGHT)
-                else:
-                    pending = self._submit(frame, request, caller, stream)
-                del frame, request
-                stream.unconfirmed.add(pending.weight)
-                stream.answers.put_nowait(pending)
-            stream.answers.put_nowait(None)
-        except Exception as error:
-            stream.answers.put_nowait(error)
+        while True:
+            await stream.unconfirmed.room()
+            await self._uncommitted.room()
+            if (frame := await read(context)) is None:
+                return
+            request = _decode(frame, caller)
+            vhost = request.vhost or DEFAULT_VHOST
+            if self._peers.exist and (upstream := await self._upstream(vhost, caller, stream)):
+                await upstream.write(frame)
+                pending = _Pending(len(frame) + _REQUEST_WEIGHT, 0, upstream, stream.news)
+                stream.news.set()
+            else:
+                pending = self._submit(frame, request, caller, stream)
+            del frame, request
+            stream.unconfirmed.add(pending.weight)
+            stream.pending.append(pending)
 
     async def _upstream(self, vhost: str, caller: Caller, stream: _Stream) -> Upstream | None:
         if vhost not in stream.upstreams:
@@ -164,15 +173,15 @@ class Publishing:
         command = Publish(messages, self._doors.body_limit, authorize, not stream, frame=frame)
         # However large and slow one request is, it must not stop the door from reading others.
         weight = min(max(command.weight, len(frame)) + _REQUEST_WEIGHT, DOOR_BYTES // 2)
-        future: asyncio.Future[RoutedBatch | Refused] = asyncio.get_running_loop().create_future()
+        pending = _Pending(weight, len(messages), None, stream.news if stream else asyncio.Event())
 
         def reply(result: RoutedBatch | Refused) -> None:
             # Not earlier: a publisher that gives up must not make room while its messages wait.
             self._uncommitted.add(-weight)
             if stream and isinstance(result, Refused) and result.reason not in _OF_ONE_REQUEST:
                 stream.failure = stream.failure or result
-            if not future.done():
-                future.set_result(result)
+            pending.answer = result
+            pending.news.set()
 
         self._uncommitted.add(weight)
         try:
@@ -182,7 +191,7 @@ class Publishing:
             driver.send(command, reply, stream.lanes[driver.name] if stream else None)
         except Refused as error:
             reply(error.fresh())
-        return _Pending(future, weight, len(messages))
+        return pending
 
 
 def _decode(frame: bytes, caller: Caller) -> EncodedPublish:
@@ -200,14 +209,14 @@ def _response(kind: type[_Response], routed: RoutedBatch) -> _Response:
     return response
 
 
-async def _confirm(pending: _Pending) -> bytes:
-    if isinstance(pending.source, Upstream):
-        return await pending.source.answer()
-    if not isinstance(result := await pending.source, Refused):
+async def _confirm(result: RoutedBatch | Refused | Upstream, messages: int) -> bytes:
+    if isinstance(result, Upstream):
+        return await result.answer()
+    if not isinstance(result, Refused):
         response, refusals = _response(api.PublishStreamResponse, result), result.refusals
     elif result.reason in _OF_ONE_REQUEST:
-        response = api.PublishStreamResponse(outcomes=[api.OUTCOME_REFUSED] * pending.messages)
-        refusals = dict.fromkeys(range(pending.messages), result)
+        response = api.PublishStreamResponse(outcomes=[api.OUTCOME_REFUSED] * messages)
+        refusals = dict.fromkeys(range(messages), result)
     else:
         raise result.fresh()
     room = _DETAILS_BYTES

@@ -27,7 +27,8 @@ def _for(right: Right, field: str) -> Check:
 
 def _in_the_handler(caller: Caller, request: object) -> None:
     """The handler filters the response, checks each message, or must first choose the name."""
-    caller.require("", [])
+    if caller.revocation:
+        raise caller.revocation.fresh()
 
 
 def _to_list_bindings(request: ListBindingsRequest) -> Iterator[Need]:

@@ -69,13 +69,14 @@ class Server:
         """Returns the port. Health says NOT_SERVING until `serving` is called."""
         server = self._server
         port = server.add_secure_port(address, tls) if tls else server.add_insecure_port(address)
-        await self._set_health(health_pb2.HealthCheckResponse.NOT_SERVING)
+        await self.serving(False)
         await self._server.start()
         return port
 
     async def serving(self, is_so: bool = True) -> None:
         statuses = health_pb2.HealthCheckResponse
-        await self._set_health(statuses.SERVING if is_so else statuses.NOT_SERVING)
+        for service in ("", *_NAMES):
+            await self._health.set(service, statuses.SERVING if is_so else statuses.NOT_SERVING)
 
     async def not_serving(self) -> None:
         await self._health.enter_graceful_shutdown()
@@ -84,10 +85,6 @@ class Server:
         """Call it once the broker has stopped, which ends the consumers."""
         self._publishing.stop()
         await asyncio.gather(self._server.stop(_GRACE_SECONDS), self._peers.close())
-
-    async def _set_health(self, status: int) -> None:
-        for service in ("", *_NAMES):
-            await self._health.set(service, status)
 
 
 async def _reflect(context: Context, caller: Caller) -> None:

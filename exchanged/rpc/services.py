@@ -23,7 +23,7 @@ from exchanged.state.batch import check_count
 from exchanged.v1 import cluster_pb2, delay_pb2, history_pb2, messaging_pb2
 from exchanged.v1 import topology_pb2 as api
 
-# The fields of a response, or a whole one.
+# The fields of a response, or a whole one, which may be encoded already.
 _Answer = Any
 
 
@@ -131,11 +131,10 @@ class Call:
                 f"the lease is {lease / 1e9:g} s; it must be above zero, and the limit is 12 hours",
             )
         pulled = await self._submit(consuming.Pull(request.queue, request.max_messages or 1, lease))
-        response = messaging_pb2.PullResponse.FromString(pulled.frame)
+        response = messaging_pb2.PullResponse(lease_id=pulled.lease)
         if pulled.lease:
-            response.lease_id = pulled.lease
             response.lease_end_time.FromNanoseconds(pulled.until)
-        return response
+        return pulled.frame + response.SerializeToString()
 
     async def SettlePulled(self, request: messaging_pb2.SettlePulledRequest) -> _Answer:
         sequences, wait = settlements_of(request.settle), requeue_after(request.settle)
@@ -145,7 +144,7 @@ class Call:
     async def Peek(self, request: messaging_pb2.PeekRequest) -> _Answer:
         check_count(request.max_messages)
         command = consuming.Peek(request.queue, request.max_messages or 1, request.after_sequence)
-        return messaging_pb2.PeekResponse.FromString(await self._submit(command))
+        return await self._submit(command)
 
     # DelayService
 
