@@ -46,6 +46,9 @@ logger = logging.getLogger(__name__)
 
 _BUFFER_BYTES = 16 << 20
 _WORKER_THREADS = 8
+# With Python's threshold of 700, the requests that are in flight keep starting collections that
+# find nothing. Full collections come about as often as by default.
+_GC_THRESHOLDS = (7000, 2, 3)
 # The event loop and gRPC abort the process if they cannot open their own descriptors.
 _FILES_TO_START = 32
 
@@ -53,6 +56,7 @@ _FILES_TO_START = 32
 def run(settings: Settings) -> None:
     """Returns after SIGTERM or SIGINT."""
     raise_soft_limits()
+    gc.set_threshold(*_GC_THRESHOLDS)
     try:
         with naming_limits():
             require_files(_FILES_TO_START)
