@@ -92,11 +92,7 @@ class Pool:
     @asynccontextmanager
     async def connection(self, seconds: float | None) -> AsyncIterator[Connection]:
         """`seconds` limits the wait for a free connection, and then separately the work."""
-        try:
-            async with asyncio.timeout(seconds):
-                await self._free.acquire()
-        except TimeoutError:
-            raise DatabaseUnavailable("no answer") from None
+        await (self._wait_for_a_place(seconds) if self._free.locked() else self._free.acquire())
         connection = None
         try:
             connection, pin_at = self._reuse() or (await self._connect(), 0.0)
@@ -126,6 +122,13 @@ class Pool:
     def close(self) -> None:
         while self._idle:
             self._idle.pop()[0].terminate()
+
+    async def _wait_for_a_place(self, seconds: float | None) -> None:
+        try:
+            async with asyncio.timeout(seconds):
+                await self._free.acquire()
+        except TimeoutError:
+            raise DatabaseUnavailable("no answer") from None
 
     def _reuse(self) -> tuple[Connection, float] | None:
         while self._idle:

@@ -20,26 +20,27 @@ _PAGE_BYTES = 2 * limits.MIB
 # How long commits stay listed. A copy that is further behind is rebuilt.
 _COMMITS_KEPT = "5 minutes"
 
-# This is one statement, so that a node that freezes cannot leave a transaction open. The update
+# An append is one statement, so that a frozen node cannot leave a transaction open. The update
 # locks the virtual host's row until the commit, so a claim comes entirely before or after it. A
 # database that has gone backwards reuses epochs and versions, and may even be from before an
 # upgrade, so the token and the format must match as well.
-_APPEND = f"""
+_FENCE = f"""
 WITH fenced AS (
     UPDATE vhosts SET version = $3, token = $4
     WHERE id = $1 AND epoch = $2 AND version = $3::bigint - 1 AND token = $8
     AND (SELECT format FROM cluster) = {FORMAT} RETURNING id
-), noted AS (
-    INSERT INTO commits SELECT $1, $3, $4, now(), $7 FROM fenced
-), removed AS (
+)"""
+_REMOVE = """, removed AS (
     DELETE FROM rows WHERE vhost = $1 AND key = ANY ($7) AND EXISTS (SELECT FROM fenced)
-), written AS (
-    INSERT INTO rows SELECT $1, $3, key, value
-    FROM fenced, unnest($5::bytea[], $6::bytea[]) AS given (key, value)
+)"""
+_WRITE = """, written AS (
+    INSERT INTO rows SELECT $1, $3, unnest($5::bytea[]), unnest($6::bytea[]) FROM fenced
     ON CONFLICT (vhost, key) DO UPDATE SET version = excluded.version, value = excluded.value
 )
-SELECT true FROM fenced
+INSERT INTO commits SELECT $1, $3, $4, now(), $7 FROM fenced
 """
+# Most commits remove nothing, and an idle DELETE would be a quarter of their cost.
+_APPEND, _APPEND_AND_REMOVE = _FENCE + _WRITE, _FENCE + _REMOVE + _WRITE
 # After a loss, there may be no node left that knows the last sequence assigned. But no virtual host
 # uses a million sequences a second, so the time in microseconds is above them all.
 _NEW_FLOOR = "greatest(floor + 1, (extract(epoch FROM clock_timestamp()) * 1000000)::bigint)"
@@ -100,10 +101,11 @@ class Rows:
         removed = [key for key in changes if key not in written]
         seconds = _SECONDS + sum(map(len, written.values())) / _BYTES_A_SECOND
         async with self._writing.connection(seconds) as connection:
-            stored = await connection.fetchval(
-                _APPEND, vhost, epoch, *head, list(written), list(written.values()), removed, after
+            status = await connection.execute(
+                _APPEND_AND_REMOVE if removed else _APPEND,
+                *(vhost, epoch, *head, list(written), list(written.values()), removed, after),
             )
-        return bool(stored)
+        return status == "INSERT 0 1"
 
     async def head(self, vhost: int, since: int, known: CommitId) -> CommitId | None:
         """The latest commit. None if the database lacks the commit `known`, or no longer lists all
