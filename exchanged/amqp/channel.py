@@ -22,6 +22,7 @@ from exchanged.amqp.methods import Method
 from exchanged.amqp.topology import REPLY_TO, Topology
 from exchanged.doors.backpressure import TimeSlice
 from exchanged.engine.commands import Command, R, Sync
+from exchanged.engine.commands.consuming import Unsubscribe
 from exchanged.engine.commands.publishing import CheckPublish, Publish
 from exchanged.engine.sessions import new_name
 from exchanged.engine.subscription import How, Settlement, Subscription
@@ -297,10 +298,11 @@ class Channel:
             self.connection.end(self._not_open(error.method))
 
     def _close(self, then: Callable[[object], None]) -> None:
+        """An answer vouches for earlier settlements, so it always waits for a command."""
         opened, self._open = self._open, None
-        if opened:
-            self.set_blocked(False)
-            self.ask(opened.close(), then)
+        self.set_blocked(False)
+        if opened and ((command := opened.close()).subscriptions or then is not _ignore):
+            self.ask(command, then)
         else:
             then(None)
 
@@ -412,7 +414,7 @@ class _OpenChannel:
                 return getattr(part, name)
         raise AmqpError(Code.COMMAND_INVALID, f"a client cannot send {method.title} on a channel")
 
-    def close(self) -> Command[None]:
+    def close(self) -> Unsubscribe:
         if self._transaction:
             self._end_transaction()
         return self._consuming.close()

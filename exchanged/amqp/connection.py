@@ -56,7 +56,7 @@ class Transport(asyncio.Protocol):
         # The client's frames of the handshake, in case another node must be sent them.
         self.handshake: list[bytes] = []
         self.at_eof = self.is_congested = False
-        # Called when data or room arrives. If unset, reading pauses until `receive` asks for more.
+        # Called when data or room arrives. If unset, `receive` waits for data.
         self.on_change: Callable[[], None] | None = None
         self.socket: asyncio.Transport
         self._changed = asyncio.Event()
@@ -76,7 +76,7 @@ class Transport(asyncio.Protocol):
         if self.on_change:
             self.on_change()
         else:
-            self.set_reading(False)
+            self.set_reading(self.frames.unread < _FIRST_FRAME_MAX)
             self._changed.set()
 
     def eof_received(self) -> bool:
@@ -320,7 +320,9 @@ class Connection:
             self._interrupted.clear()
             self._read()
             await self._interrupted.wait()
-            await (asyncio.sleep(self._rest) if self._rest else self._shared.pacer.wait())
+            if not self._input_is_over:
+                await asyncio.sleep(self._rest)
+            await self._shared.pacer.wait()
         channels = self._channels.values()
         await self._until(
             lambda: self.has_ended or all(c.is_idle or c.is_blocked for c in channels)
@@ -337,7 +339,8 @@ class Connection:
     def _on_change(self) -> None:
         if self._is_flowing:
             self._read()
-        self.progress.set()
+        else:
+            self.progress.set()
         if self._senders:
             self._send_soon()
 

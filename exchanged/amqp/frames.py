@@ -71,10 +71,12 @@ def content(channel: int, method: bytes, properties: bytes, body: bytes, frame_m
     header = _CONTENT_HEAD.pack(HEADER, channel, CONTENT.size + len(properties), BASIC, 0, size)
     parts: list[bytes | memoryview]
     parts = [HEAD.pack(METHOD, channel, len(method)), method, END, header, properties, END]
-    view = memoryview(body) if size > step else body
-    for start in range(0, size, step):
-        piece = view[start : start + step]
-        parts += HEAD.pack(BODY, channel, len(piece)), piece, END
+    if 0 < size <= step:
+        parts += HEAD.pack(BODY, channel, size), body, END
+    else:
+        for start in range(0, size, step):
+            piece = memoryview(body)[start : start + step]
+            parts += HEAD.pack(BODY, channel, len(piece)), piece, END
     return b"".join(parts)
 
 

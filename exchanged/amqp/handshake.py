@@ -26,7 +26,7 @@ _CAPABILITIES = (
     *("publisher_confirms", "exchange_exchange_bindings", "basic.nack", "consumer_cancel_notify"),
     *("connection.blocked", "authentication_failure_close", "per_consumer_qos", "direct_reply_to"),
 )
-_SERVER = {
+_PROPERTIES = {
     "product": Value(string_value="exchanged"),
     # The RabbitMQ version that is imitated. Some clients refuse to work with an older version.
     "version": Value(string_value="4.2.0"),
@@ -36,6 +36,7 @@ _SERVER = {
         table_value=ValueTable(fields=dict.fromkeys(_CAPABILITIES, Value(bool_value=True)))
     ),
 }
+_SERVER = tables.encode(_PROPERTIES)
 
 
 @dataclass(frozen=True)

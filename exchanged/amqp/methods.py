@@ -9,10 +9,10 @@ from enum import IntEnum
 from functools import lru_cache
 from typing import Any, Self
 
-from exchanged.amqp import tables
+from exchanged.amqp import headers, tables
 from exchanged.amqp.errors import AmqpError, Code
 from exchanged.amqp.tables import Reader
-from exchanged.v1.message_pb2 import ValueTable
+from exchanged.v1.message_pb2 import Message
 
 
 class Method(IntEnum):
@@ -157,25 +157,22 @@ def _decode_one(letter: str, reader: Reader) -> object:
         case "l":
             return reader.long()
         case "t":
-            table = ValueTable()
-            tables.decode(reader.long(), table.fields)
-            return table.fields
+            return Message.FromString(headers.to_protobuf(reader.long())).headers
         case _:
             return int.from_bytes(reader.take(int(letter)))
 
 
+@lru_cache(maxsize=1024)
 def encode(method: Method, *arguments: Any) -> bytes:
-    """Encodes a method. It supports only the methods that a server sends."""
+    """Encodes a method that a server sends. A table must be encoded already."""
     parts, bits = [method.to_bytes(4)], 0
     for letter, argument in zip(method.signature, arguments, strict=True):
         data = argument.encode() if isinstance(argument, str) else argument
         if letter == "b":
             parts.append(bytes([(parts.pop()[0] if bits else 0) | argument << bits]))
-        elif letter == "t":
-            parts.append(tables.long(tables.encode(argument)))
         elif letter.isdigit():
             parts.append(min(argument, (1 << 8 * int(letter)) - 1).to_bytes(int(letter)))
         else:
-            parts.append(tables.long(data) if letter == "l" else tables.short(data))
+            parts.append(tables.long(data) if letter in "lt" else tables.short(data))
         bits = bits + 1 if letter == "b" else 0
     return b"".join(parts)

@@ -11,7 +11,7 @@ DOOR_BYTES = 32 * limits.MIB
 # How long one client's work may keep the event loop before others have their turn.
 _SLICE_SECONDS = 0.005
 # Only work that cannot be cut short takes this long, such as decoding a vast header table.
-_COSTLY_SECONDS = 0.03
+_COSTLY_SECONDS = 0.015
 
 
 class ByteBudget:
@@ -26,17 +26,17 @@ class ByteBudget:
     @property
     def has_room(self) -> bool:
         """A client with nothing waiting is read even if others have filled the parent."""
-        if self.used >= self._limit:
-            return False
-        return not (self.used and self._parent) or bool(self._parent and self._parent.has_room)
+        if not self.used:
+            return True
+        return self.used < self._limit and (not self._parent or self._parent.has_room)
 
     def add(self, size: int) -> None:
         """A negative size gives room back."""
+        if size < 0 and self.used >= self._limit:
+            self._freed.set()
         self.used += size
         if self._parent:
             self._parent.add(size)
-        if size < 0:
-            self._freed.set()
 
     async def room(self) -> None:
         while self.used >= self._limit:
@@ -70,5 +70,6 @@ class Pacer:
         self._places = asyncio.Semaphore(16)
 
     async def wait(self) -> None:
-        async with self._places:
-            await asyncio.sleep(0)
+        """Returns at once if this round still has a place."""
+        await self._places.acquire()
+        asyncio.get_running_loop().call_soon(self._places.release)

@@ -19,6 +19,7 @@ from exchanged.v1.messaging_pb2 import Delivery
 _DELIVERY = b"\x0a"
 _SEQUENCE = b"\x08"
 _MESSAGE = b"\x12"
+_PUBLISH_TIME = b"\x1a"
 _LOW_BITS = [bytes([0x80 | low]) for low in range(128)]
 _ONLY_BITS = [bytes([low]) for low in range(128)]
 
@@ -26,8 +27,11 @@ _ONLY_BITS = [bytes([low]) for low in range(128)]
 def encode(sequences: Runs, messages: Sequence[bytes], time: int) -> list[bytes]:
     """The entries of these encoded messages, published at `time`."""
     seconds, nanos = divmod(time, 10**9)
-    stamp = Delivery(publish_time=Timestamp(seconds=seconds, nanos=nanos)).SerializeToString()
-    stamp += _SEQUENCE
+    when = Timestamp(seconds=seconds, nanos=nanos).SerializeToString()
+    stamp = b"%b%c%b%b" % (_PUBLISH_TIME, len(when), when, _SEQUENCE)
+    if len(messages) == 1:
+        tail = stamp + varint(sequences[0])
+        return [b"".join((_heads(len(tail))(len(messages[0])), messages[0], tail))]
     entries: list[bytes] = []
     for start, end in zip(sequences[::2], sequences[1::2], strict=True):
         # Up to 128 sequences in a row differ only in their first byte.
