@@ -59,7 +59,7 @@ def parse_flags() -> argparse.Namespace:
         action="store_true",
         help="compare every workload with the checkout of --against, in place of the rivals",
     )
-    parser.add_argument("--seconds", type=duration, default=1.5, help="how long a run should last")
+    parser.add_argument("--seconds", type=duration, default=1.25, help="how long a run should last")
     parser.add_argument("--messages", type=positive, help="messages in a run, in place of a time")
     parser.add_argument(
         "--runs", type=positive, default=3, help="runs of each side, after a warm-up"

@@ -30,9 +30,11 @@ def serve(directory: Path, *flags: str, checkout: Path | None = None) -> Iterato
         *flags,
     ]
     env = {name: value for name, value in os.environ.items() if not name.startswith("EXCHANGED_")}
+    # Bytecode is always cached, or a restart's time would include compiling. The cache is kept
+    # apart, so that nothing is written to another checkout.
+    env |= {"PYTHONPYCACHEPREFIX": str(_BYTECODE), "PYTHONDONTWRITEBYTECODE": ""}
     if checkout:
-        # The cache of bytecode is kept apart, so that nothing is written to that tree.
-        env |= {"PYTHONPATH": str(checkout), "PYTHONPYCACHEPREFIX": str(_BYTECODE)}
+        env["PYTHONPATH"] = str(checkout)
     with running(command, env, directory / "exchanged.log", lambda: _serving(port)) as group:
         others = (f"{LOOPBACK}:{each}" for each in (metrics_port, amqp_port))
         yield Server(f"{LOOPBACK}:{port}", group, *others)

@@ -102,18 +102,42 @@ async def run_load(session: Session, load: Load, size: int, timeout: float) -> d
     return {"": session.result}
 
 
+def verdict(*results: Result) -> str:
+    if any(result.failure or not result.waits for result in results):
+        return "FAILED"
+    longest = max(max(result.waits) for result in results if result.waits)
+    return "met" if longest <= BOUND_SECONDS else "MISSED"
+
+
+def summary(rows: list[Row]) -> str:
+    """A line for each load, with its longest wait at each size over both doors and all variants."""
+    lines = []
+    for load in dict.fromkeys(row.load for row in rows):
+        own = [row for row in rows if row.load == load]
+        sizes = sorted({row.size for row in own})
+        waits = [
+            [wait for row in own if row.size == size for wait in row.result.waits or ()]
+            for size in sizes
+        ]
+        lines.append(
+            [
+                load.title,
+                f"{' / '.join(f'{size:,}' for size in sizes)} {load.unit}",
+                " / ".join(f"{max(each) * 1000:,.0f}" if each else "-" for each in waits),
+                verdict(*(row.result for row in own)),
+            ]
+        )
+    return report.table(["load", "sizes", "longest wait, ms", "verdict"], lines)
+
+
 def cells(row: Row) -> list[str]:
     load, size, variant, result = row
-    if result.failure or not result.waits:
-        verdict = "FAILED"
-    else:
-        verdict = "ok" if max(result.waits) <= BOUND_SECONDS else "MISS"
     return [
         load.key,
         f"{load.title}, {variant}" if variant else load.title,
         f"{size:,} {load.unit}",
         *([f"{wait * 1000:,.0f}" for wait in result.waits] if result.waits else ["", ""]),
-        verdict,
+        verdict(result),
         "" if result.seconds is None else f"{result.seconds:.2f}",
         f"{result.heap_bytes / 1e6:,.0f}",
         "" if result.restart_seconds is None else f"{result.restart_seconds:.2f}",
@@ -136,7 +160,7 @@ def bench(flags: argparse.Namespace) -> str:
     header += ["load, s", "heap growth, MB", "restart, s"]
     facts = {
         "Wait": "the longest that a bystander took to publish, be confirmed and get its message",
-        "Verdict": f"ok if neither wait is over {BOUND_SECONDS * 1000:.0f} ms",
+        "Verdict": f"met if neither wait is over {BOUND_SECONDS * 1000:.0f} ms",
         "Run": f"at scale {flags.scale:g}",
         "Machine": machine.hardware(),
         "Storage": machine.storage(flags.scratch),
@@ -145,7 +169,8 @@ def bench(flags: argparse.Namespace) -> str:
     for load, size, _, result in rows:
         if result.failure:
             facts[f"{load.key} failed at {size:,} {load.unit}"] = result.failure
-    return f"{report.table(header, list(map(cells, rows)), names=3)}\n\n{report.bullets(facts)}"
+    details = report.table(header, list(map(cells, rows)), names=3)
+    return "\n\n".join([summary(rows), details, report.bullets(facts)])
 
 
 if __name__ == "__main__":

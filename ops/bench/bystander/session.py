@@ -25,6 +25,8 @@ _SAMPLE_SECONDS = 0.05
 # A broker that uses less of a core than this, for this long, serves only the bystander.
 _QUIET_SHARE = 0.6
 _QUIET_SECONDS = 0.15
+# At a small scale the time is shorter, down to a few ticks of the clock that counts CPU time.
+_LEAST_QUIET_SECONDS = 0.03
 _LONGEST_BACKGROUND_SECONDS = 20
 
 
@@ -147,11 +149,12 @@ class Session:
         result.heap_bytes = max(result.heap_bytes, heap.now() - before)
 
     async def _until_quiet(self) -> None:
-        for _ in range(round(_LONGEST_BACKGROUND_SECONDS / _QUIET_SECONDS)):
+        seconds = max(_LEAST_QUIET_SECONDS, _QUIET_SECONDS * self._settings.scale)
+        for _ in range(round(_LONGEST_BACKGROUND_SECONDS / seconds)):
             before = machine.cpu_seconds(self.server.group)
-            await asyncio.sleep(_QUIET_SECONDS)
+            await asyncio.sleep(seconds)
             used = machine.cpu_seconds(self.server.group) - before
-            if used < _QUIET_SHARE * _QUIET_SECONDS:
+            if used < _QUIET_SHARE * seconds:
                 return
 
     async def _watch_heap(self, heap: Heap, before: int, deadline: asyncio.Timeout) -> None:
