@@ -14,7 +14,7 @@ from exchanged.cluster import schema
 from exchanged.cluster.database import Connection, DatabaseUnavailable, Pool
 from exchanged.cluster.registry import LEASE_SECONDS
 from exchanged.errors import quote
-from exchanged.log.backup import Progress, rows_of
+from exchanged.log.backup import Progress, rows_of_stopped
 from exchanged.log.checksum import StoreError
 from exchanged.log.store import Store
 from exchanged.log.table import join_key
@@ -93,8 +93,11 @@ async def _check_limit(connection: Connection, names: Collection[str]) -> None:
 async def _copy(
     connection: Connection, vhost: int, name: str, path: Path, progress: Progress
 ) -> None:
-    with closing(Store(path, name, read_only=True)) as store, store.long_read() as tables:
-        for rows in rows_of(tables):
+    with (
+        closing(Store(path, name, read_only=True)) as store,
+        closing(rows_of_stopped(store)) as batches,
+    ):
+        for rows in batches:
             if records := [
                 (vhost, 1, join_key(rows.table, key), value)
                 for key, value in zip(rows.keys, rows.values, strict=True)

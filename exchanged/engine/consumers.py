@@ -12,7 +12,7 @@ from exchanged.state import runs
 from exchanged.state.queue import Queue
 from exchanged.state.queue_settings import QueueSettings
 from exchanged.state.vhost import State
-from exchanged.v1.event_pb2 import SETTLEMENT_ABANDONED, Delivered, Event
+from exchanged.v1.event_pb2 import SETTLEMENT_ABANDONED
 
 # The work of sending a frame to one consumer.
 _DELIVERY_WORK = 100
@@ -125,7 +125,7 @@ class Consumers:
         """Whether there are settlements, all are acks, and no queue has a use for their credit."""
         return bool(self._settling) and all(
             each.has_only_acked
-            and not state.queues[each.queue].ready_count
+            and not (state.queues[each.queue].ready_count and self._is_consuming(each))
             and not (each.shared and each.shared.blocked)
             for each in self._settling
         )
@@ -228,12 +228,11 @@ def _discard(by_queue: dict[str, _Consumers], subscription: Subscription) -> Non
 
 
 def _deliver(turn: Turn, queue: Queue, shares: dict[Subscription, int]) -> None:
-    rest = queue.upcoming(sum(shares.values()))
-    event = Event(delivered=Delivered(messages=turn.portion(queue, rest)))
+    taken = rest = queue.upcoming(sum(shares.values()))
     for taker, share in shares.items():
         sequences, rest = runs.split(rest, share)
         turn.then(partial(taker.give, sequences, queue.redeliveries(sequences)))
-    turn.emit(event)
+    turn.emit_delivered(queue, taken)
     turn.spend(_DELIVERY_WORK * len(shares))
 
 

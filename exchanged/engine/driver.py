@@ -1,12 +1,14 @@
 """Runs one virtual host: waits for work, has a turn decided, commits it, and repeats.
 
-Whatever arrives during a commit shares the next one, which is how commits are grouped.
+Whatever arrives in one round of the event loop, or during a commit, shares the next turn. A turn is
+a plain callback. The driver's task opens the log, and steps in only for a commit that must be
+waited for, a failure or the stop.
 """
 
 import asyncio
 import logging
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Awaitable, Callable, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import cast
@@ -16,26 +18,28 @@ from exchanged.engine.config import VhostConfig
 from exchanged.engine.local_log import LocalLog, Log
 from exchanged.engine.meters import Meters
 from exchanged.engine.subscription import FULL_FRAME, Settlement, Subscription
+from exchanged.engine.turn import Turn
 from exchanged.engine.virtual_host import Lane as Lane
 from exchanged.engine.virtual_host import VirtualHost
 from exchanged.errors import Reason, Refused, quote
 from exchanged.log.checksum import StoreError
-from exchanged.log.store import Commit
 from exchanged.log.tables import Tables
 from exchanged.resources import LimitReached
 
 logger = logging.getLogger(__name__)
 
 # The wall clock can jump, so a sleep towards a due time never lasts longer than this.
-_LONGEST_SLEEP = 0.5
+_LONGEST_SLEEP = 500 * 10**6
 _PAUSE_AFTER_FAILURE = 0.25
 # Acks that let no message move wait this many nanoseconds for a commit to share.
 _ACK_DELAY = 2 * 10**6
-# The loop runs this often after a commit: the sooner confirms leave, the sooner new batches come.
+# A commit is moved from the journal into LMDB, and so synced, within this many nanoseconds.
+_CHECKPOINT_DELAY = 250 * 10**6
+# The loop runs this often after a long commit: the sooner confirms leave, the sooner batches come.
 _ROUNDS_TO_SEND = 4
 # The pause after a turn that used up its budget. A gRPC call takes many rounds of the loop, and
 # would otherwise wait for such a turn in each.
-_OVERLOAD_PAUSE_SECONDS = 0.001
+_OVERLOAD_PAUSE = 10**6
 STARTING = Refused(Reason.STARTING, "the daemon is replaying its log; try again shortly")
 STOPPING = Refused(Reason.STOPPING, "the daemon is stopping; try again once it is back")
 
@@ -66,7 +70,14 @@ class Driver:
         self._log = log or LocalLog(name, path, config.suspect_damage)
         self._has_served = self._log.is_shared
         self._clock = clock
-        self._wake = asyncio.Event()
+        self._loop = asyncio.get_running_loop()
+        # Set while turns may run. Its result is a commit to wait for, or None at the stop.
+        self._idle: asyncio.Future[tuple[Turn, Awaitable[None]] | None] | None = None
+        self._is_woken = self._is_pausing = self._has_rung = False
+        self._alarm: asyncio.TimerHandle | None = None
+        self._alarm_at = 0.0
+        self._checkpoint_at = 0
+        self._began = 0.0
         self._started = asyncio.Event()
         self._grown = asyncio.Event()
         self._task = asyncio.create_task(self._run())
@@ -80,7 +91,7 @@ class Driver:
         self._stopping = self._stopping or why
         if self.vhost:
             self.vhost.draining = True
-        self._wake.set()
+        self._wake()
         await asyncio.shield(self._task)
 
     async def cancel(self) -> None:
@@ -113,7 +124,7 @@ class Driver:
         """Calls `reply` with the result or the refusal, once the command's turn is on disk."""
         if self.vhost and not self._stopping:
             self.vhost.submit(command, reply, lane)
-            self._wake.set()
+            self._wake()
         else:
             reply((self._stopping or self._out_of_service).fresh())
 
@@ -134,15 +145,18 @@ class Driver:
         """They are recorded at the start of the next turn, before its commands."""
         if self.vhost and not self._stopping:
             self.vhost.consumers.settle(settlements)
-            self._wake.set()
+            self._wake()
 
     def next_frame(self, subscription: Subscription, room: int = FULL_FRAME) -> bytes:
         """Reads the next deliveries from the store. The subscription must have some unsent."""
-        with self.reading() as tables:
-            frame = subscription.next_frame(tables.messages, room)
+        store = self.serving().store
+        try:
+            frame = subscription.next_frame(store, room)
+        except Exception as error:
+            raise self._failed_to_read(error) from error
         if subscription.paced and self.vhost and not self._stopping:
             self.vhost.consumers.sent(self.vhost.state, subscription)
-            self._wake.set()
+            self._wake()
         return frame
 
     @contextmanager
@@ -154,9 +168,12 @@ class Driver:
         except Refused:
             raise
         except Exception as error:
-            self._failed_read = error
-            self._wake.set()
-            raise self._explain(error) from error
+            raise self._failed_to_read(error) from error
+
+    def _failed_to_read(self, error: Exception) -> Refused:
+        self._failed_read = error
+        self._wake()
+        return self._explain(error)
 
     async def _run(self) -> None:
         logged = ""
@@ -231,13 +248,15 @@ class Driver:
                 self.vhost.housekeeper.rest(self._clock())
             self._failures_in_a_row = 0
             self._started.set()
-            await self._serve(self.vhost)
+            await self._serve(vhost := self.vhost)
             self._abandon(self._stopping or STOPPING)
+            if vhost.has_started:
+                await self._log.finish(store)
         except Exception as error:
             self._abandon(self._explain(error))
             raise
         finally:
-            self.vhost = None
+            self.vhost = self._idle = None
             self._announce()
             self._log.close(store)
 
@@ -248,46 +267,103 @@ class Driver:
             vhost.abandon(why)
 
     async def _serve(self, vhost: VirtualHost) -> None:
+        self._checkpoint_at = 0
         while True:
+            self._idle = self._loop.create_future()
+            self._go_on(vhost)
+            if not (pending := await self._idle):
+                return
+            await pending[1]
+            self._answer(vhost, pending[0])
+            self._idle = pending = None
+            for _ in range(_ROUNDS_TO_SEND):
+                await asyncio.sleep(0)
+
+    def _wake(self) -> None:
+        if not self._is_woken and not self._is_pausing:
+            self._is_woken = True
+            self._loop.call_soon(self._take_turn)
+
+    def _take_turn(self) -> None:
+        vhost, idle, acks_may_wait = self.vhost, self._idle, not self._has_rung
+        self._is_woken = self._has_rung = False
+        if not vhost or not idle or idle.done() or self._is_pausing:
+            return
+        try:
             if failure := self._failed_read:
                 self._failed_read = None
                 raise failure
             now = self._clock()
-            if vhost.has_work(now):
-                if vhost.can_wait(now + _ACK_DELAY) and not self._stopping:
-                    await self._sleep(now + _ACK_DELAY, now)
-                    now = self._clock()
+            is_checkpoint = (
+                self._checkpoint_at and not 0 < self._checkpoint_at - now <= _CHECKPOINT_DELAY
+            )
+            if acks_may_wait and vhost.can_wait(now + _ACK_DELAY) and not self._stopping:
+                self._set_alarm(_ACK_DELAY)
+            elif is_checkpoint or vhost.has_work(now):
                 turn = vhost.decide(now)
-                if turn.commit.changes_anything:
-                    await self._commit(vhost, turn.commit)
-                self._log.check_ownership()
-                vhost.committed(turn, self._clock())
-                self._has_served = True
-                if turn.events:
-                    self._announce()
-                # Let the doors send what this turn has made before the next one takes the loop.
-                for _ in range(_ROUNDS_TO_SEND):
-                    await asyncio.sleep(0)
-                if vhost.is_overloaded:
-                    await asyncio.sleep(_OVERLOAD_PAUSE_SECONDS)
+                self._began = time.monotonic()
+                if waiting := self._commit(vhost, turn, bool(is_checkpoint)):
+                    idle.set_result((turn, waiting))
+                    return
+                self._answer(vhost, turn)
+                self._go_on(vhost)
             elif self._stopping:
-                return
+                idle.set_result(None)
             else:
-                await self._sleep(vhost.next_due(now), now)
+                self._go_on(vhost)
+        except Exception as error:
+            idle.set_exception(error)
 
-    async def _commit(self, vhost: VirtualHost, commit: Commit) -> None:
-        began = time.monotonic()
-        if size := await self._log.commit(vhost.store, commit, vhost.is_lone):
-            self.meters.commit_seconds.observe(time.monotonic() - began)
-            self.meters.commit_bytes.observe(size)
+    def _commit(
+        self, vhost: VirtualHost, turn: Turn, is_checkpoint: bool
+    ) -> Awaitable[None] | None:
+        store, commit = vhost.store, turn.commit
+        if is_checkpoint:
+            self._checkpoint_at, commit.is_checkpoint = 0, store.has_tail
+            if not store.has_tail:
+                # This frees the cached blocks of a virtual host that has become idle.
+                store.drop_tail()
+        if commit.size and not self._checkpoint_at:
+            self._checkpoint_at = turn.now + _CHECKPOINT_DELAY
+        if (
+            commit.changes_anything
+            or commit.is_checkpoint
+            or (commit.needs_sync and store.has_unsynced)
+        ):
+            return self._log.commit(store, commit)
+        commit.needs_sync = False
+        return None
 
-    async def _sleep(self, until: int | None, now: int) -> None:
-        self._wake.clear()
-        if until is None:
-            await self._wake.wait()
-            return
+    def _answer(self, vhost: VirtualHost, turn: Turn) -> None:
+        self._log.check_ownership()
+        if turn.commit.needs_sync:
+            if size := turn.commit.size:
+                self.meters.commit_seconds.observe(time.monotonic() - self._began)
+                self.meters.commit_bytes.observe(size)
+            self._announce()
+        self._has_served = True
+        vhost.committed(turn, self._clock())
+
+    def _go_on(self, vhost: VirtualHost) -> None:
+        """Arranges the next turn."""
+        now = self._clock()
+        if vhost.is_overloaded and not self._stopping:
+            vhost.is_overloaded, self._is_pausing = False, True
+            self._set_alarm(_OVERLOAD_PAUSE)
+        elif self._stopping or self._failed_read or vhost.has_work(now):
+            self._wake()
+        elif due := min(filter(None, (vhost.next_due(now), self._checkpoint_at)), default=0):
+            self._set_alarm(min(due - now, _LONGEST_SLEEP))
+
+    def _set_alarm(self, nanoseconds: int) -> None:
+        """An alarm that is about as early is kept. It may ring for nothing, which is harmless."""
         # uvloop's timers count whole milliseconds; a shorter sleep would be a busy loop.
-        seconds = min(max((until - now) / 1e9, 0.001), _LONGEST_SLEEP)
-        alarm = asyncio.get_running_loop().call_later(seconds, self._wake.set)
-        await self._wake.wait()
-        alarm.cancel()
+        at = self._loop.time() + max(nanoseconds / 1e9, 0.001)
+        if not self._alarm or at < self._alarm_at - 0.001:
+            if self._alarm:
+                self._alarm.cancel()
+            self._alarm, self._alarm_at = self._loop.call_at(at, self._ring), at
+
+    def _ring(self) -> None:
+        self._alarm, self._has_rung, self._is_pausing = None, True, False
+        self._wake()

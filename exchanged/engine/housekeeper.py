@@ -91,7 +91,8 @@ class Housekeeper:
         if not record.events:
             return
         size = record.ByteSize()
-        logged = size + _ROW_BYTES + sum(len(each.data) + _ROW_BYTES for each in commit.blocks)
+        commit.size = size + sum([len(each.data) for each in commit.blocks])
+        logged = commit.size + _ROW_BYTES * (1 + len(commit.blocks))
         mark.position = commit.position = mark.position + 1
         mark.volume = record.volume = mark.volume + logged
         mark.next_sequence = commit.next_sequence = self._state.next_sequence

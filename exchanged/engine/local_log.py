@@ -2,9 +2,11 @@
 
 import asyncio
 import threading
-import time
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Awaitable, Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
+from time import monotonic
 from typing import ClassVar, Protocol
 
 from exchanged import limits
@@ -13,7 +15,7 @@ from exchanged.log.store import Commit, Store
 from exchanged.resources import started_threads
 
 # The event loop itself commits no more than this, and only to a disk that has been this quick.
-_SMALL_BYTES = 16 * limits.KIB
+_SMALL_BYTES = 32 * limits.KIB
 _QUICK_SECONDS = 0.003
 
 
@@ -25,19 +27,22 @@ class Log(Protocol):
     async def open(self) -> Replay:
         """Returns a replay of all that has been committed. The caller runs its remaining steps."""
 
-    async def commit(self, store: Store, commit: Commit, lone: bool) -> int:
-        """Returns the bytes logged, once they cannot be lost. If it raises, they may be stored.
-        `lone` says that the turn had one command at most, so others are unlikely to be waiting."""
+    def commit(self, store: Store, commit: Commit) -> Awaitable[None] | None:
+        """Returns None if it is done, or else what to wait for. If either raises, the commit may
+        have been stored. If it syncs without need, it sets `needs_sync`."""
 
     def check_ownership(self) -> None:
         """Raises if another node may have written to the log."""
+
+    async def finish(self, store: Store) -> None:
+        """After the last commit: syncs what is unsynced, and records that nothing was lost."""
 
     def close(self, store: Store) -> None: ...
 
 
 class LocalLog:
     is_shared = False
-    # Which of the process's logs was the last to begin a commit.
+    # Which of the process's logs was the last to sync.
     _latest: ClassVar[int] = 0
 
     def __init__(self, name: str, path: Path, thorough: bool) -> None:
@@ -58,27 +63,53 @@ class LocalLog:
             raise
         return replay
 
-    async def commit(self, store: Store, commit: Commit, lone: bool) -> int:
-        alone, LocalLog._latest = LocalLog._latest == id(self), id(self)
-        small = sum(len(each.data) for each in commit.blocks) < _SMALL_BYTES
-        began = time.monotonic()
-        if lone and alone and small and self._was_quick and not commit.housekeeping:
-            # Going to a thread and back takes half as long as such a commit does.
-            size = store.append(commit)
+    def commit(self, store: Store, commit: Commit) -> Awaitable[None] | None:
+        is_small = commit.size < _SMALL_BYTES
+        is_written = is_small and store.journal(commit)
+        if is_written and not commit.needs_sync:
+            return None
+        commit.needs_sync = True
+        # Going to a thread and back takes longer than a small sync does. But the syncs of several
+        # virtual hosts should overlap, and a slow one must not stop the loop.
+        is_alone, LocalLog._latest = LocalLog._latest == id(self), id(self)
+        if is_written:
+            if not (is_alone and self._was_quick):
+                return self._wait(store, self._thread.submit(self._timed, store.sync_journal))
+            self._timed(store.sync_journal)
+            store.synced()
+        elif (
+            is_alone
+            and self._was_quick
+            and is_small
+            and not (commit.housekeeping or store.has_tail)
+        ):
+            self._timed(partial(store.append_as_writer, commit))
         else:
-            staged = threading.Event()
-            writing = self._thread.submit(store.append, commit, staged.set)
-            writing.add_done_callback(lambda _: staged.set())
             # Each put gives up the GIL, and would wait milliseconds to get it back from a busy
             # loop. So the loop stands still for the puts, which are quick, but not for the sync.
+            staged = threading.Event()
+            append = partial(store.append_as_writer, commit, staged.set)
+            writing = self._thread.submit(self._timed, append)
+            writing.add_done_callback(lambda _: staged.set())
             staged.wait()
-            size = await asyncio.wrap_future(writing)
-        self._was_quick = time.monotonic() - began < _QUICK_SECONDS
-        return size
+            return self._wait(store, writing)
+        return None
+
+    def _timed(self, sync: Callable[[], None]) -> None:
+        began = monotonic()
+        sync()
+        self._was_quick = monotonic() - began < _QUICK_SECONDS
+
+    async def _wait(self, store: Store, writing: Future[None]) -> None:
+        await asyncio.wrap_future(writing)
+        store.synced()
 
     def check_ownership(self) -> None:
         """The lock on the data directory keeps others out."""
 
+    async def finish(self, store: Store) -> None:
+        await asyncio.wrap_future(self._thread.submit(store.finish))
+
     def close(self, store: Store) -> None:
-        store.close()
         self._thread.shutdown()
+        store.close()

@@ -10,7 +10,7 @@ from exchanged.state.batch import ttl_of
 from exchanged.state.queue import COUNTS_AS_RETURN, GONE, Queue
 from exchanged.state.runs import Runs
 from exchanged.v1 import event_pb2
-from exchanged.v1.event_pb2 import DeadLettered, Death, Dropped, Event, Settled
+from exchanged.v1.event_pb2 import DeadLettered, Death, Dropped, Event
 from exchanged.v1.message_pb2 import Message
 
 _SIZES_AT_ONCE = 1000
@@ -21,9 +21,7 @@ def settle(
     turn: Turn, queue: Queue, sequences: Runs, how: How, wait: int = 0, lease: int = 0
 ) -> None:
     """A message that comes back too often, or after its TTL, is dropped."""
-    portion = turn.portion(queue, sequences, ready=[] if wait or how in GONE else None)
-    until = turn.now + wait if wait else 0
-    turn.emit(Event(settled=Settled(messages=portion, how=how, until=until, lease=lease)))
+    turn.emit_settled(queue, sequences, how, wait, lease)
     if how in GONE:
         return
     if (limit := queue.settings.delivery_limit) is not None and how in COUNTS_AS_RETURN:

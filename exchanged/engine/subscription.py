@@ -7,6 +7,7 @@ from typing import NamedTuple, TypeAlias
 from exchanged import limits
 from exchanged.errors import Reason, Refused
 from exchanged.log.messages import Messages
+from exchanged.log.store import Store
 from exchanged.state import runs
 from exchanged.state.queue import GONE
 from exchanged.state.runs import Runs
@@ -118,7 +119,7 @@ class Subscription:
             self._unsent.append((sequences, redeliveries))
         self.wake()
 
-    def next_frame(self, messages: Messages, room: int = FULL_FRAME) -> bytes:
+    def next_frame(self, messages: Messages | Store, room: int = FULL_FRAME) -> bytes:
         """An encoded ConsumeResponse. From here on the consumer holds what is in it."""
         if not self._unsent:
             return b""

@@ -6,6 +6,7 @@ from contextlib import ExitStack, contextmanager
 from functools import cached_property
 
 from exchanged.engine.pending_delays import PendingDelays
+from exchanged.engine.subscription import How
 from exchanged.log import entries
 from exchanged.log.block import Block, Kind, pack
 from exchanged.log.messages import Messages
@@ -13,11 +14,11 @@ from exchanged.log.store import Commit, Store, is_indexed
 from exchanged.log.tables import Tables
 from exchanged.state import runs, topology
 from exchanged.state.events import moved_by, queues_of, routing_of
-from exchanged.state.queue import Queue
+from exchanged.state.queue import GONE, Queue
 from exchanged.state.routed_batch import RoutedBatch
 from exchanged.state.runs import Runs
 from exchanged.state.vhost import State
-from exchanged.v1.event_pb2 import DeathRecord, Event, Key, Portion, Record
+from exchanged.v1.event_pb2 import DeathRecord, Event, Key, Portion, Record, Settled
 
 # Work is estimated in microseconds of CPU. It is counted and not timed, so turns are repeatable.
 _EVENT_WORK = 50
@@ -36,9 +37,9 @@ class Turn(ExitStack):
         super().__init__()
         self.state = state
         self.now = now
-        self.commit = Commit(Record(time=now))
+        self.commit = Commit(Record(time=now), needs_sync=False)
         self.events = self.commit.record.events
-        # The few events that timers and indexes care about.
+        # The events that timers may care about: all but plain deliveries and settlements.
         self.notable: list[Event] = []
         self.routed: list[RoutedBatch] = []
         self.effects: list[Callable[[], object]] = []
@@ -52,6 +53,8 @@ class Turn(ExitStack):
         self.used: dict[str, None] = {}
         # By queue, the groups of the deadline index that concern it.
         self.deadline_groups = deadline_groups
+        self.deliveries = 0
+        self._settled_in: set[str] = set()
         self._store = store
         self._work = 0
         # What is stored, but not yet packed into a block.
@@ -88,8 +91,10 @@ class Turn(ExitStack):
         self.events.append(event)
         self.state.apply(event)
         self._work += _EVENT_WORK
-        if is_indexed(event) or event.delivered.lease:
-            self.notable.append(event)
+        self.commit.needs_sync = True
+        self.notable.append(event)
+        if is_indexed(event):
+            self.commit.indexed.append(event)
         if moved := moved_by(event):
             self.dirty[moved.queue] = None
         if routed := routing_of(event):
@@ -100,6 +105,32 @@ class Turn(ExitStack):
             self.keys.update({key.digest: key for key in routed.keys})
             rows = len(routed.held) + len(routed.expiries) + len(routed.keys)
             self._work += 2 * routed.count + _ROW_WORK * rows
+
+    def emit_delivered(self, queue: Queue, sequences: Runs) -> None:
+        """This needs no sync if a recovery would know that the queue was being consumed."""
+        if not queue.unacked and queue.name not in self._settled_in:
+            self.commit.needs_sync = True
+        event = self.events.add()
+        self._fill(event.delivered.messages, queue, sequences, sequences)
+        self.deliveries += runs.count(sequences)
+        self._apply_move(event, queue)
+
+    def emit_settled(self, queue: Queue, sequences: Runs, how: How, wait: int, lease: int) -> None:
+        if wait or lease:
+            portion = self.portion(queue, sequences, ready=[] if wait or how in GONE else None)
+            until = self.now + wait if wait else 0
+            self.emit(Event(settled=Settled(messages=portion, how=how, until=until, lease=lease)))
+            return
+        event = self.events.add()
+        event.settled.how = how
+        self._fill(event.settled.messages, queue, sequences, [] if how in GONE else sequences)
+        self._settled_in.add(queue.name)
+        self._apply_move(event, queue)
+
+    def _apply_move(self, event: Event, queue: Queue) -> None:
+        self.state.apply(event)
+        self.dirty[queue.name] = None
+        self._work += _EVENT_WORK
 
     def emit_removal(self, event: Event | None) -> None:
         """Emits an unbinding or a deletion, and deletes the auto-delete exchanges left unbound."""
@@ -130,11 +161,14 @@ class Turn(ExitStack):
 
     def portion(self, queue: Queue, sequences: Runs, ready: Runs | None = None) -> Portion:
         """`ready` is those that become, or cease to be, ready, if that is not all of them."""
-        portion = Portion(queue=queue.name)
+        self._fill(portion := Portion(), queue, sequences, sequences if ready is None else ready)
+        return portion
+
+    def _fill(self, portion: Portion, queue: Queue, sequences: Runs, ready: Runs) -> None:
+        portion.queue = queue.name
         portion.sequences.steps.extend(runs.steps(sequences))
         if queue.settings.max_bytes is not None:
-            portion.bytes = sum(self.body_sizes(sequences if ready is None else ready))
-        return portion
+            portion.bytes = sum(self.body_sizes(ready))
 
     def body_sizes(self, sequences: Runs) -> Iterator[int]:
         for sizes in self.messages.body_sizes(sequences):

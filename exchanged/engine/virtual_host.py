@@ -36,6 +36,9 @@ _MERGED_WEIGHT = limits.MIB
 _COMMAND_WORK = 30
 _LEAST_SHARE = 300
 _UNLIMITED = 1 << 62
+# The most messages that are delivered between two syncs. Recovery relies on this, so a later
+# version may lower the number that it delivers, but not the number that it flags.
+UNSYNCED_DELIVERIES = 256
 # Turns that lie further apart than this, in nanoseconds, are not under the same load.
 _PAUSE = 500 * 10**6
 
@@ -83,7 +86,8 @@ class VirtualHost:
         # The messages, bytes and work that the last turn's commands brought.
         self._intake = (0, 0, 0)
         self._disk_room: int | None = None
-        self._has_started = False
+        self.has_started = False
+        self._unsynced_deliveries = 0
         # What a start must delete before any command runs.
         self._stale_queues = deque(
             sorted(state.exclusive.union(() if resumed else state.transient))
@@ -103,20 +107,15 @@ class VirtualHost:
         lane.append(_Request(command, reply, command.can_merge))
 
     @property
-    def is_lone(self) -> bool:
-        """Whether the turn under way has one command at most, and none is waiting."""
-        return len(self._answers) <= 1 and not self._lanes
-
-    @property
     def _has_work_left(self) -> bool:
         return bool(self._suspended or self._backlog or self._dead_lettering or self._stale_queues)
 
     def has_work(self, now: int) -> bool:
         if self._lanes or self.consumers.have_settled:
-            return not (self.draining and self._stale_queues and self._has_started)
+            return not (self.draining and self._stale_queues and self.has_started)
         if self.draining:
             return False
-        if self._has_work_left or self._behind or (not self._has_started and self._starts_unasked):
+        if self._has_work_left or self._behind or (not self.has_started and self._starts_unasked):
             return True
         return self.scheduler.is_due(now) or self.timers.is_due(now) or self.housekeeper.is_due(now)
 
@@ -141,9 +140,11 @@ class VirtualHost:
             self._intake = (0, 0, 0)
         self.turn = turn = Turn(self.state, self.store, now, self.timers.groups_of)
         with turn:
-            if not self._has_started:
-                self._has_started = True
+            if not self.has_started:
+                self.has_started = True
+                self._flag_lost_deliveries()
                 self.timers.start(turn)
+                turn.commit.needs_sync = True
             began = turn.work
             self.consumers.record_settlements(turn)
             if self.timers.is_due(now):
@@ -160,6 +161,8 @@ class VirtualHost:
             turn.pack()
             background = turn.work - began - self._intake[2]
             self.is_overloaded = self._has_work_left or background >= self.config.step_work // 3
+        if self._unsynced_deliveries + turn.deliveries > UNSYNCED_DELIVERIES:
+            turn.commit.needs_sync = True
         self.housekeeper.note(turn.commit)
         if not self.draining and self.housekeeper.is_due(now):
             turn.commit.housekeeping = self.housekeeper.step
@@ -167,6 +170,8 @@ class VirtualHost:
 
     def committed(self, turn: Turn, now: int) -> None:
         self.stored_below = self.state.next_sequence
+        unsynced = self._unsynced_deliveries + turn.deliveries
+        self._unsynced_deliveries = 0 if turn.commit.needs_sync else unsynced
         self.meters.count(turn.routed, turn.events, now)
         self.scheduler.committed(turn.notable)
         for effect in turn.effects:
@@ -255,6 +260,13 @@ class VirtualHost:
         messages, size = self.config.step_messages + 2 * messages, 8 * limits.MIB + 2 * size
         return Budget(self.turn, messages, size, least + min(2 * work, 5 * least))
 
+    def _flag_lost_deliveries(self) -> None:
+        """Between two syncs, only queues with unacked messages deliver, and only so many messages.
+        Nothing enters a queue then, so any that were delivered unrecorded are at its head."""
+        for queue in self.state.queues.values() if self.store.may_lack_deliveries else ():
+            if queue.unacked and (head := queue.upcoming(UNSYNCED_DELIVERIES)):
+                self.turn.emit(Event(flagged=self.turn.portion(queue, head, ready=[])))
+
     def _delete_stale(self) -> bool:
         """Deletes the exclusive and transient things that a start finds. True once all are gone."""
         stale = self._stale_queues
@@ -308,6 +320,7 @@ class VirtualHost:
             for request in requests:
                 request.can_merge = False
             return True
+        self.turn.commit.needs_sync = True
         budget.spend(0, weight, _COMMAND_WORK * len(requests))
         self._answers += zip((request.reply for request in requests), results, strict=True)
         for count in counts:
@@ -351,6 +364,7 @@ class VirtualHost:
             result = error.fresh()
         # A refusal waits for the commit too, since it may rest on an earlier command of this turn.
         self._answers.append((self._suspended.pop().popleft().reply, result))
+        turn.commit.needs_sync |= request.command.vouches
         if lane:
             self._lanes.append(lane)
 

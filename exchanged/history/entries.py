@@ -163,6 +163,8 @@ def _own_parts(event: Event, among: Sequences | None) -> Iterable[LogEntry]:
         return _routing_entries(event, routed, among)
     if (queue_slice := moved_by(event)) is not None:
         return (LogEntry(sequence=each) for each in _each(_edges(queue_slice), among))
+    if event.HasField("flagged"):
+        return ()
     return _reschedule_entries(event.reheld, among) if event.HasField("reheld") else [LogEntry()]
 
 

@@ -1,6 +1,6 @@
 """A store's rows as a stream: for the backup file, and for copying one store into another."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from functools import partial
 from itertools import count
 from typing import BinaryIO
@@ -8,8 +8,8 @@ from typing import BinaryIO
 from exchanged.limits import MIB, REQUEST_BYTES
 from exchanged.log.checksum import StoreError, add_checksum, verify_checksum
 from exchanged.log.store import Store
-from exchanged.log.table import check_row, number_key
-from exchanged.log.tables import Tables, is_name_row
+from exchanged.log.table import check_row, number_key, stored_value
+from exchanged.log.tables import WRITER_KEY, Tables, is_name_row
 from exchanged.v1.snapshot_pb2 import BackupFrame
 
 MAGIC = b"exchanged backup\n"
@@ -28,6 +28,8 @@ def rows_of(tables: Tables) -> Iterator[Rows]:
         rows, size = Rows(table=name), 0
         for key, value in table.rows():
             check_row(name, key, value)
+            if key == WRITER_KEY and name == "meta":
+                continue
             rows.keys.append(key)
             rows.values.append(value)
             size += len(value)
@@ -35,6 +37,14 @@ def rows_of(tables: Tables) -> Iterator[Rows]:
                 yield rows
                 rows, size = Rows(table=name), 0
         yield rows
+
+
+def rows_of_stopped(store: Store) -> Generator[Rows, None, None]:
+    """For moving a store. The rows also say if a power cut may have taken its last deliveries."""
+    with store.read() as tables:
+        yield from rows_of(tables)
+    if store.may_lack_deliveries:
+        yield Rows(table="meta", keys=[WRITER_KEY], values=[stored_value("meta", WRITER_KEY, b"")])
 
 
 def load(store: Store, batches: Iterable[Rows], progress: Progress, *, in_order: bool) -> None:

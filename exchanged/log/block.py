@@ -40,6 +40,7 @@ class Block:
         self.time: int
         self.kind, self.time, edges = _HEADER.unpack_from(data)
         self.sequences: Runs = list(struct.unpack_from(f"<{edges}Q", data, _HEADER.size))
+        self.last = self.sequences[-1] - 1
         self._before_run = [0, *accumulate(map(sub, self.sequences[1::2], self.sequences[::2]))]
         self._offsets: int = _HEADER.size + 8 * edges
         self._items: int = self._offsets + _OFFSET.size * (self._before_run[-1] + 1)
@@ -52,8 +53,8 @@ class Block:
         return cls(b"".join((header, edges, offsets, *items)))
 
     @property
-    def last(self) -> int:
-        return self.sequences[-1] - 1
+    def key(self) -> bytes:
+        return block_key(self.last, self.kind)
 
     def end_of_run(self, sequence: int) -> int | None:
         """Where the run with this sequence ends, or None if the block does not have it."""
@@ -90,6 +91,10 @@ class Block:
     def _offset(self, index: int) -> int:
         offset: int = _OFFSET.unpack_from(self.data, self._offsets + _OFFSET.size * index)[0]
         return self._items + offset
+
+
+def block_key(last: int, kind: int) -> bytes:
+    return last.to_bytes(8) + bytes([kind])
 
 
 def pack(kind: Kind, time: int, sequences: Runs, items: Sequence[bytes]) -> Iterator[Block]:

@@ -13,10 +13,10 @@ from pathlib import Path
 from typing import NamedTuple
 
 from exchanged.log.checksum import FORMAT, StoreError, TooNew
-from exchanged.log.directory import CATALOG, COPIES, lock, make_directory, replace_file, sync
-from exchanged.log.store import Store
+from exchanged.log.directory import CATALOG, COPIES, lock, make_directory, replace_file
+from exchanged.log.journal import boot_id
+from exchanged.log.store import Store, sync
 
-_BOOT_ID = Path("/proc/sys/kernel/random/boot_id")
 # This file exists while the copies may have unsynced writes. It holds the machine's boot id.
 _UNSYNCED = "unsynced"
 # The prefix of a copy that is being deleted.
@@ -64,7 +64,7 @@ class CopyDirectory:
         self._copies = path / COPIES
         make_directory(self._copies)
         self._lock = lock(path)
-        boot = _BOOT_ID.read_text() if _BOOT_ID.exists() else secrets.token_hex(8)
+        boot = boot_id() or secrets.token_hex(8)
         note = path / _UNSYNCED
         if note.exists() and note.read_text(errors="replace") != boot:
             self.discard_all()

@@ -18,7 +18,7 @@ from pathlib import Path
 from xxhash import xxh3_64_hexdigest
 
 from exchanged.log.checksum import FORMAT, Damaged, StoreError, TooNew
-from exchanged.log.store import Store
+from exchanged.log.store import Store, sync
 
 logger = logging.getLogger(__name__)
 
@@ -204,14 +204,6 @@ def replace_file(file: Path, text: str) -> None:
     sync(draft)
     draft.replace(file)
     sync(file.parent)
-
-
-def sync(path: Path) -> None:
-    descriptor = os.open(path, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)
 
 
 def make_directory(path: Path) -> None:

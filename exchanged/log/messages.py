@@ -1,16 +1,21 @@
 """Finds stored messages by sequence, and cuts frames for consumers from them."""
 
-from bisect import bisect_right
+from bisect import bisect_left, bisect_right
+from collections import deque
 from collections.abc import Iterable, Iterator, Mapping
 from itertools import islice
+from operator import attrgetter
 
 from exchanged.log import entries
-from exchanged.log.block import Block, Kind, pack
+from exchanged.log.block import BLOCK_BYTES, Block, Kind, block_key, pack
 from exchanged.log.checksum import Damaged
 from exchanged.log.table import Table, number_key
 from exchanged.state import runs
 from exchanged.state.runs import Runs
 from exchanged.v1.messaging_pb2 import Delivery
+
+_CACHED_READS = 4
+_LAST = attrgetter("last")
 
 
 class Messages:
@@ -23,7 +28,7 @@ class Messages:
         self._recent: dict[int, Block] = {}
 
     def append(self, block: Block) -> None:
-        self._table.append(_key(block.last, block.kind), bytes(block.data))
+        self._table.append(block.key, bytes(block.data))
 
     def blocks(self, start: int, most: int) -> list[tuple[int, int]]:
         """The last sequence and the kind of up to `most` blocks that end at `start` or later."""
@@ -35,7 +40,7 @@ class Messages:
         return (Block(data) for _, data in self._table.scan(number_key(start)))
 
     def drop(self, last: int, kind: int) -> None:
-        self._table.delete(_key(last, kind))
+        self._table.delete(block_key(last, kind))
         self._recent.clear()
 
     def thin(self, block: Block, kept: Runs) -> int:
@@ -69,7 +74,7 @@ class Messages:
 
     def _put(self, blocks: Iterable[Block]) -> None:
         for block in blocks:
-            self._table.put(_key(block.last, block.kind), bytes(block.data))
+            self._table.put(block.key, bytes(block.data))
 
     def has(self, sequence: int) -> bool:
         return self._find(sequence) is not None
@@ -156,5 +161,41 @@ class Messages:
             start = block.last + 1
 
 
-def _key(last: int, kind: int) -> bytes:
-    return number_key(last) + bytes([kind])
+class BlockCache:
+    """The blocks that consumers are likely to need next: those just stored, and just read.
+
+    It has no links, since compaction may delete what an old copy of one points at.
+    """
+
+    def __init__(self) -> None:
+        self._stored: list[Block] = []
+        self._read: deque[Block] = deque(maxlen=_CACHED_READS)
+
+    def add_stored(self, blocks: Iterable[Block]) -> None:
+        self._stored += [each for each in blocks if each.kind == Kind.ENTRIES]
+
+    def add_read(self, block: Block) -> None:
+        if block.kind == Kind.ENTRIES and len(block.data) < 2 * BLOCK_BYTES:
+            self._read.appendleft(block)
+
+    def find(self, sequence: int) -> Block | None:
+        stored = self._stored
+        if stored and stored[0].sequences[0] <= sequence <= stored[-1].last:
+            block = stored[bisect_left(stored, sequence, key=_LAST)]
+            if block.end_of_run(sequence):
+                return block
+        for block in self._read:
+            if block.end_of_run(sequence):
+                return block
+        return None
+
+
+class CachedMessages(Messages):
+    def __init__(self, table: Table, cache: BlockCache) -> None:
+        super().__init__(table)
+        self._cache = cache
+
+    def block(self, sequence: int) -> Block:
+        if not (block := self._cache.find(sequence)):
+            self._cache.add_read(block := super().block(sequence))
+        return block

@@ -1,8 +1,13 @@
-"""One virtual host's LMDB environment: opening it safely, transactions, and commits."""
+"""One virtual host's files: opening them safely, transactions, and commits.
+
+The newest commits may be only in the journal. They are the *tail*: a read transaction sees them
+after LMDB's rows, and the next write transaction moves them into LMDB, which is a checkpoint.
+"""
 
 import os
+import secrets
 import struct
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -19,23 +24,29 @@ from exchanged.log.checksum import (
     format_of,
     verify_checksum,
 )
+from exchanged.log.journal import JOURNAL_BYTES, JOURNAL_FILE, TOKEN_BYTES, Frame, Journal
+from exchanged.log.messages import BlockCache, CachedMessages
 from exchanged.log.structure import check_structure
-from exchanged.log.table import Changes, Table, number_key
-from exchanged.log.tables import NAMES, VHOST_KEY, Tables
+from exchanged.log.table import Changes, Row, Table, TableWithTail, number_key
+from exchanged.log.tables import NAMES, VHOST_KEY, WRITER_KEY, Tables
 from exchanged.resources import LimitReached, naming_limits, require_address_space
+from exchanged.state import runs
+from exchanged.state.events import routing_of
+from exchanged.state.runs import Runs
 from exchanged.v1.event_pb2 import Event, Record
 from exchanged.v1.snapshot_pb2 import History, Mark, Snapshot
 
 DATA_FILE = "data.mdb"
 HEAD_FILE = "head"
+_JOURNAL_FLAGS = os.O_RDWR | os.O_CREAT
 _HEAD = struct.Struct("<QQ")
 # LMDB's memory map is kept between one and two times this much larger than the data. A huge map for
 # each virtual host would use up the address space. Growing the map ends open transactions, so
 # during a backup it is put off until only _LAST_OF_THE_MAP is left.
 _MAP_SLACK = 16 << 30
 _LAST_OF_THE_MAP = 1 << 30
-# File descriptors: LMDB opens three, and the store two more.
-FILES_PER_STORE = 5
+# File descriptors: LMDB opens three, and the store three more.
+FILES_PER_STORE = 6
 
 
 @dataclass(slots=True)
@@ -49,10 +60,42 @@ class Commit:
     # A step of a snapshot or a compaction.
     housekeeping: Callable[[Tables], None] | None = None
     met_deadlines: list[bytes] = field(default_factory=list)
+    # The events that change an index.
+    indexed: list[Event] = field(default_factory=list)
+    # The bytes of the record and the blocks.
+    size: int = 0
+    # Whether it, and every commit before it, must be safe from a power cut before it is answered.
+    needs_sync: bool = True
+    is_checkpoint: bool = False
 
     @property
     def changes_anything(self) -> bool:
         return bool(self.record.events or self.housekeeping or self.met_deadlines)
+
+    @property
+    def fits_a_frame(self) -> bool:
+        return not (self.indexed or self.housekeeping or self.met_deadlines or self.is_checkpoint)
+
+
+class _Tail:
+    def __init__(self, base: int) -> None:
+        # The LMDB transaction that it follows. A reader with a later one has the rows in LMDB.
+        self.base = base
+        # Readers see only the synced frames. Those become rows when a reader first needs them.
+        self.unsynced: list[Frame] = []
+        self.synced: list[Frame] = []
+        self._rows: dict[str, list[Row]] = {}
+
+    def __bool__(self) -> bool:
+        return bool(self.unsynced or self.synced or self._rows)
+
+    def rows(self) -> dict[str, list[Row]]:
+        """By table."""
+        frames, self.synced = self.synced, []
+        for frame in frames:
+            for table, key, value in frame.rows():
+                self._rows.setdefault(table, []).append((key, value))
+        return self._rows
 
 
 class Store:
@@ -72,7 +115,16 @@ class Store:
         self.size = 0
         # The newest format in which any row may have been written.
         self.format = FORMAT
+        # Whether its last writer may have made deliveries whose records have since been lost.
+        self.may_lack_deliveries = False
         self._name = name
+        self._has_writer = False
+        # Set once the store names this process as the writer of its journal.
+        self._token: bytes | None = None
+        self._journal: Journal | None = None
+        self._tail = _Tail(0)
+        self._cache = BlockCache()
+        self._reached = b""
         self._long_readers = 0
         file = path / DATA_FILE
         # LMDB would treat a missing or empty file as a new store.
@@ -92,6 +144,8 @@ class Store:
                 if bytes(tables.meta.get(VHOST_KEY) or b"") != name.encode():
                     raise Damaged(f"{DATA_FILE} is not the store of virtual host {quote(name)}")
                 self.format = format_of(next(tables.meta.rows(VHOST_KEY))[1])
+            if sync:
+                self._open_journal(read_only)
             self._resources = self._resources.pop_all()
 
     def _open(self, create: bool, read_only: bool, sync: bool) -> None:
@@ -119,6 +173,33 @@ class Store:
             table: self._environment.open_db(table.encode(), create=create) for table in NAMES
         }
 
+    def _open_journal(self, read_only: bool) -> None:
+        with self.read() as tables:
+            writer = bytes(tables.meta.get(WRITER_KEY) or b"")
+        token, exists = writer[:TOKEN_BYTES], (self.path / JOURNAL_FILE).exists()
+        if token and not exists:
+            raise Damaged(f"{JOURNAL_FILE} is missing")
+        if exists or (self.format == FORMAT and not read_only):
+            flags = os.O_RDONLY if read_only else _JOURNAL_FLAGS
+            self._journal = Journal(self._descriptor(JOURNAL_FILE, flags))
+        self.check_writer()
+        if token and self._journal:
+            self._tail = _Tail(self.last_transaction)
+            self._tail.synced += self._journal.read(token, self._tail.base)
+            if self._tail and not read_only:
+                # The last writer may have been killed before its sync, or the sync may have failed.
+                for frame in self._tail.synced:
+                    self._journal.write(token, frame)
+                self._journal.sync()
+
+    def check_writer(self) -> None:
+        """Works out `may_lack_deliveries`. A node does so when it takes its copy over."""
+        with self.read() as tables:
+            writer = tables.meta.get(WRITER_KEY)
+        cache = self._journal.cache_identity() if self._journal else None
+        self._has_writer = writer is not None
+        self.may_lack_deliveries = writer is not None and bytes(writer[TOKEN_BYTES:]) != cache
+
     def _descriptor(self, name: str, flags: int) -> int:
         descriptor = os.open(self.path / name, flags, 0o600)
         self._resources.callback(os.close, descriptor)
@@ -129,8 +210,23 @@ class Store:
         """A read transaction. Keep it short, and never await inside it, because a reader stops LMDB
         from reusing pages."""
         self.check_file()
+        tail = self._tail
         with _as_damage(), self._environment.begin() as transaction:
-            yield self._tables(transaction)
+            if tail and transaction.id() == tail.base:
+                yield self._tables_with(transaction, tail.rows())
+            else:
+                yield self._tables(transaction)
+
+    def frame(
+        self, sequences: Runs, redeliveries: Mapping[int, int], room: int
+    ) -> tuple[bytes, int]:
+        """`Messages.frame`, without a transaction if a cached block has all the messages."""
+        block = None if redeliveries else self._cache.find(sequences[0])
+        if block and sequences[-1] <= block.last + 1:
+            return block.gather(sequences), runs.count(sequences)
+        with self.read() as tables:
+            messages = CachedMessages(tables.table("messages"), self._cache)
+            return messages.frame(sequences, redeliveries, room)
 
     @contextmanager
     def long_read(self) -> Iterator[Tables]:
@@ -159,39 +255,130 @@ class Store:
                 # Every version reads this row first, so an older one now refuses the store. Doing
                 # this at opening would overwrite free pages that a repair may need.
                 self._tables(transaction).meta.put(VHOST_KEY, self._name.encode())
-            yield self._tables(transaction, changes)
+            tables, tail = self._tables(transaction, changes), self._tail
+            for name, rows in tail.rows().items():
+                table = tables.table(name)
+                for key, value in rows:
+                    table.append_row(key, value)
+            for frame in tail.unsynced:
+                for name, key, value in frame.rows():
+                    tables.table(name).append_row(key, value)
+            yield tables
         self.format = FORMAT
+        self.drop_tail()
         self.check_file()
 
-    def append(self, commit: Commit, staged: Callable[[], None] = lambda: None) -> int:
-        """Returns the bytes logged, once they are on disk. Calls `staged` before it syncs."""
-        with self.appending(commit) as (_, size):
+    @property
+    def last_transaction(self) -> int:
+        return self._environment.info()["last_txnid"]
+
+    def drop_tail(self) -> None:
+        self._tail = _Tail(self.last_transaction)
+        self._cache = BlockCache()
+        if self._journal:
+            self._journal.size = 0
+
+    # Commits through the journal.
+
+    @property
+    def has_tail(self) -> bool:
+        return bool(self._tail)
+
+    @property
+    def has_unsynced(self) -> bool:
+        return bool(self._tail.unsynced)
+
+    def journal(self, commit: Commit) -> bool:
+        """Writes the commit to the journal, without a sync. False if it must go to LMDB instead."""
+        journal = self._journal
+        if not (journal and self._token and commit.fits_a_frame):
+            return False
+        if journal.size + commit.size > JOURNAL_BYTES:
+            return False
+        if commit.record.events:
+            try:
+                journal.write(self._token, frame := self._frame_of(commit))
+            except OSError:
+                # On a full disk, LMDB may still have free pages.
+                return False
+            self._tail.unsynced.append(frame)
+            self._reached = _HEAD.pack(commit.position, commit.next_sequence)
+        return True
+
+    def sync_journal(self) -> None:
+        """It may run in another thread. Call `synced` afterwards."""
+        assert self._journal
+        self._journal.sync()
+        self.check_file()
+        self._write_head()
+
+    def synced(self) -> None:
+        frames, self._tail.unsynced = self._tail.unsynced, []
+        self._tail.synced += frames
+        for frame in frames[-1:]:
+            self._cache.add_stored(frame.blocks)
+
+    def defer(self, commit: Commit) -> None:
+        """Keeps a commit in memory until the next transaction. A node has no journal."""
+        if commit.record.events:
+            self._tail.unsynced.append(self._frame_of(commit))
+
+    def _frame_of(self, commit: Commit) -> Frame:
+        record = commit.record.SerializeToString()
+        return Frame(self._tail.base, commit.position, record, commit.blocks)
+
+    # Commits to LMDB.
+
+    def append(self, commit: Commit, staged: Callable[[], None] = lambda: None) -> None:
+        """Returns once it is on disk. Calls `staged` before it syncs."""
+        with self.appending(commit):
             staged()
-        return size
+
+    def append_as_writer(self, commit: Commit, staged: Callable[[], None] = lambda: None) -> None:
+        """`append`, for a daemon. The first one makes the journal usable."""
+        if self._token:
+            self.append(commit, staged)
+            return
+        self._journal = self._journal or Journal(self._descriptor(JOURNAL_FILE, _JOURNAL_FLAGS))
+        token = secrets.token_bytes(TOKEN_BYTES)
+        with self.appending(commit) as tables:
+            tables.meta.put(WRITER_KEY, token + (self._journal.cache_identity() or b""))
+            staged()
+            sync(self.path)
+        self._token, self._has_writer = token, True
+
+    def finish(self) -> None:
+        """After a daemon's last commit: LMDB then has everything, and the journal is void."""
+        if self._has_writer or self._tail:
+            with self.appending(Commit(Record())) as tables:
+                tables.meta.discard(WRITER_KEY)
+            self._token, self._has_writer = None, False
 
     @contextmanager
-    def appending(
-        self, commit: Commit, changes: Changes | None = None
-    ) -> Iterator[tuple[Tables, int]]:
-        """Writes the commit, and yields the still open transaction and the bytes logged."""
-        record = commit.record.SerializeToString() if commit.record.events else b""
+    def appending(self, commit: Commit, changes: Changes | None = None) -> Iterator[Tables]:
+        """Writes the tail and the commit, and yields the transaction while it is still open."""
         with self.write(changes) as tables:
-            if record:
-                tables.log.append(number_key(commit.position), record)
+            if commit.record.events:
+                tables.log.append(number_key(commit.position), commit.record.SerializeToString())
             for block in commit.blocks:
                 tables.messages.append(block)
             for key in commit.met_deadlines:
                 tables.deadlines.discard(key)
-            for event in filter(is_indexed, commit.record.events):
+            for event in commit.indexed:
                 tables.delays.apply(event)
                 tables.deadlines.apply(event)
                 tables.keys.apply(event, commit.record.time)
             if commit.housekeeping:
                 commit.housekeeping(tables)
-            yield tables, len(record) + sum(len(block.data) for block in commit.blocks)
-        if record:
-            head = _HEAD.pack(commit.position, commit.next_sequence)
-            os.pwrite(self._head, add_checksum(HEAD_FILE.encode(), head), 0)
+            yield tables
+        self._cache.add_stored(commit.blocks)
+        if commit.record.events:
+            self._reached = _HEAD.pack(commit.position, commit.next_sequence)
+        self._write_head()
+
+    def _write_head(self) -> None:
+        if self._reached:
+            os.pwrite(self._head, add_checksum(HEAD_FILE.encode(), self._reached), 0)
 
     def free_bytes(self, enough: float = float("inf")) -> int:
         """The free bytes on the disk. If those are fewer than `enough`, the reusable bytes inside
@@ -230,6 +417,17 @@ class Store:
     def _allocated(self) -> int:
         return (self._environment.info()["last_pgno"] + 1) * self._page_size
 
+    def _tables_with(self, transaction: lmdb.Transaction, tail: dict[str, list[Row]]) -> Tables:
+        # The rows are copied, since a long read must not see the tail grow.
+        tail = {name: rows[:] for name, rows in tail.items()} if self._long_readers else tail
+        return Tables(
+            lambda name: (
+                TableWithTail(name, self._databases[name], transaction, tail[name])
+                if name in tail
+                else Table(name, self._databases[name], transaction)
+            )
+        )
+
     def _tables(self, transaction: lmdb.Transaction, changes: Changes | None = None) -> Tables:
         return Tables(lambda name: Table(name, self._databases[name], transaction, changes))
 
@@ -244,21 +442,25 @@ def map_size(path: Path | None = None) -> int:
 
 
 def is_indexed(event: Event) -> bool:
-    """False for the commonest events, which touch none of the indexes."""
-    match event.WhichOneof("kind"):
-        case "published":
-            return bool(event.published.held or event.published.expiries or event.published.keys)
-        case "settled":
-            return bool(event.settled.until)
-        case kind:
-            return kind != "delivered"
+    """Whether it changes the index of delays, of deadlines or of idempotency keys."""
+    if (routed := routing_of(event)) and (routed.held or routed.expiries or routed.keys):
+        return True
+    return bool(event.settled.until) or event.WhichOneof("kind") in ("released", "reheld")
+
+
+def sync(path: Path) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
 
 
 def head(path: Path) -> Mark:
     """A position and a next sequence that the log is known to have reached.
 
     One changed byte can make LMDB silently fall back to its previous commit, and this file reveals
-    that. It is written after each commit and never synced, so it may lag, or be unreadable.
+    that. It is written after each sync and never synced, so it may lag, or be unreadable.
     """
     try:
         data = verify_checksum(

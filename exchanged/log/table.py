@@ -1,6 +1,7 @@
 """One table of a store within one transaction. Writes add a checksum, and reads verify it."""
 
-from collections.abc import Iterator
+from bisect import bisect_left
+from collections.abc import Iterator, Sequence
 from itertools import islice
 from typing import TYPE_CHECKING
 
@@ -14,6 +15,8 @@ if TYPE_CHECKING:
 
 # What a transaction has written, by table and key; None for a row that it has deleted.
 Changes = dict[bytes, bytes | None]
+# A key, and its value as it is stored.
+Row = tuple[bytes, bytes]
 
 
 def join_key(table: str, key: bytes) -> bytes:
@@ -27,6 +30,10 @@ def split_key(joined: bytes) -> tuple[str, bytes]:
 
 def number_key(number: int) -> bytes:
     return number.to_bytes(8)
+
+
+def stored_value(table: str, key: bytes, payload: bytes) -> bytes:
+    return add_checksum(join_key(table, key), payload)
 
 
 def check_row(table: str, key: bytes, value: bytes) -> memoryview:
@@ -70,7 +77,7 @@ class Table:
         for key, value in self.rows(start):
             yield key, check_row(self.name, key, value)
 
-    def rows(self, start: bytes = b"") -> Iterator[tuple[bytes, bytes]]:
+    def rows(self, start: bytes = b"") -> Iterator[Row]:
         """Like `scan`, but yields values as they are stored, without verifying their checksums."""
         cursor = self._transaction.cursor(self._database)
         if cursor.set_range(start):
@@ -91,14 +98,14 @@ class Table:
         return list(map(bytes, islice(cursor.iternext(keys=True, values=False), most)))
 
     def put(self, key: bytes, payload: bytes) -> None:
-        self.put_row(key, self._add_checksum(key, payload))
+        self.put_row(key, stored_value(self.name, key, payload))
 
     def put_row(self, key: bytes, value: bytes) -> None:
         self._transaction.put(key, value, db=self._database)
         self._note(key, value)
 
     def append(self, key: bytes, payload: bytes) -> None:
-        self.append_row(key, self._add_checksum(key, payload))
+        self.append_row(key, stored_value(self.name, key, payload))
 
     def append_row(self, key: bytes, value: bytes) -> None:
         if not self._transaction.put(key, value, db=self._database, append=True):
@@ -121,5 +128,30 @@ class Table:
         assert self._changes is None
         self._transaction.drop(self._database, delete=False)
 
-    def _add_checksum(self, key: bytes, payload: bytes) -> bytes:
-        return add_checksum(join_key(self.name, key), payload)
+
+class TableWithTail(Table):
+    """For reading a table whose last rows are still in the journal. It only reads forwards."""
+
+    def __init__(
+        self, name: str, database: "_Database", transaction: lmdb.Transaction, tail: Sequence[Row]
+    ) -> None:
+        super().__init__(name, database, transaction)
+        self._tail = tail
+
+    def get(self, key: bytes) -> memoryview | None:
+        for found, value in islice(self._tail_from(key), 1):
+            if found == key:
+                return check_row(self.name, key, value)
+        return super().get(key)
+
+    def rows(self, start: bytes = b"") -> Iterator[Row]:
+        yield from super().rows(start)
+        yield from self._tail_from(start)
+
+    def keys(self, start: bytes, most: int) -> list[bytes]:
+        keys = super().keys(start, most)
+        return keys + [key for key, _ in islice(self._tail_from(start), most - len(keys))]
+
+    def _tail_from(self, start: bytes) -> Iterator[Row]:
+        tail = self._tail
+        return map(tail.__getitem__, range(bisect_left(tail, (start,)), len(tail)))

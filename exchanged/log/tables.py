@@ -25,6 +25,8 @@ NAMES = (
     "key_times",
 )
 VHOST_KEY = b"vhost"
+# This row exists while there may be unsynced commits. It says who makes them, and where.
+WRITER_KEY = b"writer"
 _HISTORY_KEY = b"history"
 
 

@@ -9,10 +9,10 @@ from exchanged import limits
 from exchanged.engine.config import VhostConfig
 from exchanged.engine.housekeeper import Housekeeper
 from exchanged.engine.meters import Meters
-from exchanged.log.backup import Progress, load, rows_of
-from exchanged.log.directory import make_store, sync
+from exchanged.log.backup import Progress, load, rows_of_stopped
+from exchanged.log.directory import make_store
 from exchanged.log.recovery import Replay, finish
-from exchanged.log.store import DATA_FILE, Commit, Store
+from exchanged.log.store import DATA_FILE, Commit, Store, sync
 from exchanged.v1.event_pb2 import Record
 
 _DRAFT = "compacting"
@@ -44,8 +44,8 @@ def compact(
 
 
 def copy(source: Store, path: Path, name: str, progress: Progress) -> None:
-    with closing(Store(path, name)) as target, source.read() as tables:
-        load(target, rows_of(tables), progress, in_order=True)
+    with closing(Store(path, name)) as target:
+        load(target, rows_of_stopped(source), progress, in_order=True)
 
 
 def _apply_retention(

@@ -90,6 +90,8 @@ class LenientReplay:
                 checked = topology.delete_queue(state, event.queue_deleted, 0, False, False)
             case "queue_purged":
                 checked = topology.purge_queue(state, event.queue_purged)
+            case "flagged" if event.flagged.queue in state.queues:
+                checked = event
             case "bound":
                 checked = topology.bind(state, event.bound)
             case "unbound":

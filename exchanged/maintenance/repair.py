@@ -9,6 +9,7 @@ import lmdb
 from exchanged.log.backup import Progress, Rows, load
 from exchanged.log.checksum import Damaged, StoreError
 from exchanged.log.directory import STORES, Catalog, building, stopped
+from exchanged.log.journal import JOURNAL_FILE, carve_frames
 from exchanged.log.store import DATA_FILE, Store, head
 from exchanged.log.table import check_row, number_key
 from exchanged.log.tables import VHOST_KEY
@@ -73,6 +74,9 @@ def _intact_rows(path: Path, name: str) -> Iterator[tuple[str, bytes, bytes]]:
 
     The raw scan (`carve`) is only the fallback, because it also finds deleted rows.
     """
+    frames = list(carve_frames(path / JOURNAL_FILE))
+    for frame in frames:
+        yield from frame.rows()
     with (
         suppress(Damaged, lmdb.Error),
         naming_limits(),
@@ -86,5 +90,10 @@ def _intact_rows(path: Path, name: str) -> Iterator[tuple[str, bytes, bytes]]:
                     yield table.name, key, value
         reached = number_key(head(path).position)
         if tables.log.keys(reached, 1) or tables.snapshots.keys(reached, 1):
+            return
+        # The gap is in the journal.
+        if any(
+            f.base == store.last_transaction and number_key(f.position) >= reached for f in frames
+        ):
             return
     yield from carve(path / DATA_FILE)

@@ -109,6 +109,9 @@ class State:
             self._begin_epoch(event.delays_cleared)
         elif kind == "queue_purged":
             self._to_change(event.queue_purged).purge()
+        elif kind == "flagged":
+            flagged = runs.from_proto(event.flagged.sequences)
+            self._to_change(event.flagged.queue).mark_delivered(flagged)
         elif kind not in ("published", "replayed"):
             self._change_topology(event)
         if routed := routing_of(event):

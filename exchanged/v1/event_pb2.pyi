@@ -129,6 +129,7 @@ class Event(_message.Message):
     REDRIVEN_FIELD_NUMBER: _builtins.int
     REHELD_FIELD_NUMBER: _builtins.int
     DELAYS_CLEARED_FIELD_NUMBER: _builtins.int
+    FLAGGED_FIELD_NUMBER: _builtins.int
     QUEUE_SETTINGS_FIELD_NUMBER: _builtins.int
     exchange_deleted: _builtins.str
     queue_deleted: _builtins.str
@@ -166,6 +167,12 @@ class Event(_message.Message):
     @_builtins.property
     def reheld(self) -> Global___Reheld: ...
     @_builtins.property
+    def flagged(self) -> Global___Portion:
+        """A power cut or a failover may have taken the record of these ready messages' delivery. They
+        count as delivered before.
+        """
+
+    @_builtins.property
     def queue_settings(self) -> Global___QueueSettings:
         """Set together with queue_declared, except in format 1."""
 
@@ -190,13 +197,14 @@ class Event(_message.Message):
         redriven: Global___Redriven | None = ...,
         reheld: Global___Reheld | None = ...,
         delays_cleared: _builtins.str = ...,
+        flagged: Global___Portion | None = ...,
         queue_settings: Global___QueueSettings | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["bound", b"bound", "dead_lettered", b"dead_lettered", "delays_cleared", b"delays_cleared", "delivered", b"delivered", "dropped", b"dropped", "exchange_declared", b"exchange_declared", "exchange_deleted", b"exchange_deleted", "kind", b"kind", "published", b"published", "queue_declared", b"queue_declared", "queue_deleted", b"queue_deleted", "queue_purged", b"queue_purged", "queue_settings", b"queue_settings", "redriven", b"redriven", "reheld", b"reheld", "released", b"released", "replayed", b"replayed", "settled", b"settled", "unbound", b"unbound", "woken", b"woken"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["bound", b"bound", "dead_lettered", b"dead_lettered", "delays_cleared", b"delays_cleared", "delivered", b"delivered", "dropped", b"dropped", "exchange_declared", b"exchange_declared", "exchange_deleted", b"exchange_deleted", "flagged", b"flagged", "kind", b"kind", "published", b"published", "queue_declared", b"queue_declared", "queue_deleted", b"queue_deleted", "queue_purged", b"queue_purged", "queue_settings", b"queue_settings", "redriven", b"redriven", "reheld", b"reheld", "released", b"released", "replayed", b"replayed", "settled", b"settled", "unbound", b"unbound", "woken", b"woken"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["bound", b"bound", "dead_lettered", b"dead_lettered", "delays_cleared", b"delays_cleared", "delivered", b"delivered", "dropped", b"dropped", "exchange_declared", b"exchange_declared", "exchange_deleted", b"exchange_deleted", "kind", b"kind", "published", b"published", "queue_declared", b"queue_declared", "queue_deleted", b"queue_deleted", "queue_purged", b"queue_purged", "queue_settings", b"queue_settings", "redriven", b"redriven", "reheld", b"reheld", "released", b"released", "replayed", b"replayed", "settled", b"settled", "unbound", b"unbound", "woken", b"woken"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["bound", b"bound", "dead_lettered", b"dead_lettered", "delays_cleared", b"delays_cleared", "delivered", b"delivered", "dropped", b"dropped", "exchange_declared", b"exchange_declared", "exchange_deleted", b"exchange_deleted", "flagged", b"flagged", "kind", b"kind", "published", b"published", "queue_declared", b"queue_declared", "queue_deleted", b"queue_deleted", "queue_purged", b"queue_purged", "queue_settings", b"queue_settings", "redriven", b"redriven", "reheld", b"reheld", "released", b"released", "replayed", b"replayed", "settled", b"settled", "unbound", b"unbound", "woken", b"woken"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_kind: _TypeAlias = _typing.Literal["exchange_declared", "exchange_deleted", "queue_declared", "queue_deleted", "bound", "unbound", "published", "released", "delivered", "settled", "queue_purged", "woken", "dropped", "dead_lettered", "replayed", "redriven", "reheld", "delays_cleared"]  # noqa: Y015
+    _WhichOneofReturnType_kind: _TypeAlias = _typing.Literal["exchange_declared", "exchange_deleted", "queue_declared", "queue_deleted", "bound", "unbound", "published", "released", "delivered", "settled", "queue_purged", "woken", "dropped", "dead_lettered", "replayed", "redriven", "reheld", "delays_cleared", "flagged"]  # noqa: Y015
     _WhichOneofArgType_kind: _TypeAlias = _typing.Literal["kind", b"kind"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_kind) -> _WhichOneofReturnType_kind | None: ...
 

@@ -35,7 +35,8 @@ def daemon_with_two_vhosts(start_daemon):
         with Wire(daemon.address, name) as wire:
             wire.call("DeclareVhost", name=name)
             wire.queue()
-            wire.publish(message(body=b"precious" * 4000))
+            # Too large for the journal.
+            wire.publish(message(body=b"precious" * 20_000))
     return daemon
 
 

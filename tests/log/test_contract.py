@@ -29,10 +29,10 @@ def in_the_next_transaction(served, act):
     """`act` runs when all of the commit has been written, and nothing committed."""
     commit = served.log.commit
 
-    async def once(store, staged, lone):
+    def once(store, staged):
         del served.log.commit
         staged.housekeeping = act
-        return await commit(store, staged, lone)
+        return commit(store, staged)
 
     served.log.commit = once
 
@@ -40,9 +40,10 @@ def in_the_next_transaction(served, act):
 def after_the_next_commit(served, act):
     commit = served.log.commit
 
-    async def once(store, staged, lone):
+    async def once(store, staged):
         del served.log.commit
-        await commit(store, staged, lone)
+        if waiting := commit(store, staged):
+            await waiting
         act(None)
 
     served.log.commit = once

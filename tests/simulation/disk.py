@@ -1,4 +1,4 @@
-"""Wraps `Store.append`, to make commits fail and to keep what compaction will drop."""
+"""Wraps the store's commits, to make commits fail and to keep what compaction will drop."""
 
 from contextlib import contextmanager
 from typing import NamedTuple
@@ -40,7 +40,7 @@ class Disk:
 
     @contextmanager
     def installed(self):
-        append, fire = Store.append, QueueTimers.fire
+        append, journal, fire = Store.append_as_writer, Store.journal, QueueTimers.fire
 
         def firing(timers, turn, budget):
             fire(timers, turn, budget)
@@ -52,28 +52,43 @@ class Disk:
             self.behind = late, {name for name in queues if timers.is_behind(turn, queues[name])}
 
         with (
-            mock.patch.object(Store, "append", lambda *args: self._append(append, *args)),
+            mock.patch.object(Store, "append_as_writer", lambda *args: self._append(append, *args)),
+            mock.patch.object(Store, "journal", lambda *args: self._journal(journal, *args)),
             mock.patch.object(QueueTimers, "fire", firing),
         ):
             yield
 
+    def _journal(self, journal, store, commit):
+        """A commit that is to be lost goes to LMDB, whose transaction can be aborted."""
+        is_to_be_lost = self._armed and not (self._armed.stored or self._armed.only_in_housekeeping)
+        if is_to_be_lost or not journal(store, commit):
+            return False
+        self._note(commit, self._strike(commit))
+        return True
+
     def _append(self, append, store, commit, staged=lambda: None):
-        fault, self._armed = self._armed, None
-        if fault and fault.only_in_housekeeping and not commit.housekeeping:
-            fault = None
-        self.struck = self.struck or fault
+        fault = self._strike(commit)
 
         def before_sync():
             staged()
             if fault and not fault.stored:
                 raise InjectedError("before the sync")
 
-        size = append(store, commit, before_sync)
+        append(store, commit, before_sync)
+        self._note(commit, fault)
+
+    def _strike(self, commit):
+        fault, self._armed = self._armed, None
+        if fault and fault.only_in_housekeeping and not commit.housekeeping:
+            fault = None
+        self.struck = self.struck or fault
+        return fault
+
+    def _note(self, commit, fault):
         self._records.append((commit.record.SerializeToString(deterministic=True), self.behind))
         self.behind = (), ()
         if fault:
-            raise InjectedError("after the sync")
-        return size
+            raise InjectedError("after the write")
 
     def replay_step(self):
         """Applies the step's records. Yields the events of each, and who was behind."""

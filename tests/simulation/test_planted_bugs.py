@@ -64,7 +64,8 @@ def failed_commit_is_confirmed(monkeypatch):
 
     async def heedless(*arguments):
         with suppress(InjectedError):
-            await commit(*arguments)
+            if waiting := commit(*arguments):
+                await waiting
 
     monkeypatch.setattr(LocalLog, "commit", heedless)
 

@@ -6,7 +6,7 @@ a refusal changes nothing. Reads are commands too, so that they never show what 
 
 from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar, dataclass_transform
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, Self, TypeVar, dataclass_transform
 
 from exchanged import limits
 from exchanged.errors import Refused
@@ -26,6 +26,9 @@ Reply = Callable[[R | Refused], object]
 
 @dataclass_transform(frozen_default=True)
 class Command(Generic[R]):
+    # Whether its answer promises that all earlier settlements are synced.
+    vouches: ClassVar[bool] = True
+
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
         dataclass(frozen=True)(cls)

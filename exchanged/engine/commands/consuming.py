@@ -108,6 +108,8 @@ class SetPrefetch(Command[None]):
 class Get(Command[tuple[Subscription, int] | None]):
     """Answers with the holder that now has one message to send, and how many are left ready."""
 
+    vouches = False
+
     queue: str
     # The holder of the previous get, which is used again if it can be.
     holder: Subscription | None = None
