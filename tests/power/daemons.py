@@ -15,9 +15,9 @@ from tests.power import trace
 # So little history is retained that snapshots and compactions happen all the time.
 _FLAGS = ("--retain-bytes", "256KiB", "--dedup-window", "24h", "--min-free", "0")
 _FORKS = multiprocessing.get_context("forkserver")
-_FORKS.set_forkserver_preload(
-    [__name__, "exchanged.cli.app", "exchanged.daemon.process", "exchanged.maintenance.verify"]
-)
+# The command imports these only when it needs them.
+_LATE_IMPORTS = ("exchanged.daemon.process", "exchanged.maintenance.verify", "typer._adapters")
+_FORKS.set_forkserver_preload([__name__, *_LATE_IMPORTS])
 
 
 def _serve(data_dir):
