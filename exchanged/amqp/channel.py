@@ -139,7 +139,7 @@ class Channel:
 
     def abandon(self) -> None:
         """The connection is over. This drops all that the engine does not have yet, and closes."""
-        self.content.abandon()
+        self.content.pieces.clear()
         self._weight -= sum(step.weight for step in self._steps)
         self._steps.clear()
         self.add(_Step(Method.CHANNEL_CLOSE, partial(self._close, _ignore)))
@@ -195,10 +195,7 @@ class Channel:
             step = self._current = steps.popleft() if steps else None
             if not step:
                 break
-            if isinstance(step, _Step):
-                self._try(step.run)
-            else:
-                self._try(self._take, step)
+            self._try(step.run if isinstance(step, _Step) else partial(self._take, step))
         self._is_running = False
         if self._weight != self._charged:
             self._charge(self._weight)
@@ -320,7 +317,7 @@ class _ContentAssembler:
         self._address = b""
         self._fields: bytes | None = None
         self._mandatory = self._wants_reply = False
-        self._pieces: list[bytes] = []
+        self.pieces: list[bytes] = []
         self._size = self._missing = self._held = 0
         self._refusal: AmqpError | Refused | None = None
 
@@ -342,9 +339,9 @@ class _ContentAssembler:
         encoded, self._fields = payload[frames.CONTENT.size :], b""
         try:
             check_body_size(self._size, self._body_limit)
-            wants = _REPLY_TO in encoded and properties.reply_to_of(encoded) == _REPLY_TO
-            self._fields = properties.to_fields(encoded, self.reply_queue if wants else "")
-            self._wants_reply = wants
+            asks = _REPLY_TO in encoded and properties.split(encoded).get("reply_to") == _REPLY_TO
+            self._fields = properties.to_fields(encoded, self.reply_queue if asks else "")
+            self._wants_reply = asks
         except Refused as refusal:
             self._refusal = self._refusal or refusal.fresh()
         if self._refusal:
@@ -363,11 +360,7 @@ class _ContentAssembler:
             self._finish(payload)
         elif payload and not self._refusal:
             self._hold(len(payload) + 64)
-            self._pieces.append(payload)
-
-    def abandon(self) -> None:
-        """Frees the buffers now: in a reference cycle, they would wait for the collector."""
-        self._pieces = []
+            self.pieces.append(payload)
 
     def out_of_place(self, kind: int) -> AmqpError:
         error = frames.unexpected(kind, self._channel.number)
@@ -380,7 +373,7 @@ class _ContentAssembler:
     def _finish(self, last_piece: bytes) -> None:
         if not self._refusal:
             parts = self._address, self._fields or b"", _BODY_FIELD, varint(self._size)
-            message = b"".join([*parts, *self._pieces, last_piece])
+            message = b"".join([*parts, *self.pieces, last_piece])
             batch = self._channel.join_batch(len(message) + _ITEM_WEIGHT, self._wants_reply)
             if self._mandatory:
                 batch.mandatory.append(len(batch.messages))
@@ -388,7 +381,7 @@ class _ContentAssembler:
         self.is_within_message, self._fields, self._refusal = False, None, None
         if self._held:
             self._hold(-self._held)
-            self._pieces = []
+            self.pieces.clear()
 
 
 class _OpenChannel:

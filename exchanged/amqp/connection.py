@@ -73,11 +73,9 @@ class Transport(asyncio.Protocol):
     def data_received(self, data: bytes) -> None:
         self._silence = 0
         self.frames.feed(data)
-        if self.on_change:
-            self.on_change()
-        else:
+        if not self.on_change:
             self.set_reading(self.frames.unread < _FIRST_FRAME_MAX)
-            self._changed.set()
+        self._notify()
 
     def eof_received(self) -> bool:
         self.at_eof = True
@@ -150,13 +148,11 @@ class Transport(asyncio.Protocol):
     def write(self, data: bytes = b"") -> None:
         """Writes at once, after all that is waiting."""
         unsent, self._unsent, self._deliveries = self._unsent, [], 0
-        if data:
-            unsent.append(data)
-        if unsent and not self.is_lost:
+        if (unsent or data) and not self.is_lost:
             if not self.is_congested:
                 self._replies = 0
             self._has_sent = True
-            self.socket.write(b"".join(unsent))
+            self.socket.write(b"".join([*unsent, data] if data else unsent))
 
     def beat(self, peer: str) -> None:
         """Silence is counted in beats, so that a long pause of the daemon counts as only one."""
@@ -193,9 +189,7 @@ class Transport(asyncio.Protocol):
     async def _answer_to_close(self) -> Method:
         while True:
             for kind, channel, payload in self.frames:
-                method = (
-                    methods.method_of(payload) if (kind, channel) == (frames.METHOD, 0) else None
-                )
+                method = None if kind != frames.METHOD or channel else methods.method_of(payload)
                 if method is Method.CONNECTION_CLOSE and not self.socket.is_closing():
                     answer = methods.encode(Method.CONNECTION_CLOSE_OK)
                     self.socket.write(frames.frame(frames.METHOD, 0, answer))

@@ -222,9 +222,8 @@ class Consuming:
             middle = _TAG.pack(tag, delivery.redelivered, len(exchange))
             method = b"%b%b%b%c%b%b" % (start, middle, exchange, len(key), key, end)
             transport.deliver(frames.content(number, method, header, body, frame_max))
-            if no_ack:
-                sequences.append(sequence)
-            else:
+            sequences.append(sequence)
+            if not no_ack:
                 self.unacked[tag] = tag, holder, sequence
             if len(header) > frame_max - frames.HEADER_OVERHEAD:
                 self._warn_of_header(f"{sequence} of queue {quote(holder.queue)}", header)

@@ -69,14 +69,10 @@ def content(channel: int, method: bytes, properties: bytes, body: bytes, frame_m
     """Returns the method, header and body frames for a method that carries a message."""
     size, step = len(body), frame_max - OVERHEAD
     header = _CONTENT_HEAD.pack(HEADER, channel, CONTENT.size + len(properties), BASIC, 0, size)
-    parts: list[bytes | memoryview]
     parts = [HEAD.pack(METHOD, channel, len(method)), method, END, header, properties, END]
-    if 0 < size <= step:
-        parts += HEAD.pack(BODY, channel, size), body, END
-    else:
-        for start in range(0, size, step):
-            piece = memoryview(body)[start : start + step]
-            parts += HEAD.pack(BODY, channel, len(piece)), piece, END
+    for start in (0,) if 0 < size <= step else range(0, size, step):
+        piece = body[start : start + step]
+        parts += HEAD.pack(BODY, channel, len(piece)), piece, END
     return b"".join(parts)
 
 

@@ -149,17 +149,12 @@ _remembered = lru_cache(maxsize=1024)(_decode)
 
 
 def _decode_one(letter: str, reader: Reader) -> object:
-    match letter:
-        case "s":
-            return reader.short().decode()
-        case "r":
-            return reader.short()
-        case "l":
-            return reader.long()
-        case "t":
-            return Message.FromString(headers.to_protobuf(reader.long())).headers
-        case _:
-            return int.from_bytes(reader.take(int(letter)))
+    if letter.isdigit():
+        return int.from_bytes(reader.take(int(letter)))
+    data = reader.long() if letter in "lt" else reader.short()
+    if letter == "t":
+        return Message.FromString(headers.to_protobuf(data)).headers
+    return data.decode() if letter == "s" else data
 
 
 @lru_cache(maxsize=1024)

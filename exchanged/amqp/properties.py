@@ -58,7 +58,7 @@ def to_fields(encoded: bytes, reply_to: str = "") -> bytes:
     """Checks and converts the properties of a publish. A `reply_to` replaces the one in them."""
     if not reply_to and (fields := _recent_fields.get(encoded)):
         return fields
-    parts = _split(encoded)
+    parts = split(encoded)
     if reply_to:
         parts["reply_to"] = reply_to.encode()
     fields = _convert(encoded, parts)
@@ -75,12 +75,8 @@ def from_fields(fields: bytes) -> bytes:
     return known or _recent_encodings.add(fields, encode(Message.FromString(fields), fields))
 
 
-def reply_to_of(encoded: bytes) -> bytes | None:
-    return _split(encoded).get("reply_to")
-
-
 def decode(encoded: bytes) -> Message:
-    return Message.FromString(_convert(encoded, _split(encoded)))
+    return Message.FromString(_convert(encoded, split(encoded)))
 
 
 def _convert(encoded: bytes, parts: _Parts) -> bytes:
@@ -113,7 +109,7 @@ def encode(message: Message, fields: bytes = b"") -> bytes:
     """Encodes the properties. It is fastest if the message has no fields other than those, and
     `fields` is its encoding."""
     try:
-        original = _convert(encoded := message.amqp.encoded or b"\0\0", parts := _split(encoded))
+        original = _convert(encoded := message.amqp.encoded or b"\0\0", parts := split(encoded))
     except (AmqpError, Refused):
         original = _convert(encoded := b"\0\0", parts := {})
     if original == fields or (sent := Message.FromString(original)) == message:
@@ -148,18 +144,16 @@ def _part(message: Message, name: str) -> bytes | None:
 
 
 def _changed_headers(table: bytes, sent: Message, message: Message) -> bytes:
-    before, now = _encoded_values(sent), _encoded_values(message)
+    before, now = (
+        {name: value.SerializeToString(deterministic=True) for name, value in each.headers.items()}
+        for each in (sent, message)
+    )
     changed = {name: message.headers[name] for name in now if now[name] != before.get(name)}
     kept = [entry for name, entry in tables.entries(table) if now.get(name) == before[name]]
     return b"".join([*kept, tables.encode(changed)])
 
 
-def _encoded_values(message: Message) -> dict[str, bytes]:
-    table = message.headers
-    return {name: table[name].SerializeToString(deterministic=True) for name in table}
-
-
-def _split(encoded: bytes) -> _Parts:
+def split(encoded: bytes) -> _Parts:
     reader, parts = tables.Reader(encoded), {}
     for name in _present(reader.take(2)):
         if size := _NUMBER_BYTES.get(name):
@@ -180,8 +174,6 @@ def _present(flags: bytes) -> list[str]:
 def _join(parts: _Parts) -> bytes:
     pieces = [sum(map(_FLAGS.__getitem__, parts)).to_bytes(2)]
     for name in _present(pieces[0]):
-        if name in _NUMBER_BYTES:
-            pieces.append(parts[name])
-        else:
-            pieces.append((tables.long if name == "headers" else tables.short)(parts[name]))
+        with_size = tables.long if name == "headers" else tables.short
+        pieces.append(parts[name] if name in _NUMBER_BYTES else with_size(parts[name]))
     return b"".join(pieces)

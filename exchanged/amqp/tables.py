@@ -2,7 +2,6 @@
 
 import struct
 from collections.abc import Iterator, Mapping, MutableMapping
-from typing import Any
 
 from exchanged import limits
 from exchanged.amqp.errors import AmqpError, Code
@@ -37,9 +36,6 @@ class Reader:
         if end > len(self.data):
             raise AmqpError(Code.FRAME_ERROR, "a field is cut short")
         return self.data[start:end]
-
-    def unpack(self, form: struct.Struct) -> tuple[Any, ...]:
-        return form.unpack(self.take(form.size))
 
     def short(self) -> bytes:
         return self.take(self.take(1)[0])
@@ -94,13 +90,14 @@ def _decode_value(reader: Reader, value: Value, depth: int) -> None:
         except UnicodeDecodeError:
             value.bytes_value = data
     elif form := _NUMBERS.get(code):
-        setattr(value, "double_value" if code in b"fd" else "int_value", reader.unpack(form)[0])
+        (number,) = form.unpack(reader.take(form.size))
+        setattr(value, "double_value" if code in b"fd" else "int_value", number)
     elif code == b"t":
         value.bool_value = reader.take(1) != b"\0"
     elif code == b"x":
         value.bytes_value = reader.long()
     elif code == b"D":
-        scale, digits = reader.unpack(_DECIMAL)
+        scale, digits = _DECIMAL.unpack(reader.take(_DECIMAL.size))
         value.double_value = digits / 10**scale
     elif code == b"T":
         if 0 <= (seconds := int.from_bytes(reader.take(8), signed=True)) <= _LAST_SECOND:
