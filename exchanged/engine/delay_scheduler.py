@@ -2,18 +2,17 @@
 
 from collections.abc import Iterable
 from heapq import merge
-from itertools import takewhile
 
 from exchanged.engine.turn import Budget, Turn
 from exchanged.errors import quote
 from exchanged.log.block import LINK, Kind
 from exchanged.log.checksum import Damaged
 from exchanged.log.delays import added_by, ended_by
-from exchanged.log.entries import death_record
+from exchanged.log.entries import death_record, message_of
+from exchanged.log.scattered import ScatteredEntries
 from exchanged.log.store import Store
 from exchanged.routing.walk import Route
-from exchanged.state import rerouting, runs
-from exchanged.state.delayed_batches import span
+from exchanged.state import rerouting
 from exchanged.state.vhost import State
 from exchanged.v1.event_pb2 import DeathRecord, Event, Hold
 
@@ -53,12 +52,19 @@ class DelayScheduler:
             if first <= turn.now and exchange in state.epochs
         ]
         in_order = merge(*due, key=lambda hold: (hold.due, hold.first_sequence, hold.exchange))
-        work = budget.work
-        for hold in takewhile(lambda hold: hold.due <= turn.now and budget, in_order):
+        work, scattered = budget.work, ScatteredEntries(turn.messages.block)
+        for hold in in_order:
+            if hold.due > turn.now or not budget:
+                break
+            first, count = hold.first_sequence, hold.count
+            if count == 1:
+                these = [message_of(scattered.entry(first))]
+            else:
+                these = turn.messages.messages([first, first + count])
             holds.append(hold)
-            origins += runs.each(span(hold))
-            messages += turn.messages.messages(span(hold))
-            budget.spend(hold.count, sum(map(len, messages[-hold.count :])), 30 + hold.count)
+            origins += range(first, first + count)
+            messages += these
+            budget.spend(count, sum(map(len, these)), 15 + count)
         if not holds:
             return
 

@@ -106,7 +106,8 @@ class Housekeeper:
         kind = event.WhichOneof("kind")
         if routed := routing_of(event):
             rows = len(routed.keys) + len(routed.expiries)
-            rows += sum(1 + len(hold.ids) for hold in routed.held)
+            # A hold has two rows and some 24 bytes, and each of its ids has a row and 8 bytes.
+            rows += routed.ByteSize() // 8 if routed.held else 0
             self._turn_work += 4 * ROW_WORK * rows
             if routed.keys:
                 self._forecast = None

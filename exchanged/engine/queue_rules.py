@@ -47,24 +47,17 @@ def _expired_among(turn: Turn, queue: Queue, sequences: Runs) -> Runs:
         if queue.settings.ttl is not None and block.time + queue.settings.ttl <= turn.now:
             runs.extend(expired, these)
         elif queue.has_own_ttls:
-            by_due: dict[int, list[int]] = {}
-            messages = map(Message.FromString, turn.messages.messages(these))
-            for sequence, message in zip(runs.each(these), messages, strict=True):
-                if message.HasField("ttl"):
-                    by_due.setdefault(block.time + ttl_of(message), []).append(sequence)
-            late = [_past_due(turn, queue, due, runs.of(each)) for due, each in by_due.items()]
-            runs.extend(expired, runs.join(late))
-            turn.spend(2 * runs.count(these) + 20 * len(by_due))
+            pairs = zip(runs.each(these), turn.messages.messages(these), strict=True)
+            messages = ((sequence, Message.FromString(each)) for sequence, each in pairs)
+            ttls = {sequence: ttl_of(each) for sequence, each in messages if each.HasField("ttl")}
+            late = {sequence for sequence, ttl in ttls.items() if block.time + ttl <= turn.now}
+            # A deadline may also have passed while they were out, and the clock been set back.
+            rest = {n: ttl for n, ttl in ttls.items() if n < turn.first_sequence and n not in late}
+            groups = turn.deadline_groups.get(queue.name, ())
+            late |= turn.tables.deadlines.unwatched(groups, block.time, rest)
+            runs.extend(expired, runs.of(late))
+            turn.spend(2 * runs.count(these) + 20 * len(set(ttls.values())))
     return expired
-
-
-def _past_due(turn: Turn, queue: Queue, due: int, sequences: Runs) -> Runs:
-    """A deadline may also have passed while they were out, and the clock been set back since."""
-    if due > turn.now and sequences[0] >= turn.first_sequence:
-        return []
-    for group in turn.deadline_groups.get(queue.name, ()) if due > turn.now else ():
-        sequences = runs.without(sequences, turn.tables.deadlines.expiring(group, due))
-    return sequences
 
 
 def drop(turn: Turn, queue: Queue, among: Runs, why: Death.ValueType) -> None:

@@ -32,6 +32,7 @@ _POPS_PER_TURN = 5000
 class _Group(NamedTuple):
     wakes: bool
     queues: tuple[str, ...]
+    grace: int
 
 
 class QueueTimers:
@@ -78,13 +79,15 @@ class QueueTimers:
 
     def is_behind(self, turn: Turn, queue: Queue) -> bool:
         """Whether the queue may still have messages that have expired. It delivers none then."""
-        if (ttl := queue.settings.ttl) is not None and self._is_due(("ttl", queue.name), turn):
+        ttl = queue.settings.ttl
+        if ttl is not None and self._due.get(("ttl", queue.name), _NEVER) <= turn.now:
             oldest = queue.oldest_idle() or _NEVER
             if oldest < turn.first_sequence and turn.messages.block(oldest).time + ttl <= turn.now:
                 return True
         return queue.has_own_ttls and any(
-            not self._groups[group].wakes and self._is_due(("deadlines", group), turn)
+            not wakes and self._due.get(("deadlines", group), _NEVER) + grace <= turn.now
             for group in self.groups_of.get(queue.name, ())
+            for wakes, _, grace in [self._groups[group]]
         )
 
     def owes_dead_letters(self, turn: Turn, queue: Queue) -> bool:
@@ -94,9 +97,6 @@ class QueueTimers:
             or queue_rules.overflows(queue)
             or self.is_behind(turn, queue)
         )
-
-    def _is_due(self, timer: _Timer, turn: Turn) -> bool:
-        return self._due.get(timer, _NEVER) <= turn.now
 
     def fire(self, turn: Turn, budget: Budget) -> None:
         """Runs the timers that are due. It reads the disk, so it must precede any command."""
@@ -119,7 +119,7 @@ class QueueTimers:
 
     def _meet_deadlines(self, turn: Turn, group: bytes, budget: Budget) -> None:
         queues = turn.state.queues
-        living = list(filter(queues.__contains__, self._groups[group].queues))
+        living = {name: queues[name] for name in self._groups[group].queues if name in queues}
         turn.dirty.update(dict.fromkeys(living))
         met: dict[tuple[bool, tuple[str, ...]], Runs] = {}
         for key, (wakes, messages) in turn.tables.deadlines.in_group(group):
@@ -127,9 +127,14 @@ class QueueTimers:
                 self._set(("deadlines", group), messages.due if living else turn.now)
                 break
             turn.commit.met_deadlines.append(key)
-            budget.spend(1, work=15 + len(messages.queues) // 8)
+            row = deadlines.meet(messages, living.values(), turn.now, budget.messages)
+            turn.commit.new_deadlines += row.successors
+            budget.spend(1 + row.handled, work=(1 + row.handled) * (15 + len(messages.queues) // 8))
             so_far = met.setdefault((wakes, tuple(messages.queues)), [])
-            runs.toggle_in(so_far, runs.without(runs.from_proto(messages.sequences), so_far))
+            runs.toggle_in(so_far, runs.without(row.due, so_far))
+            if row.is_partial:
+                self._set(("deadlines", group), messages.due)
+                break
         else:
             for name in self._groups.pop(group).queues:
                 self.groups_of[name].remove(group)
@@ -169,6 +174,8 @@ class QueueTimers:
     def finish(self, turn: Turn) -> None:
         """Sets the timers that the turn calls for."""
         queues = turn.state.queues
+        for deadline in turn.commit.new_deadlines:
+            self._add_deadline(deadline.group, deadline)
         for event in turn.notable:
             for deadline in deadlines.set_by(event):
                 self._add_deadline(deadline.group, deadline)
@@ -190,11 +197,12 @@ class QueueTimers:
             self._overdue.clear()
 
     def _add_deadline(self, group: bytes, deadline: Deadline) -> None:
+        wakes, messages = deadline
         if group not in self._groups:
-            self._groups[group] = _Group(deadline.wakes, tuple(deadline.messages.queues))
-            for name in deadline.messages.queues:
+            self._groups[group] = _Group(wakes, tuple(messages.queues), messages.grace)
+            for name in messages.queues:
                 self.groups_of.setdefault(name, set()).add(group)
-        self._set(("deadlines", group), deadline.messages.due)
+        self._set(("deadlines", group), messages.due)
 
     def watch_head(self, turn: Turn, queue: Queue) -> None:
         """Sets the timer for the x-message-ttl of the queue's oldest message."""

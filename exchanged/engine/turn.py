@@ -22,7 +22,7 @@ from exchanged.v1.event_pb2 import DeathRecord, Event, Key, Portion, Record, Set
 
 # Work is estimated in microseconds of CPU. It is counted and not timed, so turns are repeatable.
 _EVENT_WORK = 50
-_ROW_WORK = 40
+_ROW_WORK = 15
 _QUEUE_WORK = 3
 _WIDE = 128
 

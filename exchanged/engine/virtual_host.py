@@ -6,6 +6,7 @@ a turn has a budget, and what does not fit goes on in the next turn, so no clien
 
 import logging
 from collections import OrderedDict, deque
+from collections.abc import Collection
 from dataclasses import dataclass
 from types import GeneratorType
 from typing import Any
@@ -197,10 +198,12 @@ class VirtualHost:
     def capacity(self) -> QueueCapacity:
         return QueueCapacity(self.state, self.consumers.credit)
 
-    def seen_key(self, digest: bytes) -> Key | None:
-        """The first publish with this idempotency key, if it is within the window."""
-        since = self.turn.now - self.config.dedup_ns
-        return self.turn.keys.get(digest) or self.turn.tables.keys.find(digest, since)
+    def seen_keys(self, digests: Collection[bytes]) -> dict[bytes, Key]:
+        """The first publishes with these idempotency keys, if they are within the window."""
+        found = self.turn.tables.keys.find(digests, self.turn.now - self.config.dedup_ns)
+        return found | {
+            digest: self.turn.keys[digest] for digest in self.turn.keys.keys() & digests
+        }
 
     def delete_queue(self, name: str) -> None:
         self.turn.emit_removal(Event(queue_deleted=name))

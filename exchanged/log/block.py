@@ -22,6 +22,7 @@ BLOCK_BYTES = 60 * 1024
 # item and of the end, and the items.
 _HEADER = struct.Struct("<BqI")
 _OFFSET = struct.Struct("<I")
+_TWO_OFFSETS = struct.Struct("<II")
 LINK = struct.Struct("<Q")
 
 
@@ -68,6 +69,15 @@ class Block:
             raise Damaged(f"a message among the sequences {start} to {end - 1} is missing")
         first = self._before_run[run] + start - self.sequences[2 * run]
         return bytes(self.data[self._offset(first) : self._offset(first + end - start)])
+
+    def item(self, sequence: int) -> bytes:
+        """It is quickest for a sequence of the block's first run."""
+        first = self.sequences[0]
+        if not first <= sequence < self.sequences[1]:
+            return self.items(sequence, sequence + 1)
+        at = self._offsets + _OFFSET.size * (sequence - first)
+        start, end = _TWO_OFFSETS.unpack_from(self.data, at)
+        return bytes(self.data[self._items + start : self._items + end])
 
     def gather(self, sequences: Runs) -> bytes:
         """The concatenated items of these sequences."""

@@ -1,6 +1,6 @@
 """Wraps every stored value with a checksum and a format version, since LMDB provides neither."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 from xxhash import xxh3_64, xxh3_64_digest, xxh3_64_intdigest
 
@@ -36,6 +36,15 @@ def add_checksum(key: bytes, payload: bytes) -> bytes:
     checksum = xxh3_64(version, xxh3_64_intdigest(key))
     checksum.update(payload)
     return b"".join((checksum.digest(), version, payload))
+
+
+def add_checksums(prefix: bytes, keys: Iterable[bytes], payloads: Iterable[bytes]) -> list[bytes]:
+    """`add_checksum` for many small values, each under `prefix` and its key."""
+    contents = map(bytes([FORMAT]).__add__, payloads)
+    return [
+        xxh3_64_digest(content, xxh3_64_intdigest(prefix + key)) + content
+        for key, content in zip(keys, contents, strict=True)
+    ]
 
 
 def verify_checksum(key: bytes, value: bytes, place: Callable[[], str]) -> memoryview:

@@ -3,9 +3,13 @@
 A row is added with its event, and deleted when its time comes. Its messages may be gone by then.
 Rows are grouped by the queues that they concern, and ordered by time within a group, so that one
 queue's overdue rows never delay another's.
+
+Messages with differing TTLs share a row, since most are consumed long before they expire. Such a
+row is due some time before the first of them, which is its grace. Each of its messages that is
+still in a queue then gets a row for its own time.
 """
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator, Mapping
 from itertools import takewhile
 from typing import NamedTuple
 
@@ -14,6 +18,8 @@ from xxhash import xxh3_64_digest
 from exchanged.log.table import Table, number_key
 from exchanged.state import runs
 from exchanged.state.events import routing_of
+from exchanged.state.queue import Queue
+from exchanged.state.routed_batch import grace_of
 from exchanged.state.runs import Runs
 from exchanged.v1.event_pb2 import Event, Expiry
 
@@ -35,7 +41,7 @@ class Deadline(NamedTuple):
     def group(self) -> bytes:
         # The byte 0xff is a safe separator, because it never occurs in UTF-8.
         names = b"\xff".join(map(str.encode, self.messages.queues))
-        return (_WAKE if self.wakes else _EXPIRY) + xxh3_64_digest(names)
+        return (_WAKE if self.wakes else _EXPIRY) + xxh3_64_digest(names, self.messages.grace)
 
     @property
     def key(self) -> bytes:
@@ -60,16 +66,60 @@ def set_by(event: Event) -> list[Deadline]:
     return []
 
 
+class Met(NamedTuple):
+    """What becomes of a row that has come due."""
+
+    # The sequences whose time has come.
+    due: Runs
+    # The rows that take its place, and the number of messages that were handled one by one.
+    successors: list[Deadline]
+    handled: int
+    # Whether one of the successors is the rest of the row, which is due too.
+    is_partial: bool = False
+
+
+def meet(row: Expiry, queues: Collection[Queue], now: int, most: int) -> Met:
+    """A shared row is taken apart, for up to `most` of the messages that are still queued."""
+    gone = sequences = runs.from_proto(row.sequences)
+    if not row.grace:
+        return Met(sequences, [], 0)
+    for queue in queues:
+        if gone:
+            gone = runs.without(gone, queue.between(gone[0], gone[-1]))
+    if gone == sequences:
+        return Met([], [], 0)
+    later = dict(zip(runs.each(sequences), row.later, strict=True))
+    these, rest = runs.split(runs.toggle(sequences, gone), most)
+    by_due: dict[int, list[int]] = {}
+    for sequence in runs.each(these):
+        by_due.setdefault(row.due + later[sequence], []).append(sequence)
+    successors = [
+        Expiry(due=due, sequences=runs.to_proto(runs.of(alike)), queues=row.queues)
+        for due, alike in by_due.items()
+        if due > now
+    ]
+    if rest:
+        left = Expiry(
+            due=row.due, sequences=runs.to_proto(rest), queues=row.queues, grace=row.grace
+        )
+        left.later.extend(map(later.__getitem__, runs.each(rest)))
+        successors.append(left)
+    expired = runs.of([each for due, alike in by_due.items() if due <= now for each in alike])
+    deadlines = [Deadline(False, each) for each in successors]
+    return Met(expired, deadlines, runs.count(these), is_partial=bool(rest))
+
+
 class Deadlines:
     def __init__(self, table: Table) -> None:
         self._table = table
 
     def apply(self, event: Event) -> None:
-        for deadline in set_by(event):
-            self.add(deadline)
+        self.add(*set_by(event))
 
-    def add(self, deadline: Deadline) -> None:
-        self._table.put(deadline.key, deadline.messages.SerializeToString())
+    def add(self, *deadlines: Deadline) -> None:
+        if deadlines:
+            values = [each.messages.SerializeToString() for each in deadlines]
+            self._table.put_many([each.key for each in deadlines], values)
 
     def remove(self, deadline: Deadline) -> None:
         self.discard(deadline.key)
@@ -93,11 +143,23 @@ class Deadlines:
             yield (group := _group_of(row[0])), row[1]
             start = group + b"\xff" if group else _EXPIRY
 
-    def expiring(self, group: bytes, due: int) -> Runs:
-        """The sequences that the group will expire at exactly this time."""
-        rows = takewhile(lambda row: row[1].messages.due == due, self.in_group(group, due))
-        found = [each.messages.sequences for _, each in rows if not each.wakes]
-        return runs.join(list(map(runs.from_proto, found)))
+    def unwatched(self, groups: Collection[bytes], time: int, ttls: Mapping[int, int]) -> set[int]:
+        """Those of the messages whose expiry none of the groups still waits for. They entered their
+        queue at `time`, and `ttls` is by sequence."""
+        left = set(ttls)
+        for wait in {grace_of(ttl) for ttl in ttls.values()}:
+            left.difference_update(self._due_at(groups, time + wait))
+        for wait in {ttls[sequence] for sequence in left}:
+            left.difference_update(self._due_at(groups, time + wait))
+        return left
+
+    def _due_at(self, groups: Collection[bytes], due: int) -> Iterator[int]:
+        for group in groups:
+            for _, (wakes, messages) in self.in_group(group, due):
+                if messages.due != due:
+                    break
+                if not wakes:
+                    yield from runs.each(runs.from_proto(messages.sequences))
 
     def _rows(self, start: bytes) -> Iterator[tuple[bytes, Deadline]]:
         for key, value in self._table.scan(start):

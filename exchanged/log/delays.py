@@ -8,6 +8,7 @@ links point at those messages until then. `ids` finds pinned messages by their m
 
 import struct
 from collections.abc import Iterator
+from functools import lru_cache
 
 from exchanged.log.table import Table, number_key
 from exchanged.state.events import routing_of
@@ -20,11 +21,11 @@ _COUNT_AND_DEAD = struct.Struct("<I?")
 
 def added_by(event: Event) -> list[Hold]:
     routed = routing_of(event)
-    return list(routed.held if routed else event.reheld.new)
+    return (routed.held if routed else event.reheld.new)[:]
 
 
 def ended_by(event: Event) -> list[Hold]:
-    return [*event.released.holds, *event.reheld.old]
+    return event.released.holds[:] + event.reheld.old[:]
 
 
 def key_of(hold: Hold) -> bytes:
@@ -40,18 +41,19 @@ class DelayIndex:
         self._ids = ids
 
     def apply(self, event: Event) -> None:
-        for hold in event.released.holds:
-            self._delays.delete(key_of(hold))
+        if released := event.released.holds[:]:
+            self._delays.delete_many(map(key_of, released))
         for hold in event.reheld.old:
             self.remove(hold)
-        for hold in added_by(event):
-            self.add(hold)
+        if added := added_by(event):
+            self.add(*added)
 
-    def add(self, hold: Hold) -> None:
-        self._delays.put(key_of(hold), _COUNT_AND_DEAD.pack(hold.count, hold.dead_letters))
-        self._pins.put(_pin_key(hold), hold.SerializeToString())
-        for key in _id_keys(hold):
-            self._ids.put(key, b"")
+    def add(self, *holds: Hold) -> None:
+        sizes = [_COUNT_AND_DEAD.pack(hold.count, hold.dead_letters) for hold in holds]
+        self._delays.put_many(list(map(key_of, holds)), sizes)
+        self._pins.put_many(list(map(_pin_key, holds)), list(map(Hold.SerializeToString, holds)))
+        if ids := [key for hold in holds if hold.ids for key in _id_keys(hold)]:
+            self._ids.put_many(ids, [b""] * len(ids))
 
     def remove(self, hold: Hold) -> int:
         self._delays.delete(key_of(hold))
@@ -67,24 +69,22 @@ class DelayIndex:
 
     def holds(self, exchange: str, epoch: int, due: int = 0) -> Iterator[Hold]:
         """The exchange's holds from `due` on, soonest first, without their message ids."""
-        for hold in self.every_hold(key_of(Hold(exchange=exchange, epoch=epoch, due=due))):
-            if (hold.exchange, hold.epoch) != (exchange, epoch):
-                return
-            yield hold
+        start = key_of(Hold(exchange=exchange, epoch=epoch, due=due))
+        return self._holds(start, prefix=_name(exchange) + number_key(epoch))
 
     def every_hold(self, start: bytes = b"") -> Iterator[Hold]:
         """Includes the void holds of earlier epochs, until compaction has removed them."""
+        return self._holds(start, prefix=b"")
+
+    def _holds(self, start: bytes, prefix: bytes) -> Iterator[Hold]:
         for key, value in self._delays.scan(start):
-            epoch, due, first = _EPOCH_DUE_SEQUENCE.unpack_from(key, key[0] + 1)
-            count, dead = _COUNT_AND_DEAD.unpack(value)
-            yield Hold(
-                exchange=key[1 : key[0] + 1].decode(),
-                epoch=epoch,
-                due=due,
-                first_sequence=first,
-                count=count,
-                dead_letters=dead,
-            )
+            if not key.startswith(prefix):
+                return
+            hold, end = Hold(), key[0] + 1
+            hold.exchange = key[1:end].decode()
+            hold.epoch, hold.due, hold.first_sequence = _EPOCH_DUE_SEQUENCE.unpack_from(key, end)
+            hold.count, hold.dead_letters = _COUNT_AND_DEAD.unpack(value)
+            yield hold
 
     def pending(self, exchange: str, epoch: int, sequence: int) -> Hold | None:
         """The hold in which the exchange still keeps this sequence, if there is one."""
@@ -111,13 +111,14 @@ class DelayIndex:
         return (Hold.FromString(bytes(value)) for _, value in self._pins.scan(number_key(start)))
 
 
+@lru_cache(maxsize=256)
 def _name(exchange: str) -> bytes:
     name = exchange.encode()
     return bytes([len(name)]) + name
 
 
 def _pin_key(hold: Hold) -> bytes:
-    return number_key(hold.first_sequence) + hold.exchange.encode()
+    return hold.first_sequence.to_bytes(8) + hold.exchange.encode()
 
 
 def _id_keys(hold: Hold) -> list[bytes]:

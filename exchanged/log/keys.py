@@ -3,6 +3,7 @@ them.
 """
 
 import struct
+from collections.abc import Iterable
 from itertools import islice
 
 from exchanged.log.table import Table, number_key
@@ -21,21 +22,23 @@ class Keys:
         self._by_time = by_time
 
     def apply(self, event: Event, time: int) -> None:
-        keys = event.published.keys
+        if not (keys := event.published.keys[:]):
+            return
+        digests = [key.digest for key in keys]
+        firsts = [_TIME_SEQUENCE_OUTCOME.pack(time, key.sequence, key.outcome) for key in keys]
+        self._by_digest.put_many(digests, firsts)
         for start in range(0, len(keys), _KEYS_TO_A_ROW):
-            some = keys[start : start + _KEYS_TO_A_ROW]
-            for key in some:
-                first = _TIME_SEQUENCE_OUTCOME.pack(time, key.sequence, key.outcome)
-                self._by_digest.put(key.digest, first)
-            digests = b"".join([key.digest for key in some])
-            self._by_time.put(number_key(time) + number_key(some[0].sequence), digests)
+            row = number_key(time) + number_key(keys[start].sequence)
+            self._by_time.put(row, b"".join(digests[start : start + _KEYS_TO_A_ROW]))
 
-    def find(self, digest: bytes, after: int) -> Key | None:
-        """The key, if it was first used later than the time `after`."""
-        if (value := self._by_digest.get(digest)) is None:
-            return None
-        time, sequence, outcome = _TIME_SEQUENCE_OUTCOME.unpack(value)
-        return Key(digest=digest, sequence=sequence, outcome=outcome) if time > after else None
+    def find(self, digests: Iterable[bytes], after: int) -> dict[bytes, Key]:
+        """Those of the keys that were first used later than the time `after`."""
+        found = {}
+        for digest, value in self._by_digest.get_many(digests):
+            time, sequence, outcome = _TIME_SEQUENCE_OUTCOME.unpack(value)
+            if time > after:
+                found[digest] = Key(digest=digest, sequence=sequence, outcome=outcome)
+        return found
 
     def oldest(self) -> int | None:
         return next((int.from_bytes(key[:8]) for key in self._by_time.keys(b"", 1)), None)
@@ -43,11 +46,14 @@ class Keys:
     def forget_oldest(self) -> int:
         """Deletes the oldest row of keys, and returns how many it had. A key that has been used
         again since then is kept."""
-        ((row, digests),) = islice(self._by_time.scan(), 1)
-        for start in range(0, len(digests), DIGEST_BYTES):
-            digest = bytes(digests[start : start + DIGEST_BYTES])
-            value = self._by_digest.get(digest)
-            if value and _TIME_SEQUENCE_OUTCOME.unpack(value)[0] == int.from_bytes(row[:8]):
-                self._by_digest.delete(digest)
+        ((row, joined),) = islice(self._by_time.scan(), 1)
+        digests = [
+            bytes(joined[at : at + DIGEST_BYTES]) for at in range(0, len(joined), DIGEST_BYTES)
+        ]
+        time = int.from_bytes(row[:8])
+        rows = self._by_digest.get_many(digests)
+        self._by_digest.delete_many(
+            [digest for digest, value in rows if _TIME_SEQUENCE_OUTCOME.unpack(value)[0] == time]
+        )
         self._by_time.delete(row)
-        return len(digests) // DIGEST_BYTES
+        return len(digests)

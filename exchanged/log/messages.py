@@ -2,13 +2,14 @@
 
 from bisect import bisect_left, bisect_right
 from collections import deque
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import islice
 from operator import attrgetter
 
 from exchanged.log import entries
 from exchanged.log.block import BLOCK_BYTES, Block, Kind, block_key, pack
 from exchanged.log.checksum import Damaged
+from exchanged.log.scattered import ScatteredEntries
 from exchanged.log.table import Table, number_key
 from exchanged.state import runs
 from exchanged.state.runs import Runs
@@ -146,11 +147,16 @@ class Messages:
             if block.kind == Kind.ENTRIES:
                 yield runs.count(these), block.gather(these)
                 continue
-            # The links of one release mostly point at a few runs.
             numbers = runs.each(these)
-            for origin in runs.in_order(block.origins(these)):
-                for count, piece in self._pieces(origin, {}):
-                    yield count, entries.renumbered(piece, numbers)
+            for count, piece in self._linked(block.origins(these)):
+                yield count, entries.renumbered(piece, numbers)
+
+    def _linked(self, origins: Sequence[int]) -> Iterator[tuple[int, bytes]]:
+        """The links of one release point at a few runs, unless each message had its own delay."""
+        found = list(runs.in_order(origins))
+        if 4 * len(found) > len(origins):
+            return ScatteredEntries(self.block).pieces(origins)
+        return (piece for run in found for piece in self._pieces(run, {}))
 
     def by_block(self, sequences: Runs) -> Iterator[tuple[Block, Runs]]:
         start = 0

@@ -24,6 +24,7 @@ from exchanged.log.checksum import (
     format_of,
     verify_checksum,
 )
+from exchanged.log.deadlines import Deadline
 from exchanged.log.journal import JOURNAL_BYTES, JOURNAL_FILE, TOKEN_BYTES, Frame, Journal
 from exchanged.log.messages import BlockCache, CachedMessages
 from exchanged.log.structure import check_structure
@@ -60,6 +61,8 @@ class Commit:
     # A step of a snapshot or a compaction.
     housekeeping: Callable[[Tables], None] | None = None
     met_deadlines: list[bytes] = field(default_factory=list)
+    # Those that take the place of a met one.
+    new_deadlines: list[Deadline] = field(default_factory=list)
     # The events that change an index.
     indexed: list[Event] = field(default_factory=list)
     # The bytes of the record and the blocks.
@@ -364,6 +367,8 @@ class Store:
                 tables.messages.append(block)
             for key in commit.met_deadlines:
                 tables.deadlines.discard(key)
+            if commit.new_deadlines:
+                tables.deadlines.add(*commit.new_deadlines)
             for event in commit.indexed:
                 tables.delays.apply(event)
                 tables.deadlines.apply(event)

@@ -1,13 +1,13 @@
 """One table of a store within one transaction. Writes add a checksum, and reads verify it."""
 
 from bisect import bisect_left
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice
 from typing import TYPE_CHECKING
 
 import lmdb
 
-from exchanged.log.checksum import Damaged, add_checksum, verify_checksum
+from exchanged.log.checksum import Damaged, add_checksum, add_checksums, verify_checksum
 
 if TYPE_CHECKING:
     from lmdb import _Database
@@ -72,6 +72,11 @@ class Table:
         value = self._transaction.get(key, db=self._database)
         return None if value is None else check_row(self.name, key, bytes(value))
 
+    def get_many(self, keys: Iterable[bytes]) -> list[tuple[bytes, memoryview]]:
+        """Those of the keys that exist, each with its verified payload."""
+        rows = self._transaction.cursor(self._database).getmulti(keys)
+        return [(bytes(key), check_row(self.name, bytes(key), bytes(value))) for key, value in rows]
+
     def scan(self, start: bytes = b"") -> Iterator[tuple[bytes, memoryview]]:
         """The keys and verified payloads in ascending order, from `start` on."""
         for key, value in self.rows(start):
@@ -100,6 +105,13 @@ class Table:
     def put(self, key: bytes, payload: bytes) -> None:
         self.put_row(key, stored_value(self.name, key, payload))
 
+    def put_many(self, keys: Sequence[bytes], payloads: Iterable[bytes]) -> None:
+        prefix = join_key(self.name, b"")
+        values = add_checksums(prefix, keys, payloads)
+        self._transaction.cursor(self._database).putmulti(zip(keys, values, strict=True))
+        if self._changes is not None:
+            self._changes.update(zip(map(prefix.__add__, keys), values, strict=True))
+
     def put_row(self, key: bytes, value: bytes) -> None:
         self._transaction.put(key, value, db=self._database)
         self._note(key, value)
@@ -115,6 +127,10 @@ class Table:
     def delete(self, key: bytes) -> None:
         if not self.discard(key):
             raise Damaged(f"{place(self.name, key)} is missing")
+
+    def delete_many(self, keys: Iterable[bytes]) -> None:
+        for key in keys:
+            self.delete(key)
 
     def discard(self, key: bytes) -> bool:
         self._note(key, None)

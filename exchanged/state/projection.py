@@ -19,7 +19,6 @@ from exchanged.v1.encoded_pb2 import (
     Merged,
     Names,
     Nesting,
-    PropertySets,
 )
 from exchanged.v1.messaging_pb2 import PublishRequest
 
@@ -95,11 +94,6 @@ class FrameLookups(Lookups):
         # If a field occurs twice in an encoded message, protobuf uses the last value.
         override = message_pb2.Message(exchange=self._start).SerializeToString()
         return [each + override for each in found]
-
-
-def properties(messages: Sequence[bytes]) -> list[bytes]:
-    """Returns each message without its exchange, routing key, body and idempotency key."""
-    return messages_in(_cut(PropertySets, frame_of(messages)))
 
 
 def _cut(kind: type[Message], frame: bytes) -> bytes:

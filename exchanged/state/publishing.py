@@ -1,6 +1,6 @@
 """Decides for each published message whether it is routed, a duplicate, or refused."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 
 from exchanged.errors import Reason, Refused, quote
 from exchanged.state.batch import Batch
@@ -63,36 +63,36 @@ def publish(
     batch: Batch,
     now: int,
     capacity: QueueCapacity | None,
-    seen: Callable[[bytes], Key | None],
+    seen: Callable[[Collection[bytes]], dict[bytes, Key]],
 ) -> RoutedBatch:
     """Builds the event for a batch whose routes are filled in.
 
-    `seen` takes the digest of an idempotency key, and returns the earlier publish that had it, if
-    any. `capacity` is needed only if some queue rejects publishes.
+    `seen` takes digests of idempotency keys, and returns the earlier publishes that had any of
+    them. `capacity` is needed only if some queue rejects publishes.
     """
-    refusals, routes = batch.refusals, batch.routes or []
-    keys: dict[bytes, Key] = {}
+    refusals, routes, digests = batch.refusals, batch.routes or [], batch.keys
+    event = Event()
+    keys = seen(digests.values()) if digests else {}
+    add_key = event.published.keys.add
     duplicates: dict[int, Key] = {}
     # Go in order, since duplicates and full queues depend on the outcomes of the earlier messages.
-    for index in range(len(routes)) if state.rejecting else batch.keys:
-        digest, route = batch.keys.get(index), routes[index]
-        if digest and (first := keys.get(digest) or seen(digest)):
+    for index in range(len(routes)) if state.rejecting else digests:
+        digest, route = digests.get(index), routes[index]
+        if digest in keys:
             # Report the duplicate even if the message would now be refused, because the publisher
             # must learn that it is stored.
-            duplicates[index], routes[index] = first, None
+            duplicates[index], routes[index] = keys[digest], None
             refusals.pop(index, None)
         elif route and capacity and (full := capacity.take(route.queues, batch.messages[index])):
             refusals[index], routes[index] = full, None
         elif route and digest:
-            sequence = state.next_sequence + index
-            keys[digest] = Key(digest=digest, sequence=sequence, outcome=outcome_of(route))
+            keys[digest] = key = add_key()
+            key.digest, key.sequence = digest, state.next_sequence + index
+            key.outcome = outcome_of(route)
 
-    event = Event()
     writer = RoutedBatchWriter(state, event, event.published, batch.messages, now)
     routed = writer.write(routes, batch.ttls, batch.has_message_ids, batch.lookups)
     routed.refusals, routed.duplicates = refusals, duplicates
-    if keys:
-        event.published.keys.extend(keys.values())
     for index, first in duplicates.items():
         routed.outcomes[index] = OUTCOME_DUPLICATE
         event.published.duplicates[routed.first_sequence + index] = first.sequence

@@ -22,6 +22,8 @@ from exchanged.v1.event_pb2 import Event, Key, Pass
 # The most messages in a delayed batch (a `Hold`), which all have the same due time. A batch is
 # released all at once, so it must be small.
 DELAYED_BATCH_SIZE = 256
+# The most messages with differing TTLs in an `Expiry`, which is likewise taken apart all at once.
+_SHARED_EXPIRY_SIZE = 256
 
 Outcome: TypeAlias = messaging_pb2.Outcome.ValueType
 
@@ -72,6 +74,15 @@ def id_hash(message_id: str) -> int:
     return xxh3_64_intdigest(message_id.encode()) | 1 if message_id else 0
 
 
+def grace_of(ttl: int) -> int:
+    """The largest power of two that is at most half the TTL, or 0.
+
+    An `Expiry` for differing TTLs is due this long after its messages were routed, and so at least
+    this long before any of them expires.
+    """
+    return 1 << ttl.bit_length() >> 2
+
+
 def _sequences_by_route(routes: Sequence[Route | None], first: int) -> dict[Route | None, Runs]:
     starts = list(compress(range(len(routes)), map(is_not, routes, [..., *routes])))
     found: defaultdict[Route | None, Runs] = defaultdict(list)
@@ -106,7 +117,8 @@ def _equal_delays(delays: list[int], start: int, end: int, most: int) -> Iterato
     changes = compress(range(start, end), map(ne, these, [None, *these]))
     for low, high in pairwise([*changes, end]):
         while high - low > most:
-            yield low, (low := low + most)
+            yield low, low + most
+            low += most
         yield low, high
 
 
@@ -215,10 +227,23 @@ class RoutedBatchWriter:
                 hold.ids.extend(ids[start:end])
 
     def _expire(self, routes: Sequence[Route | None], ttls: Mapping[int, int]) -> None:
-        alike: dict[tuple[Route, int], list[int]] = {}
+        alike: defaultdict[tuple[Route | None, int], list[int]] = defaultdict(list)
         for index, ttl in ttls.items():
-            if (route := routes[index]) and route.queues:
-                alike.setdefault((route, ttl), []).append(self._first + index)
-        for (route, ttl), sequences in alike.items():
-            encoded = runs.to_proto(runs.of(sequences))
-            self._routed.expiries.add(due=self._now + ttl, sequences=encoded, queues=route.queues)
+            # TTLs of the same bit length have the same grace, and those without one are equal.
+            alike[routes[index], ttl.bit_length()].append(index)
+        for (route, _), indexes in alike.items():
+            if route and route.queues:
+                self._add_expiries(route, indexes, list(map(ttls.__getitem__, indexes)))
+
+    def _add_expiries(self, route: Route, indexes: list[int], ttls: list[int]) -> None:
+        grace = grace_of(ttls[0]) if ttls.count(ttls[0]) < len(ttls) else 0
+        size = _SHARED_EXPIRY_SIZE if grace else len(ttls)
+        for start in range(0, len(ttls), size):
+            sequences = [self._first + edge for edge in runs.of(indexes[start : start + size])]
+            self._routed.expiries.add(
+                due=self._now + (grace or ttls[0]),
+                sequences=runs.to_proto(sequences),
+                queues=route.queues,
+                grace=grace,
+                later=[ttl - grace for ttl in ttls[start : start + size]] if grace else None,
+            )

@@ -398,28 +398,38 @@ Global___Hold: _TypeAlias = Hold  # noqa: Y015
 
 @_typing.final
 class Expiry(_message.Message):
-    """Messages that have a TTL of their own, and that all expire at the same time."""
+    """Messages that have a TTL of their own. Without a `grace`, they all expire at `due`."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
     DUE_FIELD_NUMBER: _builtins.int
     SEQUENCES_FIELD_NUMBER: _builtins.int
     QUEUES_FIELD_NUMBER: _builtins.int
+    GRACE_FIELD_NUMBER: _builtins.int
+    LATER_FIELD_NUMBER: _builtins.int
     due: _builtins.int
+    grace: _builtins.int
+    """None of the messages expires sooner than this after `due`."""
     @_builtins.property
     def sequences(self) -> Global___Runs: ...
     @_builtins.property
     def queues(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]: ...
+    @_builtins.property
+    def later(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """With a `grace`: how long after `due` each message expires, in the order of their sequences."""
+
     def __init__(
         self,
         *,
         due: _builtins.int = ...,
         sequences: Global___Runs | None = ...,
         queues: _abc.Iterable[_builtins.str] | None = ...,
+        grace: _builtins.int = ...,
+        later: _abc.Iterable[_builtins.int] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["sequences", b"sequences"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["due", b"due", "queues", b"queues", "sequences", b"sequences"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["due", b"due", "grace", b"grace", "later", b"later", "queues", b"queues", "sequences", b"sequences"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -95,6 +95,63 @@ def test_a_message_expires_on_time_wherever_it_stands(rig, later):
     assert text(peek(rig, "dead")) == "bacd"
 
 
+def staggered(text, first_ms=1100, apart_ms=100):
+    return [
+        message(body=letter.encode(), **ttl(first_ms + n * apart_ms))
+        for n, letter in enumerate(text)
+    ]
+
+
+def deadline_rows(rig):
+    with rig.store.read() as tables:
+        return len(list(tables.deadlines))
+
+
+def test_ttls_that_share_a_row_each_end_on_time(rig, later):
+    rig.queue("q", TO_DEAD)
+    rig.publish(*reversed(staggered("abcd")))
+    assert deadline_rows(rig) == 1
+    later(1000)
+    for dead in ("a", "ab", "abc", "abcd"):
+        later(99.999)
+        assert text(peek(rig, "dead")) == dead[:-1]
+        later(0.001)
+        assert text(peek(rig, "dead")) == dead
+    assert deadline_rows(rig) == 0
+
+
+def test_a_consumed_message_never_gets_a_row_of_its_own(rig, later):
+    rig.queue()
+    rig.publish(*staggered("abcdef"))
+    settle(rig, pull(rig, 4), ACK)
+    later(1000)
+    assert deadline_rows(rig) == 2
+
+
+@pytest.mark.parametrize(("out_until", "left"), [(100, "abc"), (1000, "abc"), (1200, "c")])
+def test_a_shared_ttl_that_ends_while_it_is_out_is_not_undone_by_the_clock(rig, out_until, left):
+    rig.queue()
+    rig.publish(*staggered("abc"))
+    pulled = pull(rig, 3, lease_ms=9000)
+    rig.run(out_until)
+    rig.run(-out_until)
+    settle(rig, pulled, REQUEUE)
+    assert text(peek(rig)) == left
+    rig.run(1300)
+    assert not peek(rig)
+
+
+def test_a_queue_delivers_while_its_shared_rows_are_taken_apart(rig):
+    rig.queue()
+    rig.publish(*staggered("a" * 3000, first_ms=5000, apart_ms=1))
+    rig.now += 4000 * MS
+    rig.submit(Subscribe(consumer := Subscription("q", 1, 0, lambda: None)))
+    rig.turn()
+    assert (text(rig.receive(consumer)), deadline_rows(rig) < 1000) == ("a", True)
+    rig.run(2500)
+    assert len(peek(rig)) == 1499
+
+
 def test_a_dead_letter_says_how_it_died_as_rabbitmq_does(rig, later):
     rig.queue("q", TO_DEAD)
     rig.bind("amq.topic", "#", queue="q")

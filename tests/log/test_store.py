@@ -5,7 +5,14 @@ import lmdb
 import pytest
 from xxhash import xxh3_64_digest, xxh3_64_intdigest
 
-from exchanged.log.checksum import FORMAT, Damaged, TooNew, add_checksum, verify_checksum
+from exchanged.log.checksum import (
+    FORMAT,
+    Damaged,
+    TooNew,
+    add_checksum,
+    add_checksums,
+    verify_checksum,
+)
 from exchanged.log.directory import DataDirectory
 from exchanged.log.table import number_key
 from tests.wire import message
@@ -18,6 +25,12 @@ def test_a_checksum_notices_any_changed_byte_and_a_wrong_key():
     for key, value in [(b"kez", stored), (b"key", b""), *((b"key", each) for each in changed)]:
         with pytest.raises(Damaged, match="here"):
             verify_checksum(key, value, lambda: "here")
+
+
+def test_many_checksums_at_once_are_the_same_as_one_by_one():
+    rows = {b"": b"a", b"key": b"", b"other": bytes(300)}
+    alone = [add_checksum(b"table" + key, payload) for key, payload in rows.items()]
+    assert add_checksums(b"table", rows, rows.values()) == alone
 
 
 def test_a_value_of_a_newer_format_is_not_read():

@@ -90,13 +90,17 @@ def publish(client, random):
         pattern = draws.some_message(random)
         for _ in range(random.choice((1, 1, 2, 5))):
             (size,) = random.choices((0, 300, 25_000, 70_000, BODY_LIMIT), (70, 25, 2, 0.5, 1))
-            body = b"%07d " % next(client.numbers) + random.randbytes(size)
+            body = b"%07d " % (number := next(client.numbers)) + random.randbytes(size)
+            # TTLs that differ a little share a row of the index.
+            pattern = pattern._replace(
+                ttl=pattern.ttl and pattern.ttl + number % 3 * pattern.ttl // 9
+            )
             key = f"k{random.randrange(20)}" if random.random() < 0.2 else ""
             messages.append(pattern._replace(body=body, id=random.choice(IDS), idempotency_key=key))
     encoded = [client.encode(message) for message in messages]
 
     def rehearse(vhost):
-        return _decided(vhost, encoded, vhost.capacity(), vhost.seen_key)
+        return _decided(vhost, encoded, vhost.capacity(), vhost.seen_keys)
 
     client.ask(
         Publish(encoded, BODY_LIMIT, atomic=all_or_nothing),

@@ -157,13 +157,13 @@ def cancel_leaves_the_hold(monkeypatch):
 
 
 def key_is_forgotten_within_a_turn(monkeypatch):
-    seen = VirtualHost.seen_key
+    seen = VirtualHost.seen_keys
 
-    def stored_only(vhost, digest):
+    def stored_only(vhost, digests):
         vhost.turn.keys.clear()
-        return seen(vhost, digest)
+        return seen(vhost, digests)
 
-    monkeypatch.setattr(VirtualHost, "seen_key", stored_only)
+    monkeypatch.setattr(VirtualHost, "seen_keys", stored_only)
 
 
 def ids_outlast_their_holds(monkeypatch):

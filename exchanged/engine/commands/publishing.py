@@ -113,7 +113,7 @@ class CheckPublish(Publish):
 def _store(vhost: VirtualHost, batch: Batch, atomic: bool) -> RoutedBatch:
     turn, messages = vhost.turn, batch.messages
     capacity = vhost.capacity() if vhost.state.rejecting else None
-    routed = publishing.publish(vhost.state, batch, turn.now, capacity, vhost.seen_key)
+    routed = publishing.publish(vhost.state, batch, turn.now, capacity, vhost.seen_keys)
     if not messages:
         return routed
     first, refusals = routed.first_sequence, routed.refusals
