@@ -30,3 +30,5 @@ class VhostConfig:
     step_messages: int = 256
     # The work of one stage of a turn, in estimated microseconds of CPU.
     step_work: int = 20_000
+    # How long large publishes may wait for consumers, for each message of the last such publish.
+    drain_ns: int = 40_000

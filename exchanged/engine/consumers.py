@@ -11,13 +11,16 @@ from exchanged.errors import Reason, Refused, quote
 from exchanged.state import runs
 from exchanged.state.queue import Queue
 from exchanged.state.queue_settings import QueueSettings
+from exchanged.state.runs import Runs
 from exchanged.state.vhost import State
-from exchanged.v1.event_pb2 import SETTLEMENT_ABANDONED
+from exchanged.v1.event_pb2 import SETTLEMENT_ABANDONED, SETTLEMENT_ACKED
 
 # The work of sending a frame to one consumer.
 _DELIVERY_WORK = 100
 # Returning a message with a TTL of its own takes a read, so a consumer returns this many a turn.
 _RETURNS_WITH_TTLS = 1000
+# A consumer that settles half of what it holds within this many turns is waiting for the broker.
+_PROMPT_TURNS = 8
 # An ordered set.
 _Consumers = dict[Subscription, None]
 
@@ -94,7 +97,7 @@ class Consumers:
             if not keep_unacked:
                 subscription.settle(SETTLEMENT_ABANDONED, None)
             subscription.recall()
-            self._record(turn, subscription)
+            self._record(turn, [subscription])
 
     def queue_deleted(self, turn: Turn, queue: str) -> None:
         for subscription in list(self._consumers.get(queue, ())):
@@ -123,12 +126,12 @@ class Consumers:
 
     def only_acks(self, state: State) -> bool:
         """Whether there are settlements, all are acks, and no queue has a use for their credit."""
-        return bool(self._settling) and all(
-            each.has_only_acked
-            and not (state.queues[each.queue].ready_count and self._is_consuming(each))
-            and not (each.shared and each.shared.blocked)
-            for each in self._settling
-        )
+        for each in self._settling:
+            if state.queues[each.queue].ready_count and self._is_consuming(each):
+                return False
+            if not each.has_only_acked or (each.shared and each.shared.blocked):
+                return False
+        return bool(self._settling)
 
     def settle(self, settlements: Iterable[Settlement]) -> None:
         """Notes the settlements, which `record_settlements` later turns into events."""
@@ -148,21 +151,36 @@ class Consumers:
 
     def record_settlements(self, turn: Turn) -> None:
         settling, self._settling = self._settling, {}
-        for subscription in settling:
-            self._record(turn, subscription)
+        self._record(turn, settling)
 
-    def _record(self, turn: Turn, subscription: Subscription) -> None:
-        queue = turn.state.queues[subscription.queue]
-        most = _RETURNS_WITH_TTLS if queue.has_own_ttls else None
-        for (how, wait), sequences in subscription.take_settled(most).items():
-            queue_rules.settle(turn, queue, sequences, how, wait)
-        if subscription.has_settled:
-            self._settling[subscription] = None
-        self.resume(turn, subscription)
-        if not subscription.unsettled:
-            _discard(self._holders, subscription)
+    def _record(self, turn: Turn, subscriptions: Iterable[Subscription]) -> None:
+        # The acks of all consumers of a queue share one event.
+        acked: dict[str, Runs] = {}
+        for each in subscriptions:
+            queue, before = turn.state.queues[each.queue], each.unsettled
+            most = _RETURNS_WITH_TTLS if queue.has_own_ttls else None
+            for (how, wait), sequences in each.take_settled(most).items():
+                if how == SETTLEMENT_ACKED:
+                    runs.toggle_in(acked.setdefault(each.queue, []), sequences)
+                else:
+                    queue_rules.settle(turn, queue, sequences, how, wait)
+            if each.has_settled:
+                self._settling[each] = None
+            self.resume(turn, each)
+            if not each.unsettled and each.queue in self._holders:
+                _discard(self._holders, each)
+            is_prompt = turn.number - each.last_served <= _PROMPT_TURNS
+            if is_prompt and (each.paced or 2 * each.unsettled <= before) and queue.ready_count:
+                turn.wanted = queue
+        for name, sequences in acked.items():
+            turn.emit_settled(turn.state.queues[name], sequences, SETTLEMENT_ACKED)
 
     # Dispatching.
+
+    @property
+    def have_room(self) -> bool:
+        """Whether a shared prefetch that was full may have room again."""
+        return bool(self._freed)
 
     def unblocked(self) -> Iterator[str]:
         """The queues of the consumers that wait for a shared prefetch, longest wait first, for as
@@ -177,34 +195,33 @@ class Consumers:
     def dispatch(self, turn: Turn, queue: Queue) -> None:
         """Shares the ready messages among the consumers that have credit. That is logged with the
         rest of the turn, so `redelivered` is exact after a crash, at no further commit."""
+        line = self._waiting.get(queue.name, {})
         while ready := queue.ready_count:
-            takers: list[Subscription] = []
+            credits: dict[Subscription, int] = {}
             spent: list[Subscription] = []
             for each in self._eligible(queue):
-                (takers if each.credit else spent).append(each)
-                if len(takers) == ready:
+                if not (credit := each.credit):
+                    spent.append(each)
+                    continue
+                credits[each] = credit
+                if len(credits) == ready:
                     break
             for each in spent:
                 _discard(self._waiting, each)
                 if each.shared and each.shared.is_full:
                     each.shared.blocked[each] = None
-            if not takers:
+            if not credits:
                 return
-            shares = _shares(takers, ready)
-            for taker in takers:
-                # Those who share a prefetch may not all get what they had credit for.
-                shares[taker] = min(shares[taker], taker.credit)
-                taker.use_credit(shares[taker])
-            _deliver(turn, queue, {taker: shares[taker] for taker in takers if shares[taker]})
-            if len(line := self._waiting.get(queue.name, {})) > 1:
+            shares = _shares(credits, ready)
+            _deliver(turn, queue, shares)
+            if len(line) > 1:
                 # To the back of the line, where the one who got least stands first.
-                for taker in sorted(takers, key=shares.__getitem__):
+                for taker in sorted(shares, key=shares.__getitem__):
                     line[taker] = line.pop(taker, None)
 
     def give_one(self, turn: Turn, queue: Queue, holder: Subscription) -> None:
         """Gives the next ready message to a basic.get."""
         self._holders.setdefault(queue.name, {})[holder] = None
-        holder.use_credit(1)
         _deliver(turn, queue, {holder: 1})
 
     def _eligible(self, queue: Queue) -> Iterable[Subscription]:
@@ -228,24 +245,37 @@ def _discard(by_queue: dict[str, _Consumers], subscription: Subscription) -> Non
 
 
 def _deliver(turn: Turn, queue: Queue, shares: dict[Subscription, int]) -> None:
-    taken = rest = queue.upcoming(sum(shares.values()))
+    total = 0
     for taker, share in shares.items():
-        sequences, rest = runs.split(rest, share)
-        turn.then(partial(taker.give, sequences, queue.redeliveries(sequences)))
+        if taker.shared and taker.shared.limit:
+            # Those who share a prefetch may not all get what they had credit for.
+            shares[taker] = share = min(share, taker.credit)
+        taker.use_credit(share)
+        total += share
+    taken = queue.upcoming(total)
+    rest = taken[:]
+    for taker, share in shares.items():
+        if share:
+            sequences, rest = runs.split(rest, share)
+            taker.last_served = turn.number
+            turn.then(partial(taker.give, sequences, queue.redeliveries(sequences)))
     turn.emit_delivered(queue, taken)
     turn.spend(_DELIVERY_WORK * len(shares))
 
 
-def _shares(takers: list[Subscription], messages: int) -> dict[Subscription, int]:
+def _shares(credits: dict[Subscription, int], messages: int) -> dict[Subscription, int]:
     """What each would get if the messages were handed round one by one, within its credit."""
+    if sum(credits.values()) <= messages:
+        return credits
+    if len(credits) == messages:
+        return dict.fromkeys(credits, 1)
     shares: dict[Subscription, int] = {}
-    by_credit = sorted(takers, key=lambda each: each.credit)
-    for index, taker in enumerate(by_credit):
-        if taker.credit > messages // (len(takers) - index):
+    for index, taker in enumerate(sorted(credits, key=credits.__getitem__)):
+        if credits[taker] > messages // (len(credits) - index):
             break
-        shares[taker] = taker.credit
-        messages -= taker.credit
-    others = [each for each in takers if each not in shares]
+        shares[taker] = credits[taker]
+        messages -= credits[taker]
+    others = [each for each in credits if each not in shares]
     for index, taker in enumerate(others):
         shares[taker] = messages // len(others) + (index < messages % len(others))
-    return shares
+    return {each: shares[each] for each in credits}

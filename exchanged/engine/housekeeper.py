@@ -11,6 +11,7 @@ from contextlib import contextmanager
 from exchanged.engine.config import VhostConfig
 from exchanged.engine.meters import Meters
 from exchanged.engine.retention import SECOND, Retention
+from exchanged.engine.turn import Turn
 from exchanged.errors import quote
 from exchanged.log.compaction import (
     ROW_WORK,
@@ -22,7 +23,6 @@ from exchanged.log.compaction import (
     trim_log,
 )
 from exchanged.log.recovery import Replay
-from exchanged.log.store import Commit
 from exchanged.log.tables import Tables
 from exchanged.state import runs, snapshot
 from exchanged.state.events import moved_by, routing_of
@@ -83,15 +83,15 @@ class Housekeeper:
         """Pauses after a failure. On a full disk, acks may still fit where a step does not."""
         self._rest, self._forecast = (now, now + _REST_AFTER_FAILURE), None
 
-    def note(self, commit: Commit) -> None:
+    def note(self, turn: Turn) -> None:
         """Gives a turn's commit its place in the log."""
-        record, mark = commit.record, self.mark
-        mark.time = record.time
-        self._turn_work = 0
-        if not record.events:
+        commit, mark = turn.commit, self.mark
+        record, mark.time, self._turn_work = commit.record, turn.now, 0
+        if not turn.events:
             return
-        size = record.ByteSize()
-        commit.size = size + sum([len(each.data) for each in commit.blocks])
+        commit.size = size = record.ByteSize()
+        for block in commit.blocks:
+            commit.size += len(block.data)
         logged = commit.size + _ROW_BYTES * (1 + len(commit.blocks))
         mark.position = commit.position = mark.position + 1
         mark.volume = record.volume = mark.volume + logged
@@ -99,8 +99,11 @@ class Housekeeper:
         self._tail_bytes += size
         # A step does more beside a larger turn, so that compaction keeps up with any load.
         self._turn_work = 2 * logged
-        for event in record.events:
+        for event in turn.notable:
             self._note_event(event)
+        for _, how, sequences in turn.moves:
+            if how in GONE and sequences[0] < self.retention.base.next_sequence:
+                self._died([sequences[0], sequences[-1]])
 
     def _note_event(self, event: Event) -> None:
         kind = event.WhichOneof("kind")
@@ -127,13 +130,13 @@ class Housekeeper:
             self._dead = [min(old + self._dead), max(old + self._dead)]
 
     def is_due(self, now: int) -> bool:
-        return _reached(self.next_due(now), now)
+        return (due := self.next_due(now)) is not None and due <= now
 
     def next_due(self, now: int) -> int | None:
         """It is asked at every turn, so the answer is kept for as long as it cannot change."""
         if self._forecast:
             since, due, volume = self._forecast
-            if since <= now and not _reached(due, now) and self.mark.volume <= volume:
+            if since <= now and (due is None or now < due) and self.mark.volume <= volume:
                 return due
         due = self._work_out_due(now)
         headroom = self.retention.headroom(self.mark, self._tail_bytes)

@@ -2,13 +2,14 @@
 
 from bisect import bisect_left
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
+from exchanged.engine.turn import Turn
 from exchanged.errors import Reason
 from exchanged.state import runs
 from exchanged.state.routed_batch import RoutedBatch, outcome_of
-from exchanged.v1.event_pb2 import Event, Portion
+from exchanged.v1.event_pb2 import Portion
 
 _SECONDS = (0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10, 60)
 _BYTES = tuple(4**power for power in range(4, 14))
@@ -90,10 +91,15 @@ class Meters:
         if exchange in self.exchanges or count:
             self.exchanges[exchange].cancels += count
 
-    def count(self, routed: Iterable[RoutedBatch], events: Iterable[Event], now: int) -> None:
-        for each in routed:
+    def count(self, turn: Turn, now: int) -> None:
+        for each in turn.routed:
             self._count_routed(each)
-        for event in events:
+        for queue, how, sequences in turn.moves:
+            if how is None:
+                self.queues[queue].deliveries += runs.count(sequences)
+            else:
+                self.queues[queue].settlements[how] += runs.count(sequences)
+        for event in turn.notable:
             match event.WhichOneof("kind"):
                 case "delivered":
                     messages = event.delivered.messages

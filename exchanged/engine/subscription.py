@@ -20,6 +20,7 @@ FULL_FRAME = limits.MIB
 _NO_LIMIT = 1 << 64
 # The most messages that wait to be sent to a paced consumer.
 _PACE = 1000
+_ACKS = (event_pb2.SETTLEMENT_ACKED, 0)
 
 
 class Settlement(NamedTuple):
@@ -77,22 +78,25 @@ class Subscription:
         self.ended: Refused | None = None
         # Dispatched to it, and not yet recorded as settled.
         self.unsettled = 0
+        # The number of the last turn that gave it messages.
+        self.last_served = 0
         self._not_yet_sent = 0
         self._not_yet_dispatched = limit or _NO_LIMIT
         self._unsent: deque[tuple[Runs, dict[int, int]]] = deque()
         self._held: Runs = []
         # By how they were settled, and how long they are to stay hidden.
-        self._settled: dict[tuple[How, int], list[Runs]] = {}
+        self._settled: dict[tuple[How, int], Runs] = {}
 
     @property
     def credit(self) -> int:
         """How many more messages it can be given now."""
-        credit = min(self.prefetch - self.unsettled, self._not_yet_dispatched)
+        if (credit := self.prefetch - self.unsettled) > self._not_yet_dispatched:
+            credit = self._not_yet_dispatched
         if self.paced:
             credit = min(credit, _PACE - self._not_yet_sent)
         if self.shared and self.shared.limit:
             credit = min(credit, self.shared.limit - self.shared.unsettled)
-        return max(0, credit)
+        return credit if credit > 0 else 0
 
     @property
     def has_unsent(self) -> bool:
@@ -104,7 +108,7 @@ class Subscription:
 
     @property
     def has_only_acked(self) -> bool:
-        return all(how == event_pb2.SETTLEMENT_ACKED for how, _ in self._settled)
+        return len(self._settled) == (_ACKS in self._settled)
 
     def use_credit(self, messages: int) -> None:
         """They have been dispatched to it. `give` follows after the commit."""
@@ -136,24 +140,25 @@ class Subscription:
         """Notes those that it holds, or all, for the next turn. False if that is none."""
         if held := self._held[:] if sequences is None else runs.common(sequences, self._held):
             runs.toggle_in(self._held, held)
-            self._settled.setdefault((how, wait), []).append(held)
+            runs.toggle_in(self._settled.setdefault((how, wait), []), held)
         return bool(held)
 
     def recall(self) -> None:
         """Gives back what was never sent, which does not count as a return of those messages."""
         for sequences, _ in self._unsent:
-            self._settled.setdefault((event_pb2.SETTLEMENT_RECALLED, 0), []).append(sequences)
+            runs.toggle_in(
+                self._settled.setdefault((event_pb2.SETTLEMENT_RECALLED, 0), []), sequences
+            )
         self._unsent.clear()
 
     def take_settled(self, most_returns: int | None) -> dict[tuple[How, int], Runs]:
         """With `most_returns`, further messages that go back to the queue are left for later."""
-        settled = {how: runs.join(parts) for how, parts in self._settled.items()}
-        self._settled = {}
+        settled, self._settled = self._settled, {}
         for key, sequences in settled.items():
             if most_returns and key[0] not in GONE:
                 settled[key], rest = runs.split(sequences, most_returns)
-                self._settled |= {key: [rest]} if rest else {}
-        self._count_unsettled(-sum(map(runs.count, settled.values())))
+                self._settled |= {key: rest} if rest else {}
+            self._count_unsettled(-runs.count(settled[key]))
         return settled
 
     def _count_unsettled(self, change: int) -> None:

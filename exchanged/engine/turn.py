@@ -4,6 +4,7 @@ from bisect import bisect_left
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import cached_property
+from typing import Any
 
 from exchanged.engine.pending_delays import PendingDelays
 from exchanged.engine.subscription import How
@@ -27,19 +28,19 @@ _QUEUE_WORK = 3
 _WIDE = 128
 
 
-class Turn(ExitStack):
+class Turn:
     """An event changes the state at once, so each command sees those before it. No client hears
     of it until the commit is on disk: anything that would tell one goes through `then`."""
 
     def __init__(
         self, state: State, store: Store, now: int, deadline_groups: Mapping[str, Collection[bytes]]
     ) -> None:
-        super().__init__()
         self.state = state
         self.now = now
+        self.number = 0
         self.commit = Commit(Record(time=now), needs_sync=False)
         self.events = self.commit.record.events
-        # The events that timers may care about: all but plain deliveries and settlements.
+        # All events but the plain publishes, deliveries and settlements, which no timer needs.
         self.notable: list[Event] = []
         self.routed: list[RoutedBatch] = []
         self.effects: list[Callable[[], object]] = []
@@ -54,6 +55,10 @@ class Turn(ExitStack):
         # By queue, the groups of the deadline index that concern it.
         self.deadline_groups = deadline_groups
         self.deliveries = 0
+        # A queue with a backlog, and with a consumer that has been waiting for the broker.
+        self.wanted: Queue | None = None
+        # The plain deliveries and settlements. Only a settlement has a `How`.
+        self.moves: list[tuple[str, How | None, Runs]] = []
         self._settled_in: set[str] = set()
         self._store = store
         self._work = 0
@@ -61,21 +66,30 @@ class Turn(ExitStack):
         self._kind = Kind.ENTRIES
         self._sequences: Runs = []
         self._items: list[bytes] = []
+        self._reading: ExitStack | None = None
 
     @cached_property
     def tables(self) -> Tables:
         """As of the last commit. `messages`, `delays` and `keys` have this turn's changes too."""
-        return self.enter_context(self._store.read())
+        self._reading = ExitStack()
+        return self._reading.enter_context(self._store.read())
 
     @cached_property
     def messages(self) -> Messages:
-        # This breaks a reference cycle, so the bodies are freed without the garbage collector.
-        self.callback(vars(self).pop, "messages")
         return _TurnMessages(self)
 
     @cached_property
     def delays(self) -> PendingDelays:
         return PendingDelays(self.state, self.tables.delays, self.notable)
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, *error: Any) -> None:
+        if self._reading:
+            # This breaks a reference cycle, so the bodies are freed without the garbage collector.
+            vars(self).pop("messages", None)
+            self._reading.__exit__(*error)
 
     @property
     def work(self) -> int:
@@ -92,12 +106,13 @@ class Turn(ExitStack):
         self.state.apply(event)
         self._work += _EVENT_WORK
         self.commit.needs_sync = True
-        self.notable.append(event)
-        if is_indexed(event):
-            self.commit.indexed.append(event)
-        if moved := moved_by(event):
-            self.dirty[moved.queue] = None
-        if routed := routing_of(event):
+        routed = routing_of(event)
+        if not event.HasField("published") or is_indexed(event):
+            self.notable.append(event)
+            self.commit.indexed += [event] * is_indexed(event)
+            if moved := moved_by(event):
+                self.dirty[moved.queue] = None
+        if routed:
             for portion in routed.queued:
                 is_wide = max(len(names := queues_of(portion)), len(routed.queued)) >= _WIDE
                 (self.fanned_out if is_wide else self.dirty).update(dict.fromkeys(names))
@@ -113,23 +128,26 @@ class Turn(ExitStack):
         event = self.events.add()
         self._fill(event.delivered.messages, queue, sequences, sequences)
         self.deliveries += runs.count(sequences)
-        self._apply_move(event, queue)
+        self._apply_move(event, queue.name, None, sequences)
 
-    def emit_settled(self, queue: Queue, sequences: Runs, how: How, wait: int, lease: int) -> None:
+    def emit_settled(
+        self, queue: Queue, sequences: Runs, how: How, wait: int = 0, lease: int = 0
+    ) -> None:
         if wait or lease:
             portion = self.portion(queue, sequences, ready=[] if wait or how in GONE else None)
             until = self.now + wait if wait else 0
             self.emit(Event(settled=Settled(messages=portion, how=how, until=until, lease=lease)))
             return
         event = self.events.add()
-        event.settled.how = how
-        self._fill(event.settled.messages, queue, sequences, [] if how in GONE else sequences)
+        (settled := event.settled).how = how
+        self._fill(settled.messages, queue, sequences, [] if how in GONE else sequences)
         self._settled_in.add(queue.name)
-        self._apply_move(event, queue)
+        self._apply_move(event, queue.name, how, sequences)
 
-    def _apply_move(self, event: Event, queue: Queue) -> None:
+    def _apply_move(self, event: Event, queue: str, how: How | None, sequences: Runs) -> None:
         self.state.apply(event)
-        self.dirty[queue.name] = None
+        self.moves.append((queue, how, sequences[:]))
+        self.dirty[queue] = None
         self._work += _EVENT_WORK
 
     def emit_removal(self, event: Event | None) -> None:

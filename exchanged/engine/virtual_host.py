@@ -17,6 +17,7 @@ from exchanged.engine.commands import Command, R, Reply, Steps
 from exchanged.engine.config import VhostConfig
 from exchanged.engine.consumers import Consumers
 from exchanged.engine.delay_scheduler import DelayScheduler
+from exchanged.engine.fairness import Fairness
 from exchanged.engine.housekeeper import Housekeeper
 from exchanged.engine.meters import Meters
 from exchanged.engine.queue_timers import QueueTimers
@@ -78,6 +79,12 @@ class VirtualHost:
         # The lanes whose first command has not begun, and those whose first command is suspended.
         self._lanes: deque[Lane] = deque()
         self._suspended: deque[Lane] = deque()
+        # The lanes whose large publish waits for consumers.
+        self._held: list[Lane] = []
+        self._fairness = Fairness(config.drain_ns)
+        # The messages of this turn's large publishes.
+        self._bulk = 0
+        self._turns = 0
         self._answers: deque[tuple[Reply[Any], object]] = deque()
         # Ordered sets of the queues that are still to be dispatched, and to be dead-lettered.
         self._backlog: OrderedDict[str, None] = OrderedDict()
@@ -112,7 +119,7 @@ class VirtualHost:
         return bool(self._suspended or self._backlog or self._dead_lettering or self._stale_queues)
 
     def has_work(self, now: int) -> bool:
-        if self._lanes or self.consumers.have_settled:
+        if self._lanes or self.consumers.have_settled or (self._held and not self._must_hold(now)):
             return not (self.draining and self._stale_queues and self.has_started)
         if self.draining:
             return False
@@ -122,49 +129,35 @@ class VirtualHost:
 
     def can_wait(self, until: int) -> bool:
         """Whether all the work until then is acknowledgements that would let no message move."""
-        if self._lanes or self._has_work_left or not self.consumers.only_acks(self.state):
+        if self._lanes or self._held or not self.consumers.only_acks(self.state):
             return False
-        return not (self.scheduler.is_due(until) or self.timers.is_due(until))
+        return not (
+            self._has_work_left or self.scheduler.is_due(until) or self.timers.is_due(until)
+        )
 
     def next_due(self, now: int) -> int | None:
         times = (self.scheduler.next_due, self.timers.next_due, self.housekeeper.next_due(now))
-        return min(filter(None, times), default=None)
+        return min(
+            filter(None, (*times, self._fairness.until if self._held else None)), default=None
+        )
 
     def decide(self, now: int) -> Turn:
         """If this raises, or the commit fails, the state is ahead of the log: call `abandon`."""
-        self._disk_room = None
-        if self._behind and (now < self.housekeeper.mark.time or not self.timers.is_due(now)):
+        last = self.housekeeper.mark.time
+        if self._behind and (now < last or not self.timers.is_due(now)):
             # If the clock has been set back, no timer would come to look at them again.
             self._backlog |= self._behind
             self._behind = {}
-        if abs(now - self.housekeeper.mark.time) > _PAUSE:
+        self._disk_room = None
+        if abs(now - last) > _PAUSE:
             self._intake = (0, 0, 0)
         self.turn = turn = Turn(self.state, self.store, now, self.timers.groups_of)
+        turn.number = self._turns = self._turns + 1
         with turn:
-            if not self.has_started:
-                self.has_started = True
-                self._flag_lost_deliveries()
-                self.timers.start(turn)
-                turn.commit.needs_sync = True
-            began = turn.work
-            self.consumers.record_settlements(turn)
-            if self.timers.is_due(now):
-                self.timers.fire(turn, self._background_budget())
-            if self._delete_stale():
-                if not self.draining and self.scheduler.is_due(now):
-                    self.scheduler.release(turn, self._background_budget())
-                self._run_commands()
-            if not self.draining:
-                self._process_queues()
-                if self._suspended:
-                    self._resume_commands()
-                self.timers.finish(turn)
-            turn.pack()
-            background = turn.work - began - self._intake[2]
-            self.is_overloaded = self._has_work_left or background >= self.config.step_work // 3
+            self._run_stages(turn)
         if self._unsynced_deliveries + turn.deliveries > UNSYNCED_DELIVERIES:
             turn.commit.needs_sync = True
-        self.housekeeper.note(turn.commit)
+        self.housekeeper.note(turn)
         if not self.draining and self.housekeeper.is_due(now):
             turn.commit.housekeeping = self.housekeeper.step
         return turn
@@ -173,10 +166,12 @@ class VirtualHost:
         self.stored_below = self.state.next_sequence
         unsynced = self._unsynced_deliveries + turn.deliveries
         self._unsynced_deliveries = 0 if turn.commit.needs_sync else unsynced
-        self.meters.count(turn.routed, turn.events, now)
-        self.scheduler.committed(turn.notable)
+        if turn.notable:
+            self.scheduler.committed(turn.notable)
         for effect in turn.effects:
             effect()
+        self.meters.count(turn, now)
+        self._fairness.note(turn, self._bulk, now)
         while self._answers:
             reply, result = self._answers.popleft()
             reply(result)
@@ -186,7 +181,7 @@ class VirtualHost:
         """Fails every command and subscription. The object is of no use afterwards."""
         self.sessions.end_all(why)
         replies = [reply for reply, _ in self._answers]
-        for lane in (*self._suspended, *self._lanes):
+        for lane in (*self._suspended, *self._lanes, *self._held):
             replies += [request.reply for request in lane]
             lane.clear()
         for reply in replies:
@@ -254,6 +249,32 @@ class VirtualHost:
 
     # The stages of a turn.
 
+    def _run_stages(self, turn: Turn) -> None:
+        if not self.has_started:
+            self.has_started = turn.commit.needs_sync = True
+            self._flag_lost_deliveries()
+            self.timers.start(turn)
+        began, self._bulk = turn.work, 0
+        if self.consumers.have_settled:
+            self.consumers.record_settlements(turn)
+        if self.timers.is_due(turn.now):
+            self.timers.fire(turn, self._background_budget())
+        if not (self._stale_queues or self._stale_exchanges) or self._delete_stale():
+            if self.scheduler.is_due(turn.now) and not self.draining:
+                self.scheduler.release(turn, self._background_budget())
+            self._intake = self._run_commands() if self._lanes or self._held else (0, 0, 0)
+        if not self.draining:
+            self._process_dirty()
+            if self._backlog or self._dead_lettering:
+                self._process_backlog()
+            if self._suspended:
+                self._resume_commands()
+            if turn.notable or turn.used:
+                self.timers.finish(turn)
+        turn.pack()
+        background = turn.work - began - self._intake[2]
+        self.is_overloaded = self._has_work_left or background >= self.config.step_work // 3
+
     def _work_budget(self, size: int = _UNLIMITED, parts: int = 1) -> Budget:
         return Budget(self.turn, _UNLIMITED, size, self.config.step_work // parts)
 
@@ -286,14 +307,26 @@ class VirtualHost:
                 self.turn.emit_removal(Event(exchange_deleted=name))
         return not stale
 
-    def _run_commands(self) -> None:
-        first, budget = self.state.next_sequence, self._work_budget(_TURN_WEIGHT)
-        while self._lanes and budget:
-            if not self._run_merged(budget):
-                budget.spend(0, self._lanes[0][0].command.weight)
-                self._step(self._lanes.popleft(), budget.work // (1 + len(self._lanes)))
+    def _must_hold(self, now: int) -> bool:
+        return self._fairness.publishers_wait(now) and not self.draining
+
+    def _run_commands(self) -> tuple[int, int, int]:
+        """Returns the messages, bytes and work that they brought."""
+        lanes, weight = self._lanes, _TURN_WEIGHT
+        if self._must_hold(self.turn.now):
+            self._held += [lane for lane in lanes if lane[0].command.bulk]
+            self._lanes = lanes = deque(lane for lane in lanes if not lane[0].command.bulk)
+        elif self._held:
+            lanes += self._held
+            self._held, weight = [], _MERGED_WEIGHT // 2
+        first, budget = self.state.next_sequence, self._work_budget(weight)
+        while lanes and budget:
+            if len(lanes) + len(lanes[0]) == 2 or not self._run_merged(budget):
+                budget.size -= lanes[0][0].command.weight
+                self._bulk += lanes[0][0].command.bulk
+                self._step(lanes.popleft(), budget.work // (1 + len(lanes)))
         work = self.config.step_work - budget.work
-        self._intake = self.state.next_sequence - first, _TURN_WEIGHT - budget.size, work
+        return self.state.next_sequence - first, weight - budget.size, work
 
     def _resume_commands(self) -> None:
         budget = self._work_budget(parts=3)
@@ -324,6 +357,7 @@ class VirtualHost:
                 request.can_merge = False
             return True
         self.turn.commit.needs_sync = True
+        self._bulk += sum([each.bulk for each in commands])
         budget.spend(0, weight, _COMMAND_WORK * len(requests))
         self._answers += zip((request.reply for request in requests), results, strict=True)
         for count in counts:
@@ -371,9 +405,8 @@ class VirtualHost:
         if lane:
             self._lanes.append(lane)
 
-    def _process_queues(self) -> None:
-        """Dispatches the queues that have changed, then the backlog, and then dead-letters."""
-        self._process_dirty()
+    def _process_backlog(self) -> None:
+        """Dispatches the queues that had to wait, and then dead-letters."""
         budget = self._work_budget(parts=2) if self._backlog else None
         while budget and self._backlog:
             self._process(self._backlog.popitem(last=False)[0], budget)
@@ -389,7 +422,7 @@ class VirtualHost:
     def _process_dirty(self) -> None:
         """A queue that changed by itself goes ahead of those that a wide fanout has changed."""
         turn, budget = self.turn, self._work_budget()
-        for name in self.consumers.unblocked():
+        for name in self.consumers.unblocked() if self.consumers.have_room else ():
             self._process(name, budget)
         dirty, fanned_out, turn.dirty, turn.fanned_out = turn.dirty, turn.fanned_out, {}, {}
         for name in dirty:

@@ -68,7 +68,12 @@ class Block:
         if not inside or end > self.sequences[2 * run + 1]:
             raise Damaged(f"a message among the sequences {start} to {end - 1} is missing")
         first = self._before_run[run] + start - self.sequences[2 * run]
-        return bytes(self.data[self._offset(first) : self._offset(first + end - start)])
+        at, data = self._offsets + _OFFSET.size * first, self.data
+        (low,), (high,) = (
+            _OFFSET.unpack_from(data, at),
+            _OFFSET.unpack_from(data, at + _OFFSET.size * (end - start)),
+        )
+        return bytes(data[self._items + low : self._items + high])
 
     def item(self, sequence: int) -> bytes:
         """It is quickest for a sequence of the block's first run."""
@@ -82,6 +87,8 @@ class Block:
     def gather(self, sequences: Runs) -> bytes:
         """The concatenated items of these sequences."""
         own = self.sequences
+        if len(sequences) == 2:
+            return self.items(sequences[0], sequences[1])
         if len(own) == 2 < len(sequences) and own[0] <= sequences[0] < sequences[-1] <= own[1]:
             # A fast path for a block of one run whose messages were spread over several queues.
             offsets = struct.unpack_from(f"<{own[1] - own[0] + 1}I", self.data, self._offsets)
@@ -98,10 +105,6 @@ class Block:
         """The sequence that this link points at."""
         return int(LINK.unpack(self.items(sequence, sequence + 1))[0])
 
-    def _offset(self, index: int) -> int:
-        offset: int = _OFFSET.unpack_from(self.data, self._offsets + _OFFSET.size * index)[0]
-        return self._items + offset
-
 
 def block_key(last: int, kind: int) -> bytes:
     return last.to_bytes(8) + bytes([kind])
@@ -109,6 +112,9 @@ def block_key(last: int, kind: int) -> bytes:
 
 def pack(kind: Kind, time: int, sequences: Runs, items: Sequence[bytes]) -> Iterator[Block]:
     """Cuts the items into blocks of at most BLOCK_BYTES. A larger item gets a block to itself."""
+    if len(items) == 1:
+        yield Block.of(kind, time, sequences, items)
+        return
     offsets = [0, *accumulate(map(len, items))]
     start = 0
     while start < len(items):

@@ -127,6 +127,9 @@ class Messages:
                 break
             pieces.append(piece)
             taken += count
+            if room < len(piece):
+                # The next one would probably be read for nothing.
+                break
         return b"".join(pieces), taken
 
     def _pieces(

@@ -448,9 +448,9 @@ def map_size(path: Path | None = None) -> int:
 
 def is_indexed(event: Event) -> bool:
     """Whether it changes the index of delays, of deadlines or of idempotency keys."""
-    if (routed := routing_of(event)) and (routed.held or routed.expiries or routed.keys):
-        return True
-    return bool(event.settled.until) or event.WhichOneof("kind") in ("released", "reheld")
+    if routed := routing_of(event):
+        return bool(routed.held or routed.expiries or routed.keys) or event.HasField("released")
+    return bool(event.settled.until) or event.HasField("reheld")
 
 
 def sync(path: Path) -> None:

@@ -9,11 +9,11 @@ from exchanged import limits
 from exchanged.engine.config import VhostConfig
 from exchanged.engine.housekeeper import Housekeeper
 from exchanged.engine.meters import Meters
+from exchanged.engine.turn import Turn
 from exchanged.log.backup import Progress, load, rows_of_stopped
 from exchanged.log.directory import make_store
 from exchanged.log.recovery import Replay, finish
-from exchanged.log.store import DATA_FILE, Commit, Store, sync
-from exchanged.v1.event_pb2 import Record
+from exchanged.log.store import DATA_FILE, Store, sync
 
 _DRAFT = "compacting"
 
@@ -70,7 +70,7 @@ def _apply_retention(
     for time in (min(replay.mark.time or now, now), now):
         housekeeper.hurry()
         while housekeeper.is_due(time):
-            commit = Commit(Record(time=time), housekeeping=housekeeper.step)
-            housekeeper.note(commit)
-            store.append(commit)
+            housekeeper.note(turn := Turn(replay.state, store, time, {}))
+            turn.commit.housekeeping = housekeeper.step
+            store.append(turn.commit)
             housekeeper.hurry()

@@ -39,6 +39,8 @@ class FifoQueue(Queue):
         return self._ready.within(sequences)
 
     def delivered_among(self, sequences: Runs) -> Runs:
+        if not sequences or sequences[0] >= self._delivered_below:
+            return []
         return runs.between(sequences, 0, self._delivered_below)
 
     def mark_delivered(self, sequences: Runs) -> None:

@@ -3,6 +3,8 @@
 The list has the edges of the runs in strictly ascending order: each start, followed by the end,
 which is excluded. Adding runs that are absent and removing runs that are present are then the same
 operation, which is to toggle their edges.
+
+Most traffic has a single run at a time, so several functions begin with a short cut for that.
 """
 
 from bisect import bisect_left, bisect_right
@@ -27,6 +29,8 @@ def of(sequences: Collection[int]) -> Runs:
 
 def of_any(sequences: list[int]) -> Runs:
     """Like `of`, but sequences may repeat. It is fastest if they form one ascending run."""
+    if len(sequences) == 1:
+        return [sequences[0], sequences[0] + 1]
     if sequences and sequences == list(range(sequences[0], sequences[0] + len(sequences))):
         return [sequences[0], sequences[-1] + 1]
     return of(set(sequences))
@@ -50,7 +54,7 @@ def each(runs: Runs) -> Iterator[int]:
 
 
 def count(runs: Runs) -> int:
-    return sum(runs[1::2]) - sum(runs[::2])
+    return runs[1] - runs[0] if len(runs) == 2 else sum(runs[1::2]) - sum(runs[::2])
 
 
 def toggle(runs: Iterable[int], other: Iterable[int]) -> Runs:
@@ -60,7 +64,11 @@ def toggle(runs: Iterable[int], other: Iterable[int]) -> Runs:
 
 def toggle_in(runs: Runs, other: Runs) -> None:
     """Does `toggle` in place, at a cost that depends only on the size of `other`."""
-    if not other:
+    if not (runs and other):
+        runs += other
+        return
+    if runs == other:
+        runs.clear()
         return
     low, high = bisect_left(runs, other[0]), bisect_right(runs, other[-1])
     if high - low <= 4 * len(other):
@@ -100,6 +108,10 @@ def between(runs: Runs, start: int, end: int) -> Runs:
 
 def common(runs: Runs, other: Runs) -> Runs:
     """Returns the intersection: the sequences that are in both."""
+    if runs == other:
+        return runs[:]
+    if len(runs) == 2:
+        return between(other, runs[0], runs[1])
     if len(runs) > 8 and between(other, runs[0], runs[-1]) == runs:
         return runs[:]
     found: Runs = []
@@ -137,8 +149,9 @@ def to_proto(runs: Runs) -> event_pb2.Runs:
 
 
 def steps(runs: Runs) -> list[int]:
-    return list(map(sub, runs, [0, *runs]))
+    return [runs[0], runs[1] - runs[0]] if len(runs) == 2 else list(map(sub, runs, [0, *runs]))
 
 
 def from_proto(runs: event_pb2.Runs) -> Runs:
-    return list(accumulate(runs.steps[:]))
+    steps = runs.steps[:]
+    return [steps[0], steps[0] + steps[1]] if len(steps) == 2 else list(accumulate(steps))

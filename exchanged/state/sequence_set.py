@@ -18,6 +18,7 @@ _TAIL_EDGES = 64
 # A longer tail, for sequences that will soon be removed and so are not worth encoding.
 _SHORT_LIVED_TAIL_EDGES = 1024
 _CHUNK_EDGES = 256
+_HEAD_EDGES = 16
 # If the last chunk is smaller than this, the tail is merged into it when it is encoded, because
 # each chunk has an overhead of about fifty bytes.
 _FULL_CHUNK_BYTES = 256
@@ -101,7 +102,18 @@ class SequenceSet:
 
     def remove(self, removed: Runs) -> None:
         """Removes sequences, all of which must be in the set."""
-        if removed:
+        tail = self._tail
+        at = bisect_right(tail, removed[0]) if len(removed) == 2 and not self._chunks else 0
+        if at % 2 and removed[1] <= tail[at]:
+            # The usual case: one run, which lies within a run of the tail.
+            start, end = removed
+            before = [] if tail[at - 1] == start else [tail[at - 1], start]
+            after = [] if tail[at] == end else [end, tail[at]]
+            tail[at - 1 : at + 1] = array("Q", before + after)
+            self._size -= end - start
+            if before and after:
+                self._encode_long_tail(self._tail_edges)
+        elif removed:
             self._change(removed, -runs.count(removed))
 
     def lowest(self, start: int = 0) -> int | None:
@@ -118,6 +130,9 @@ class SequenceSet:
 
     def first(self, size: int, start: int = 0) -> Runs:
         """Returns the lowest `size` sequences from `start` on, or all if there are fewer."""
+        tail = self._tail
+        if tail and not self._chunks and start <= tail[0] < tail[0] + size <= tail[1]:
+            return [tail[0], tail[0] + size]
         found: Runs = []
         for piece in self._pieces(self._chunk_of(start)):
             part, _ = runs.split(runs.between(piece, start, _END), size)
@@ -157,7 +172,13 @@ class SequenceSet:
             index = self._chunk_of(changed[-1] - 1)
             border = self._starts[index] if index else 0
             old = _decode(self._chunks[index])
-            self._store(index, index + 1, self._toggled(old, runs.between(changed, border, _END)))
+            new = self._toggled(old, runs.between(changed, border, _END))
+            if not index and len(changed) == 2 and growth < 0 and len(new) > 2 * _HEAD_EDGES:
+                # Messages leave from the head one by one, so a short first chunk is much cheaper.
+                self._store(0, 1, new[_HEAD_EDGES:])
+                self._store(0, 0, new[:_HEAD_EDGES])
+            else:
+                self._store(index, index + 1, new)
             changed = runs.between(changed, 0, border)
         self._refill_tail()
         if self._size != before + growth:

@@ -9,7 +9,7 @@ from exchanged.routing.exchange import Exchange
 from exchanged.routing.router import Binding, Destination
 from exchanged.routing.walk import Route
 from exchanged.state import runs
-from exchanged.state.events import moved_by, queues_of, routing_of
+from exchanged.state.events import queues_of
 from exchanged.state.fifo_queue import FifoQueue
 from exchanged.state.queue import Queue
 from exchanged.state.queue_settings import logged_settings
@@ -97,45 +97,53 @@ class State:
         )
 
     def apply(self, event: Event) -> None:
-        kind = event.WhichOneof("kind")
-        if moved := moved_by(event):
-            self._move(event, moved)
-        elif kind == "released":
-            self._count_delayed(event.released.holds, -1)
-        elif kind == "reheld":
-            self._count_delayed(event.reheld.old, -1)
-            self._count_delayed(event.reheld.new, +1)
-        elif kind == "delays_cleared":
-            self._begin_epoch(event.delays_cleared)
-        elif kind == "queue_purged":
-            self._to_change(event.queue_purged).purge()
-        elif kind == "flagged":
-            flagged = runs.from_proto(event.flagged.sequences)
-            self._to_change(event.flagged.queue).mark_delivered(flagged)
-        elif kind not in ("published", "replayed"):
-            self._change_topology(event)
-        if routed := routing_of(event):
-            self._place(routed)
-
-    def _move(self, event: Event, moved: Portion) -> None:
-        queue, sequences = self._to_change(moved.queue), runs.from_proto(moved.sequences)
         match event.WhichOneof("kind"):
+            case "published":
+                self._place(event.published)
             case "delivered":
-                queue.take(sequences, moved.bytes, event.delivered.lease, event.delivered.until)
-                self.last_lease = max(self.last_lease, event.delivered.lease)
+                delivered = event.delivered
+                queue, sequences, size = self._unpack(delivered.messages)
+                if lease := delivered.lease:
+                    self.last_lease = max(self.last_lease, lease)
+                queue.take(sequences, size, lease, lease and delivered.until)
             case "settled":
                 settled = event.settled
-                queue.settle(
-                    sequences, moved.bytes, settled.how, bool(settled.until), settled.lease
-                )
+                queue, sequences, size = self._unpack(settled.messages)
+                queue.settle(sequences, size, settled.how, bool(settled.until), settled.lease)
+            case "flagged":
+                queue, sequences, _ = self._unpack(event.flagged)
+                queue.mark_delivered(sequences)
             case "woken":
-                queue.wake(sequences, moved.bytes)
+                queue, sequences, size = self._unpack(event.woken)
+                queue.wake(sequences, size)
             case "dropped":
-                queue.remove(sequences, moved.bytes, event.dropped.why)
-            case "redriven":
-                queue.remove(sequences, moved.bytes, None)
+                queue, sequences, size = self._unpack(event.dropped.messages)
+                queue.remove(sequences, size, event.dropped.why)
             case "dead_lettered":
+                queue, sequences, _ = self._unpack(event.dead_lettered.messages)
                 queue.remove_dead_letters(sequences, event.dead_lettered.why)
+                self._place(event.dead_lettered.routed)
+            case "redriven":
+                queue, sequences, size = self._unpack(event.redriven.messages)
+                queue.remove(sequences, size, None)
+                self._place(event.redriven.routed)
+            case "replayed":
+                self._place(event.replayed.routed)
+            case "released":
+                self._count_delayed(event.released.holds, -1)
+                self._place(event.released.routed)
+            case "reheld":
+                self._count_delayed(event.reheld.old, -1)
+                self._count_delayed(event.reheld.new, +1)
+            case "delays_cleared":
+                self._begin_epoch(event.delays_cleared)
+            case "queue_purged":
+                self._to_change(event.queue_purged).purge()
+            case _:
+                self._change_topology(event)
+
+    def _unpack(self, portion: Portion) -> tuple[Queue, Runs, int]:
+        return self._to_change(portion.queue), runs.from_proto(portion.sequences), portion.bytes
 
     def _count_delayed(self, batches: Iterable[Hold], sign: int) -> None:
         for batch in batches:

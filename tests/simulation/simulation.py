@@ -77,6 +77,7 @@ class Simulation:
             step_messages=random.choice((1, 4, 256)),
             # The model expects every command to be answered in its turn.
             step_work=10**9,
+            drain_ns=0,
         )
         self.model = Model(self.config.dedup_ns, self.config.step_messages, self.counts)
         self.disk = Disk(VHOST)

@@ -39,6 +39,11 @@ class Command(Generic[R]):
         return 8 * limits.KIB
 
     @property
+    def bulk(self) -> int:
+        """The number of messages that it publishes, if that is many. Otherwise 0."""
+        return 0
+
+    @property
     def can_merge(self) -> bool:
         """Whether `execute_merged` may run it with its neighbours. Only one class says so."""
         return False

@@ -16,6 +16,7 @@ from exchanged.state.routed_batch import RoutedBatch
 
 # What a message costs in memory and in time, beside its bytes.
 MESSAGE_WEIGHT = 200
+_BULK = 16
 _MERGED_UP_TO = 256 * limits.KIB
 
 
@@ -37,6 +38,10 @@ class Publish(Command[RoutedBatch]):
     @property
     def weight(self) -> int:
         return sum(map(len, self.messages)) + MESSAGE_WEIGHT * len(self.messages)
+
+    @property
+    def bulk(self) -> int:
+        return len(self.messages) if len(self.messages) >= _BULK else 0
 
     @property
     def can_merge(self) -> bool:
