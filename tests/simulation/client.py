@@ -21,6 +21,12 @@ SETTLEMENTS = {
     "reject": event_pb2.SETTLEMENT_REJECTED,
     "requeue": event_pb2.SETTLEMENT_REQUEUED,
 }
+# The model's methods whose answers say that the settlements before them are safe.
+_VOUCHING = ("unsubscribe", "settle_lease")
+
+
+class RunWithoutSync(Run):
+    vouches = False
 
 
 class _Asked(NamedTuple):
@@ -33,11 +39,12 @@ class _Asked(NamedTuple):
 
 
 class Client:
-    def __init__(self, model, note, counts):
+    def __init__(self, model, disk, note, counts):
         self.model = model
         self.driver = None
         self.numbers = itertools.count()
         self.events_before_commands = None
+        self._disk = disk
         self._note = note
         self._counts = counts
         self._asked = []
@@ -65,7 +72,7 @@ class Client:
                     rehearsed.append(None)
             return command.execute(vhost)
 
-        reply = self.driver.submit(Run(run))
+        reply = self.driver.submit((Run if command.vouches else RunWithoutSync)(run))
         self._asked.append(_Asked(reply, method, arguments, view, rehearsed))
 
     def end_step(self, vhost):
@@ -143,6 +150,8 @@ class Client:
                 expected = "COMMIT_FAILED"
             answer = _answer(reply, view)
             assert expected == answer, f"{method.__name__} was answered {answer}, not {expected}"
+            if method.__name__ in _VOUCHING and not failed:
+                assert not self._disk.unsynced, f"{method.__name__} was answered before a sync"
 
     def judge_endings(self, failed=False):
         staying = self.model.consumers

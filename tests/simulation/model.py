@@ -1,5 +1,6 @@
 """What a virtual host must do, one command at a time. It shares no code with the broker."""
 
+import pickle
 from math import inf
 
 from tests.simulation.passes_model import Passes
@@ -17,13 +18,16 @@ class Suspended(Exception):
 
 
 class Model:
-    def __init__(self, dedup_window, step, counts):
+    def __init__(self, dedup_window, step, most_flagged, counts):
         self.queues = {}
         self.topology = Topology(self.queues)
         self.passes = Passes(self.topology, self.queues, dedup_window, counts)
         self.last_lease = 0
         self._queue = self.passes.queue
         self._step = step
+        self._most_flagged = most_flagged
+        # From a power cut until the next turn: by queue, what consumers had been given before it.
+        self._seen_before_cut = None
         self._counts = counts
         self._settled = []
         self._started = False
@@ -44,6 +48,7 @@ class Model:
         self._now, self._tending = now, choices.tending
         self.passes.begin_turn(now, choices)
         self._counts["turns behind"] += bool(choices.held_back)
+        self._judge_flags(choices.flagged)
         for name, queue in self.queues.items():
             queue.timed = choices.timed[name]
             queue.behind, queue.held_back = name in choices.late, name in choices.held_back
@@ -64,6 +69,17 @@ class Model:
             queue.pass_time(now)
             if unused and queue.gone_at <= now:
                 assert queue.behind, f"{name} is idle, but was not deleted"
+
+    def _judge_flags(self, flagged):
+        seen, self._seen_before_cut = self._seen_before_cut, None
+        assert seen is not None or not flagged, f"{flagged} were flagged without a power cut"
+        for name, queue in self.queues.items() if seen is not None else ():
+            owed = {n for n in seen[name] & queue.ready.keys() if not queue.ready[n].redelivered}
+            self._counts["deliveries whose record was lost"] += len(owed)
+            if name in flagged:
+                queue.flag(flagged[name], self._most_flagged)
+            missed = owed.difference(flagged.get(name, ()))
+            assert not missed, f"{missed} of {name} were delivered, but have not been flagged"
 
     def end_turn(self):
         """The broker chooses the order of these steps. Each must be called for, and none left."""
@@ -88,6 +104,17 @@ class Model:
         self._settled, self._started = [], False
         for queue in self.queues.values():
             queue.end_consumers(reason)
+
+    def save(self):
+        return pickle.dumps(self)
+
+    def after_a_power_cut(self, saved, seen):
+        """Returns the model as it was saved. The consumers have `seen` what came after that too."""
+        model = pickle.loads(saved)
+        model._counts = model.passes._counts = self._counts
+        model._seen_before_cut = seen
+        model.go_down(None)
+        return model
 
     def delete_exchange(self, name, if_unused):
         if name in BUILT_IN:

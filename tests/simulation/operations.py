@@ -132,6 +132,29 @@ def settle(client, random):
         client.settle(consumer, how, [*sequences, stray], wait)
 
 
+def begin_a_backlog(client, random):
+    """In a queue of its own, since the others seldom have more than their consumers take."""
+    name, model = "backlog", client.model
+    declare = DeclareQueue(topology_pb2.Queue(name=name))
+    client.ask(declare, model.declare_queue, name, {}, view=lambda _: None)
+    count = 16 - len(model.queues.get(name, ()))
+    pattern = draws.some_message(random)._replace(exchange="", key=name, ttl=None)
+    messages = [pattern._replace(body=b"%07d " % next(client.numbers)) for _ in range(count)]
+    if messages:
+        command = Publish(list(map(client.encode, messages)), BODY_LIMIT, atomic=False)
+        client.ask(command, model.passes.publish, messages, False, view=confirmation)
+    client.subscribe(name, random.choice((1, 2, 3)))
+
+
+def work(client, random):
+    """The consumers settle in ways that need no sync. Now and then one leaves, which does."""
+    for consumer in client.model.consumers:
+        if held := consumer.held[: random.randint(0, 3)]:
+            client.settle(consumer, random.choice(("ack", "ack", "ack", "requeue")), held)
+    if random.random() < 0.1:
+        unsubscribe(client, random)
+
+
 def pull(client, random):
     def view(pulled):
         return client.decode(pulled.frame), pulled.lease, pulled.until

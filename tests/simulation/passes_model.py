@@ -26,6 +26,8 @@ class Choices(NamedTuple):
     released: int
     # What followed the commands, in order: a kind of event, a queue and sequences.
     tending: list
+    # By queue, the sequences that it has flagged as redelivered after a power cut.
+    flagged: dict
 
 
 class Delay(NamedTuple):

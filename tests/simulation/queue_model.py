@@ -163,7 +163,8 @@ class Queue:
                 assert stay.may_end <= now, f"{sequence} expired early: {stay}"
                 delivery = self.ready.pop(sequence, None) or self.waiting.pop(sequence)[1]
                 self._die(delivery, "expired")
-            else:
+            elif not self.timed.deleted or "x-dead-letter-exchange" in self.arguments:
+                # Otherwise it goes with its queue, and nobody can tell that from its expiry.
                 assert stay.must_end > now or self.held_back, f"{sequence} is overdue: {stay}"
         if self.held_back and not self.has_own_ttls:
             ends = (self._stays[each].may_end for each in (*self.ready, *self.waiting))
@@ -184,6 +185,14 @@ class Queue:
         for consumer in self.consumers:
             consumer.ended = reason
         self.consumers, self._dealt = [], []
+
+    def flag(self, sequences, most):
+        """After a power cut. The broker chooses how many, within the bound."""
+        assert self.out, f"{sequences} were flagged in a queue that was not being consumed"
+        assert len(sequences) <= most, f"{sequences} were flagged, which is more than {most}"
+        assert sequences == sorted(self.ready)[: len(sequences)], f"{sequences} are not the head"
+        for each in sequences:
+            self.ready[each] = self.ready[each]._replace(redelivered=True)
 
     def start(self, now):
         self.use(now)

@@ -2,30 +2,30 @@
 
 Every step ends with a command of its own. The answer wakes the simulation before the driver's next
 turn, so neither threads nor real time have a say in what happens, and clients act between any two
-steps of a snapshot or a compaction.
+steps of a snapshot or a compaction. That command asks for no sync, so a power cut can take a step
+in which consumers only settle.
 """
 
 import asyncio
 import logging
-from collections import Counter, deque
+from collections import Counter, defaultdict, deque
 from pathlib import Path
 from random import Random
 from tempfile import TemporaryDirectory
 from unittest import mock
 
-from exchanged.engine import driver
+from exchanged.engine import driver, virtual_host
 from exchanged.engine.commands import Sync
 from exchanged.engine.config import VhostConfig
 from exchanged.errors import Reason, Refused
 from exchanged.log.store import Store
 from exchanged.maintenance.compact import compact
 from exchanged.maintenance.verify import check
-from tests.rig import Run
 from tests.simulation import audit, translation
-from tests.simulation.client import Client
+from tests.simulation.client import Client, RunWithoutSync
 from tests.simulation.disk import Disk, Fault, InjectedError
 from tests.simulation.model import Model
-from tests.simulation.operations import OPENING, WEIGHTS
+from tests.simulation.operations import OPENING, WEIGHTS, begin_a_backlog, work
 
 VHOST = "/"
 MS, SECOND = 10**6, 10**9
@@ -44,6 +44,7 @@ def simulate(seed, steps):
         with (
             simulation.disk.installed(),
             mock.patch.object(driver, "_PAUSE_AFTER_FAILURE", 0),
+            mock.patch.object(virtual_host, "UNSYNCED_DELIVERIES", simulation.most_flagged),
             mock.patch.object(logging.getLogger(driver.__name__), "filters", [_is_unplanned]),
         ):
             try:
@@ -79,9 +80,12 @@ class Simulation:
             step_work=10**9,
             drain_ns=0,
         )
-        self.model = Model(self.config.dedup_ns, self.config.step_messages, self.counts)
+        self.most_flagged = random.choice((2, 5, virtual_host.UNSYNCED_DELIVERIES))
+        self.model = Model(
+            self.config.dedup_ns, self.config.step_messages, self.most_flagged, self.counts
+        )
         self.disk = Disk(VHOST)
-        self.client = Client(self.model, self._note, self.counts)
+        self.client = Client(self.model, self.disk, self._note, self.counts)
         # Seeds differ in their mix, so that some build deep backlogs and some keep none.
         self.weights = [weight * random.choice((0.3, 1, 1, 2)) for weight in WEIGHTS.values()]
 
@@ -110,6 +114,8 @@ class Simulation:
             operation(self.client, random)
         if (luck := random.random()) < 0.01:
             await self._restart()
+        elif luck > 0.98:
+            await self._work_until_the_power_fails()
         elif luck < 0.06:
             stored, crash = random.random() < 0.5, random.random() < 0.5
             await self._turn(Fault(stored, crash, only_in_housekeeping=luck > 0.025))
@@ -142,6 +148,8 @@ class Simulation:
             assert not refusal, f"the turn failed by itself: {refusal}"
             self._judge_turns()
             self._judge_deliveries()
+            kinds = self.disk.unsynced_kinds()
+            assert kinds <= {"delivered", "settled"}, f"the turn has not synced its {kinds}"
             self._audit()
             return
         self._note(f"the commit fails: {fault}")
@@ -167,7 +175,7 @@ class Simulation:
     async def _next_turn(self):
         """Returns why it failed, if it did."""
         try:
-            await self.driver.submit(Run(self.client.end_step))
+            await self.driver.submit(RunWithoutSync(self.client.end_step))
         except Refused as refusal:
             return refusal
 
@@ -193,6 +201,9 @@ class Simulation:
         vhost = self.driver.vhost
         audit.compare_with_model(vhost.state, self.model)
         audit.compare_with_replay(vhost.state, self.disk.replayed)
+        if self.disk.unsynced:
+            # A reader of the store sees only what is synced.
+            return
         # These two cost more than all the rest, so most steps that finish no chore go without.
         finished = vhost.meters.snapshots, vhost.meters.compactions
         if self.random.random() < 0.1 or finished != self._finished:
@@ -200,11 +211,36 @@ class Simulation:
             audit.compare_with_recovery(vhost)
             audit.read_live_messages(vhost.store, self.model)
 
+    async def _work_until_the_power_fails(self):
+        """The clock and the housekeeper stand still, or they would sync nearly every commit."""
+        random, saved, seen = self.random, {}, defaultdict(set)
+        begin_a_backlog(self.client, random)
+        self.driver.vhost.housekeeper.rest(self.now)
+        for _ in range(random.randint(2, 8)):
+            await self._turn()
+            saved[len(self.disk.history)] = self.model.save()
+            for consumer in self.model.consumers:
+                seen[consumer.queue].update(consumer.held)
+            work(self.client, random)
+        files, records = self.disk.after_a_power_cut(self.path, random)
+        self._note(f"the power fails, and takes {len(self.disk.history) - records} commits")
+        self.counts["power cuts"] += 1
+        self.counts["commits lost to a power cut"] += len(self.disk.history) - records
+        # The stop only ends the driver: the reboot undoes whatever it writes.
+        await self._stop()
+        self.disk.reboot(files, records)
+        self.model = self.client.model = self.model.after_a_power_cut(saved[records], seen)
+        await self._start()
+
     async def _restart(self):
-        """What has been asked is still carried out, but nothing is released, dealt or
-        dead-lettered."""
         self._note("a clean stop")
         self.counts["restarts"] += 1
+        await self._stop()
+        await self._start()
+
+    async def _stop(self):
+        """What has been asked is still carried out, but nothing is released, dealt or
+        dead-lettered."""
         self.disk.arm(None)
         last = self.driver.submit(Sync())
         await self.driver.stop()
@@ -213,7 +249,6 @@ class Simulation:
         self.model.go_down("STOPPING")
         self.client.fail_suspended("STOPPING")
         self.client.judge_endings()
-        await self._start()
 
     async def _start(self):
         if self.client.driver:

@@ -4,12 +4,15 @@ from contextlib import suppress
 
 import pytest
 
+from exchanged.engine.commands.consuming import Unsubscribe
 from exchanged.engine.local_log import LocalLog
 from exchanged.engine.queue_timers import QueueTimers
 from exchanged.engine.virtual_host import VirtualHost
 from exchanged.errors import Refused
 from exchanged.log import compaction
 from exchanged.log.checksum import Damaged
+from exchanged.log.journal import Journal
+from exchanged.log.store import Store
 from exchanged.log.table import Table
 from exchanged.routing import delayed
 from exchanged.state import batch, dead_letters, delayed_batches, runs
@@ -171,28 +174,59 @@ def ids_outlast_their_holds(monkeypatch):
     monkeypatch.setattr(Table, "delete", lambda t, key: t.name == "ids" or delete(t, key))
 
 
+def power_cut_flags_nothing(monkeypatch):
+    monkeypatch.setattr(VirtualHost, "_flag_lost_deliveries", lambda vhost: None)
+
+
+def crash_is_taken_for_a_power_cut(monkeypatch):
+    monkeypatch.setattr(Journal, "cache_identity", lambda journal: None)
+
+
+def more_goes_out_unsynced_than_is_flagged(monkeypatch):
+    committed = VirtualHost.committed
+
+    def uncounted(vhost, turn, now):
+        committed(vhost, turn, now)
+        vhost._unsynced_deliveries = -1000
+
+    monkeypatch.setattr(VirtualHost, "committed", uncounted)
+
+
+def end_of_a_stream_vouches_without_a_sync(monkeypatch):
+    monkeypatch.setattr(Unsubscribe, "vouches", False)
+
+
+def journal_is_never_synced(monkeypatch):
+    monkeypatch.setattr(Store, "sync_journal", lambda store: None)
+
+
 # Each with a seed that finds it soon. If that one no longer does, the search goes on from it.
 PLANTS = {
     snapshot_forgets_returns: 1,
-    snapshot_forgets_leases: 2,
+    snapshot_forgets_leases: 3,
     snapshot_sees_later_changes: 0,
-    compaction_ignores_unacked: 1,
-    compaction_ignores_delayed: 0,
-    delay_ends_a_nanosecond_early: 0,
+    compaction_ignores_unacked: 2,
+    compaction_ignores_delayed: 3,
+    delay_ends_a_nanosecond_early: 7,
     failed_commit_is_confirmed: 0,
     requeue_loses_its_place: 1,
     redelivery_is_not_marked: 0,
-    routes_outlive_their_bindings: 19,
+    routes_outlive_their_bindings: 10,
     ttl_ends_a_nanosecond_early: 0,
-    queue_ttl_is_slept_through: 3,
-    expired_messages_go_out_while_behind: 7,
-    queue_goes_with_its_dead_letters: 0,
+    queue_ttl_is_slept_through: 0,
+    expired_messages_go_out_while_behind: 10,
+    queue_goes_with_its_dead_letters: 7,
     dead_letter_is_lost: 3,
-    cycle_goes_round_again: 0,
-    full_queue_takes_a_whole_batch: 5,
+    cycle_goes_round_again: 8,
+    full_queue_takes_a_whole_batch: 1,
     cancel_leaves_the_hold: 2,
-    key_is_forgotten_within_a_turn: 3,
-    ids_outlast_their_holds: 0,
+    key_is_forgotten_within_a_turn: 5,
+    ids_outlast_their_holds: 2,
+    power_cut_flags_nothing: 0,
+    crash_is_taken_for_a_power_cut: 5,
+    more_goes_out_unsynced_than_is_flagged: 4,
+    end_of_a_stream_vouches_without_a_sync: 6,
+    journal_is_never_synced: 0,
 }
 
 

@@ -36,15 +36,18 @@ MUST_HAPPEN = (
     "faults before the sync",
     "faults after the sync",
     "faults in a recovery",
+    "commits lost to a power cut",
+    "deliveries whose record was lost",
 )
 
 
 def test_the_broker_agrees_with_the_model_through_every_kind_of_trouble():
     counts = Counter()
-    for seed in range(40):
+    # The first of these has the rarest case. If it no longer does, the search takes longer.
+    for runs, seed in enumerate(range(17, 57), 1):
         counts += simulate(seed, steps=250).counts
         missing = [name for name in MUST_HAPPEN if not counts[name]]
-        if seed >= 4 and not missing:
+        if runs >= 5 and not missing:
             break
     assert missing == []
 

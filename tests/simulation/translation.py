@@ -57,7 +57,7 @@ def _outcome(number):
 
 def choices(events, before_commands=None, behind=((), ())):
     released = sum(event.released.routed.count for event in events)
-    found = Choices({}, set(), defaultdict(Timed), *behind, released, [])
+    found = Choices({}, set(), defaultdict(Timed), *behind, released, [], {})
     for event in events[:before_commands]:
         if event.dropped.why == event_pb2.DEATH_EXPIRED:
             found.timed[moved_by(event).queue].expired.update(_each(moved_by(event).sequences))
@@ -71,6 +71,8 @@ def choices(events, before_commands=None, behind=((), ())):
         if routed := routing_of(event):
             found.landings.update(_landings(routed))
             found.duplicates.update(routed.duplicates)
+        if event.HasField("flagged"):
+            found.flagged[event.flagged.queue] = list(_each(event.flagged.sequences))
         kind, moved = event.WhichOneof("kind"), moved_by(event)
         if event.dropped.why == event_pb2.DEATH_EXPIRED:
             found.timed[moved.queue].ever_expired.update(_each(moved.sequences))
