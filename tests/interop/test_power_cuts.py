@@ -10,7 +10,9 @@ from tests.power.recording import Recording
 from tests.power.verdict import try_cut
 
 SYNCS = {
+    "the journal": lambda sync: sync.node.name == "journal",
     "LMDB's pages": lambda sync: sync.node.name == "data.mdb" and sync.how != "O_DSYNC",
+    "LMDB's meta page": lambda sync: sync.how == "O_DSYNC",
     "the catalog": lambda sync: sync.node.name == "catalog.json.new",
     "directories": lambda sync: isinstance(sync.node, Directory),
 }

@@ -163,7 +163,7 @@ def declare_topology(client):
 
 def fill_a_deep_backlog(client):
     """It is longer than the part of a queue that two power cuts may flag."""
-    client.publish(["deep"], client.sizes(2600, most=8))
+    client.publish(["deep"], client.sizes(1500, most=8))
 
 
 def publish_one_by_one_then_work(client):
@@ -199,8 +199,8 @@ def work_on_a_deep_backlog(client):
 
 def drain_a_backlog_at_speed(client):
     """More messages go out between two publishes than a power cut may flag."""
-    client.publish(["wide"], client.sizes(max(1, 1600 - client.ready("wide")), most=8))
-    _consume_stream(client, "wide", prefetch=client.random.choice((150, 400)), count=1400)
+    client.publish(["wide"], client.sizes(max(1, 1000 - client.ready("wide")), most=8))
+    _consume_stream(client, "wide", prefetch=client.random.choice((30, 100)), count=800)
 
 
 def get_one_by_one(client):

@@ -4,15 +4,16 @@ from collections import Counter
 
 import pytest
 
+from exchanged.engine.virtual_host import UNSYNCED_DELIVERIES
 from exchanged.v1.messaging_pb2 import Delivery
 from tests.power.ledger import Ledger
 from tests.power.load import DEAD
 from tests.power.restart import Found
-from tests.power.verdict import MOST_FLAGGED, Verdict
+from tests.power.verdict import Verdict
 from tests.wire import message
 
 ACKED, REJECTED, REQUEUED, UNSETTLED, READY = range(5)
-COUNT = MOST_FLAGGED + 20
+COUNT = UNSYNCED_DELIVERIES + 20
 
 
 class Case:
@@ -53,7 +54,7 @@ class Case:
 
 def test_a_daemon_that_flags_as_many_as_it_may_has_no_problem():
     case = Case()
-    case.flag(*range(READY, READY + MOST_FLAGGED))
+    case.flag(*range(READY, READY + UNSYNCED_DELIVERIES))
     assert case.problems() == ""
 
 

@@ -4,13 +4,11 @@ import shutil
 from collections import Counter
 from itertools import dropwhile
 
+from exchanged.engine.virtual_host import UNSYNCED_DELIVERIES
 from tests.power.disk import write_tree
 from tests.power.ledger import number_of
 from tests.power.load import DEAD, HELD
 from tests.power.restart import Unusable, restart
-
-# How many messages of a queue one power cut may flag, although they were never delivered.
-MOST_FLAGGED = 1000
 
 
 def try_cut(recording, cut, directory, counts):
@@ -144,4 +142,4 @@ class Verdict:
         """Beside what each cut may flag, deliveries may have been on their way to a client."""
         windows = [size for at, size in self._ledger.windows.get(name, ()) if at <= self._moment]
         cuts = 1 + sum(each <= self._moment for each in self._ledger.power_cuts)
-        return max(windows) + cuts * MOST_FLAGGED if windows else 0
+        return max(windows) + cuts * UNSYNCED_DELIVERIES if windows else 0
