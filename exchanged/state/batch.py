@@ -3,9 +3,10 @@
 The messages stay as the publisher encoded them. Only the fields that routing reads are extracted.
 """
 
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections.abc import Generator, Iterator, Sequence
 from dataclasses import dataclass, field
 from hashlib import blake2b
+from typing import Any
 
 from google.protobuf.message import DecodeError
 
@@ -14,7 +15,7 @@ from exchanged.errors import Reason, Refused
 from exchanged.routing.cache import Lookups
 from exchanged.routing.walk import Route
 from exchanged.state import projection
-from exchanged.v1.encoded_pb2 import Labels, Merged
+from exchanged.v1.encoded_pb2 import Labels, Outline
 from exchanged.v1.message_pb2 import Message
 
 # A message with at most this many bytes apart from its body cannot exceed the limits on names and
@@ -31,11 +32,19 @@ _AMQP_NAMES = ("content_encoding", "type", "user_id", "app_id", "cluster_id")
 DIGEST_BYTES = 16
 # A request that is larger than this is checked in chunks.
 CHUNK_BYTES = 4 * limits.MIB
+# Messages that average more than this lose their bodies first, since each decoding copies them.
+_WORTH_STRIPPING = 2 * limits.KIB
+# The most places in the merged headers of a batch that are looked at.
+_MOST_PLACES = 64
 _MALFORMED = Refused(
     Reason.MALFORMED_MESSAGE,
     "the message cannot be decoded: it is no exchanged.v1.Message, a string in it is not UTF-8, "
     f"or its headers nest far past the limit of {limits.TABLE_DEPTH} levels",
 )
+
+
+# By name, those fields of an `Outline.Fields` and of its `amqp` that are set.
+_Properties = dict[str, Any]
 
 
 @dataclass(slots=True)
@@ -120,21 +129,20 @@ def check_in_steps(
 
     `frame` is the encoded request that the messages arrived in, if there is one.
     """
+    frame = frame or projection.frame_of(messages)
     refusals: dict[int, Refused] = {}
     try:
-        bare = projection.without_bodies(frame or projection.frame_of(messages))
+        frame, found, labels = _decode(frame, len(messages))
     except DecodeError:
         refusals = {index: _MALFORMED for index, each in enumerate(messages) if _is_malformed(each)}
         sound = [b"" if index in refusals else each for index, each in enumerate(messages)]
-        bare = projection.without_bodies(projection.frame_of(sound))
-    fields = projection.fields_in(bare)
+        frame, found, labels = _decode(projection.frame_of(sound), len(messages))
     # A message without properties has only its exchange and routing key left once the body is
     # removed, so it can be used as its own address.
-    plain = None if fields.ListFields() else projection.messages_in(bare)
-    lookups = projection.FrameLookups(bare, "", plain)
-    batch = Batch(messages, lookups, refusals, {}, {}, {}, fields.HasField("message_id"))
-    yield len(bare) // 64 + len(messages) // 4
-    for index, cost in _suspects(messages, body_limit, bare, fields, plain).items():
+    lookups = projection.FrameLookups(frame, "", None if found else projection.messages_in(frame))
+    batch = Batch(messages, lookups, refusals, {}, {}, {}, "message_id" in found)
+    yield len(frame) // 100 + len(messages) // 4
+    for index, cost in _suspects(batch, body_limit, frame, found).items():
         if index not in refusals:
             yield cost
             try:
@@ -143,14 +151,31 @@ def check_in_steps(
                 refusals[index] = _MALFORMED
             except Refused as refusal:
                 refusals[index] = refusal.fresh()
-    if not plain and (readers := _readers_for(fields)):
-        labels = projection.labels_in(bare)
-        for read in readers:
-            yield len(messages)
-            read(batch, labels)
+    if labels:
+        for name, read in _READERS.items():
+            if name in found:
+                yield len(messages)
+                read(batch, labels.messages[:])
         for index in refusals:
             batch.keys.pop(index, None)
     return batch
+
+
+def _decode(frame: bytes, count: int) -> tuple[bytes, _Properties, Labels | None]:
+    """Raises DecodeError if any message is malformed.
+
+    Returns the frame to go on with, the properties that any message has, and the messages without
+    their bodies. If there are no properties, the frame has no bodies, and the last is None.
+    """
+    if is_stripped := len(frame) > _WORTH_STRIPPING * count:
+        frame = projection.without_bodies(frame)
+    if not (fields := projection.outline_of(frame).ListFields()):
+        return frame if is_stripped else projection.without_bodies(frame), {}, None
+    found = {each.name: value for each, value in fields}
+    if "amqp" in found:
+        for each, value in found["amqp"].ListFields():
+            found[each.name] = value
+    return frame, found, Labels.FromString(frame)
 
 
 def _is_malformed(message: bytes) -> bool:
@@ -161,33 +186,50 @@ def _is_malformed(message: bytes) -> bool:
     return False
 
 
-def _suspects(
-    messages: list[bytes],
-    body_limit: int,
-    bare: bytes,
-    fields: Merged.Fields,
-    parts: list[bytes] | None,
-) -> dict[int, int]:
+def _suspects(batch: Batch, body_limit: int, frame: bytes, found: _Properties) -> dict[int, int]:
     """Returns the indexes of the messages that must be decoded and checked one by one, each with
-    the cost of that. Most messages are too small or too simple to exceed any limit.
-
-    `bare` is the frame without bodies, and `parts` its messages if they are at hand.
-    """
-    suspects = _longer(messages, min(body_limit, limits.TABLE_BYTES))
-    may_be_deep = (
-        len(bare) > _ALWAYS_VALID_BYTES
-        and fields.headers.value.HasField("kind")
-        and projection.most_depth(bare) > limits.TABLE_DEPTH
-    )
-    valid_bytes = _ALWAYS_VALID_BYTES if may_be_deep else limits.NAME_BYTES
-    if not suspects and len(bare) <= valid_bytes:
+    the cost of that. Most messages are too small or too simple to exceed any limit."""
+    messages = batch.messages
+    longest = max(map(len, messages)) if messages else 0
+    if longest <= _ALWAYS_VALID_BYTES and longest <= body_limit:
         return {}
-    parts = parts or projection.messages_in(bare)
-    long = _longer(parts, valid_bytes)
-    if long and not may_be_deep and projection.has_only_short_names(bare):
-        # A table is measured as protobuf would encode it, which may be up to twice as long.
-        long = _longer(parts, limits.TABLE_BYTES // 2)
-    return {index: 5 + len(parts[index]) // 8 for index in suspects + long}
+    suspects = _longer(batch.lookups.addresses, limits.NAME_BYTES)
+    are_valid = len(frame) <= CHUNK_BYTES and _are_valid(found, longest)
+    # A table is measured as protobuf would encode it, which may be up to twice as long.
+    valid_bytes = limits.TABLE_BYTES // 2 if are_valid else _ALWAYS_VALID_BYTES
+    if not suspects and longest <= valid_bytes and longest <= body_limit:
+        return {}
+    parts = projection.messages_in(projection.without_bodies(frame))
+    suspects += _longer(messages, min(body_limit, limits.TABLE_BYTES)) + _longer(parts, valid_bytes)
+    return {index: 5 + len(parts[index]) // 8 for index in suspects}
+
+
+def _are_valid(found: _Properties, longest: int) -> bool:
+    """True if no name is too long and no header too deep. No message is longer than `longest`."""
+    names: list[bytes] = []
+    for name, value in found.items():
+        if name == "headers":
+            if not _are_shallow(value, names):
+                return False
+        elif longest > limits.NAME_BYTES and name not in ("ttl", "amqp"):
+            names += value[:]
+    return not names or max(map(len, names)) <= limits.NAME_BYTES
+
+
+def _are_shallow(headers: Outline.Header, names: list[bytes]) -> bool:
+    """Also adds the names at all levels to `names`. False may only mean that they are intricate."""
+    names += headers.key[:]
+    places = [(headers.value, 0)]
+    for nested, depth in places:
+        if depth > limits.TABLE_DEPTH or len(places) > _MOST_PLACES:
+            return False
+        if nested.HasField("list_value"):
+            places.append((nested.list_value.values, depth + 1))
+        if nested.HasField("table_value"):
+            table = nested.table_value.fields
+            names += table.key[:]
+            places.append((table.value, depth + 1))
+    return True
 
 
 def _longer(items: list[bytes], size: int) -> list[int]:
@@ -212,18 +254,6 @@ def _check_one(encoded: bytes, body_limit: int) -> None:
         _check_metadata(message, beside)
 
 
-def _readers_for(fields: Merged.Fields) -> list[Callable[[Batch, list[Labels.Label]], None]]:
-    """Each reads one property of all the messages. It is left out if none of them has that."""
-    readers: list[Callable[[Batch, list[Labels.Label]], None]] = []
-    if fields.HasField("ttl"):
-        readers.append(_read_ttls)
-    if fields.HasField("idempotency_key"):
-        readers.append(_read_keys)
-    if fields.amqp.HasField("user_id"):
-        readers.append(_read_user_ids)
-    return readers
-
-
 def _read_ttls(batch: Batch, labels: list[Labels.Label]) -> None:
     batch.ttls = ttls_of(labels)
     for index, ttl in batch.ttls.items():
@@ -242,6 +272,10 @@ def _read_keys(batch: Batch, labels: list[Labels.Label]) -> None:
 def _read_user_ids(batch: Batch, labels: list[Labels.Label]) -> None:
     amqp = enumerate(label.amqp for label in labels)
     batch.user_ids = {index: each.user_id for index, each in amqp if each.HasField("user_id")}
+
+
+# Each reads one property of all the messages.
+_READERS = {"ttl": _read_ttls, "idempotency_key": _read_keys, "user_id": _read_user_ids}
 
 
 def ttls_of(labels: list[Labels.Label]) -> dict[int, int]:

@@ -17,8 +17,7 @@ from exchanged.v1.encoded_pb2 import (
     Headings,
     Labels,
     Merged,
-    Names,
-    Nesting,
+    Outline,
 )
 from exchanged.v1.messaging_pb2 import PublishRequest
 
@@ -45,24 +44,8 @@ def labels_in(frame: bytes) -> list[Labels.Label]:
     return Labels.FromString(frame).messages[:]
 
 
-def has_only_short_names(frame: bytes) -> bool:
-    """If this is true, no name in any of the messages has 128 bytes. False proves nothing.
-
-    A length of 128 or more is encoded with a byte that is not ASCII, and the tags have none.
-    """
-    names = Names.FromString(frame).messages
-    names.DiscardUnknownFields()
-    return names.SerializeToString().isascii()
-
-
-def most_depth(frame: bytes) -> int:
-    """No header nests more lists and tables than this.
-
-    Once all else is removed, each level takes four bytes or more, and the innermost takes two.
-    """
-    nesting = Nesting.FromString(frame).messages.headers.value
-    nesting.DiscardUnknownFields()
-    return (nesting.ByteSize() + 2) // 4
+def outline_of(frame: bytes) -> Outline.Fields:
+    return Outline.FromString(frame).messages
 
 
 def delays_in(frame: bytes) -> list[int]:

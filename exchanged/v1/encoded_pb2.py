@@ -26,7 +26,7 @@ from exchanged.v1 import message_pb2 as exchanged_dot_v1_dot_message__pb2
 from google.protobuf import duration_pb2 as google_dot_protobuf_dot_duration__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1a\x65xchanged/v1/encoded.proto\x12\x0c\x65xchanged.v1\x1a\x1a\x65xchanged/v1/message.proto\x1a\x1egoogle/protobuf/duration.proto\"1\n\x0e\x45ncodedPublish\x12\r\n\x05vhost\x18\x01 \x01(\t\x12\x10\n\x08messages\x18\x02 \x03(\x0c\"\x91\x03\n\x06Labels\x12,\n\x08messages\x18\x02 \x03(\x0b\x32\x1a.exchanged.v1.Labels.Label\x1a\x9d\x02\n\x05Label\x12\x10\n\x08\x65xchange\x18\x01 \x01(\t\x12\x13\n\x0brouting_key\x18\x02 \x01(\t\x12,\n\x07headers\x18\x03 \x03(\x0b\x32\x1b.exchanged.v1.Labels.Header\x12\x12\n\nmessage_id\x18\x05 \x01(\t\x12\x14\n\x0c\x63ontent_type\x18\x06 \x01(\t\x12\x16\n\x0e\x63orrelation_id\x18\x07 \x01(\t\x12\x10\n\x08reply_to\x18\x08 \x01(\t\x12\x17\n\x0fidempotency_key\x18\t \x01(\t\x12&\n\x03ttl\x18\n \x01(\x0b\x32\x19.google.protobuf.Duration\x12*\n\x04\x61mqp\x18\x0b \x01(\x0b\x32\x1c.exchanged.v1.AmqpProperties\x1a\x39\n\x06Header\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\"\n\x05value\x18\x02 \x01(\x0b\x32\x13.exchanged.v1.Value\"p\n\tAddresses\x12\x31\n\x08messages\x18\x02 \x03(\x0b\x32\x1f.exchanged.v1.Addresses.Address\x1a\x30\n\x07\x41\x64\x64ress\x12\x10\n\x08\x65xchange\x18\x01 \x01(\x0c\x12\x13\n\x0brouting_key\x18\x02 \x01(\x0c\"j\n\x08Headings\x12\x30\n\x08messages\x18\x02 \x03(\x0b\x32\x1e.exchanged.v1.Headings.Heading\x1a,\n\x07Heading\x12\x10\n\x08\x65xchange\x18\x01 \x01(\x0c\x12\x0f\n\x07headers\x18\x03 \x03(\x0c\"\x8f\x02\n\x0cPropertySets\x12\x37\n\x08messages\x18\x02 \x03(\x0b\x32%.exchanged.v1.PropertySets.Properties\x1a\xc5\x01\n\nProperties\x12\x0f\n\x07headers\x18\x03 \x03(\x0c\x12\x12\n\nmessage_id\x18\x05 \x01(\x0c\x12\x14\n\x0c\x63ontent_type\x18\x06 \x01(\x0c\x12\x16\n\x0e\x63orrelation_id\x18\x07 \x01(\x0c\x12\x10\n\x08reply_to\x18\x08 \x01(\x0c\x12&\n\x03ttl\x18\n \x01(\x0b\x32\x19.google.protobuf.Duration\x12*\n\x04\x61mqp\x18\x0b \x01(\x0b\x32\x1c.exchanged.v1.AmqpProperties\"\xac\x04\n\x06Merged\x12-\n\x08messages\x18\x02 \x01(\x0b\x32\x1b.exchanged.v1.Merged.Fields\x1a\xd3\x02\n\x06\x46ields\x12,\n\x07headers\x18\x03 \x01(\x0b\x32\x1b.exchanged.v1.Merged.Header\x12\x17\n\nmessage_id\x18\x05 \x01(\x0cH\x00\x88\x01\x01\x12\x19\n\x0c\x63ontent_type\x18\x06 \x01(\x0cH\x01\x88\x01\x01\x12\x1b\n\x0e\x63orrelation_id\x18\x07 \x01(\x0cH\x02\x88\x01\x01\x12\x15\n\x08reply_to\x18\x08 \x01(\x0cH\x03\x88\x01\x01\x12\x1c\n\x0fidempotency_key\x18\t \x01(\x0cH\x04\x88\x01\x01\x12\x10\n\x03ttl\x18\n \x01(\x0cH\x05\x88\x01\x01\x12\'\n\x04\x61mqp\x18\x0b \x01(\x0b\x32\x19.exchanged.v1.Merged.AmqpB\r\n\x0b_message_idB\x0f\n\r_content_typeB\x11\n\x0f_correlation_idB\x0b\n\t_reply_toB\x12\n\x10_idempotency_keyB\x06\n\x04_ttl\x1a(\n\x04\x41mqp\x12\x14\n\x07user_id\x18\x06 \x01(\x0cH\x00\x88\x01\x01\x42\n\n\x08_user_id\x1a\x34\n\x06Header\x12*\n\x05value\x18\x02 \x01(\x0b\x32\x1b.exchanged.v1.Merged.Nested\x1a=\n\x06Nested\x12\x14\n\nlist_value\x18\x07 \x01(\x0cH\x00\x12\x15\n\x0btable_value\x18\x08 \x01(\x0cH\x00\x42\x06\n\x04kind\"\xa1\x05\n\x05Names\x12,\n\x08messages\x18\x02 \x01(\x0b\x32\x1a.exchanged.v1.Names.Fields\x1a\xf1\x01\n\x06\x46ields\x12\x10\n\x08\x65xchange\x18\x01 \x03(\x0c\x12\x13\n\x0brouting_key\x18\x02 \x03(\x0c\x12+\n\x07headers\x18\x03 \x03(\x0b\x32\x1a.exchanged.v1.Names.Header\x12\x12\n\nmessage_id\x18\x05 \x03(\x0c\x12\x14\n\x0c\x63ontent_type\x18\x06 \x03(\x0c\x12\x16\n\x0e\x63orrelation_id\x18\x07 \x03(\x0c\x12\x10\n\x08reply_to\x18\x08 \x03(\x0c\x12\x17\n\x0fidempotency_key\x18\t \x03(\x0c\x12&\n\x04\x61mqp\x18\x0b \x03(\x0b\x32\x18.exchanged.v1.Names.Amqp\x1a\x63\n\x04\x41mqp\x12\x18\n\x10\x63ontent_encoding\x18\x01 \x03(\x0c\x12\x0c\n\x04type\x18\x05 \x03(\x0c\x12\x0f\n\x07user_id\x18\x06 \x03(\x0c\x12\x0e\n\x06\x61pp_id\x18\x07 \x03(\x0c\x12\x12\n\ncluster_id\x18\x08 \x03(\x0c\x1a@\n\x06Header\x12\x0b\n\x03key\x18\x01 \x03(\x0c\x12)\n\x05value\x18\x02 \x01(\x0b\x32\x1a.exchanged.v1.Names.Nested\x1a\x66\n\x06Nested\x12,\n\nlist_value\x18\x07 \x01(\x0b\x32\x18.exchanged.v1.Names.List\x12.\n\x0btable_value\x18\x08 \x01(\x0b\x32\x19.exchanged.v1.Names.Table\x1a\x32\n\x04List\x12*\n\x06values\x18\x01 \x01(\x0b\x32\x1a.exchanged.v1.Names.Nested\x1a\x33\n\x05Table\x12*\n\x06\x66ields\x18\x01 \x03(\x0b\x32\x1a.exchanged.v1.Names.Header\"\x82\x03\n\x07Nesting\x12.\n\x08messages\x18\x02 \x01(\x0b\x32\x1c.exchanged.v1.Nesting.Fields\x1a\x37\n\x06\x46ields\x12-\n\x07headers\x18\x03 \x01(\x0b\x32\x1c.exchanged.v1.Nesting.Header\x1a\x35\n\x06Header\x12+\n\x05value\x18\x02 \x01(\x0b\x32\x1c.exchanged.v1.Nesting.Nested\x1aj\n\x06Nested\x12.\n\nlist_value\x18\x07 \x01(\x0b\x32\x1a.exchanged.v1.Nesting.List\x12\x30\n\x0btable_value\x18\x08 \x01(\x0b\x32\x1b.exchanged.v1.Nesting.Table\x1a\x34\n\x04List\x12,\n\x06values\x18\x01 \x01(\x0b\x32\x1c.exchanged.v1.Nesting.Nested\x1a\x35\n\x05Table\x12,\n\x06\x66ields\x18\x01 \x01(\x0b\x32\x1c.exchanged.v1.Nesting.Header\"\xa1\x01\n\x11\x45ncodedDeliveries\x12<\n\ndeliveries\x18\x01 \x03(\x0b\x32(.exchanged.v1.EncodedDeliveries.Delivery\x1aN\n\x08\x44\x65livery\x12\x10\n\x08sequence\x18\x01 \x01(\x04\x12\x14\n\x07message\x18\x02 \x01(\x0cH\x00\x88\x01\x01\x12\x0e\n\x06origin\x18\x04 \x01(\x04\x42\n\n\x08_message\"\x8a\x02\n\x0e\x41mqpDeliveries\x12\x39\n\ndeliveries\x18\x01 \x03(\x0b\x32%.exchanged.v1.AmqpDeliveries.Delivery\x1a\x66\n\x08\x44\x65livery\x12\x10\n\x08sequence\x18\x01 \x01(\x04\x12\x33\n\x07message\x18\x02 \x01(\x0b\x32\".exchanged.v1.AmqpDeliveries.Parts\x12\x13\n\x0bredelivered\x18\x05 \x01(\x08\x1aU\n\x05Parts\x12\x10\n\x08\x65xchange\x18\x01 \x01(\x0c\x12\x13\n\x0brouting_key\x18\x02 \x01(\x0c\x12\x0c\n\x04\x62ody\x18\x04 \x01(\x0c\x12\x17\n\x0fidempotency_key\x18\t \x01(\x0c\"h\n\x10MergedDeliveries\x12\x39\n\ndeliveries\x18\x01 \x01(\x0b\x32%.exchanged.v1.MergedDeliveries.Fields\x1a\x19\n\x06\x46ields\x12\x0f\n\x07message\x18\x02 \x03(\x0c\x62\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1a\x65xchanged/v1/encoded.proto\x12\x0c\x65xchanged.v1\x1a\x1a\x65xchanged/v1/message.proto\x1a\x1egoogle/protobuf/duration.proto\"1\n\x0e\x45ncodedPublish\x12\r\n\x05vhost\x18\x01 \x01(\t\x12\x10\n\x08messages\x18\x02 \x03(\x0c\"\x91\x03\n\x06Labels\x12,\n\x08messages\x18\x02 \x03(\x0b\x32\x1a.exchanged.v1.Labels.Label\x1a\x9d\x02\n\x05Label\x12\x10\n\x08\x65xchange\x18\x01 \x01(\t\x12\x13\n\x0brouting_key\x18\x02 \x01(\t\x12,\n\x07headers\x18\x03 \x03(\x0b\x32\x1b.exchanged.v1.Labels.Header\x12\x12\n\nmessage_id\x18\x05 \x01(\t\x12\x14\n\x0c\x63ontent_type\x18\x06 \x01(\t\x12\x16\n\x0e\x63orrelation_id\x18\x07 \x01(\t\x12\x10\n\x08reply_to\x18\x08 \x01(\t\x12\x17\n\x0fidempotency_key\x18\t \x01(\t\x12&\n\x03ttl\x18\n \x01(\x0b\x32\x19.google.protobuf.Duration\x12*\n\x04\x61mqp\x18\x0b \x01(\x0b\x32\x1c.exchanged.v1.AmqpProperties\x1a\x39\n\x06Header\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\"\n\x05value\x18\x02 \x01(\x0b\x32\x13.exchanged.v1.Value\"p\n\tAddresses\x12\x31\n\x08messages\x18\x02 \x03(\x0b\x32\x1f.exchanged.v1.Addresses.Address\x1a\x30\n\x07\x41\x64\x64ress\x12\x10\n\x08\x65xchange\x18\x01 \x01(\x0c\x12\x13\n\x0brouting_key\x18\x02 \x01(\x0c\"j\n\x08Headings\x12\x30\n\x08messages\x18\x02 \x03(\x0b\x32\x1e.exchanged.v1.Headings.Heading\x1a,\n\x07Heading\x12\x10\n\x08\x65xchange\x18\x01 \x01(\x0c\x12\x0f\n\x07headers\x18\x03 \x03(\x0c\"\x8f\x02\n\x0cPropertySets\x12\x37\n\x08messages\x18\x02 \x03(\x0b\x32%.exchanged.v1.PropertySets.Properties\x1a\xc5\x01\n\nProperties\x12\x0f\n\x07headers\x18\x03 \x03(\x0c\x12\x12\n\nmessage_id\x18\x05 \x01(\x0c\x12\x14\n\x0c\x63ontent_type\x18\x06 \x01(\x0c\x12\x16\n\x0e\x63orrelation_id\x18\x07 \x01(\x0c\x12\x10\n\x08reply_to\x18\x08 \x01(\x0c\x12&\n\x03ttl\x18\n \x01(\x0b\x32\x19.google.protobuf.Duration\x12*\n\x04\x61mqp\x18\x0b \x01(\x0b\x32\x1c.exchanged.v1.AmqpProperties\"\xac\x04\n\x06Merged\x12-\n\x08messages\x18\x02 \x01(\x0b\x32\x1b.exchanged.v1.Merged.Fields\x1a\xd3\x02\n\x06\x46ields\x12,\n\x07headers\x18\x03 \x01(\x0b\x32\x1b.exchanged.v1.Merged.Header\x12\x17\n\nmessage_id\x18\x05 \x01(\x0cH\x00\x88\x01\x01\x12\x19\n\x0c\x63ontent_type\x18\x06 \x01(\x0cH\x01\x88\x01\x01\x12\x1b\n\x0e\x63orrelation_id\x18\x07 \x01(\x0cH\x02\x88\x01\x01\x12\x15\n\x08reply_to\x18\x08 \x01(\x0cH\x03\x88\x01\x01\x12\x1c\n\x0fidempotency_key\x18\t \x01(\x0cH\x04\x88\x01\x01\x12\x10\n\x03ttl\x18\n \x01(\x0cH\x05\x88\x01\x01\x12\'\n\x04\x61mqp\x18\x0b \x01(\x0b\x32\x19.exchanged.v1.Merged.AmqpB\r\n\x0b_message_idB\x0f\n\r_content_typeB\x11\n\x0f_correlation_idB\x0b\n\t_reply_toB\x12\n\x10_idempotency_keyB\x06\n\x04_ttl\x1a(\n\x04\x41mqp\x12\x14\n\x07user_id\x18\x06 \x01(\x0cH\x00\x88\x01\x01\x42\n\n\x08_user_id\x1a\x34\n\x06Header\x12*\n\x05value\x18\x02 \x01(\x0b\x32\x1b.exchanged.v1.Merged.Nested\x1a=\n\x06Nested\x12\x14\n\nlist_value\x18\x07 \x01(\x0cH\x00\x12\x15\n\x0btable_value\x18\x08 \x01(\x0cH\x00\x42\x06\n\x04kind\"\xa6\x05\n\x07Outline\x12.\n\x08messages\x18\x02 \x01(\x0b\x32\x1c.exchanged.v1.Outline.Fields\x1a\xe8\x01\n\x06\x46ields\x12-\n\x07headers\x18\x03 \x01(\x0b\x32\x1c.exchanged.v1.Outline.Header\x12\x12\n\nmessage_id\x18\x05 \x03(\x0c\x12\x14\n\x0c\x63ontent_type\x18\x06 \x03(\x0c\x12\x16\n\x0e\x63orrelation_id\x18\x07 \x03(\x0c\x12\x10\n\x08reply_to\x18\x08 \x03(\x0c\x12\x17\n\x0fidempotency_key\x18\t \x03(\x0c\x12\x10\n\x03ttl\x18\n \x01(\x0cH\x00\x88\x01\x01\x12(\n\x04\x61mqp\x18\x0b \x01(\x0b\x32\x1a.exchanged.v1.Outline.AmqpB\x06\n\x04_ttl\x1a\x63\n\x04\x41mqp\x12\x18\n\x10\x63ontent_encoding\x18\x01 \x03(\x0c\x12\x0c\n\x04type\x18\x05 \x03(\x0c\x12\x0f\n\x07user_id\x18\x06 \x03(\x0c\x12\x0e\n\x06\x61pp_id\x18\x07 \x03(\x0c\x12\x12\n\ncluster_id\x18\x08 \x03(\x0c\x1a\x42\n\x06Header\x12\x0b\n\x03key\x18\x01 \x03(\x0c\x12+\n\x05value\x18\x02 \x01(\x0b\x32\x1c.exchanged.v1.Outline.Nested\x1aj\n\x06Nested\x12.\n\nlist_value\x18\x07 \x01(\x0b\x32\x1a.exchanged.v1.Outline.List\x12\x30\n\x0btable_value\x18\x08 \x01(\x0b\x32\x1b.exchanged.v1.Outline.Table\x1a\x34\n\x04List\x12,\n\x06values\x18\x01 \x01(\x0b\x32\x1c.exchanged.v1.Outline.Nested\x1a\x35\n\x05Table\x12,\n\x06\x66ields\x18\x01 \x01(\x0b\x32\x1c.exchanged.v1.Outline.Header\"\xa1\x01\n\x11\x45ncodedDeliveries\x12<\n\ndeliveries\x18\x01 \x03(\x0b\x32(.exchanged.v1.EncodedDeliveries.Delivery\x1aN\n\x08\x44\x65livery\x12\x10\n\x08sequence\x18\x01 \x01(\x04\x12\x14\n\x07message\x18\x02 \x01(\x0cH\x00\x88\x01\x01\x12\x0e\n\x06origin\x18\x04 \x01(\x04\x42\n\n\x08_message\"\x8a\x02\n\x0e\x41mqpDeliveries\x12\x39\n\ndeliveries\x18\x01 \x03(\x0b\x32%.exchanged.v1.AmqpDeliveries.Delivery\x1a\x66\n\x08\x44\x65livery\x12\x10\n\x08sequence\x18\x01 \x01(\x04\x12\x33\n\x07message\x18\x02 \x01(\x0b\x32\".exchanged.v1.AmqpDeliveries.Parts\x12\x13\n\x0bredelivered\x18\x05 \x01(\x08\x1aU\n\x05Parts\x12\x10\n\x08\x65xchange\x18\x01 \x01(\x0c\x12\x13\n\x0brouting_key\x18\x02 \x01(\x0c\x12\x0c\n\x04\x62ody\x18\x04 \x01(\x0c\x12\x17\n\x0fidempotency_key\x18\t \x01(\x0c\"h\n\x10MergedDeliveries\x12\x39\n\ndeliveries\x18\x01 \x01(\x0b\x32%.exchanged.v1.MergedDeliveries.Fields\x1a\x19\n\x06\x46ields\x12\x0f\n\x07message\x18\x02 \x03(\x0c\x62\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -63,44 +63,32 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_MERGED_HEADER']._serialized_end=1549
   _globals['_MERGED_NESTED']._serialized_start=1551
   _globals['_MERGED_NESTED']._serialized_end=1612
-  _globals['_NAMES']._serialized_start=1615
-  _globals['_NAMES']._serialized_end=2288
-  _globals['_NAMES_FIELDS']._serialized_start=1671
-  _globals['_NAMES_FIELDS']._serialized_end=1912
-  _globals['_NAMES_AMQP']._serialized_start=1914
-  _globals['_NAMES_AMQP']._serialized_end=2013
-  _globals['_NAMES_HEADER']._serialized_start=2015
-  _globals['_NAMES_HEADER']._serialized_end=2079
-  _globals['_NAMES_NESTED']._serialized_start=2081
-  _globals['_NAMES_NESTED']._serialized_end=2183
-  _globals['_NAMES_LIST']._serialized_start=2185
-  _globals['_NAMES_LIST']._serialized_end=2235
-  _globals['_NAMES_TABLE']._serialized_start=2237
-  _globals['_NAMES_TABLE']._serialized_end=2288
-  _globals['_NESTING']._serialized_start=2291
-  _globals['_NESTING']._serialized_end=2677
-  _globals['_NESTING_FIELDS']._serialized_start=2350
-  _globals['_NESTING_FIELDS']._serialized_end=2405
-  _globals['_NESTING_HEADER']._serialized_start=2407
-  _globals['_NESTING_HEADER']._serialized_end=2460
-  _globals['_NESTING_NESTED']._serialized_start=2462
-  _globals['_NESTING_NESTED']._serialized_end=2568
-  _globals['_NESTING_LIST']._serialized_start=2570
-  _globals['_NESTING_LIST']._serialized_end=2622
-  _globals['_NESTING_TABLE']._serialized_start=2624
-  _globals['_NESTING_TABLE']._serialized_end=2677
-  _globals['_ENCODEDDELIVERIES']._serialized_start=2680
-  _globals['_ENCODEDDELIVERIES']._serialized_end=2841
-  _globals['_ENCODEDDELIVERIES_DELIVERY']._serialized_start=2763
-  _globals['_ENCODEDDELIVERIES_DELIVERY']._serialized_end=2841
-  _globals['_AMQPDELIVERIES']._serialized_start=2844
-  _globals['_AMQPDELIVERIES']._serialized_end=3110
-  _globals['_AMQPDELIVERIES_DELIVERY']._serialized_start=2921
-  _globals['_AMQPDELIVERIES_DELIVERY']._serialized_end=3023
-  _globals['_AMQPDELIVERIES_PARTS']._serialized_start=3025
-  _globals['_AMQPDELIVERIES_PARTS']._serialized_end=3110
-  _globals['_MERGEDDELIVERIES']._serialized_start=3112
-  _globals['_MERGEDDELIVERIES']._serialized_end=3216
-  _globals['_MERGEDDELIVERIES_FIELDS']._serialized_start=3191
-  _globals['_MERGEDDELIVERIES_FIELDS']._serialized_end=3216
+  _globals['_OUTLINE']._serialized_start=1615
+  _globals['_OUTLINE']._serialized_end=2293
+  _globals['_OUTLINE_FIELDS']._serialized_start=1675
+  _globals['_OUTLINE_FIELDS']._serialized_end=1907
+  _globals['_OUTLINE_AMQP']._serialized_start=1909
+  _globals['_OUTLINE_AMQP']._serialized_end=2008
+  _globals['_OUTLINE_HEADER']._serialized_start=2010
+  _globals['_OUTLINE_HEADER']._serialized_end=2076
+  _globals['_OUTLINE_NESTED']._serialized_start=2078
+  _globals['_OUTLINE_NESTED']._serialized_end=2184
+  _globals['_OUTLINE_LIST']._serialized_start=2186
+  _globals['_OUTLINE_LIST']._serialized_end=2238
+  _globals['_OUTLINE_TABLE']._serialized_start=2240
+  _globals['_OUTLINE_TABLE']._serialized_end=2293
+  _globals['_ENCODEDDELIVERIES']._serialized_start=2296
+  _globals['_ENCODEDDELIVERIES']._serialized_end=2457
+  _globals['_ENCODEDDELIVERIES_DELIVERY']._serialized_start=2379
+  _globals['_ENCODEDDELIVERIES_DELIVERY']._serialized_end=2457
+  _globals['_AMQPDELIVERIES']._serialized_start=2460
+  _globals['_AMQPDELIVERIES']._serialized_end=2726
+  _globals['_AMQPDELIVERIES_DELIVERY']._serialized_start=2537
+  _globals['_AMQPDELIVERIES_DELIVERY']._serialized_end=2639
+  _globals['_AMQPDELIVERIES_PARTS']._serialized_start=2641
+  _globals['_AMQPDELIVERIES_PARTS']._serialized_end=2726
+  _globals['_MERGEDDELIVERIES']._serialized_start=2728
+  _globals['_MERGEDDELIVERIES']._serialized_end=2832
+  _globals['_MERGEDDELIVERIES_FIELDS']._serialized_start=2807
+  _globals['_MERGEDDELIVERIES_FIELDS']._serialized_end=2832
 # @@protoc_insertion_point(module_scope)

@@ -431,9 +431,10 @@ class Merged(_message.Message):
 Global___Merged: _TypeAlias = Merged  # noqa: Y015
 
 @_typing.final
-class Names(_message.Message):
-    """A publish request with its messages merged into one, which has only their names: the strings that
-    are limited to 255 bytes, including the names of headers at any depth.
+class Outline(_message.Message):
+    """A publish request with its messages merged into one, which lists the names in their properties.
+    The lists and tables of all their headers are merged into one tree, which lists the names at each
+    of its places.
     """
 
     DESCRIPTOR: _descriptor.Descriptor
@@ -442,21 +443,17 @@ class Names(_message.Message):
     class Fields(_message.Message):
         DESCRIPTOR: _descriptor.Descriptor
 
-        EXCHANGE_FIELD_NUMBER: _builtins.int
-        ROUTING_KEY_FIELD_NUMBER: _builtins.int
         HEADERS_FIELD_NUMBER: _builtins.int
         MESSAGE_ID_FIELD_NUMBER: _builtins.int
         CONTENT_TYPE_FIELD_NUMBER: _builtins.int
         CORRELATION_ID_FIELD_NUMBER: _builtins.int
         REPLY_TO_FIELD_NUMBER: _builtins.int
         IDEMPOTENCY_KEY_FIELD_NUMBER: _builtins.int
+        TTL_FIELD_NUMBER: _builtins.int
         AMQP_FIELD_NUMBER: _builtins.int
+        ttl: _builtins.bytes
         @_builtins.property
-        def exchange(self) -> _containers.RepeatedScalarFieldContainer[_builtins.bytes]: ...
-        @_builtins.property
-        def routing_key(self) -> _containers.RepeatedScalarFieldContainer[_builtins.bytes]: ...
-        @_builtins.property
-        def headers(self) -> _containers.RepeatedCompositeFieldContainer[Global___Names.Header]: ...
+        def headers(self) -> Global___Outline.Header: ...
         @_builtins.property
         def message_id(self) -> _containers.RepeatedScalarFieldContainer[_builtins.bytes]: ...
         @_builtins.property
@@ -468,25 +465,26 @@ class Names(_message.Message):
         @_builtins.property
         def idempotency_key(self) -> _containers.RepeatedScalarFieldContainer[_builtins.bytes]: ...
         @_builtins.property
-        def amqp(self) -> _containers.RepeatedCompositeFieldContainer[Global___Names.Amqp]: ...
+        def amqp(self) -> Global___Outline.Amqp: ...
         def __init__(
             self,
             *,
-            exchange: _abc.Iterable[_builtins.bytes] | None = ...,
-            routing_key: _abc.Iterable[_builtins.bytes] | None = ...,
-            headers: _abc.Iterable[Global___Names.Header] | None = ...,
+            headers: Global___Outline.Header | None = ...,
             message_id: _abc.Iterable[_builtins.bytes] | None = ...,
             content_type: _abc.Iterable[_builtins.bytes] | None = ...,
             correlation_id: _abc.Iterable[_builtins.bytes] | None = ...,
             reply_to: _abc.Iterable[_builtins.bytes] | None = ...,
             idempotency_key: _abc.Iterable[_builtins.bytes] | None = ...,
-            amqp: _abc.Iterable[Global___Names.Amqp] | None = ...,
+            ttl: _builtins.bytes | None = ...,
+            amqp: Global___Outline.Amqp | None = ...,
         ) -> None: ...
-        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        _HasFieldArgType: _TypeAlias = _typing.Literal["_ttl", b"_ttl", "amqp", b"amqp", "headers", b"headers", "ttl", b"ttl"]  # noqa: Y015
         def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-        _ClearFieldArgType: _TypeAlias = _typing.Literal["amqp", b"amqp", "content_type", b"content_type", "correlation_id", b"correlation_id", "exchange", b"exchange", "headers", b"headers", "idempotency_key", b"idempotency_key", "message_id", b"message_id", "reply_to", b"reply_to", "routing_key", b"routing_key"]  # noqa: Y015
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["_ttl", b"_ttl", "amqp", b"amqp", "content_type", b"content_type", "correlation_id", b"correlation_id", "headers", b"headers", "idempotency_key", b"idempotency_key", "message_id", b"message_id", "reply_to", b"reply_to", "ttl", b"ttl"]  # noqa: Y015
         def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-        def WhichOneof(self, oneof_group: _Never) -> None: ...
+        _WhichOneofReturnType__ttl: _TypeAlias = _typing.Literal["ttl"]  # noqa: Y015
+        _WhichOneofArgType__ttl: _TypeAlias = _typing.Literal["_ttl", b"_ttl"]  # noqa: Y015
+        def WhichOneof(self, oneof_group: _WhichOneofArgType__ttl) -> _WhichOneofReturnType__ttl | None: ...
 
     @_typing.final
     class Amqp(_message.Message):
@@ -531,12 +529,12 @@ class Names(_message.Message):
         @_builtins.property
         def key(self) -> _containers.RepeatedScalarFieldContainer[_builtins.bytes]: ...
         @_builtins.property
-        def value(self) -> Global___Names.Nested: ...
+        def value(self) -> Global___Outline.Nested: ...
         def __init__(
             self,
             *,
             key: _abc.Iterable[_builtins.bytes] | None = ...,
-            value: Global___Names.Nested | None = ...,
+            value: Global___Outline.Nested | None = ...,
         ) -> None: ...
         _HasFieldArgType: _TypeAlias = _typing.Literal["value", b"value"]  # noqa: Y015
         def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
@@ -551,14 +549,14 @@ class Names(_message.Message):
         LIST_VALUE_FIELD_NUMBER: _builtins.int
         TABLE_VALUE_FIELD_NUMBER: _builtins.int
         @_builtins.property
-        def list_value(self) -> Global___Names.List: ...
+        def list_value(self) -> Global___Outline.List: ...
         @_builtins.property
-        def table_value(self) -> Global___Names.Table: ...
+        def table_value(self) -> Global___Outline.Table: ...
         def __init__(
             self,
             *,
-            list_value: Global___Names.List | None = ...,
-            table_value: Global___Names.Table | None = ...,
+            list_value: Global___Outline.List | None = ...,
+            table_value: Global___Outline.Table | None = ...,
         ) -> None: ...
         _HasFieldArgType: _TypeAlias = _typing.Literal["list_value", b"list_value", "table_value", b"table_value"]  # noqa: Y015
         def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
@@ -572,11 +570,11 @@ class Names(_message.Message):
 
         VALUES_FIELD_NUMBER: _builtins.int
         @_builtins.property
-        def values(self) -> Global___Names.Nested: ...
+        def values(self) -> Global___Outline.Nested: ...
         def __init__(
             self,
             *,
-            values: Global___Names.Nested | None = ...,
+            values: Global___Outline.Nested | None = ...,
         ) -> None: ...
         _HasFieldArgType: _TypeAlias = _typing.Literal["values", b"values"]  # noqa: Y015
         def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
@@ -590,127 +588,11 @@ class Names(_message.Message):
 
         FIELDS_FIELD_NUMBER: _builtins.int
         @_builtins.property
-        def fields(self) -> _containers.RepeatedCompositeFieldContainer[Global___Names.Header]: ...
+        def fields(self) -> Global___Outline.Header: ...
         def __init__(
             self,
             *,
-            fields: _abc.Iterable[Global___Names.Header] | None = ...,
-        ) -> None: ...
-        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
-        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-        _ClearFieldArgType: _TypeAlias = _typing.Literal["fields", b"fields"]  # noqa: Y015
-        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-        def WhichOneof(self, oneof_group: _Never) -> None: ...
-
-    MESSAGES_FIELD_NUMBER: _builtins.int
-    @_builtins.property
-    def messages(self) -> Global___Names.Fields: ...
-    def __init__(
-        self,
-        *,
-        messages: Global___Names.Fields | None = ...,
-    ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["messages", b"messages"]  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["messages", b"messages"]  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
-
-Global___Names: _TypeAlias = Names  # noqa: Y015
-
-@_typing.final
-class Nesting(_message.Message):
-    """A publish request with all its headers merged into one, which has only their lists and tables."""
-
-    DESCRIPTOR: _descriptor.Descriptor
-
-    @_typing.final
-    class Fields(_message.Message):
-        DESCRIPTOR: _descriptor.Descriptor
-
-        HEADERS_FIELD_NUMBER: _builtins.int
-        @_builtins.property
-        def headers(self) -> Global___Nesting.Header: ...
-        def __init__(
-            self,
-            *,
-            headers: Global___Nesting.Header | None = ...,
-        ) -> None: ...
-        _HasFieldArgType: _TypeAlias = _typing.Literal["headers", b"headers"]  # noqa: Y015
-        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-        _ClearFieldArgType: _TypeAlias = _typing.Literal["headers", b"headers"]  # noqa: Y015
-        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-        def WhichOneof(self, oneof_group: _Never) -> None: ...
-
-    @_typing.final
-    class Header(_message.Message):
-        DESCRIPTOR: _descriptor.Descriptor
-
-        VALUE_FIELD_NUMBER: _builtins.int
-        @_builtins.property
-        def value(self) -> Global___Nesting.Nested: ...
-        def __init__(
-            self,
-            *,
-            value: Global___Nesting.Nested | None = ...,
-        ) -> None: ...
-        _HasFieldArgType: _TypeAlias = _typing.Literal["value", b"value"]  # noqa: Y015
-        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-        _ClearFieldArgType: _TypeAlias = _typing.Literal["value", b"value"]  # noqa: Y015
-        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-        def WhichOneof(self, oneof_group: _Never) -> None: ...
-
-    @_typing.final
-    class Nested(_message.Message):
-        DESCRIPTOR: _descriptor.Descriptor
-
-        LIST_VALUE_FIELD_NUMBER: _builtins.int
-        TABLE_VALUE_FIELD_NUMBER: _builtins.int
-        @_builtins.property
-        def list_value(self) -> Global___Nesting.List: ...
-        @_builtins.property
-        def table_value(self) -> Global___Nesting.Table: ...
-        def __init__(
-            self,
-            *,
-            list_value: Global___Nesting.List | None = ...,
-            table_value: Global___Nesting.Table | None = ...,
-        ) -> None: ...
-        _HasFieldArgType: _TypeAlias = _typing.Literal["list_value", b"list_value", "table_value", b"table_value"]  # noqa: Y015
-        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-        _ClearFieldArgType: _TypeAlias = _typing.Literal["list_value", b"list_value", "table_value", b"table_value"]  # noqa: Y015
-        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-        def WhichOneof(self, oneof_group: _Never) -> None: ...
-
-    @_typing.final
-    class List(_message.Message):
-        DESCRIPTOR: _descriptor.Descriptor
-
-        VALUES_FIELD_NUMBER: _builtins.int
-        @_builtins.property
-        def values(self) -> Global___Nesting.Nested: ...
-        def __init__(
-            self,
-            *,
-            values: Global___Nesting.Nested | None = ...,
-        ) -> None: ...
-        _HasFieldArgType: _TypeAlias = _typing.Literal["values", b"values"]  # noqa: Y015
-        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-        _ClearFieldArgType: _TypeAlias = _typing.Literal["values", b"values"]  # noqa: Y015
-        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-        def WhichOneof(self, oneof_group: _Never) -> None: ...
-
-    @_typing.final
-    class Table(_message.Message):
-        DESCRIPTOR: _descriptor.Descriptor
-
-        FIELDS_FIELD_NUMBER: _builtins.int
-        @_builtins.property
-        def fields(self) -> Global___Nesting.Header: ...
-        def __init__(
-            self,
-            *,
-            fields: Global___Nesting.Header | None = ...,
+            fields: Global___Outline.Header | None = ...,
         ) -> None: ...
         _HasFieldArgType: _TypeAlias = _typing.Literal["fields", b"fields"]  # noqa: Y015
         def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
@@ -720,11 +602,11 @@ class Nesting(_message.Message):
 
     MESSAGES_FIELD_NUMBER: _builtins.int
     @_builtins.property
-    def messages(self) -> Global___Nesting.Fields: ...
+    def messages(self) -> Global___Outline.Fields: ...
     def __init__(
         self,
         *,
-        messages: Global___Nesting.Fields | None = ...,
+        messages: Global___Outline.Fields | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["messages", b"messages"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
@@ -732,7 +614,7 @@ class Nesting(_message.Message):
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
-Global___Nesting: _TypeAlias = Nesting  # noqa: Y015
+Global___Outline: _TypeAlias = Outline  # noqa: Y015
 
 @_typing.final
 class EncodedDeliveries(_message.Message):

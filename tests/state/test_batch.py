@@ -116,6 +116,18 @@ def test_deep_nesting_is_found_whatever_it_is_made_of(levels, value):
     assert list(check_batch(sent, BODY_LIMIT).refusals) == [0] * (depth > limits.TABLE_DEPTH)
 
 
+@pytest.mark.parametrize("size", [0, 70_000])
+def test_a_fault_is_found_among_intricate_headers_and_large_bodies(size):
+    def tree(depth, name):
+        return [[tree(depth - 1, name)], {name: tree(depth - 1, name)}] if depth else 1
+
+    tables = [{"a": tree(5, "b")}, {"a": [tree(4, "b"), nested(16)]}, {"a": "x" * 131_072}, {}]
+    sent = [message(body=bytes(size), headers=each).SerializeToString() for each in tables]
+    refusals = check_batch([*sent, b"\x12\x01\xff"], limits.DEFAULT_BODY_BYTES).refusals
+    reasons = {index: each.reason for index, each in refusals.items()}
+    assert reasons == {1: "TABLE_TOO_DEEP", 2: "TABLE_TOO_LARGE", 4: "MALFORMED_MESSAGE"}
+
+
 def test_the_messages_of_a_task_queue_are_not_decoded_one_by_one(monkeypatch):
     monkeypatch.delattr(batches, "_check_one")
     headers = {f"header-{n}": "é" * 100 for n in range(13)} | {"a": [1, 2], "b": {"c": {"d": 1}}}
