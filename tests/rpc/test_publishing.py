@@ -1,4 +1,5 @@
 import random
+from queue import SimpleQueue
 
 import grpc
 import pytest
@@ -7,7 +8,7 @@ from exchanged.v1 import messaging_pb2 as api
 from exchanged.v1 import topology_pb2
 from exchanged.v1.encoded_pb2 import EncodedPublish
 from exchanged.v1.message_pb2 import Value
-from tests.wire import Stream, Wire, message, nested, refused
+from tests.wire import TIMEOUT, Stream, Wire, message, nested, refused
 
 MIB = 2**20
 ROUTED, UNROUTED, REFUSED = api.OUTCOME_ROUTED, api.OUTCOME_UNROUTED, api.OUTCOME_REFUSED
@@ -112,6 +113,22 @@ def test_a_burst_of_unary_calls_is_served_in_full(wire):
     request = api.PublishRequest(vhost=wire.vhost, messages=[message()])
     calls = [wire.messaging.Publish.future(request) for _ in range(4000)]
     assert sorted(call.result().first_sequence for call in calls) == list(range(1, 4001))
+
+
+def test_unary_senders_that_stall_hold_up_nobody_and_are_served_later(wire):
+    wire.queue()
+    publish = wire.channel.stream_unary("/exchanged.v1.MessagingService/Publish")
+    feeds = [SimpleQueue() for _ in range(20)]
+    stalled = [publish.future(iter(feed.get, None), timeout=TIMEOUT) for feed in feeds]
+    request = api.PublishRequest(vhost=wire.vhost, messages=[message()]).SerializeToString()
+    try:
+        assert wire.publish(message()).first_sequence == 1
+    finally:
+        for feed in feeds:
+            feed.put(request)
+            feed.put(None)
+    answers = [api.PublishResponse.FromString(call.result()) for call in stalled]
+    assert sorted(each.first_sequence for each in answers) == list(range(2, 22))
 
 
 def test_ten_thousand_refusals_fit_in_a_response(wire):
