@@ -5,6 +5,7 @@ import random
 
 import pytest
 
+from exchanged.engine.commands.consuming import Get
 from exchanged.engine.local_log import LocalLog
 from exchanged.errors import Refused
 from exchanged.limits import KIB, MIB
@@ -93,6 +94,24 @@ class LogContract:
         assert len(served.publish(*batch).duplicates) == (2 if lasts else 0)
         served.run(HOUR)
         assert served.bodies() == [b"now", b"later"]
+
+    def test_a_clean_stop_keeps_the_deliveries_that_were_not_synced(self, served):
+        served.publish(*numbered(1, 2, 3, 4, 5))
+        for _ in range(3):
+            served.do(Get("q"))
+        assert served.vhost.store.has_unsynced
+        served.restart()
+        assert [each.redelivered for each in served.take()] == [True] * 3 + [False] * 2
+
+    def test_after_a_failure_every_message_that_was_delivered_says_so(self, served):
+        served.publish(*numbered(1, 2, 3, 4, 5))
+        for _ in range(3):
+            served.do(Get("q"))
+        in_the_next_transaction(served, fail)
+        with pytest.raises(Refused, match="could not commit"):
+            served.publish(*numbered(6))
+        served.restart()
+        assert [each.redelivered for each in served.take()][:3] == [True] * 3
 
     def test_a_reader_sees_nothing_of_a_commit_under_way(self, served):
         store, seen = served.vhost.store, []
