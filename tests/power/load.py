@@ -31,12 +31,15 @@ class Client:
         self.ledger = ledger
         self.wire = wire
         self.random = random
+        self.only_acks = False
         self._amqp_address = amqp_address
 
     def sizes(self, count, most=200):
         return [self.random.randrange(most) for _ in range(count)]
 
     def how(self):
+        if self.only_acks:
+            return "ack"
         return self.random.choices(("ack", "requeue", "reject"), (18, 1, 1))[0]
 
     def ready(self, queue):
@@ -198,7 +201,8 @@ def work_on_a_deep_backlog(client):
 
 
 def drain_a_backlog_at_speed(client):
-    """More messages go out between two publishes than a power cut may flag."""
+    """More messages go out than a power cut may flag, and no dead letter causes a sync."""
+    client.only_acks = True
     client.publish(["wide"], client.sizes(max(1, 1000 - client.ready("wide")), most=8))
     _consume_stream(client, "wide", prefetch=client.random.choice((30, 100)), count=800)
 

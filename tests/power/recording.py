@@ -7,6 +7,7 @@ the cuts also fall into each kind of start, and after it.
 import time
 from collections import Counter, defaultdict
 from concurrent.futures import ThreadPoolExecutor
+from math import inf
 from random import Random
 
 from tests.power import load, trace
@@ -38,10 +39,10 @@ class Recording:
         self._moments = self._moments_by_kind()
 
     def cut(self, seed):
-        """Half of the cuts are spread evenly over the kinds of moment, so that rare ones count."""
+        """The frequent kinds of moment get equal shares, so that none crowds out the others."""
         random = Random(seed)
         kinds = list(self._moments.values())
-        (moments,) = random.choices(kinds, random.choice((None, list(map(len, kinds)))))
+        (moments,) = random.choices(kinds, [min(len(each), 100) for each in kinds])
         return _cut_at(random.choice(moments), random)
 
     def state_after(self, cut):
@@ -52,7 +53,7 @@ class Recording:
         return self._file_systems[max(each for each in self._file_systems if each <= moment)]
 
     def _moments_by_kind(self):
-        """The last moment of each call. That of a sync has the most at stake."""
+        """Most is at stake just before a sync ends, and just after a client is told something."""
         moments = defaultdict(list)
         for file_system in self._file_systems.values():
             for node in file_system.nodes:
@@ -63,7 +64,15 @@ class Recording:
                 for change in node.changes:
                     moments["changes"].append(change.ended)
                     self.counts["recorded changes"] += 1
-        return moments
+        for copies in self.ledger.copies.values():
+            for copy in copies.values():
+                moments["deliveries"].append(copy.received)
+                for requests in copy.settlements.values():
+                    moments["vouches"] += (each.answered for each in requests)
+                moments["confirms"].append(copy.publish.answered)
+        for kind in ("vouches", "confirms"):
+            moments[kind] = sorted(set(moments[kind]))
+        return {kind: [at for at in found if at < inf] for kind, found in moments.items()}
 
     def _run(self, *opening, killed):
         start, daemon = self.ledger.now(), self._daemon
