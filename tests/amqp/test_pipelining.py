@@ -100,6 +100,15 @@ def test_nothing_counts_after_a_failure_of_the_connection(peer, open_peer):
     assert bodies(wait_until(lambda: other.drain("q"))) == [b"1"]
 
 
+def test_of_two_acks_of_one_tag_in_one_read_the_first_counts_and_the_second_fails(peer):
+    peer.send(publish("q", b"1"), publish("q", b"2"))
+    first, second = (peer.call("basic.get", queue="q").tag for _ in range(2))
+    again = method("basic.ack", tag=first)
+    peer.send(again, again, method("basic.ack", tag=second), publish("q", b"after"))
+    assert reopen(peer) == []
+    assert bodies(wait_until(lambda: peer.drain("q"))) == [b"2"]
+
+
 def test_a_get_sees_the_publish_before_it_and_not_the_one_after(peer):
     get = method("basic.get", queue="q", no_ack=True)
     peer.send(*(get + publish("q", body) + get for body in numbered(20)))
