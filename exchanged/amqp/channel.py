@@ -7,6 +7,7 @@ what arrives during a commit would wait for the next one anyway.
 
 from collections import defaultdict, deque
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache, partial
 from itertools import groupby
@@ -45,6 +46,7 @@ _BODY_FIELD = bytes([Message.BODY_FIELD_NUMBER << 3 | 2])
 # What a method or a message costs in memory, beside its bytes.
 _ITEM_WEIGHT = 400
 _BATCH_WEIGHT = limits.MIB
+_PLAIN_PUBLISHES = 64
 _RETRY_SECONDS = 0.25
 
 
@@ -361,6 +363,24 @@ class _ContentAssembler:
         elif payload and not self._refusal:
             self._hold(len(payload) + 64)
             self.pieces.append(payload)
+
+    def take_plain_publishes(self, parser: frames.Parser) -> None:
+        """Takes a few dozen whole messages that follow this one. It leaves any that is unusual or
+        wrong to the methods above."""
+        if self.is_within_message:
+            return
+        channel, left = self._channel, _PLAIN_PUBLISHES
+        with suppress(AmqpError, Refused):
+            for method, encoded, body in parser.publishes(channel.number):
+                address, mandatory, immediate = _address(method)
+                if immediate or len(body) > self._body_limit or _REPLY_TO in encoded or not left:
+                    break
+                fields, left = properties.to_fields(encoded), left - 1
+                message = b"".join((address, fields, _BODY_FIELD, varint(len(body)), body))
+                batch = channel.join_batch(len(message) + _ITEM_WEIGHT)
+                if mandatory:
+                    batch.mandatory.append(len(batch.messages))
+                batch.messages.append(message)
 
     def out_of_place(self, kind: int) -> AmqpError:
         error = frames.unexpected(kind, self._channel.number)

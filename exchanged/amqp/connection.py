@@ -358,9 +358,9 @@ class Connection:
     def _dispatch(self, time_slice: TimeSlice) -> bool:
         """Hands frames to their channels. True if it has stopped early, to make way for others."""
         touched: dict[Channel, None] = {}
-        current = 0
+        current, parser = 0, self.transport.frames
         try:
-            for count, (kind, number, payload) in enumerate(self.transport.frames, 1):
+            for count, (kind, number, payload) in enumerate(parser, 1):
                 if not number:
                     self._control(kind, payload)
                     if self._was_closed:
@@ -375,6 +375,10 @@ class Connection:
                     channel.content.header(payload)
                 elif kind == frames.BODY:
                     channel.content.body(payload)
+                    if parser.unread:
+                        channel.content.take_plain_publishes(parser)
+                        if time_slice.is_over:
+                            return True
                 else:
                     raise frames.unexpected(kind, number)
                 if (len(payload) > 512 or not count % 32) and time_slice.is_over:

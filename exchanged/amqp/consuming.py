@@ -4,7 +4,7 @@ import logging
 import struct
 from collections import OrderedDict
 from collections.abc import Iterable
-from functools import partial
+from functools import lru_cache, partial
 from itertools import groupby, takewhile
 from operator import itemgetter
 from typing import TYPE_CHECKING
@@ -34,11 +34,12 @@ if TYPE_CHECKING:
 
 logger = logging.getLogger(__name__)
 
-# The tag, whether it is redelivered, and the size of the exchange's name.
-_TAG = struct.Struct(">Q?B")
+# The tag, and whether it is redelivered.
+_TAG = struct.Struct(">Q?")
 _DELIVER, _GET_OK = Method.BASIC_DELIVER.to_bytes(4), Method.BASIC_GET_OK.to_bytes(4)
 # At most this much is translated for one consumer at a time.
 _STORED_BYTES = 128 * limits.KIB
+_SHORT_BYTES = 256
 _WARNINGS_PER_CONNECTION = 20
 
 # A delivery's tag, who holds it, and its sequence.
@@ -216,11 +217,10 @@ class Consuming:
         for delivery in stored.deliveries[:]:
             tag = self._last_tag = self._last_tag + 1
             message, sequence = delivery.message, delivery.sequence
-            exchange, key, body = message.exchange, message.routing_key, message.body
-            message.exchange = message.routing_key = message.body = message.idempotency_key = b""
-            header = properties.from_fields(message.SerializeToString())
-            middle = _TAG.pack(tag, delivery.redelivered, len(exchange))
-            method = b"%b%b%b%c%b%b" % (start, middle, exchange, len(key), key, end)
+            body, message.body = message.body, b""
+            bare = message.SerializeToString()
+            address, header = (_remembered if len(bare) <= _SHORT_BYTES else _translate)(bare)
+            method = b"".join((start, _TAG.pack(tag, delivery.redelivered), address, end))
             transport.deliver(frames.content(number, method, header, body, frame_max))
             sequences.append(sequence)
             if not no_ack:
@@ -253,3 +253,14 @@ class Consuming:
                 "client may close its connection; raise its frame_max",
                 *(message, quote(connection.driver.name), len(header), self._client.caller.peer),
             )
+
+
+def _translate(bare: bytes) -> tuple[bytes, bytes]:
+    """The exchange with the routing key, and the properties, of a message without its body."""
+    message = AmqpDeliveries.Parts.FromString(bare)
+    address = tables.short(message.exchange) + tables.short(message.routing_key)
+    message.exchange = message.routing_key = message.idempotency_key = b""
+    return address, properties.from_fields(message.SerializeToString())
+
+
+_remembered = lru_cache(maxsize=4096)(_translate)

@@ -2,6 +2,7 @@
 
 import struct
 from collections.abc import Iterator
+from contextlib import suppress
 
 from exchanged.amqp.errors import AmqpError, Code
 
@@ -18,6 +19,9 @@ BASIC = 60
 _CONTENT_HEAD = struct.Struct(">BHIHHQ")
 # The payload of basic.ack, basic.nack or basic.reject: the method, a tag, and a byte of flags.
 SETTLEMENT = struct.Struct(">IQB")
+# The starts of the three frames of a publish. The second and third include the END before them.
+_FIRST, _SECOND, _THIRD = (struct.Struct(each).unpack_from for each in (">BHII", ">IIIQ", ">II"))
+_PUBLISH = BASIC << 16 | 40
 
 Frame = tuple[int, int, bytes]
 
@@ -45,8 +49,8 @@ class Parser:
 
     def __iter__(self) -> Iterator[Frame]:
         """Yields the complete frames. A caller may stop early and resume with a new iterator."""
-        data, at, length, unpack = self._data, self._at, len(self._data), HEAD.unpack_from
-        while at + 7 <= length:
+        data, length, unpack = self._data, len(self._data), HEAD.unpack_from
+        while (at := self._at) + 7 <= length:
             kind, channel, size = unpack(data, at)
             # The limit is meant for the whole frame, but some clients apply it to the payload.
             if size > self.frame_max:
@@ -57,8 +61,28 @@ class Parser:
                 return
             if data[end] != 0xCE:
                 raise AmqpError(Code.FRAME_ERROR, "a frame does not end where its size says")
-            self._at = at = end + 1
+            self._at = end + 1
             yield kind, channel, data[end - size : end]
+
+    def publishes(self, channel: int) -> Iterator[tuple[bytes, bytes, bytes]]:
+        """A short cut for batches. Yields the method, properties and body of the next publishes,
+        while each is three sound frames in a row, with a short header. Each stays unread until the
+        caller asks for the one after it."""
+        data, at = self._data, self._at
+        to_header, to_body = (END[0] << 24 | kind << 16 | channel for kind in (HEADER, BODY))
+        expected = METHOD, channel, _PUBLISH, to_header, BASIC << 16, to_body, END[0]
+        with suppress(struct.error, IndexError):
+            while True:
+                kind, number, size, method = _FIRST(data, at)
+                joint, header_size, class_id, promised = _SECOND(data, second := at + 7 + size)
+                next_joint, size = _THIRD(data, third := second + 8 + header_size)
+                end = third + 8 + size
+                if (kind, number, method, joint, class_id, next_joint, data[end]) != expected:
+                    return
+                if not (12 <= header_size <= 512 and 0 < size == promised <= self.frame_max):
+                    return
+                yield data[at + 7 : second], data[second + 20 : third], data[third + 8 : end]
+                self._at = at = end + 1
 
 
 def frame(kind: int, channel: int, payload: bytes) -> bytes:
@@ -70,7 +94,9 @@ def content(channel: int, method: bytes, properties: bytes, body: bytes, frame_m
     size, step = len(body), frame_max - OVERHEAD
     header = _CONTENT_HEAD.pack(HEADER, channel, CONTENT.size + len(properties), BASIC, 0, size)
     parts = [HEAD.pack(METHOD, channel, len(method)), method, END, header, properties, END]
-    for start in (0,) if 0 < size <= step else range(0, size, step):
+    if 0 < size <= step:
+        return b"".join([*parts, HEAD.pack(BODY, channel, size), body, END])
+    for start in range(0, size, step):
         piece = body[start : start + step]
         parts += HEAD.pack(BODY, channel, len(piece)), piece, END
     return b"".join(parts)

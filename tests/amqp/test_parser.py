@@ -1,6 +1,7 @@
 """The door's parser, against the separate encoder in spec.py and against damaged bytes."""
 
 import itertools
+from contextlib import suppress
 
 import pytest
 from hypothesis import given, settings
@@ -62,6 +63,27 @@ def test_cuts_make_no_difference_to_a_broken_stream(sent, noise, places):
     found, _ = whole = fuzz.frames_of([stream])
     assert found[: len(sent)] == sent
     assert fuzz.frames_of(cut(stream, places)) == whole
+
+
+def test_the_short_cut_for_publishes_finds_the_same_frames_whatever_byte_is_damaged():
+    def by_short_cut(stream):
+        parser, found = frames.Parser(131_072), []
+        parser.feed(stream)
+        with suppress(AmqpError):
+            for each in parser:
+                found.append(each)
+                for method, encoded, body in parser.publishes(1):
+                    taken.append(body)
+                    header = spec.header(len(body), encoded)[7:-1]
+                    found += [(1, 1, method), (2, 1, header), (3, 1, body)]
+        return found
+
+    odd = spec.publish("q", b"") + spec.publish("q", piece=3) + spec.publish("q", channel=2)
+    whole, taken = spec.publish("q", b"1") + spec.publish("q", b"2") + odd, []
+    assert (by_short_cut(whole), taken) == (fuzz.frames_of([whole])[0], [b"2"])
+    for at, byte in itertools.product(range(len(whole)), (b"", b"\0", b"\1", b"\3", b"\xce")):
+        for stream in (whole[:at], whole[:at] + byte + whole[at + 1 :]):
+            assert by_short_cut(stream) == fuzz.frames_of([stream])[0]
 
 
 @quick
