@@ -8,7 +8,7 @@ from exchanged.errors import quote
 from exchanged.log.block import LINK, Kind
 from exchanged.log.checksum import Damaged
 from exchanged.log.delays import added_by, ended_by
-from exchanged.log.entries import death_record, message_of
+from exchanged.log.entries import death_record
 from exchanged.log.scattered import ScatteredEntries
 from exchanged.log.store import Store
 from exchanged.routing.walk import Route
@@ -57,13 +57,9 @@ class DelayScheduler:
             if hold.due > turn.now or not budget:
                 break
             first, count = hold.first_sequence, hold.count
-            if count == 1:
-                these = [message_of(scattered.entry(first))]
-            else:
-                these = turn.messages.messages([first, first + count])
             holds.append(hold)
             origins += range(first, first + count)
-            messages += these
+            messages += (these := scattered.messages(first, count))
             budget.spend(count, sum(map(len, these)), 15 + count)
         if not holds:
             return

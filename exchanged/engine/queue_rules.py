@@ -6,7 +6,7 @@ from exchanged.engine.subscription import How
 from exchanged.engine.turn import Budget, Turn
 from exchanged.log import entries
 from exchanged.state import dead_letters, rerouting, runs
-from exchanged.state.batch import ttl_of
+from exchanged.state.batch import ttls_in
 from exchanged.state.queue import COUNTS_AS_RETURN, GONE, Queue
 from exchanged.state.runs import Runs
 from exchanged.v1 import event_pb2
@@ -47,16 +47,15 @@ def _expired_among(turn: Turn, queue: Queue, sequences: Runs) -> Runs:
         if queue.settings.ttl is not None and block.time + queue.settings.ttl <= turn.now:
             runs.extend(expired, these)
         elif queue.has_own_ttls:
-            pairs = zip(runs.each(these), turn.messages.messages(these), strict=True)
-            messages = ((sequence, Message.FromString(each)) for sequence, each in pairs)
-            ttls = {sequence: ttl_of(each) for sequence, each in messages if each.HasField("ttl")}
+            numbers = list(runs.each(these))
+            ttls = {numbers[n]: ttl for n, ttl in ttls_in(turn.messages.messages(these)).items()}
             late = {sequence for sequence, ttl in ttls.items() if block.time + ttl <= turn.now}
             # A deadline may also have passed while they were out, and the clock been set back.
             rest = {n: ttl for n, ttl in ttls.items() if n < turn.first_sequence and n not in late}
             groups = turn.deadline_groups.get(queue.name, ())
             late |= turn.tables.deadlines.unwatched(groups, block.time, rest)
             runs.extend(expired, runs.of(late))
-            turn.spend(2 * runs.count(these) + 20 * len(set(ttls.values())))
+            turn.spend(2 * len(numbers) + 20 * len(set(ttls.values())))
     return expired
 
 

@@ -4,6 +4,7 @@ from bisect import bisect_left
 from collections.abc import Callable, Iterable, Iterator
 
 from exchanged import limits
+from exchanged.log import entries
 from exchanged.log.block import BLOCK_BYTES, Block
 
 _KEPT_BYTES = 16 * limits.MIB
@@ -21,16 +22,17 @@ class ScatteredEntries:
         self._size = 0
 
     def entry(self, sequence: int) -> bytes:
-        at = bisect_left(self._lasts, sequence)
-        if at < len(self._lasts) and (block := self._blocks[at]).sequences[0] <= sequence:
-            return block.item(sequence)
-        if self._size > _KEPT_BYTES:
-            self._blocks, self._lasts, self._size, at = [], [], 0, 0
-        block = self._read(sequence)
-        self._blocks.insert(at, block)
-        self._lasts.insert(at, block.last)
-        self._size += len(block.data)
-        return block.item(sequence)
+        return self._block(sequence).item(sequence)
+
+    def messages(self, first: int, count: int) -> list[bytes]:
+        """The messages of consecutive sequences, as their publishers encoded them."""
+        if count == 1:
+            return [entries.message_of(self._block(first).item(first))]
+        found: list[bytes] = []
+        while (start := first + len(found)) < first + count:
+            block = self._read(start)
+            found += entries.messages_of(block.items(start, min(first + count, block.last + 1)))
+        return found
 
     def pieces(self, sequences: Iterable[int]) -> Iterator[tuple[int, bytes]]:
         """The entries in this order, joined into pieces no larger than a block, each with its
@@ -45,3 +47,15 @@ class ScatteredEntries:
             size += len(entry)
         if piece:
             yield len(piece), b"".join(piece)
+
+    def _block(self, sequence: int) -> Block:
+        at = bisect_left(self._lasts, sequence)
+        if at < len(self._lasts) and (block := self._blocks[at]).sequences[0] <= sequence:
+            return block
+        if self._size > _KEPT_BYTES:
+            self._blocks, self._lasts, self._size, at = [], [], 0, 0
+        block = self._read(sequence)
+        self._blocks.insert(at, block)
+        self._lasts.insert(at, block.last)
+        self._size += len(block.data)
+        return block

@@ -79,8 +79,13 @@ class Table:
 
     def scan(self, start: bytes = b"") -> Iterator[tuple[bytes, memoryview]]:
         """The keys and verified payloads in ascending order, from `start` on."""
+        prefix, key = join_key(self.name, b""), start
+
+        def this_row() -> str:
+            return place(self.name, key)
+
         for key, value in self.rows(start):
-            yield key, check_row(self.name, key, value)
+            yield key, verify_checksum(prefix + key, value, this_row)
 
     def rows(self, start: bytes = b"") -> Iterator[Row]:
         """Like `scan`, but yields values as they are stored, without verifying their checksums."""

@@ -173,7 +173,8 @@ class Routes:
         for index in compress(count(), map(not_, routes)):
             if index in refusals:
                 continue
-            if route := self._by_address.get(lookups.addresses[index]):
+            address = lookups.addresses[index]
+            if route := self._by_address.get(address) or self._delayed(address, lookups, index):
                 routes[index] = route
             elif stop is not None and self.work > stop:
                 return
@@ -205,12 +206,14 @@ class Routes:
             self._reading_headers.add(start.name)
         return entry.route
 
+    def _delayed(self, key: bytes | str, lookups: Lookups, index: int) -> Route | None:
+        route = self._if_delayed.get(key)
+        return route if route and lookups.delays()[index] else None
+
     def _look_up(self, start: str, lookups: Lookups, index: int) -> Route | None:
         address = lookups.addresses[index]
-        route = self._if_delayed.get(address) or self._if_delayed.get(start)
-        if route and lookups.delays()[index]:
-            return route
-        if (route := self._by_address.get(start)) or start not in self._reading_headers:
+        route = self._by_address.get(start) or self._delayed(start, lookups, index)
+        if route or start not in self._reading_headers:
             return route
         headers = lookups.headers()[index]
         return self._by_headers.get(headers) or self._by_headers.get((address, headers))

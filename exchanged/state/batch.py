@@ -255,7 +255,7 @@ def _check_one(encoded: bytes, body_limit: int) -> None:
 
 
 def _read_ttls(batch: Batch, labels: list[Labels.Label]) -> None:
-    batch.ttls = ttls_of(labels)
+    batch.ttls = _ttls_of(labels)
     for index, ttl in batch.ttls.items():
         if not 0 <= ttl <= limits.DURATION:
             batch.refuse(index, limits.invalid_duration("the ttl", ttl))
@@ -278,8 +278,12 @@ def _read_user_ids(batch: Batch, labels: list[Labels.Label]) -> None:
 _READERS = {"ttl": _read_ttls, "idempotency_key": _read_keys, "user_id": _read_user_ids}
 
 
-def ttls_of(labels: list[Labels.Label]) -> dict[int, int]:
+def ttls_in(messages: Sequence[bytes]) -> dict[int, int]:
     """Returns the TTLs in nanoseconds, by the index of each message that has one."""
+    return _ttls_of(projection.labels_in(projection.frame_of(messages)))
+
+
+def _ttls_of(labels: list[Labels.Label]) -> dict[int, int]:
     return {index: ttl_of(each) for index, each in enumerate(labels) if each.HasField("ttl")}
 
 

@@ -68,7 +68,10 @@ class FrameLookups(Lookups):
         return self._parts(Headings)
 
     def _read_delays(self) -> list[int]:
-        return delays_in(self._frame)
+        headers = self.headers()
+        if headers and headers.count(headers[0]) == len(headers):
+            return delays_in(frame_of(headers[:1])) * len(headers)
+        return delays_in(frame_of(headers))
 
     def _parts(self, kind: type[Message]) -> list[bytes]:
         found = messages_in(_cut(kind, self._frame))

@@ -73,7 +73,7 @@ def publish(
     refusals, routes, digests = batch.refusals, batch.routes or [], batch.keys
     event = Event()
     keys = seen(digests.values()) if digests else {}
-    add_key = event.published.keys.add
+    new_keys = event.published.keys
     duplicates: dict[int, Key] = {}
     # Go in order, since duplicates and full queues depend on the outcomes of the earlier messages.
     for index in range(len(routes)) if state.rejecting else digests:
@@ -86,7 +86,7 @@ def publish(
         elif route and capacity and (full := capacity.take(route.queues, batch.messages[index])):
             refusals[index], routes[index] = full, None
         elif route and digest:
-            keys[digest] = key = add_key()
+            keys[digest] = key = new_keys.add()
             key.digest, key.sequence = digest, state.next_sequence + index
             key.outcome = outcome_of(route)
 

@@ -10,7 +10,7 @@ from exchanged import limits
 from exchanged.errors import Reason, Refused, quote
 from exchanged.routing.walk import Route
 from exchanged.state import dead_letters, projection, runs
-from exchanged.state.batch import ttls_of
+from exchanged.state.batch import ttls_in
 from exchanged.state.delayed_batches import span
 from exchanged.state.routed_batch import RoutedBatch, RoutedBatchWriter
 from exchanged.state.vhost import State
@@ -59,7 +59,7 @@ def release(
     known.clear()
     event = Event(released=Released(holds=batches))
     writer = RoutedBatchWriter(state, event, event.released.routed, messages, now)
-    return writer.write(routes, _ttls(messages) if any_ttl else {})
+    return writer.write(routes, ttls_in(messages) if any_ttl else {})
 
 
 def _keys(batches: Sequence[Hold]) -> Iterator[tuple[str, int]]:
@@ -129,11 +129,7 @@ def resend(
     now: int,
 ) -> RoutedBatch:
     """Records the routing of a replay or a redrive. A message's own TTL starts again."""
-    return RoutedBatchWriter(state, event, routed, messages, now).write(routes, _ttls(messages))
-
-
-def _ttls(messages: Sequence[bytes]) -> dict[int, int]:
-    return ttls_of(projection.labels_in(projection.frame_of(messages)))
+    return RoutedBatchWriter(state, event, routed, messages, now).write(routes, ttls_in(messages))
 
 
 def straight_to(exchange: str, *queues: str) -> Route:

@@ -47,6 +47,16 @@ class RoutedBatch:
         fatal = (n for n, why in self.refusals.items() if why.reason is not Reason.QUEUE_FULL)
         return min(fatal, default=len(self.outcomes))
 
+    def stored(self, messages: list[bytes]) -> tuple[Runs, list[bytes]]:
+        """Returns the sequences and the messages that are neither refused nor duplicates."""
+        first = self.first_sequence
+        sequences = [first, first + len(messages)]
+        if not (self.refusals or self.duplicates):
+            return sequences, messages
+        unstored = self.refusals.keys() | self.duplicates.keys()
+        sequences = runs.toggle(sequences, runs.of([first + index for index in unstored]))
+        return sequences, [each for index, each in enumerate(messages) if index not in unstored]
+
     def part(self, indexes: range) -> "RoutedBatch":
         """Returns the results for a range of the messages, with indexes relative to its start."""
         start = indexes.start

@@ -10,7 +10,7 @@ from exchanged.engine.virtual_host import VirtualHost
 from exchanged.errors import Refused
 from exchanged.log import entries
 from exchanged.log.block import Kind
-from exchanged.state import publishing, runs
+from exchanged.state import publishing
 from exchanged.state.batch import CHUNK_BYTES, Batch, check_in_steps, in_chunks
 from exchanged.state.routed_batch import RoutedBatch
 
@@ -57,8 +57,7 @@ class Publish(Command[RoutedBatch]):
         return routed
 
     def _check_and_route(self, vhost: VirtualHost) -> Steps[Batch]:
-        chunks = []
-        is_whole = self.weight <= CHUNK_BYTES
+        chunks, is_whole = [], self.weight <= CHUNK_BYTES
         for messages in (self.messages,) if is_whole else in_chunks(self.messages):
             frame = self.frame if is_whole else None
             chunks.append(chunk := (yield from check_in_steps(messages, self.body_limit, frame)))
@@ -116,21 +115,16 @@ class CheckPublish(Publish):
 
 
 def _store(vhost: VirtualHost, batch: Batch, atomic: bool) -> RoutedBatch:
-    turn, messages = vhost.turn, batch.messages
-    capacity = vhost.capacity() if vhost.state.rejecting else None
+    turn, capacity = vhost.turn, vhost.capacity() if vhost.state.rejecting else None
     routed = publishing.publish(vhost.state, batch, turn.now, capacity, vhost.seen_keys)
-    if not messages:
+    if not batch.messages:
         return routed
-    first, refusals = routed.first_sequence, routed.refusals
-    sequences = [first, first + len(messages)]
-    if refusals or routed.duplicates:
+    if refusals := routed.refusals:
         vhost.meters.refusals.update(each.reason for each in refusals.values())
-        if atomic and refusals:
+        if atomic:
             why = refusals[index := min(refusals)]
             raise Refused(why.reason, f"message {index} was refused, so none was stored: {why}")
-        unstored = refusals.keys() | routed.duplicates.keys()
-        sequences = runs.toggle(sequences, runs.of([first + index for index in unstored]))
-        messages = [each for index, each in enumerate(messages) if index not in unstored]
+    sequences, messages = routed.stored(batch.messages)
     encoded = entries.encode(sequences, messages, turn.now)
     turn.emit_routed(routed)
     turn.store(Kind.ENTRIES, sequences, encoded)
