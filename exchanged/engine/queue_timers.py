@@ -116,6 +116,8 @@ class QueueTimers:
                     self._meet_deadlines(turn, timer[1], share)
                 elif (queue := turn.state.queues.get(timer[1])) is not None:
                     self._fire_one(turn, timer, queue, share)
+        for deadline in turn.commit.new_deadlines:
+            self._add_deadline(deadline.group, deadline)
 
     def _meet_deadlines(self, turn: Turn, group: bytes, budget: Budget) -> None:
         queues = turn.state.queues
@@ -174,8 +176,6 @@ class QueueTimers:
     def finish(self, turn: Turn) -> None:
         """Sets the timers that the turn calls for."""
         queues = turn.state.queues
-        for deadline in turn.commit.new_deadlines:
-            self._add_deadline(deadline.group, deadline)
         for event in turn.notable:
             for deadline in deadlines.set_by(event):
                 self._add_deadline(deadline.group, deadline)
