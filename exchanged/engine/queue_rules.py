@@ -52,8 +52,8 @@ def _expired_among(turn: Turn, queue: Queue, sequences: Runs) -> Runs:
             late = {sequence for sequence, ttl in ttls.items() if block.time + ttl <= turn.now}
             # A deadline may also have passed while they were out, and the clock been set back.
             rest = {n: ttl for n, ttl in ttls.items() if n < turn.first_sequence and n not in late}
-            groups = turn.deadline_groups.get(queue.name, ())
-            late |= turn.tables.deadlines.unwatched(groups, block.time, rest)
+            groups, new = turn.deadline_groups.get(queue.name, ()), turn.commit.new_deadlines
+            late |= turn.tables.deadlines.unwatched(groups, new, block.time, rest)
             runs.extend(expired, runs.of(late))
             turn.spend(2 * len(numbers) + 20 * len(set(ttls.values())))
     return expired

@@ -143,10 +143,14 @@ class Deadlines:
             yield (group := _group_of(row[0])), row[1]
             start = group + b"\xff" if group else _EXPIRY
 
-    def unwatched(self, groups: Collection[bytes], time: int, ttls: Mapping[int, int]) -> set[int]:
-        """Those of the messages whose expiry none of the groups still waits for. They entered their
-        queue at `time`, and `ttls` is by sequence."""
+    def unwatched(
+        self, groups: Collection[bytes], new: list[Deadline], time: int, ttls: Mapping[int, int]
+    ) -> set[int]:
+        """Those of the messages whose expiry nothing waits for: neither a row of the groups, nor
+        one that is about to be added. They entered their queue at `time`. `ttls` is by sequence."""
         left = set(ttls)
+        for _, messages in new if left else ():
+            left.difference_update(runs.each(runs.from_proto(messages.sequences)))
         for wait in {grace_of(ttl) for ttl in ttls.values()}:
             left.difference_update(self._due_at(groups, time + wait))
         for wait in {ttls[sequence] for sequence in left}:

@@ -141,6 +141,15 @@ def test_a_shared_ttl_that_ends_while_it_is_out_is_not_undone_by_the_clock(rig, 
     assert not peek(rig)
 
 
+def test_a_message_may_return_in_the_turn_that_takes_its_shared_row_apart(rig):
+    rig.queue()
+    rig.publish(*staggered("abc"))
+    pulled = pull(rig, 3, lease_ms=9000)
+    rig.now += 1150 * MS
+    settle(rig, pulled, REQUEUE)
+    assert text(peek(rig)) == "bc"
+
+
 def test_a_queue_delivers_while_its_shared_rows_are_taken_apart(rig):
     rig.queue()
     rig.publish(*staggered("a" * 3000, first_ms=5000, apart_ms=1))
