@@ -35,8 +35,9 @@ _PAUSE_AFTER_FAILURE = 0.25
 _ACK_DELAY = 2 * 10**6
 # A commit is moved from the journal into LMDB, and so synced, within this many nanoseconds.
 _CHECKPOINT_DELAY = 250 * 10**6
-# The loop runs this often after a long commit: the sooner confirms leave, the sooner batches come.
+# The loop runs this often after a large commit: the sooner confirms leave, the sooner more comes.
 _ROUNDS_TO_SEND = 4
+_LARGE_COMMIT = 4096
 # The pause after a turn that used up its budget. A gRPC call takes many rounds of the loop, and
 # would otherwise wait for such a turn in each.
 _OVERLOAD_PAUSE = 10**6
@@ -275,8 +276,9 @@ class Driver:
                 return
             await pending[1]
             self._answer(vhost, pending[0])
+            rounds = _ROUNDS_TO_SEND if pending[0].commit.size > _LARGE_COMMIT else 0
             self._idle = pending = None
-            for _ in range(_ROUNDS_TO_SEND):
+            for _ in range(rounds):
                 await asyncio.sleep(0)
 
     def _wake(self) -> None:

@@ -64,25 +64,20 @@ class LocalLog:
         return replay
 
     def commit(self, store: Store, commit: Commit) -> Awaitable[None] | None:
-        is_small = commit.size < _SMALL_BYTES
-        is_written = is_small and store.journal(commit)
+        is_written = commit.size < _SMALL_BYTES and store.journal(commit)
         if is_written and not commit.needs_sync:
             return None
         commit.needs_sync = True
         # Going to a thread and back takes longer than a small sync does. But the syncs of several
         # virtual hosts should overlap, and a slow one must not stop the loop.
         is_alone, LocalLog._latest = LocalLog._latest == id(self), id(self)
-        if is_written:
-            if not (is_alone and self._was_quick):
-                return self._wait(store, self._thread.submit(self._timed, store.sync_journal))
+        on_the_loop = is_alone and self._was_quick and not commit.housekeeping
+        if is_written and on_the_loop:
             self._timed(store.sync_journal)
             store.synced()
-        elif (
-            is_alone
-            and self._was_quick
-            and is_small
-            and not (commit.housekeeping or store.has_tail)
-        ):
+        elif is_written:
+            return self._wait(store, self._thread.submit(self._timed, store.sync_journal))
+        elif on_the_loop and commit.size + store.journal_size < _SMALL_BYTES:
             self._timed(partial(store.append_as_writer, commit))
         else:
             # Each put gives up the GIL, and would wait milliseconds to get it back from a busy

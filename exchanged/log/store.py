@@ -291,6 +291,10 @@ class Store:
     def has_unsynced(self) -> bool:
         return bool(self._tail.unsynced)
 
+    @property
+    def journal_size(self) -> int:
+        return self._journal.size if self._journal else 0
+
     def journal(self, commit: Commit) -> bool:
         """Writes the commit to the journal, without a sync. False if it must go to LMDB instead."""
         journal = self._journal
