@@ -129,9 +129,10 @@ class QueueTimers:
                 self._set(("deadlines", group), messages.due if living else turn.now)
                 break
             turn.commit.met_deadlines.append(key)
-            row = deadlines.meet(messages, living.values(), turn.now, budget.messages)
+            most = min(budget.messages, 1 + budget.work // (work := 15 + len(messages.queues) // 8))
+            row = deadlines.meet(messages, living.values(), turn.now, most)
             turn.commit.new_deadlines += row.successors
-            budget.spend(1 + row.handled, work=(1 + row.handled) * (15 + len(messages.queues) // 8))
+            budget.spend(1 + row.handled, work=(1 + row.handled) * work + 3 * row.queues_read)
             so_far = met.setdefault((wakes, tuple(messages.queues)), [])
             runs.toggle_in(so_far, runs.without(row.due, so_far))
             if row.is_partial:

@@ -71,9 +71,11 @@ class Met(NamedTuple):
 
     # The sequences whose time has come.
     due: Runs
-    # The rows that take its place, and the number of messages that were handled one by one.
+    # The rows that take its place.
     successors: list[Deadline]
-    handled: int
+    # The cost: the queues that were looked into, and the messages that were handled one by one.
+    queues_read: int = 0
+    handled: int = 0
     # Whether one of the successors is the rest of the row, which is due too.
     is_partial: bool = False
 
@@ -82,12 +84,12 @@ def meet(row: Expiry, queues: Collection[Queue], now: int, most: int) -> Met:
     """A shared row is taken apart, for up to `most` of the messages that are still queued."""
     gone = sequences = runs.from_proto(row.sequences)
     if not row.grace:
-        return Met(sequences, [], 0)
+        return Met(sequences, [])
     for queue in queues:
         if gone:
             gone = runs.without(gone, queue.between(gone[0], gone[-1]))
     if gone == sequences:
-        return Met([], [], 0)
+        return Met([], [], len(queues))
     later = dict(zip(runs.each(sequences), row.later, strict=True))
     these, rest = runs.split(runs.toggle(sequences, gone), most)
     by_due: dict[int, list[int]] = {}
@@ -106,7 +108,7 @@ def meet(row: Expiry, queues: Collection[Queue], now: int, most: int) -> Met:
         successors.append(left)
     expired = runs.of([each for due, alike in by_due.items() if due <= now for each in alike])
     deadlines = [Deadline(False, each) for each in successors]
-    return Met(expired, deadlines, runs.count(these), is_partial=bool(rest))
+    return Met(expired, deadlines, len(queues), runs.count(these), is_partial=bool(rest))
 
 
 class Deadlines:

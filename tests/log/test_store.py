@@ -33,6 +33,17 @@ def test_many_checksums_at_once_are_the_same_as_one_by_one():
     assert add_checksums(b"table", rows, rows.values()) == alone
 
 
+def test_rows_that_are_put_together_are_stored_and_noted_as_if_put_one_by_one(rig):
+    rows, together, singly = {b"b": b"1", b"a": b""}, {}, {}
+    with rig.store.write(together) as tables:
+        tables.table("keys").put_many(list(rows), rows.values())
+        assert dict(tables.table("keys").get_many([b"a", b"aa", b"b", b"c"])) == rows
+    with rig.store.write(singly) as tables:
+        for key, payload in rows.items():
+            tables.table("keys").put(key, payload)
+    assert together == singly
+
+
 def test_a_value_of_a_newer_format_is_not_read():
     content = bytes([FORMAT + 1]) + b"payload"
     with pytest.raises(TooNew, match=f"format {FORMAT + 1}"):
