@@ -32,7 +32,7 @@ class DelayScheduler:
     def committed(self, events: Iterable[Event]) -> None:
         changed = set()
         for event in events if self._state.held or self._first_due else ():
-            changed.update([hold.exchange for hold in (*added_by(event), *ended_by(event))])
+            changed.update([hold.exchange for hold in added_by(event) + ended_by(event)])
             changed.update(filter(None, (event.exchange_deleted, event.delays_cleared)))
         if changed:
             self._look_up(changed)

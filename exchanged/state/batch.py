@@ -34,6 +34,8 @@ DIGEST_BYTES = 16
 CHUNK_BYTES = 4 * limits.MIB
 # Messages that average more than this lose their bodies first, since each decoding copies them.
 _WORTH_STRIPPING = 2 * limits.KIB
+# Messages that average more than this without their bodies are checked one by one, in steps.
+_WORTH_OUTLINING = 16 * limits.KIB
 # The most places in the merged headers of a batch that are looked at.
 _MOST_PLACES = 64
 _MALFORMED = Refused(
@@ -117,7 +119,7 @@ def in_chunks(messages: list[bytes]) -> Iterator[list[bytes]]:
     """Splits messages into chunks that protobuf can decode in a few milliseconds each."""
     start = size = 0
     for end, message in enumerate(messages, 1):
-        if (size := size + len(message)) >= CHUNK_BYTES // 2 or end == len(messages):
+        if (size := size + len(message)) >= CHUNK_BYTES // 8 or end == len(messages):
             yield messages[start:end]
             start, size = end, 0
 
@@ -142,7 +144,7 @@ def check_in_steps(
     lookups = projection.FrameLookups(frame, "", None if found else projection.messages_in(frame))
     batch = Batch(messages, lookups, refusals, {}, {}, {}, "message_id" in found)
     yield len(frame) // 100 + len(messages) // 4
-    for index, cost in _suspects(batch, body_limit, frame, found).items():
+    for index, cost in _suspects(batch, body_limit, frame, found, is_bare=not labels).items():
         if index not in refusals:
             yield cost
             try:
@@ -151,21 +153,21 @@ def check_in_steps(
                 refusals[index] = _MALFORMED
             except Refused as refusal:
                 refusals[index] = refusal.fresh()
-    if labels:
-        for name, read in _READERS.items():
-            if name in found:
-                yield len(messages)
-                read(batch, labels.messages[:])
-        for index in refusals:
-            batch.keys.pop(index, None)
+    for name, read in _READERS.items() if found else ():
+        if name in found:
+            yield len(messages)
+            labels = labels or Labels.FromString(frame)
+            read(batch, labels.messages[:])
+    for index in refusals:
+        batch.keys.pop(index, None)
     return batch
 
 
 def _decode(frame: bytes, count: int) -> tuple[bytes, _Properties, Labels | None]:
     """Raises DecodeError if any message is malformed.
 
-    Returns the frame to go on with, the properties that any message has, and the messages without
-    their bodies. If there are no properties, the frame has no bodies, and the last is None.
+    Returns the frame to go on with, the properties that any message has, and the decoded messages
+    if that frame still has their bodies. It has none if there are no properties.
     """
     if is_stripped := len(frame) > _WORTH_STRIPPING * count:
         frame = projection.without_bodies(frame)
@@ -175,7 +177,7 @@ def _decode(frame: bytes, count: int) -> tuple[bytes, _Properties, Labels | None
     if "amqp" in found:
         for each, value in found["amqp"].ListFields():
             found[each.name] = value
-    return frame, found, Labels.FromString(frame)
+    return frame, found, None if is_stripped else Labels.FromString(frame)
 
 
 def _is_malformed(message: bytes) -> bool:
@@ -186,7 +188,9 @@ def _is_malformed(message: bytes) -> bool:
     return False
 
 
-def _suspects(batch: Batch, body_limit: int, frame: bytes, found: _Properties) -> dict[int, int]:
+def _suspects(
+    batch: Batch, body_limit: int, frame: bytes, found: _Properties, is_bare: bool
+) -> dict[int, int]:
     """Returns the indexes of the messages that must be decoded and checked one by one, each with
     the cost of that. Most messages are too small or too simple to exceed any limit."""
     messages = batch.messages
@@ -194,12 +198,12 @@ def _suspects(batch: Batch, body_limit: int, frame: bytes, found: _Properties) -
     if longest <= _ALWAYS_VALID_BYTES and longest <= body_limit:
         return {}
     suspects = _longer(batch.lookups.addresses, limits.NAME_BYTES)
-    are_valid = len(frame) <= CHUNK_BYTES and _are_valid(found, longest)
+    are_valid = len(frame) <= _WORTH_OUTLINING * len(messages) and _are_valid(found, longest)
     # A table is measured as protobuf would encode it, which may be up to twice as long.
     valid_bytes = limits.TABLE_BYTES // 2 if are_valid else _ALWAYS_VALID_BYTES
     if not suspects and longest <= valid_bytes and longest <= body_limit:
         return {}
-    parts = projection.messages_in(projection.without_bodies(frame))
+    parts = projection.messages_in(frame if is_bare else projection.without_bodies(frame))
     suspects += _longer(messages, min(body_limit, limits.TABLE_BYTES)) + _longer(parts, valid_bytes)
     return {index: 5 + len(parts[index]) // 8 for index in suspects}
 
