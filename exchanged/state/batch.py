@@ -134,11 +134,14 @@ def check_in_steps(
     frame = frame or projection.frame_of(messages)
     refusals: dict[int, Refused] = {}
     try:
-        frame, found, labels = _decode(frame, len(messages))
+        if is_stripped := len(frame) > _WORTH_STRIPPING * len(messages):
+            frame = projection.without_bodies(frame)
+            yield len(frame) // 100
+        frame, found, labels = _decode(frame, is_stripped)
     except DecodeError:
         refusals = {index: _MALFORMED for index, each in enumerate(messages) if _is_malformed(each)}
         sound = [b"" if index in refusals else each for index, each in enumerate(messages)]
-        frame, found, labels = _decode(projection.frame_of(sound), len(messages))
+        frame, found, labels = _decode(projection.frame_of(sound), is_stripped=False)
     # A message without properties has only its exchange and routing key left once the body is
     # removed, so it can be used as its own address.
     lookups = projection.FrameLookups(frame, "", None if found else projection.messages_in(frame))
@@ -163,14 +166,12 @@ def check_in_steps(
     return batch
 
 
-def _decode(frame: bytes, count: int) -> tuple[bytes, _Properties, Labels | None]:
+def _decode(frame: bytes, is_stripped: bool) -> tuple[bytes, _Properties, Labels | None]:
     """Raises DecodeError if any message is malformed.
 
     Returns the frame to go on with, the properties that any message has, and the decoded messages
     if that frame still has their bodies. It has none if there are no properties.
     """
-    if is_stripped := len(frame) > _WORTH_STRIPPING * count:
-        frame = projection.without_bodies(frame)
     if not (fields := projection.outline_of(frame).ListFields()):
         return frame if is_stripped else projection.without_bodies(frame), {}, None
     found = {each.name: value for each, value in fields}
