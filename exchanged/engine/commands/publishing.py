@@ -69,8 +69,7 @@ class Publish(Command[RoutedBatch]):
     @classmethod
     def execute_merged(cls, vhost: VirtualHost, commands: Sequence[Self]) -> list[Any] | None:
         """The small publishes of all clients are checked, routed and encoded as one batch."""
-        messages: list[bytes] = []
-        parts = []
+        messages, parts = list[bytes](), []
         for command in commands:
             parts.append((command, range(len(messages), len(messages) + len(command.messages))))
             messages += command.messages
@@ -105,9 +104,7 @@ class Publish(Command[RoutedBatch]):
 class CheckPublish(Publish):
     """Raises the first refusal that these messages would meet now, apart from a full queue."""
 
-    @property
-    def can_merge(self) -> bool:
-        return False
+    can_merge = False
 
     def execute(self, vhost: VirtualHost) -> Steps[Any]:
         if refusals := (yield from self._check_and_route(vhost)).refusals:
