@@ -59,7 +59,7 @@ class Rig:
 
     def turn(self):
         turn = self.vhost.decide(self.now)
-        if turn.commit.changes_anything:
+        if turn.commit.size or not turn.commit.fits_a_frame:
             self.store.append(turn.commit)
         self.vhost.committed(turn, self.now)
 

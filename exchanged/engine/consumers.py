@@ -21,6 +21,8 @@ _DELIVERY_WORK = 100
 _RETURNS_WITH_TTLS = 1000
 # A consumer that settles half of what it holds within this many turns is waiting for the broker.
 _PROMPT_TURNS = 8
+# The acks of more consumers than this are worth a commit of their own.
+_FEW = 32
 # An ordered set.
 _Consumers = dict[Subscription, None]
 
@@ -126,6 +128,8 @@ class Consumers:
 
     def only_acks(self, state: State) -> bool:
         """Whether there are settlements, all are acks, and no queue has a use for their credit."""
+        if len(self._settling) > _FEW:
+            return False
         for each in self._settling:
             if state.queues[each.queue].ready_count and self._is_consuming(each):
                 return False

@@ -19,20 +19,21 @@ from exchanged.engine.local_log import LocalLog, Log
 from exchanged.engine.meters import Meters
 from exchanged.engine.subscription import FULL_FRAME, Settlement, Subscription
 from exchanged.engine.turn import Turn
+from exchanged.engine.virtual_host import NEVER, VirtualHost
 from exchanged.engine.virtual_host import Lane as Lane
-from exchanged.engine.virtual_host import VirtualHost
 from exchanged.errors import Reason, Refused, quote
 from exchanged.log.checksum import StoreError
+from exchanged.log.store import Commit, Store
 from exchanged.log.tables import Tables
 from exchanged.resources import LimitReached
 
 logger = logging.getLogger(__name__)
 
 # The wall clock can jump, so a sleep towards a due time never lasts longer than this.
-_LONGEST_SLEEP = 500 * 10**6
+_LONGEST_SLEEP = 0.5
 _PAUSE_AFTER_FAILURE = 0.25
 # Acks that let no message move wait this many nanoseconds for a commit to share.
-_ACK_DELAY = 2 * 10**6
+_ACK_DELAY = 10 * 10**6
 # A commit is moved from the journal into LMDB, and so synced, within this many nanoseconds.
 _CHECKPOINT_DELAY = 250 * 10**6
 # The loop runs this often after a large commit: the sooner confirms leave, the sooner more comes.
@@ -74,10 +75,10 @@ class Driver:
         self._loop = asyncio.get_running_loop()
         # Set while turns may run. Its result is a commit to wait for, or None at the stop.
         self._idle: asyncio.Future[tuple[Turn, Awaitable[None]] | None] | None = None
-        self._is_woken = self._is_pausing = self._has_rung = False
+        self._is_woken = self._is_pausing = False
         self._alarm: asyncio.TimerHandle | None = None
-        self._alarm_at = 0.0
-        self._checkpoint_at = 0
+        # When the alarm was set and is to ring, and when the next checkpoint is due.
+        self._alarm_set = self._alarm_at = self._checkpoint_at = 0
         self._began = 0.0
         self._started = asyncio.Event()
         self._grown = asyncio.Event()
@@ -144,9 +145,9 @@ class Driver:
 
     def settle(self, settlements: Iterable[Settlement]) -> None:
         """They are recorded at the start of the next turn, before its commands."""
-        if self.vhost and not self._stopping:
-            self.vhost.consumers.settle(settlements)
-            self._wake()
+        if (vhost := self.vhost) and not self._stopping:
+            vhost.consumers.settle(settlements)
+            self._wake_for_settlements(vhost)
 
     def next_frame(self, subscription: Subscription, room: int = FULL_FRAME) -> bytes:
         """Reads the next deliveries from the store. The subscription must have some unsent."""
@@ -157,7 +158,7 @@ class Driver:
             raise self._failed_to_read(error) from error
         if subscription.paced and self.vhost and not self._stopping:
             self.vhost.consumers.sent(self.vhost.state, subscription)
-            self._wake()
+            self._wake_for_settlements(self.vhost)
         return frame
 
     @contextmanager
@@ -282,59 +283,57 @@ class Driver:
                 await asyncio.sleep(0)
 
     def _wake(self) -> None:
-        if not self._is_woken and not self._is_pausing:
+        """During a commit or a pause this does nothing, since their end looks for work anyway."""
+        if not (self._is_woken or self._is_pausing) and self._idle and not self._idle.done():
             self._is_woken = True
             self._loop.call_soon(self._take_turn)
 
+    def _wake_for_settlements(self, vhost: VirtualHost) -> None:
+        if self._is_woken or not vhost.consumers.have_settled:
+            return
+        if vhost.can_wait(until := (now := self._clock()) + _ACK_DELAY):
+            self._set_alarm(until, now)
+        else:
+            self._wake()
+
     def _take_turn(self) -> None:
-        vhost, idle, acks_may_wait = self.vhost, self._idle, not self._has_rung
-        self._is_woken = self._has_rung = False
+        vhost, idle, self._is_woken = self.vhost, self._idle, False
         if not vhost or not idle or idle.done() or self._is_pausing:
             return
         try:
             if failure := self._failed_read:
                 self._failed_read = None
                 raise failure
-            now = self._clock()
-            is_checkpoint = (
-                self._checkpoint_at and not 0 < self._checkpoint_at - now <= _CHECKPOINT_DELAY
-            )
-            if acks_may_wait and vhost.can_wait(now + _ACK_DELAY) and not self._stopping:
-                self._set_alarm(_ACK_DELAY)
-            elif is_checkpoint or vhost.has_work(now):
+            now, due = self._clock(), self._checkpoint_at
+            is_checkpoint = due > 0 and not 0 < due - now <= _CHECKPOINT_DELAY
+            if is_checkpoint or vhost.has_work(now):
                 turn = vhost.decide(now)
-                self._began = time.monotonic()
-                if waiting := self._commit(vhost, turn, bool(is_checkpoint)):
+                if waiting := self._commit(vhost.store, turn.commit, now, is_checkpoint):
                     idle.set_result((turn, waiting))
                     return
                 self._answer(vhost, turn)
-                self._go_on(vhost)
             elif self._stopping:
                 idle.set_result(None)
-            else:
-                self._go_on(vhost)
+                return
+            self._go_on(vhost)
         except Exception as error:
             idle.set_exception(error)
 
     def _commit(
-        self, vhost: VirtualHost, turn: Turn, is_checkpoint: bool
+        self, store: Store, commit: Commit, now: int, is_checkpoint: bool
     ) -> Awaitable[None] | None:
-        store, commit = vhost.store, turn.commit
+        self._began = time.monotonic()
         if is_checkpoint:
             self._checkpoint_at, commit.is_checkpoint = 0, store.has_tail
             if not store.has_tail:
                 # This frees the cached blocks of a virtual host that has become idle.
                 store.drop_tail()
-        if commit.size and not self._checkpoint_at:
-            self._checkpoint_at = turn.now + _CHECKPOINT_DELAY
-        if (
-            commit.changes_anything
-            or commit.is_checkpoint
-            or (commit.needs_sync and store.has_unsynced)
-        ):
-            return self._log.commit(store, commit)
-        commit.needs_sync = False
-        return None
+        if commit.size:
+            self._checkpoint_at = self._checkpoint_at or now + _CHECKPOINT_DELAY
+        elif commit.fits_a_frame and not (commit.needs_sync and store.has_unsynced):
+            commit.needs_sync = False
+            return None
+        return self._log.commit(store, commit)
 
     def _answer(self, vhost: VirtualHost, turn: Turn) -> None:
         self._log.check_ownership()
@@ -351,21 +350,24 @@ class Driver:
         now = self._clock()
         if vhost.is_overloaded and not self._stopping:
             vhost.is_overloaded, self._is_pausing = False, True
-            self._set_alarm(_OVERLOAD_PAUSE)
-        elif self._stopping or self._failed_read or vhost.has_work(now):
+            self._set_alarm(now + _OVERLOAD_PAUSE, now)
+        elif self._stopping or self._failed_read or (due := vhost.next_due(now)) <= now:
             self._wake()
-        elif due := min(filter(None, (vhost.next_due(now), self._checkpoint_at)), default=0):
-            self._set_alarm(min(due - now, _LONGEST_SLEEP))
+        else:
+            self._set_alarm(min(due, self._checkpoint_at or NEVER), now)
+            self._wake_for_settlements(vhost)
 
-    def _set_alarm(self, nanoseconds: int) -> None:
-        """An alarm that is about as early is kept. It may ring for nothing, which is harmless."""
+    def _set_alarm(self, at: int, now: int) -> None:
+        """An earlier alarm is kept. It may then ring for nothing, which is harmless."""
+        if at == NEVER or (self._alarm and self._alarm_set <= now <= self._alarm_at <= at):
+            return
+        if self._alarm:
+            self._alarm.cancel()
         # uvloop's timers count whole milliseconds; a shorter sleep would be a busy loop.
-        at = self._loop.time() + max(nanoseconds / 1e9, 0.001)
-        if not self._alarm or at < self._alarm_at - 0.001:
-            if self._alarm:
-                self._alarm.cancel()
-            self._alarm, self._alarm_at = self._loop.call_at(at, self._ring), at
+        seconds = min(max((at - now) / 1e9, 0.001), _LONGEST_SLEEP)
+        self._alarm = self._loop.call_later(seconds, self._ring)
+        self._alarm_set, self._alarm_at = now, at
 
     def _ring(self) -> None:
-        self._alarm, self._has_rung, self._is_pausing = None, True, False
+        self._alarm, self._is_pausing = None, False
         self._wake()

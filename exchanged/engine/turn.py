@@ -106,20 +106,22 @@ class Turn:
         self.state.apply(event)
         self._work += _EVENT_WORK
         self.commit.needs_sync = True
-        routed = routing_of(event)
-        if not event.HasField("published") or is_indexed(event):
-            self.notable.append(event)
-            self.commit.indexed += [event] * is_indexed(event)
-            if moved := moved_by(event):
-                self.dirty[moved.queue] = None
-        if routed:
-            for portion in routed.queued:
-                is_wide = max(len(names := queues_of(portion)), len(routed.queued)) >= _WIDE
+        rows = 0
+        if routed := routing_of(event):
+            for portion in (portions := routed.queued[:]):
+                is_wide = len(names := queues_of(portion)) >= _WIDE or len(portions) >= _WIDE
                 (self.fanned_out if is_wide else self.dirty).update(dict.fromkeys(names))
                 self._work += _QUEUE_WORK * len(names)
-            self.keys.update({key.digest: key for key in routed.keys})
-            rows = len(routed.held) + len(routed.expiries) + len(routed.keys)
+            rows = len(routed.held) + len(routed.expiries) + len(keys := routed.keys[:])
             self._work += 2 * routed.count + _ROW_WORK * rows
+            for key in keys:
+                self.keys[key.digest] = key
+        if rows or not event.HasField("published"):
+            self.notable.append(event)
+            if is_indexed(event):
+                self.commit.indexed.append(event)
+            if moved := moved_by(event):
+                self.dirty[moved.queue] = None
 
     def emit_delivered(self, queue: Queue, sequences: Runs) -> None:
         """This needs no sync if a recovery would know that the queue was being consumed."""

@@ -38,6 +38,7 @@ _MERGED_WEIGHT = limits.MIB
 _COMMAND_WORK = 30
 _LEAST_SHARE = 300
 _UNLIMITED = 1 << 62
+NEVER = 1 << 64
 # The most messages that are delivered between two syncs. Recovery relies on this, so a later
 # version may lower the number that it delivers, but not the number that it flags.
 UNSYNCED_DELIVERIES = 256
@@ -119,27 +120,27 @@ class VirtualHost:
         return bool(self._suspended or self._backlog or self._dead_lettering or self._stale_queues)
 
     def has_work(self, now: int) -> bool:
-        if self._lanes or self.consumers.have_settled or (self._held and not self._must_hold(now)):
+        if self._lanes or self.consumers.have_settled or (self._held and self.draining):
             return not (self.draining and self._stale_queues and self.has_started)
-        if self.draining:
-            return False
-        if self._has_work_left or self._behind or (not self.has_started and self._starts_unasked):
-            return True
-        return self.scheduler.is_due(now) or self.timers.is_due(now) or self.housekeeper.is_due(now)
+        return not self.draining and self.next_due(now) <= now
 
     def can_wait(self, until: int) -> bool:
-        """Whether all the work until then is acknowledgements that would let no message move."""
-        if self._lanes or self._held or not self.consumers.only_acks(self.state):
+        """Whether the settlements are acks that let no message move, and no delay ends sooner."""
+        if self._held or self.scheduler.is_due(until):
             return False
-        return not (
-            self._has_work_left or self.scheduler.is_due(until) or self.timers.is_due(until)
-        )
+        return self.consumers.only_acks(self.state)
 
-    def next_due(self, now: int) -> int | None:
-        times = (self.scheduler.next_due, self.timers.next_due, self.housekeeper.next_due(now))
-        return min(
-            filter(None, (*times, self._fairness.until if self._held else None)), default=None
-        )
+    def next_due(self, now: int) -> int:
+        """When it has work next, apart from settlements."""
+        if self._lanes or self._has_work_left or self._behind:
+            return now
+        if not self.has_started and self._starts_unasked:
+            return now
+        due = NEVER if not self._held else self._fairness.until if self._must_hold(now) else now
+        for each in (self.housekeeper.next_due(now), self.scheduler.next_due, self.timers.next_due):
+            if each is not None and each < due:
+                due = each
+        return due
 
     def decide(self, now: int) -> Turn:
         """If this raises, or the commit fails, the state is ahead of the log: call `abandon`."""
@@ -168,13 +169,14 @@ class VirtualHost:
         self._unsynced_deliveries = 0 if turn.commit.needs_sync else unsynced
         if turn.notable:
             self.scheduler.committed(turn.notable)
-        for effect in turn.effects:
-            effect()
         self.meters.count(turn, now)
         self._fairness.note(turn, self._bulk, now)
+        # Doors send in this order, and a publisher that waits is best answered first.
         while self._answers:
             reply, result = self._answers.popleft()
             reply(result)
+        for effect in turn.effects:
+            effect()
         del self.turn
 
     def abandon(self, why: Refused) -> None:

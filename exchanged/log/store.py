@@ -72,10 +72,6 @@ class Commit:
     is_checkpoint: bool = False
 
     @property
-    def changes_anything(self) -> bool:
-        return bool(self.record.events or self.housekeeping or self.met_deadlines)
-
-    @property
     def fits_a_frame(self) -> bool:
         return not (self.indexed or self.housekeeping or self.met_deadlines or self.is_checkpoint)
 

@@ -30,4 +30,4 @@ def moved_by(event: Event) -> Portion | None:
 
 def queues_of(queue_slice: Portion) -> list[str]:
     """Returns every queue that received the messages of this item of `Pass.queued`."""
-    return [queue_slice.queue, *queue_slice.other_queues]
+    return [queue_slice.queue, *queue_slice.other_queues[:]]

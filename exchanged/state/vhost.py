@@ -170,7 +170,8 @@ class State:
         if routed.first_sequence != self.next_sequence:
             raise ValueError(f"sequence {routed.first_sequence} where {self.next_sequence} is next")
         self.next_sequence += routed.count
-        for queue_slice in routed.queued:
+        # A slice of a repeated field is quicker to go through than the field itself.
+        for queue_slice in routed.queued[:]:
             names, found, size = (
                 queues_of(queue_slice),
                 runs.from_proto(queue_slice.sequences),
@@ -180,10 +181,10 @@ class State:
             sequences: Runs | SequenceSet = SequenceSet.encoded(found) if is_shared else found
             for name in names:
                 self._to_change(name).add(sequences, size)
-        for expiry in routed.expiries:
+        for expiry in routed.expiries[:]:
             for name in expiry.queues:
                 self._to_change(name).has_own_ttls = True
-        self._count_delayed(routed.held, +1)
+        self._count_delayed(routed.held[:], +1)
 
     def _change_topology(self, event: Event) -> None:
         match event.WhichOneof("kind"):
