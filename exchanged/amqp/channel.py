@@ -45,7 +45,8 @@ _REPLY_TO = REPLY_TO.encode()
 _BODY_FIELD = bytes([Message.BODY_FIELD_NUMBER << 3 | 2])
 # What a method or a message costs in memory, beside its bytes.
 _ITEM_WEIGHT = 400
-_BATCH_WEIGHT = limits.MIB
+_BATCH_WEIGHT = 3 * limits.MIB
+_BATCH_MESSAGES = 1500
 _PLAIN_PUBLISHES = 64
 _RETRY_SECONDS = 0.25
 
@@ -157,7 +158,12 @@ class Channel:
 
     def join_batch(self, weight: int, wants_reply: bool = False) -> _PublishBatch:
         batch = self._batch
-        if not batch or batch.weight >= _BATCH_WEIGHT or (wants_reply and not batch.wants_reply):
+        if (
+            not batch
+            or batch.weight >= _BATCH_WEIGHT
+            or len(batch.messages) >= _BATCH_MESSAGES
+            or (wants_reply and not batch.wants_reply)
+        ):
             batch = self._batch = _PublishBatch()
             batch.wants_reply = wants_reply
             self._steps.append(batch)

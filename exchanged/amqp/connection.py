@@ -39,7 +39,7 @@ _UNREAD_REPLIES = limits.MIB
 _UNREAD_SECONDS = 60
 _LOOK_SECONDS = 0.5
 _CLOSING_SECONDS = 3
-_UNCOMMITTED_BYTES = 2 * limits.MIB
+_UNCOMMITTED_BYTES = 8 * limits.MIB
 # Limits for one connection, and for all. Each applies to the publishes that wait for disk space,
 # and separately to unfinished messages and transactions.
 _HELD_BYTES = 64 * limits.MIB

@@ -38,7 +38,7 @@ logger = logging.getLogger(__name__)
 _TAG = struct.Struct(">Q?")
 _DELIVER, _GET_OK = Method.BASIC_DELIVER.to_bytes(4), Method.BASIC_GET_OK.to_bytes(4)
 # At most this much is translated for one consumer at a time.
-_STORED_BYTES = 128 * limits.KIB
+_STORED_BYTES = 512 * limits.KIB
 _SHORT_BYTES = 256
 _WARNINGS_PER_CONNECTION = 20
 
