@@ -10,8 +10,9 @@ from exchanged.cluster.rows import CommitId, Rows
 from exchanged.cluster.schema import new_number
 from exchanged.engine.broker import moving
 from exchanged.errors import Refused
+from exchanged.log.commit import Commit
 from exchanged.log.recovery import Replay
-from exchanged.log.store import Commit, Store
+from exchanged.log.store import Store
 from exchanged.log.table import Changes
 from exchanged.log.tables import WRITER_KEY
 from exchanged.v1.event_pb2 import Event, Pass, Record

@@ -23,7 +23,8 @@ from exchanged.engine.virtual_host import NEVER, VirtualHost
 from exchanged.engine.virtual_host import Lane as Lane
 from exchanged.errors import Reason, Refused, quote
 from exchanged.log.checksum import StoreError
-from exchanged.log.store import Commit, Store
+from exchanged.log.commit import Commit
+from exchanged.log.store import Store
 from exchanged.log.tables import Tables
 from exchanged.resources import LimitReached
 

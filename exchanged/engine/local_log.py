@@ -10,8 +10,9 @@ from time import monotonic
 from typing import ClassVar, Protocol
 
 from exchanged import limits
+from exchanged.log.commit import Commit
 from exchanged.log.recovery import Replay
-from exchanged.log.store import Commit, Store
+from exchanged.log.store import Store
 from exchanged.resources import started_threads
 
 # The event loop itself commits no more than this, and only to a disk that has been this quick.

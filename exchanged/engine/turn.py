@@ -10,8 +10,9 @@ from exchanged.engine.pending_delays import PendingDelays
 from exchanged.engine.subscription import How
 from exchanged.log import entries
 from exchanged.log.block import Block, Kind, pack
+from exchanged.log.commit import Commit, is_indexed
 from exchanged.log.messages import Messages
-from exchanged.log.store import Commit, Store, is_indexed
+from exchanged.log.store import Store
 from exchanged.log.tables import Tables
 from exchanged.state import runs, topology
 from exchanged.state.events import moved_by, queues_of, routing_of

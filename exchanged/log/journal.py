@@ -16,7 +16,7 @@ from xxhash import xxh3_64_digest
 
 from exchanged.limits import MIB
 from exchanged.log.block import Block
-from exchanged.log.table import number_key, stored_value
+from exchanged.log.table import Row, number_key, stored_value
 
 JOURNAL_FILE = "journal"
 # The frames between two checkpoints take no more than this.
@@ -45,6 +45,29 @@ class Frame(NamedTuple):
         yield "log", key, stored_value("log", key, self.record)
         for block in self.blocks:
             yield "messages", block.key, stored_value("messages", block.key, bytes(block.data))
+
+
+class Tail:
+    """The frames since the last checkpoint, in memory."""
+
+    def __init__(self, base: int) -> None:
+        # The LMDB transaction that it follows. A reader with a later one has the rows in LMDB.
+        self.base = base
+        # Readers see only the synced frames. Those become rows when a reader first needs them.
+        self.unsynced: list[Frame] = []
+        self.synced: list[Frame] = []
+        self._rows: dict[str, list[Row]] = {}
+
+    def __bool__(self) -> bool:
+        return bool(self.unsynced or self.synced or self._rows)
+
+    def rows(self) -> dict[str, list[Row]]:
+        """By table."""
+        frames, self.synced = self.synced, []
+        for frame in frames:
+            for table, key, value in frame.rows():
+                self._rows.setdefault(table, []).append((key, value))
+        return self._rows
 
 
 class Journal:

@@ -9,13 +9,11 @@ import secrets
 import struct
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import dataclass, field
 from pathlib import Path
 
 import lmdb
 
 from exchanged.errors import quote
-from exchanged.log.block import Block
 from exchanged.log.checksum import (
     FORMAT,
     Damaged,
@@ -24,17 +22,16 @@ from exchanged.log.checksum import (
     format_of,
     verify_checksum,
 )
-from exchanged.log.deadlines import Deadline
-from exchanged.log.journal import JOURNAL_BYTES, JOURNAL_FILE, TOKEN_BYTES, Frame, Journal
+from exchanged.log.commit import Commit
+from exchanged.log.journal import JOURNAL_BYTES, JOURNAL_FILE, TOKEN_BYTES, Frame, Journal, Tail
 from exchanged.log.messages import BlockCache, CachedMessages
 from exchanged.log.structure import check_structure
 from exchanged.log.table import Changes, Row, Table, TableWithTail, number_key
 from exchanged.log.tables import NAMES, VHOST_KEY, WRITER_KEY, Tables
 from exchanged.resources import LimitReached, naming_limits, require_address_space
 from exchanged.state import runs
-from exchanged.state.events import routing_of
 from exchanged.state.runs import Runs
-from exchanged.v1.event_pb2 import Event, Record
+from exchanged.v1.event_pb2 import Record
 from exchanged.v1.snapshot_pb2 import History, Mark, Snapshot
 
 DATA_FILE = "data.mdb"
@@ -48,53 +45,6 @@ _MAP_SLACK = 16 << 30
 _LAST_OF_THE_MAP = 1 << 30
 # File descriptors: LMDB opens three, and the store three more.
 FILES_PER_STORE = 6
-
-
-@dataclass(slots=True)
-class Commit:
-    """What one transaction stores. If it has no events, no record is added to the log."""
-
-    record: Record
-    position: int = 0
-    next_sequence: int = 0
-    blocks: list[Block] = field(default_factory=list)
-    # A step of a snapshot or a compaction.
-    housekeeping: Callable[[Tables], None] | None = None
-    met_deadlines: list[bytes] = field(default_factory=list)
-    # Those that take the place of a met one.
-    new_deadlines: list[Deadline] = field(default_factory=list)
-    # The events that change an index.
-    indexed: list[Event] = field(default_factory=list)
-    # The bytes of the record and the blocks.
-    size: int = 0
-    # Whether it, and every commit before it, must be safe from a power cut before it is answered.
-    needs_sync: bool = True
-    is_checkpoint: bool = False
-
-    @property
-    def fits_a_frame(self) -> bool:
-        return not (self.indexed or self.housekeeping or self.met_deadlines or self.is_checkpoint)
-
-
-class _Tail:
-    def __init__(self, base: int) -> None:
-        # The LMDB transaction that it follows. A reader with a later one has the rows in LMDB.
-        self.base = base
-        # Readers see only the synced frames. Those become rows when a reader first needs them.
-        self.unsynced: list[Frame] = []
-        self.synced: list[Frame] = []
-        self._rows: dict[str, list[Row]] = {}
-
-    def __bool__(self) -> bool:
-        return bool(self.unsynced or self.synced or self._rows)
-
-    def rows(self) -> dict[str, list[Row]]:
-        """By table."""
-        frames, self.synced = self.synced, []
-        for frame in frames:
-            for table, key, value in frame.rows():
-                self._rows.setdefault(table, []).append((key, value))
-        return self._rows
 
 
 class Store:
@@ -121,7 +71,7 @@ class Store:
         # Set once the store names this process as the writer of its journal.
         self._token: bytes | None = None
         self._journal: Journal | None = None
-        self._tail = _Tail(0)
+        self._tail = Tail(0)
         self._cache = BlockCache()
         self._reached = b""
         self._long_readers = 0
@@ -183,7 +133,7 @@ class Store:
             self._journal = Journal(self._descriptor(JOURNAL_FILE, flags))
         self.check_writer()
         if token and self._journal:
-            self._tail = _Tail(self.last_transaction)
+            self._tail = Tail(self.last_transaction)
             self._tail.synced += self._journal.read(token, self._tail.base)
             if self._tail and not read_only:
                 # The last writer may have been killed before its sync, or the sync may have failed.
@@ -272,7 +222,7 @@ class Store:
         return self._environment.info()["last_txnid"]
 
     def drop_tail(self) -> None:
-        self._tail = _Tail(self.last_transaction)
+        self._tail = Tail(self.last_transaction)
         self._cache = BlockCache()
         if self._journal:
             self._journal.size = 0
@@ -444,13 +394,6 @@ def map_size(path: Path | None = None) -> int:
         with suppress(OSError):
             stored = (path / DATA_FILE).stat().st_size
     return stored + 2 * _MAP_SLACK
-
-
-def is_indexed(event: Event) -> bool:
-    """Whether it changes the index of delays, of deadlines or of idempotency keys."""
-    if routed := routing_of(event):
-        return bool(routed.held or routed.expiries or routed.keys) or event.HasField("released")
-    return bool(event.settled.until) or event.HasField("reheld")
 
 
 def sync(path: Path) -> None:

@@ -5,8 +5,9 @@ from contextlib import closing
 import pytest
 
 from exchanged.log.checksum import Damaged
+from exchanged.log.commit import Commit
 from exchanged.log.recovery import Replay, finish
-from exchanged.log.store import Commit, Store
+from exchanged.log.store import Store
 from exchanged.maintenance.lenient import LenientReplay
 from exchanged.v1.event_pb2 import Event, Pass, Record
 

@@ -7,8 +7,9 @@ import pytest
 
 from exchanged.limits import KIB, MIB
 from exchanged.log.block import Kind
+from exchanged.log.commit import Commit
 from exchanged.log.recovery import Replay
-from exchanged.log.store import Commit, Store
+from exchanged.log.store import Store
 from exchanged.maintenance.verify import check
 from exchanged.state import runs, snapshot
 from exchanged.state.vhost import State
