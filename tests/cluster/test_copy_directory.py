@@ -5,7 +5,7 @@ from contextlib import closing
 
 import pytest
 
-from exchanged.log import copies
+from exchanged.log import journal
 from exchanged.log.copies import CopyDirectory, Fork
 
 
@@ -16,7 +16,7 @@ from exchanged.log.copies import CopyDirectory, Fork
 def test_a_copy_is_dropped_if_the_machine_went_down_under_it(
     tmp_path, monkeypatch, crashed, rebooted, is_kept
 ):
-    monkeypatch.setattr(copies, "_BOOT_ID", boot := tmp_path / "boot_id")
+    monkeypatch.setattr(journal, "_BOOT_ID", boot := tmp_path / "boot_id")
     boot.write_text("first")
     directory = CopyDirectory(tmp_path / "data")
     with closing(directory.open(1, "/")) as store, store.write() as tables:

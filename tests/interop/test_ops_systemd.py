@@ -182,7 +182,7 @@ def test_the_daemon_does_nothing_that_the_sandbox_forbids(tmp_path, postgres, is
     families = {text.split(",")[0] for text in arguments("socket|socketpair")}
     assert families <= set(values("RestrictAddressFamilies")[0].split())
     # ProcSubset=pid would hide the boot id, and the others would cut a node off.
-    assert any("boot_id" in text for text in arguments("open(at)?")) == is_node
+    assert any("boot_id" in text for text in arguments("open(at)?"))
     assert not values("(?:ProcSubset|PrivateNetwork|IPAddressDeny)")
     # MemoryDenyWriteExecute
     assert not [text for text in arguments("mmap") if "PROT_WRITE|PROT_EXEC" in text]
