@@ -2,7 +2,7 @@
 
 Whatever arrives in one round of the event loop, or during a commit, shares the next turn. A turn is
 a plain callback. The driver's task opens the log, and steps in only for a commit that must be
-waited for, a failure or the stop.
+waited for, a long turn, a failure or the stop.
 """
 
 import asyncio
@@ -37,12 +37,12 @@ _PAUSE_AFTER_FAILURE = 0.25
 _ACK_DELAY = 10 * 10**6
 # A commit is moved from the journal into LMDB, and so synced, within this many nanoseconds.
 _CHECKPOINT_DELAY = 250 * 10**6
-# The loop runs this often after a large commit: the sooner confirms leave, the sooner more comes.
+# The loop runs this often after a large turn: the sooner confirms leave, the sooner more comes.
 _ROUNDS_TO_SEND = 4
 _LARGE_COMMIT = 4096
 # The pause after a turn that used up its budget. A gRPC call takes many rounds of the loop, and
 # would otherwise wait for such a turn in each.
-_OVERLOAD_PAUSE = 10**6
+_OVERLOAD_PAUSE_SECONDS = 0.001
 STARTING = Refused(Reason.STARTING, "the daemon is replaying its log; try again shortly")
 STOPPING = Refused(Reason.STOPPING, "the daemon is stopping; try again once it is back")
 
@@ -74,9 +74,9 @@ class Driver:
         self._has_served = self._log.is_shared
         self._clock = clock
         self._loop = asyncio.get_running_loop()
-        # Set while turns may run. Its result is a commit to wait for, or None at the stop.
-        self._idle: asyncio.Future[tuple[Turn, Awaitable[None]] | None] | None = None
-        self._is_woken = self._is_pausing = False
+        # Set while turns may run. Its result is a turn for the task to finish, or None at the stop.
+        self._idle: asyncio.Future[tuple[Turn, Awaitable[None] | None] | None] | None = None
+        self._is_woken = False
         self._alarm: asyncio.TimerHandle | None = None
         # When the alarm was set and is to ring, and when the next checkpoint is due.
         self._alarm_set = self._alarm_at = self._checkpoint_at = 0
@@ -276,16 +276,21 @@ class Driver:
             self._go_on(vhost)
             if not (pending := await self._idle):
                 return
-            await pending[1]
-            self._answer(vhost, pending[0])
-            rounds = _ROUNDS_TO_SEND if pending[0].commit.size > _LARGE_COMMIT else 0
-            self._idle = pending = None
+            turn, waiting = pending
+            if waiting:
+                await waiting
+            self._answer(vhost, turn)
+            rounds = _ROUNDS_TO_SEND if vhost.was_busy or turn.commit.size > _LARGE_COMMIT else 0
+            self._idle = None
+            del pending, turn
             for _ in range(rounds):
                 await asyncio.sleep(0)
+            if vhost.is_overloaded:
+                await asyncio.sleep(_OVERLOAD_PAUSE_SECONDS)
 
     def _wake(self) -> None:
-        """During a commit or a pause this does nothing, since their end looks for work anyway."""
-        if not (self._is_woken or self._is_pausing) and self._idle and not self._idle.done():
+        """While the task is at work this does nothing, since it looks for more afterwards."""
+        if not self._is_woken and self._idle and not self._idle.done():
             self._is_woken = True
             self._loop.call_soon(self._take_turn)
 
@@ -299,7 +304,7 @@ class Driver:
 
     def _take_turn(self) -> None:
         vhost, idle, self._is_woken = self.vhost, self._idle, False
-        if not vhost or not idle or idle.done() or self._is_pausing:
+        if not vhost or not idle or idle.done():
             return
         try:
             if failure := self._failed_read:
@@ -309,7 +314,8 @@ class Driver:
             is_checkpoint = due > 0 and not 0 < due - now <= _CHECKPOINT_DELAY
             if is_checkpoint or vhost.has_work(now):
                 turn = vhost.decide(now)
-                if waiting := self._commit(vhost.store, turn.commit, now, is_checkpoint):
+                waiting = self._commit(vhost.store, turn.commit, now, is_checkpoint)
+                if waiting or vhost.was_busy:
                     idle.set_result((turn, waiting))
                     return
                 self._answer(vhost, turn)
@@ -349,10 +355,7 @@ class Driver:
     def _go_on(self, vhost: VirtualHost) -> None:
         """Arranges the next turn."""
         now = self._clock()
-        if vhost.is_overloaded and not self._stopping:
-            vhost.is_overloaded, self._is_pausing = False, True
-            self._set_alarm(now + _OVERLOAD_PAUSE, now)
-        elif self._stopping or self._failed_read or (due := vhost.next_due(now)) <= now:
+        if self._stopping or self._failed_read or (due := vhost.next_due(now)) <= now:
             self._wake()
         else:
             self._set_alarm(min(due, self._checkpoint_at or NEVER), now)
@@ -370,5 +373,5 @@ class Driver:
         self._alarm_set, self._alarm_at = now, at
 
     def _ring(self) -> None:
-        self._alarm, self._is_pausing = None, False
+        self._alarm = None
         self._wake()

@@ -75,8 +75,8 @@ class VirtualHost:
         self.stored_below = state.next_sequence
         # While it stops, it runs the commands that it has been given, and no background work.
         self.draining = False
-        # Whether the last turn had to leave work for the next.
-        self.is_overloaded = False
+        # Whether the last turn had much to do, and whether it had to leave work for the next.
+        self.was_busy = self.is_overloaded = False
         # The lanes whose first command has not begun, and those whose first command is suspended.
         self._lanes: deque[Lane] = deque()
         self._suspended: deque[Lane] = deque()
@@ -274,8 +274,9 @@ class VirtualHost:
             if turn.notable or turn.used:
                 self.timers.finish(turn)
         turn.pack()
-        background = turn.work - began - self._intake[2]
-        self.is_overloaded = self._has_work_left or background >= self.config.step_work // 3
+        work, much = turn.work - began, self.config.step_work // 3
+        self.is_overloaded = self._has_work_left or work - self._intake[2] >= much
+        self.was_busy = self.is_overloaded or work >= much
 
     def _work_budget(self, size: int = _UNLIMITED, parts: int = 1) -> Budget:
         return Budget(self.turn, _UNLIMITED, size, self.config.step_work // parts)
