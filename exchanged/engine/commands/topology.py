@@ -14,6 +14,8 @@ from exchanged.state.vhost import BUILT_IN
 from exchanged.v1.event_pb2 import Event
 from exchanged.v1.topology_pb2 import Binding, Exchange, Queue
 
+_NEW_QUEUE_WORK = 100
+
 
 class QueueCounts(NamedTuple):
     ready: int
@@ -59,6 +61,7 @@ class DeclareQueue(Command[QueueCounts]):
             )
         event = topology.declare_queue(vhost.state, self.queue, self.keep_unknown, self.our_name)
         vhost.turn.emit(within_limits(vhost, event))
+        vhost.turn.spend(_NEW_QUEUE_WORK if event else 0)
         if self.queue.exclusive and self.session:
             vhost.sessions.own(self.session, name)
         return TouchQueue(name).execute(vhost)
