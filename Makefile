@@ -17,7 +17,7 @@ run: $(VENV)/.runtime  ## Start the broker; flags go in ARGS
 install: $(VENV)/.runtime  ## Set up .venv without starting anything
 
 test: $(VENV)/.dev  ## The tests that need only Python
-	$(BIN)/pytest --ignore=tests/interop $(ARGS)
+	$(BIN)/pytest --ignore=tests/interop --numprocesses=2 --dist=loadfile $(ARGS)
 
 simulate: $(VENV)/.dev  ## The seeded simulation at length; ARGS takes --seed, --seeds and --steps
 	$(BIN)/python -m tests.simulation $(ARGS)

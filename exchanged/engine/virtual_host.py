@@ -276,7 +276,8 @@ class VirtualHost:
         turn.pack()
         work, much = turn.work - began, self.config.step_work // 3
         self.is_overloaded = self._has_work_left or work - self._intake[2] >= much
-        self.was_busy = self.is_overloaded or work >= much
+        is_flooded = self.scheduler.is_due(turn.now) or self.timers.is_due(turn.now)
+        self.was_busy = self.is_overloaded or is_flooded or work >= much
 
     def _work_budget(self, size: int = _UNLIMITED, parts: int = 1) -> Budget:
         return Budget(self.turn, _UNLIMITED, size, self.config.step_work // parts)
